@@ -1,0 +1,42 @@
+"""Structured monotone variational inequalities and nearest matrices, on JAX.
+
+SQP here means square quadratic proximal, not sequential quadratic programming.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sqp_jax._api import *  # noqa: F403
+
+__version__ = "0.1.0"
+
+__all__ = [  # noqa: F405
+    "AdaptiveSQP",
+    "Block",
+    "Box",
+    "Free",
+    "InexactSQP",
+    "NonNegative",
+    "PSDCone",
+    "Point",
+    "Problem",
+    "Solution",
+    "Status",
+    "nearest_correlation",
+    "nearest_matrix",
+    "random_instance",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # JAX loads at the first use of a name, so that `sqp-jax --help` answers at once.
+    if name not in __all__:
+        raise AttributeError(f"module 'sqp_jax' has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module("sqp_jax._api"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

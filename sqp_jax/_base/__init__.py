@@ -1,0 +1,1 @@
+"""Array and pytree helpers that know nothing of variational inequalities."""

@@ -1,0 +1,127 @@
+"""Input checks that raise on concrete data, and give a flag on traced data."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def as_array(name: str, value: Any) -> Any:
+    """`value` as a real array. Host data stays on the host, and a Python number stays weak."""
+    if isinstance(value, int | float) and not isinstance(value, np.generic):
+        return float(value)
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries: fill them first")
+    if not isinstance(value, jax.Array):
+        try:
+            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers") from error
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in (np.floating, np.integer, np.bool_)):
+        raise ValueError(f"{name} must hold real numbers, but its type is {value.dtype}")
+    return value
+
+
+def working_dtype(*trees: Any) -> np.dtype:
+    """The widest floating type among the arrays, at least float32, within JAX's x64 setting."""
+    sizes = [
+        leaf.dtype.itemsize
+        for leaf in jax.tree.leaves(trees)
+        if hasattr(leaf, "dtype")
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and not getattr(leaf, "weak_type", False)
+        # A NumPy scalar, such as np.sqrt(2), is no request for double precision.
+        and not isinstance(leaf, np.float64)
+    ]
+    wide = max(sizes, default=8) > 4
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
+
+
+def require_shape(name: str, value: Any, shape: tuple[int, ...], scalar: bool = True) -> None:
+    found = np.shape(value)
+    if found != shape and not (scalar and found == ()):
+        either = "be a scalar or " if scalar else ""
+        raise ValueError(f"{name} must {either}have shape {shape}, but has shape {found}")
+
+
+def require_count(name: str, value: Any) -> int:
+    if isinstance(value, jax.Array) and not is_traced(value) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a positive integer that is not traced, but is {value!r}")
+    return int(value)
+
+
+class Checks:
+    """Applies rules to input, and remembers those that must wait for run time."""
+
+    def __init__(self) -> None:
+        self._flags: list[Array] = []
+
+    @property
+    def passed(self) -> Array | bool:
+        """Whether every rule on traced data holds."""
+        return ~jnp.any(jnp.stack(self._flags)) if self._flags else True
+
+    def refuse(self, reason: str, broken: Callable[..., Any], **arrays: Any) -> None:
+        """Refuse entries at which `broken(xp, *arrays)` holds; xp is NumPy or its JAX twin."""
+        if is_traced(arrays):
+            self._flags.append(jnp.any(broken(jnp, *map(jnp.asarray, arrays.values()))))
+            return
+        values = {name: np.asarray(value) for name, value in arrays.items()}
+        with np.errstate(all="ignore"):
+            faults = np.asarray(broken(np, *values.values()))
+        if faults.any():
+            index = tuple(int(i) for i in np.unravel_index(faults.argmax(), faults.shape))
+            entries = [_entry(name, value, index, faults.shape) for name, value in values.items()]
+            raise ValueError(f"{reason}: {' and '.join(entries)}")
+
+    def finite(self, name: str, value: Any) -> None:
+        self.refuse(f"{name} must be finite", lambda xp, a: ~xp.isfinite(a), **{name: value})
+
+    def non_negative(self, name: str, value: Any) -> None:
+        self.finite(name, value)
+        self.refuse(f"{name} must not be negative", lambda _, a: a < 0, **{name: value})
+
+    def between(self, name: str, value: Any, low: float, high: float = np.inf) -> None:
+        """Require low < value < high."""
+        reason = f"{name} must lie in the open interval ({low:g}, {high:g})"
+        self.refuse(reason, lambda _, a: ~((a > low) & (a < high)), **{name: value})
+
+    def bounds(self, lower: Any, upper: Any) -> None:
+        self.refuse("lower must be a number or -inf", lambda _, a: ~(a < np.inf), lower=lower)
+        self.refuse("upper must be a number or +inf", lambda _, a: ~(a > -np.inf), upper=upper)
+        self.refuse("lower must not exceed upper", lambda _, a, b: a > b, lower=lower, upper=upper)
+
+    def symmetric(self, name: str, value: Any) -> None:
+        """Require symmetry to rounding. A scalar passes."""
+        if np.ndim(value) != 2:
+            return
+        reason = f"{name} must be symmetric, but an entry differs from its mirror image"
+        self.refuse(reason, _asymmetric, **{name: value})
+
+
+def symmetry_tolerance(dtype: Any) -> float:
+    """How far rounding may part mirror entries, relative to the largest entry."""
+    return 1e-5 if working_dtype(np.zeros(0, dtype)) == np.float32 else 1e-10
+
+
+def _asymmetric(xp: Any, matrix: Any) -> Any:
+    if not jnp.issubdtype(matrix.dtype, jnp.floating):
+        return matrix != matrix.T
+    size = xp.max(xp.where(xp.isfinite(matrix), xp.abs(matrix), 0), initial=0)
+    return xp.abs(matrix - matrix.T) > symmetry_tolerance(matrix.dtype) * size
+
+
+def _entry(name: str, value: np.ndarray, index: tuple[int, ...], shape: tuple[int, ...]) -> str:
+    if value.ndim == 0:
+        return f"{name} = {value.item()!r}"
+    return f"{name}[{', '.join(map(str, index))}] = {np.broadcast_to(value, shape)[index].item()!r}"

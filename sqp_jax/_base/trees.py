@@ -1,0 +1,105 @@
+"""Immutable records that are pytrees, and arithmetic on pytrees."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that belongs to a `Node`'s structure, and is never traced."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Node:
+    """Base of frozen dataclasses that are pytrees.
+
+    JAX rebuilds pytrees around placeholders that are not arrays, so rebuilding skips
+    `__post_init__`, and a subclass is free to check its input there.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        traced = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(node: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
+            return children, tuple(getattr(node, name) for name in fixed)
+
+        def unflatten(structure: tuple[Any, ...], children: Iterable[Any]) -> Any:
+            node = object.__new__(cls)
+            vars(node).update(zip(fixed + traced, (*structure, *children), strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with some fields changed, unchecked."""
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **changes)
+        return node
+
+
+def select(condition: Array, chosen: T, otherwise: T) -> T:
+    """`jnp.where` on every leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def subtract(left: T, right: T) -> T:
+    return jax.tree.map(jnp.subtract, left, right)
+
+
+def add_scaled(base: T, factor: Array | float, direction: T) -> T:
+    """base + factor * direction."""
+    return jax.tree.map(lambda a, b: a + factor * b, base, direction)
+
+
+def times(left: T, right: T) -> T:
+    return jax.tree.map(jnp.multiply, left, right)
+
+
+def over(left: T, right: T) -> T:
+    return jax.tree.map(jnp.divide, left, right)
+
+
+def zeros_like(tree: T) -> T:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def dot(left: T, right: T) -> Array:
+    return jnp.asarray(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(times(left, right))))
+
+
+def norm(tree: Any) -> Array:
+    return jnp.sqrt(dot(tree, tree))
+
+
+def largest(tree: Any) -> Array:
+    """The largest magnitude of any entry: 0 if there is none, infinite if any is NaN."""
+    # A NaN is made infinite first, because XLA's vectorised maximum may drop it.
+    sizes = [jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf)) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.maximum, [jnp.max(size, initial=0) for size in sizes])
+
+
+def all_finite(tree: Any) -> Array:
+    flags = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """A quotient in which 0 / 0 is 0. A NaN, and x / 0, are left to show."""
+    return jnp.where(numerator == 0, 0, numerator / denominator)
+
+
+def positive_or(value: Array, fallback: Array | float) -> Array:
+    """`value` where it is positive and finite, and `fallback` elsewhere."""
+    return jnp.where((value > 0) & jnp.isfinite(value), value, fallback)

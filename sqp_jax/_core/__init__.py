@@ -1,0 +1,1 @@
+"""The data types: problems, couplings, operators and solutions."""

@@ -1,0 +1,231 @@
+"""The linear maps A_i, from a block to the constraints."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqp_jax._base.checks import Checks, as_array, is_traced
+from sqp_jax._base.functions import as_pytree
+from sqp_jax._base.trees import Node, static
+
+Shape = tuple[int, ...]
+EntryMap = Callable[[Array], Array]
+
+
+class Coupling(Node):
+    """A linear map. Results have the right size, and the caller gives them their shape."""
+
+    def apply(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def adjoint(self, y: Array) -> Array:
+        raise NotImplementedError
+
+    def entries(self, function: EntryMap) -> "Coupling | None":
+        """The map whose matrix is `function` of this one's, or None if the matrix is unknown.
+
+        `function` acts entry by entry, and keeps 0 at 0.
+        """
+        raise NotImplementedError
+
+    def squares(self) -> "Coupling":
+        """The map whose matrix holds the squares of this one's entries, or an estimate of it."""
+        squared = self.entries(jnp.square)
+        assert squared is not None
+        return squared
+
+    def _check(self, checks: Checks, name: str) -> None:
+        """Check the map's data."""
+
+
+class Matrix(Coupling):
+    """An m x n matrix. It acts on the flattened block, or on each column of a block of n rows."""
+
+    values: Any
+
+    @property
+    def size(self) -> Shape:
+        return tuple(self.values.shape)
+
+    def apply(self, x: Array) -> Array:
+        return jnp.matmul(self.values, self._columns(x, 1), precision="highest")
+
+    def adjoint(self, y: Array) -> Array:
+        return jnp.matmul(self._columns(y, 0).T, self.values, precision="highest").T
+
+    def entries(self, function: EntryMap) -> Self:
+        return self._with(values=function(self.values))
+
+    def coordinates(self) -> tuple[Array, Array]:
+        """The row and the column of each of `values`, broadcastable against them."""
+        return jnp.arange(self.size[0])[:, None], jnp.arange(self.size[1])[None, :]
+
+    def _columns(self, x: Array, axis: int) -> Array:
+        length = self.size[axis]
+        return x.ravel() if x.size == length else x.reshape(length, -1)
+
+    def _check(self, checks: Checks, name: str) -> None:
+        checks.finite(name, self.values)
+
+
+class SparseMatrix(Matrix):
+    """A matrix in coordinate form. Repeated entries add up, and those out of range are padding."""
+
+    rows: Any
+    columns: Any
+    dimensions: Shape = static()
+
+    @property
+    def size(self) -> Shape:
+        return self.dimensions
+
+    def apply(self, x: Array) -> Array:
+        return self._product(self._columns(x, 1), self.columns, self.rows, self.size[0])
+
+    def adjoint(self, y: Array) -> Array:
+        return self._product(self._columns(y, 0), self.rows, self.columns, self.size[1])
+
+    def coordinates(self) -> tuple[Array, Array]:
+        return self.rows, self.columns
+
+    def _product(self, x: Array, sources: Array, targets: Array, length: int) -> Array:
+        if x.size == 0 or self.values.size == 0:
+            return jnp.zeros((length, *x.shape[1:]), x.dtype)
+        values = self.values.reshape(-1, *(1,) * (x.ndim - 1))
+        terms = values * jnp.take(x, sources, axis=0, mode="clip")
+        return jax.ops.segment_sum(terms, targets, length)
+
+    def _check(self, checks: Checks, name: str) -> None:
+        if is_traced(self):
+            checks.finite(name, self.values)
+            return
+        for k in np.flatnonzero(~np.isfinite(self.values))[:1]:
+            entry = f"{name}[{self.rows[k]}, {self.columns[k]}] = {self.values[k]}"
+            raise ValueError(f"{name} must be finite: {entry}")
+
+
+class Entrywise(Coupling):
+    """x -> scale * x. A `scale` with one more axis than x stacks several scaled copies."""
+
+    scale: Any
+    stacked: bool = static(default=False)
+
+    def apply(self, x: Array) -> Array:
+        return jnp.asarray(self.scale * (x[None] if self.stacked else x))
+
+    def adjoint(self, y: Array) -> Array:
+        return jnp.sum(self.scale * y, axis=0) if self.stacked else jnp.asarray(self.scale * y)
+
+    def entries(self, function: EntryMap) -> Self:
+        return self._with(scale=function(self.scale))
+
+
+class Absent(Coupling):
+    """The coupling of a block that enters no constraint."""
+
+    source: Shape = static()
+    target: Shape = static()
+
+    def apply(self, x: Array) -> Array:
+        return jnp.zeros(self.target, x.dtype)
+
+    def adjoint(self, y: Array) -> Array:
+        return jnp.zeros(self.source, y.dtype)
+
+    def entries(self, function: EntryMap) -> Self:
+        return self
+
+
+class LinearFunction(Coupling):
+    """A linear map known only by its action. JAX finds the adjoint."""
+
+    function: Callable[[Array], Array]
+    source: Shape = static()
+    target: Shape = static()
+
+    def apply(self, x: Array) -> Array:
+        return self.function(x)
+
+    def adjoint(self, y: Array) -> Array:
+        _, pull_back = jax.vjp(self.function, jnp.zeros(self.source, y.dtype))
+        result: Array = pull_back(y)[0]
+        return result
+
+    def entries(self, function: EntryMap) -> None:
+        return None
+
+    def squares(self) -> Coupling:
+        return _SampledSquares(self)
+
+    def matrix(self, dtype: Any, most: int) -> Matrix | None:
+        """The explicit matrix, unless it or the identity that finds it has over `most` entries."""
+        m, n = math.prod(self.target), math.prod(self.source)
+        if max(m, n) * n > most:
+            return None
+        images = jax.vmap(self.function)(jnp.eye(n, dtype=dtype).reshape(n, *self.source))
+        return Matrix(images.reshape(n, m).T)
+
+
+class _SampledSquares(Coupling):
+    """(A * A) v for v >= 0, as the mean of (A (sqrt(v) * w))^2 over fixed random w."""
+
+    inner: LinearFunction
+
+    def apply(self, x: Array) -> Array:
+        return self._sample(self.inner.apply, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._sample(self.inner.adjoint, y)
+
+    @staticmethod
+    def _sample(linear: Callable[[Array], Array], v: Array, count: int = 8) -> Array:
+        # Sizes near 1 keep the estimate tight, and unequal sizes keep sums from cancelling to 0.
+        noise = jax.random.uniform(jax.random.key(0), (count, *v.shape), v.dtype, -0.2, 0.2)
+        probes = noise + 0.9 * jnp.where(noise < 0, -1, 1).astype(v.dtype)
+        return jnp.mean(jax.vmap(linear)(probes * jnp.sqrt(v)[None]) ** 2, axis=0)
+
+
+def as_matrix(name: str, value: Any) -> Matrix:
+    """A dense, SciPy sparse or JAX sparse matrix as a coupling. Sparse stays sparse."""
+    if isinstance(value, Matrix):
+        return value
+    if hasattr(value, "to_bcoo"):
+        value = value.to_bcoo()
+    if hasattr(value, "tocoo") or hasattr(value, "todense"):
+        if len(value.shape) != 2:
+            raise ValueError(f"{name} must be a matrix, but has shape {value.shape}")
+        data, rows, columns = _coordinates(name, value)
+        return SparseMatrix(as_array(name, data), rows, columns, tuple(map(int, value.shape)))
+    dense = as_array(name, value)
+    if np.ndim(dense) != 2:
+        raise ValueError(f"{name} must be a matrix, but has shape {np.shape(dense)}")
+    return Matrix(dense)
+
+
+def _coordinates(name: str, sparse: Any) -> tuple[Any, Any, Any]:
+    if hasattr(sparse, "tocoo"):
+        coo = sparse.astype(sparse.dtype if sparse.dtype.kind in "fc" else float).tocsr(copy=True)
+        coo.sum_duplicates()
+        coo = coo.tocoo()
+        return coo.data, coo.row.astype(np.int32), coo.col.astype(np.int32)
+    if not hasattr(sparse, "update_layout"):
+        raise ValueError(f"{name} is a JAX {type(sparse).__name__}: convert it to BCOO or BCSR")
+    if sparse.n_batch or sparse.n_dense:
+        sparse = sparse.update_layout(n_batch=0, n_dense=0)
+    xp = jnp if is_traced(sparse.indices) else np
+    rows, columns = xp.asarray(sparse.indices).T
+    padding = (rows >= sparse.shape[0]) | (columns >= sparse.shape[1])
+    with jax.ensure_compile_time_eval():
+        return jnp.where(padding, 0, sparse.data), rows, columns
+
+
+def as_coupling(value: Any) -> Any:
+    """What `Block` keeps of its `coupling`: None, a `Coupling` or a pytree callable."""
+    if value is None or isinstance(value, Coupling):
+        return value
+    return as_pytree(value) if callable(value) else as_matrix("coupling", value)

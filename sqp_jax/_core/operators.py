@@ -1,0 +1,30 @@
+"""Operators whose form is known, so that a method can take exact steps on them."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.trees import Node
+
+
+class Operator(Node):
+    """One of the package's own operators: a pure pytree, which needs no staging."""
+
+    def __call__(self, x: Array) -> Array:
+        raise NotImplementedError
+
+
+class Zero(Operator):
+    """f(x) = 0."""
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+
+class Pull(Operator):
+    """f(x) = weight * (x - centre), the gradient of a weighted squared distance."""
+
+    weight: Array
+    centre: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.weight * (x - self.centre)

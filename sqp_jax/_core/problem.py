@@ -1,0 +1,173 @@
+"""The structured variational inequality (1.9)-(1.10), with any number of blocks."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.checks import as_array, require_count
+from sqp_jax._base.functions import as_pytree
+from sqp_jax._base.trees import Node, static
+from sqp_jax._core.couplings import Entrywise, as_coupling
+from sqp_jax._core.operators import Zero
+from sqp_jax._sets.base import ConvexSet, Projected
+from sqp_jax._sets.box import NonNegative
+from sqp_jax._sets.product import map_sets
+
+Arrays = tuple[Array, ...]
+
+
+class Point(Node):
+    """A point z = (x, multiplier).
+
+    For `solve`, `x` holds one array a block. For a front end it is one array.
+    As a start, a `multiplier` of None means zero.
+    """
+
+    x: Any
+    multiplier: Any = None
+
+
+class Block(Node):
+    """One block of variables x_i, with its operator f_i, coupling A_i and set X_i.
+
+    Args:
+        operator: a monotone map from the block's array to an array of the same shape.
+        coupling: a dense or sparse matrix, a linear function, or None for no constraints.
+        domain: a built-in set, or any object whose `project(x)` projects on a closed convex set.
+        shape: the block's shape, where neither a matrix nor the bounds of a `Box` give it.
+    """
+
+    operator: Callable[[Array], Array]
+    coupling: Any = None
+    domain: Any = NonNegative()
+    shape: Any = static(default=None)
+
+    def __post_init__(self) -> None:
+        if not callable(self.operator):
+            raise ValueError(f"operator must be callable, but is {type(self.operator).__name__}")
+        vars(self).update(
+            operator=as_pytree(self.operator),
+            coupling=as_coupling(self.coupling),
+            domain=_as_set(self.domain),
+            shape=_as_shape(self.shape),
+        )
+
+    @property
+    def _is_slack(self) -> bool:
+        """Whether the block only says that the others' sum lies in a set: f = 0 and A = -I."""
+        return isinstance(self.operator, Zero) and isinstance(self.coupling, Entrywise)
+
+
+def slack_block(domain: ConvexSet, shape: tuple[int, ...]) -> Block:
+    return Block(Zero(), Entrywise(-1.0), domain)._with(shape=shape)
+
+
+class Problem(Node):
+    """Find x_i in X_i, and a multiplier lam, with sum_i A_i x_i = rhs and
+
+        <y_i - x_i, f_i(x_i) - A_i' lam> >= 0  for all y_i in X_i.
+
+    Args:
+        blocks: one `Block`, or a sequence of them.
+        rhs: the right-hand side; zero if omitted.
+    """
+
+    blocks: Any
+    rhs: Any = None
+
+    def __post_init__(self) -> None:
+        blocks = self.blocks if isinstance(self.blocks, Sequence) else (self.blocks,)
+        if not blocks:
+            raise ValueError("blocks must hold at least one Block")
+        for i, block in enumerate(blocks):
+            if not isinstance(block, Block):
+                raise ValueError(f"blocks[{i}] must be a Block, but is {type(block).__name__}")
+        rhs = None if self.rhs is None else as_array("rhs", self.rhs)
+        vars(self).update(blocks=tuple(blocks), rhs=rhs)
+
+    # What follows is for methods, whose problem has had its shapes and precision settled.
+
+    def evaluate(self, x: Arrays) -> Arrays:
+        """f_i(x_i) for each block. For use inside a `Method`."""
+        return tuple(block.operator(part) for block, part in zip(self.blocks, x, strict=True))
+
+    def violation(self, x: Arrays) -> Array:
+        """sum_i A_i x_i - rhs. For use inside a `Method`."""
+        return self._couple(x) - self.rhs
+
+    def adjoint(self, multiplier: Array) -> Arrays:
+        """A_i' multiplier for each block. For use inside a `Method`."""
+        return tuple(self._adjoint(i, multiplier) for i in range(len(self.blocks)))
+
+    def project(self, x: Arrays) -> Arrays:
+        """The projection of each block on its set. For use inside a `Method`."""
+        return map_sets(lambda domain, part: domain.project(part), self._domains, x)
+
+    def _apply(self, i: int, part: Array) -> Array:
+        return jnp.reshape(self.blocks[i].coupling.apply(part), self.rhs.shape)
+
+    def _adjoint(self, i: int, multiplier: Array) -> Array:
+        return jnp.reshape(self.blocks[i].coupling.adjoint(multiplier), self.blocks[i].shape)
+
+    def _couple(self, x: Arrays) -> Array:
+        return jnp.asarray(sum(self._apply(i, part) for i, part in enumerate(x)))
+
+    def _field(self, z: Point) -> Point:
+        """Q(z) of (1.10)."""
+        forces = zip(self.evaluate(z.x), self.adjoint(z.multiplier), strict=True)
+        return Point(tuple(f - reaction for f, reaction in forces), self.violation(z.x))
+
+    def _recoupled(self, couplings: Sequence[Any]) -> "Problem":
+        pairs = zip(self.blocks, couplings, strict=True)
+        return self._with(blocks=tuple(block._with(coupling=c) for block, c in pairs))
+
+    def _without_slack(self) -> tuple["Problem", ConvexSet | None]:
+        """The problem less a last block that is a slack on intervals, and that block's set."""
+        *others, last = self.blocks
+        if others and last._is_slack and last.domain._separable:
+            return self._with(blocks=tuple(others)), last.domain
+        return self, None
+
+    def _zeros(self) -> Point:
+        x = tuple(jnp.zeros(block.shape, self._dtype) for block in self.blocks)
+        return Point(x, jnp.zeros_like(self.rhs))
+
+    @property
+    def _domains(self) -> tuple[ConvexSet, ...]:
+        return tuple(block.domain for block in self.blocks)
+
+    @property
+    def _dtype(self) -> Any:
+        return self.rhs.dtype
+
+    @property
+    def _size(self) -> int:
+        return int(self.rhs.size) + sum(math.prod(block.shape) for block in self.blocks)
+
+
+def _project(domain: Any, x: Array) -> Any:
+    return domain.project(x)
+
+
+def _as_set(domain: Any) -> ConvexSet:
+    if isinstance(domain, type):
+        raise ValueError(f"domain must be an instance: write {domain.__name__}()")
+    if isinstance(domain, ConvexSet):
+        return domain
+    if not callable(getattr(domain, "project", None)):
+        raise ValueError(f"domain must have a project method, but is {type(domain).__name__}")
+    if jax.tree_util.all_leaves([domain]):
+        return Projected(as_pytree(domain.project))
+    return Projected(jax.tree_util.Partial(_project, domain))
+
+
+def _as_shape(shape: Any) -> tuple[int, ...] | None:
+    if shape is None:
+        return None
+    lengths = (shape,) if isinstance(shape, numbers.Number) else shape
+    return tuple(require_count("each length in shape", length) for length in lengths)

@@ -1,0 +1,96 @@
+"""What a solve returns."""
+
+import enum
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from sqp_jax._base.checks import is_traced
+from sqp_jax._base.trees import Node
+from sqp_jax._core.problem import Point
+
+
+class Status(enum.IntEnum):
+    """How a solve ended."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    INVALID_INPUT = 4
+    NUMERICAL_FAILURE = 5
+
+
+_ADVICE = {
+    Status.MAX_ITERATIONS: "x is not accurate to tol. Go on with init=solution, raise "
+    "max_iterations, or loosen tol; in float32, try float64.",
+    Status.INFEASIBLE: "The constraints cannot all hold. The nonzero entries of "
+    "certificate.multiplier mark those that conflict: relax one.",
+    Status.UNBOUNDED: "There is no solution: the cost falls forever along certificate.x. "
+    "Add a bound in that direction.",
+    Status.INVALID_INPUT: "Some traced input breaks a rule (a NaN, say, or lower above upper). "
+    "Call again outside jit and vmap for an error that names the entry.",
+    Status.NUMERICAL_FAILURE: "An operator returned NaN or infinity, or the iterates overflowed. "
+    "Check the operator on its whole set, or give an init at which it is finite.",
+}
+_NOT_MONOTONE = (
+    "The likely cause: an operator is not monotone "
+    "(in solve_qp, P is not positive semidefinite)."
+)
+
+
+class Solution(Node):
+    """The result of a solve. It is a pytree, so under `vmap` every field gains an axis.
+
+    Attributes:
+        x: the answer: one array a block from `solve`, and one array from a front end.
+        multiplier: the multiplier of the linear constraints.
+        status: a `Status`, as an integer array.
+        iterations: how many predictions were made.
+        residual: the last value of the stopping criterion.
+        history: with `history=True`, the residual after each iteration, then NaN.
+        certificate: a `Point` that proves `INFEASIBLE` (its multiplier) or `UNBOUNDED` (its x),
+            and is zero otherwise.
+        average: from `InexactSQP`, the weighted average of Theorem 5.3.
+        relative_gap: from `solve_traffic`, the relative gap of the flows.
+    """
+
+    x: Any
+    multiplier: Array
+    status: Array
+    iterations: Array
+    residual: Array
+    history: Array | None
+    certificate: Point
+    average: Point | None
+    relative_gap: Array | None
+    _not_monotone: Array
+    # Variables that a warm start needs and `x` does not show.
+    _hidden: Any
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is `CONVERGED`."""
+        return self.status == int(Status.CONVERGED)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.status, Array | np.ndarray | np.generic):
+            return f"Solution(status={self.status}, x={self.x})"
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        found = [Status(code) for code in codes]
+        iterations, residual = np.asarray(self.iterations), np.asarray(self.residual)
+        if self.status.ndim == 0:
+            head = f"{found[0].name} after {iterations} iterations, residual {residual:.1e}"
+        else:
+            tally = ", ".join(f"{k} {s.name}" for k, s in zip(counts, found, strict=True))
+            head = f"batch of {self.status.size}: {tally}; {iterations.max(initial=0)} iterations"
+        if self.relative_gap is not None and self.status.ndim == 0:
+            head += f", relative gap {float(self.relative_gap):.1e}"
+        parts = self.x if isinstance(self.x, tuple) else (self.x,)
+        shapes = ", ".join(f"{part.dtype}{list(part.shape)}" for part in parts)
+        lines = [f"Solution: {head}", f"x: {shapes}"]
+        lines += [f"{status.name}: {_ADVICE[status]}" for status in found if status in _ADVICE]
+        if np.any(np.asarray(self._not_monotone) & ~np.asarray(self.converged)):
+            lines.append(_NOT_MONOTONE)
+        return "\n  ".join(lines)

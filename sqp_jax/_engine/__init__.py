@@ -1,0 +1,1 @@
+"""The one driver, with batching and the implicit derivative."""

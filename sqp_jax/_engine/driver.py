@@ -1,0 +1,146 @@
+"""The one loop that runs every method."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base import trees
+from sqp_jax._base.control import when
+from sqp_jax._base.trees import Node, largest, ratio, select
+from sqp_jax._core.problem import Point, Problem
+from sqp_jax._core.solution import Solution, Status
+from sqp_jax._engine import progress
+from sqp_jax._engine.options import Options
+from sqp_jax._methods.base import Findings, Method
+from sqp_jax._methods.optimality import Units, find_units, measure
+
+_RUNNING = -1
+
+
+class _Loop(Node):
+    state: Any
+    findings: Findings
+    status: Array
+    iterations: Array
+    residual: Array
+    first_movement: Array
+    history: Array | None
+
+
+def iterate(problem: Problem, init: Point | None, options: Options, valid: Array) -> Solution:
+    """Run the method on a prepared problem until it ends. Nothing is differentiated here."""
+    method, dtype = options.method, problem._dtype
+    tol = jnp.asarray(options.tolerance(dtype), dtype)
+    limit = options.max_iterations or method._default_iterations(problem)
+    start, status = _begin(problem, init, valid)
+    state = method.init(problem, start)
+    count = jnp.zeros((), jnp.int32)
+    _, shapes = _step.eval_shape(method, problem, state, tol, count)
+    units = find_units(problem, start) if shapes.residual is None else None
+
+    def advance(loop: _Loop) -> _Loop:
+        state, findings = _step(method, problem, loop.state, tol, limit - loop.iterations)
+        iterations = loop.iterations + findings.iterations
+        first = jnp.where(jnp.isfinite(loop.first_movement), loop.first_movement, findings.movement)
+        if options.criterion == "kkt":
+            residual, point = _kkt(problem, units, findings)
+            converged = residual <= tol
+        else:
+            residual, converged = _step_rule(problem, units, findings, first, tol)
+            point = findings.point
+        status = jnp.where(iterations >= limit, Status.MAX_ITERATIONS, _RUNNING)
+        status = jnp.where(converged, Status.CONVERGED, status)
+        status = jnp.where(trees.all_finite(point), status, Status.NUMERICAL_FAILURE)
+        status = jnp.where(findings.verdict >= 0, findings.verdict, status).astype(jnp.int32)
+
+        history = loop.history
+        if history is not None:
+            slots = jnp.arange(limit)
+            history = jnp.where((slots >= loop.iterations) & (slots < iterations), residual, history)
+        if options.progress:
+            progress.show(iterations, residual, tol, status != _RUNNING)
+        return _Loop(state, findings._with(point=point), status, iterations, residual, first, history)
+
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    unknown = jnp.full((), jnp.nan, dtype)
+    history = jnp.full(limit, unknown) if options.history else None
+    loop = _Loop(state, blank, status, count, unknown, unknown, history)
+    return _solution(problem, jax.lax.while_loop(lambda loop: loop.status == _RUNNING, advance, loop))
+
+
+@jax.jit
+def _step(method: Method, problem: Problem, state: Any, tol: Array, remaining: Array) -> tuple[Any, Findings]:
+    """A step, traced once, with a plain `Report` filled out."""
+    with jax.default_matmul_precision("highest"):
+        state, report = method.step(problem, state, tol, remaining)
+    findings = Findings(**{f.name: getattr(report, f.name) for f in dataclasses.fields(report)})
+    return state, findings._with(
+        movement=jnp.asarray(findings.movement, problem._dtype),
+        iterations=jnp.asarray(findings.iterations, jnp.int32),
+        verdict=jnp.asarray(findings.verdict, jnp.int32),
+    )
+
+
+def _begin(problem: Problem, init: Point | None, valid: Array) -> tuple[Point, Array]:
+    """The start, in the sets and if possible where the operators are finite, and the status."""
+    zero = problem._zeros()
+    init = zero if init is None else init
+    multiplier = zero.multiplier if init.multiplier is None else init.multiplier
+    # A block given as None is one that the method does not read before it writes it.
+    x = tuple(
+        empty if part is None else domain.project(part)
+        for domain, part, empty in zip(problem._domains, init.x, zero.x, strict=True)
+    )
+    # An operator may be undefined on the boundary, as a price is at zero output.
+    inner = tuple(
+        jnp.where(trees.all_finite(force), part, (part + domain._interior(part)) / 2)
+        for domain, part, force in zip(problem._domains, x, problem.evaluate(x), strict=True)
+    )
+    finite = trees.all_finite((inner, problem.evaluate(inner)))
+    spoiled = jnp.any(jnp.stack([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(problem)]))
+    status = jnp.where(finite, _RUNNING, Status.NUMERICAL_FAILURE)
+    status = jnp.where(valid & (finite | ~spoiled), status, Status.INVALID_INPUT)
+    return Point(inner, multiplier), status.astype(jnp.int32)
+
+
+def _kkt(problem: Problem, units: Units | None, findings: Findings) -> tuple[Array, Point]:
+    if units is None:
+        assert findings.residual is not None
+        return findings.residual, findings.point
+    residuals = measure(problem, units, findings.point)
+    return residuals.worst, residuals.point
+
+
+def _step_rule(
+    problem: Problem, units: Units | None, findings: Findings, first: Array, tol: Array
+) -> tuple[Array, Array]:
+    """The paper's rule: max|z - predictor| over its first value."""
+    # A start that already solves the problem moves only by rounding, then and ever after.
+    still = findings.movement <= 16 * jnp.finfo(tol.dtype).eps * largest(findings.point)
+    residual = jnp.where(still, 0, ratio(findings.movement, first))
+    # Steps also shrink when R grows, so a point that is plainly no solution does not pass.
+    loosest = jnp.minimum(1e3 * tol, 0.1)
+    passed = when(residual <= tol, lambda _: _kkt(problem, units, findings)[0] <= loosest, jnp.zeros((), bool))
+    return residual, passed
+
+
+def _solution(problem: Problem, loop: _Loop) -> Solution:
+    findings, zero = loop.findings, problem._zeros()
+    point = select(loop.iterations > 0, findings.point, jax.tree.map(lambda v: v * jnp.nan, zero))
+    certificate = findings.certificate or zero
+    return Solution(
+        x=point.x,
+        multiplier=point.multiplier,
+        status=loop.status,
+        iterations=loop.iterations,
+        residual=loop.residual,
+        history=loop.history,
+        certificate=Point(certificate.x or zero.x, certificate.multiplier),
+        average=findings.average,
+        relative_gap=None,
+        _not_monotone=jnp.asarray(findings.not_monotone),
+        _hidden=None,
+    )

@@ -1,0 +1,73 @@
+"""The options that `solve` and every front end share."""
+
+from typing import Any
+
+import numpy as np
+
+from sqp_jax._base.checks import Checks, as_array, require_count, require_shape
+from sqp_jax._base.trees import Node, static
+from sqp_jax._core.problem import Point
+from sqp_jax._core.solution import Solution
+from sqp_jax._methods.adaptive import AdaptiveSQP
+from sqp_jax._methods.base import Method
+
+
+class Options(Node):
+    """Checked options. The method's parameters and `tol` may be traced."""
+
+    method: Method
+    tol: Any
+    max_iterations: int | None = static()
+    criterion: str = static()
+    history: bool = static()
+    progress: bool = static()
+
+    def tolerance(self, dtype: Any) -> Any:
+        if self.tol is not None:
+            return self.tol
+        return 1e-6 if dtype == np.float64 else 1e-4
+
+
+def read_options(
+    checks: Checks,
+    *,
+    method: Method = AdaptiveSQP(),
+    init: Point | Solution | None = None,
+    tol: Any = None,
+    max_iterations: int | None = None,
+    criterion: str = "kkt",
+    history: bool = False,
+    progress: bool = False,
+    **unknown: Any,
+) -> tuple[Options, Point | Solution | None]:
+    """The options, and apart from them the start, which each front end reads in its own way."""
+    for name in unknown:
+        raise TypeError(f"unexpected keyword argument {name!r}")
+    if not isinstance(method, Method):
+        raise ValueError(f"method must be an instance such as AdaptiveSQP(), but is {method!r}")
+    if not (init is None or isinstance(init, Point | Solution)):
+        raise ValueError(f"init must be a Point or a Solution, but is {type(init).__name__}")
+    if criterion not in ("kkt", "step"):
+        raise ValueError(f"criterion must be 'kkt' or 'step', but is {criterion!r}")
+    if tol is not None:
+        tol = as_array("tol", tol)
+        require_shape("tol", tol, ())
+        checks.between("tol", tol, 0, 1)
+    if max_iterations is not None:
+        max_iterations = min(require_count("max_iterations", max_iterations), 2**31 - 1)
+    method._check(checks, None)
+    return Options(method, tol, max_iterations, criterion, bool(history), bool(progress)), init
+
+
+def read_start(
+    checks: Checks, init: Point | Solution | None, shape: tuple[int, ...], rows: tuple[int, ...]
+) -> Point | None:
+    """A front end's start: one array, and a multiplier that is zero if it is not given."""
+    if init is None:
+        return None
+    multiplier = np.zeros(rows, np.float32) if init.multiplier is None else init.multiplier
+    start = Point(as_array("init.x", init.x), as_array("init.multiplier", multiplier))
+    for name, value, wanted in (("init.x", start.x, shape), ("init.multiplier", start.multiplier, rows)):
+        require_shape(name, value, wanted, scalar=False)
+        checks.finite(name, value)
+    return start

@@ -1,0 +1,39 @@
+"""The progress bar. It is the only host callback, and exists only with `progress=True`."""
+
+import math
+import threading
+from typing import Any
+
+import jax
+from jax import Array
+
+_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+
+
+class _Display:
+    """One bar, shared by all solves that are running, as a compiled solve cannot own one."""
+
+    def __init__(self) -> None:
+        self._bar: Any = None
+        self._lock = threading.Lock()
+
+    def update(self, iterations: Any, residual: Any, tol: Any, finished: Any) -> None:
+        from tqdm.auto import tqdm
+
+        with self._lock:
+            if self._bar is None:
+                self._bar = tqdm(total=100, desc="sqp_jax", bar_format=_FORMAT)
+            # The bar shows the share of the digits gained, from a residual of 1 down to tol.
+            gained = math.log(residual) / math.log(tol) if 0 < residual < math.inf else residual == 0
+            self._bar.set_postfix_str(f"iteration {iterations}, residual {residual:.1e}", False)
+            self._bar.update(max(int(100 * min(gained, 1)) - self._bar.n, 0))
+            if finished:
+                self._bar.close()
+                self._bar = None
+
+
+_DISPLAY = _Display()
+
+
+def show(iterations: Array, residual: Array, tol: Array, finished: Array) -> None:
+    jax.debug.callback(_DISPLAY.update, iterations, residual, tol, finished)

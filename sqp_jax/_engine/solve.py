@@ -1,0 +1,96 @@
+"""`solve`, and the entry to the engine that front ends use."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.checks import Checks
+from sqp_jax._base.functions import Staged
+from sqp_jax._core.problem import Point, Problem
+from sqp_jax._core.solution import Solution
+from sqp_jax._engine.driver import iterate
+from sqp_jax._engine.gradients import with_derivative
+from sqp_jax._engine.options import Options, read_options
+from sqp_jax._engine.prepare import prepare
+from sqp_jax._methods.adaptive import AdaptiveSQP
+from sqp_jax._methods.base import Method
+
+
+def solve(
+    problem: Problem,
+    *,
+    method: Method = AdaptiveSQP(),
+    init: Point | Solution | None = None,
+    tol: float | None = None,
+    max_iterations: int | None = None,
+    criterion: str = "kkt",
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Solve a structured monotone variational inequality.
+
+    It works under `jit`, `vmap` and `grad`. Precision follows the problem's arrays.
+
+    Args:
+        problem: the blocks and their linear constraints.
+        method: the default needs no tuning; `InexactSQP()` is the paper's algorithm as printed.
+        init: a `Point`, or an earlier `Solution` as a warm start. It is projected on the sets.
+        tol: the residual at which to stop: by default 1e-6 in float64, and 1e-4 in float32.
+        max_iterations: the most predictions to make. The default depends on the method.
+        criterion: "kkt" stops on the relative optimality residuals of `problem`. "step" is the
+            paper's rule, max|z - predictor| over its first value.
+        history: whether to record the residual after each iteration.
+        progress: whether to show a progress bar, which costs a host callback at each check.
+
+    Returns:
+        A `Solution` whose `x` holds one array a block. Each lies in its set, and the linear
+        constraints hold to within `tol`.
+
+    Raises:
+        ValueError: on bad concrete input. Bad traced input gives `Status.INVALID_INPUT`.
+    """
+    checks = Checks()
+    options, start = read_options(
+        checks,
+        method=method,
+        init=init,
+        tol=tol,
+        max_iterations=max_iterations,
+        criterion=criterion,
+        history=history,
+        progress=progress,
+    )
+    problem, start = prepare(problem, start and Point(start.x, start.multiplier), checks)
+    method._check(checks, problem)
+    solution: Solution = _solve(problem, start, options, checks.passed)
+    return solution
+
+
+@jax.jit
+def _solve(problem: Problem, init: Point | None, options: Options, valid: Array) -> Solution:
+    dtype = problem._dtype
+    return run(cast(problem, dtype), cast(init, dtype, jnp.number), options, valid)
+
+
+def cast(tree: Any, dtype: Any, kind: Any = jnp.floating) -> Any:
+    """The arrays of one kind in the working precision. Staged functions are left as traced."""
+
+    def convert(leaf: Any) -> Any:
+        wanted = not isinstance(leaf, Staged) and jnp.issubdtype(jnp.result_type(leaf), kind)
+        return jnp.asarray(leaf, dtype) if wanted else leaf
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Staged))
+
+
+def search(problem: Problem, init: Point | None, options: Options, valid: Array) -> Solution:
+    """Solve a prepared problem, with no derivative."""
+    checks = Checks()
+    options.method._check(checks, problem)
+    return iterate(*jax.lax.stop_gradient((problem, init, options)), valid & checks.passed)
+
+
+def run(problem: Problem, init: Point | None, options: Options, valid: Array) -> Solution:
+    """Solve a prepared problem."""
+    return with_derivative(problem, search(problem, init, options, valid))

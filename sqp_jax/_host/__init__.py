@@ -1,0 +1,1 @@
+"""Everything that touches the host: files, tables, plots and the command line."""

@@ -1,0 +1,1 @@
+"""Methods: each is a pure `init` and `step`."""

@@ -1,0 +1,62 @@
+"""The contract between a method and the driver."""
+
+from typing import Any
+
+from jax import Array
+
+from sqp_jax._base.checks import Checks
+from sqp_jax._base.trees import Node, largest, subtract
+from sqp_jax._core.problem import Point, Problem
+
+
+class Report(Node):
+    """What a step tells the driver.
+
+    Attributes:
+        point: the predictor, with each block in its set. It is judged, and returned at the end.
+        movement: max|z - predictor|, on which `criterion="step"` stops.
+    """
+
+    point: Point
+    movement: Array
+
+    @classmethod
+    def _between(cls, z: Point, predictor: Point) -> "Report":
+        return Report(predictor, largest(subtract(z, predictor)))
+
+
+class Findings(Report):
+    """A report with the extras that the package's own methods supply."""
+
+    iterations: Array | int = 1
+    # The KKT residual of `point`, from a method that has it at hand.
+    residual: Array | None = None
+    # A failure's status or -1, with the certificate of INFEASIBLE or UNBOUNDED.
+    verdict: Array | int = -1
+    certificate: Point | None = None
+    average: Point | None = None
+    not_monotone: Array | bool = False
+
+
+class Method(Node):
+    """Base class of methods. A subclass is a frozen dataclass whose fields are its parameters."""
+
+    def init(self, problem: Problem, start: Point) -> Any:
+        """The first state, which may be any pytree. `start` lies in the problem's sets."""
+        return start
+
+    def step(self, problem: Problem, state: Any, tol: Array, remaining: Array) -> tuple[Any, Report]:
+        """The next state and a `Report`, as a pure function.
+
+        `tol` and the number of `remaining` iterations serve methods with inner loops.
+        """
+        raise NotImplementedError
+
+    def _check(self, checks: Checks, problem: Problem | None) -> None:
+        """Check the parameters and, if there is a problem, that the method applies to it."""
+
+    def _default_iterations(self, problem: Problem) -> int:
+        return 10_000
+
+    def __post_init__(self) -> None:
+        self._check(Checks(), None)

@@ -1,0 +1,86 @@
+"""Proofs that a problem has no solution, from the direction in which its iterates drift."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base import trees
+from sqp_jax._base.trees import largest, positive_or
+from sqp_jax._core.problem import Arrays, Point, Problem
+from sqp_jax._core.solution import Status
+from sqp_jax._methods.optimality import Units
+
+
+def certify(problem: Problem, units: Units, point: Point, drift: Point) -> tuple[Array, Point]:
+    """`INFEASIBLE`, `UNBOUNDED` or -1, and a certificate that is zero unless it proves one."""
+    infeasible, y = _infeasible(problem, units, point, drift.multiplier)
+    unbounded, direction = _unbounded(problem, units, point, drift.x)
+    unbounded &= ~infeasible
+    zero = problem._zeros()
+    verdict = jnp.where(infeasible, Status.INFEASIBLE, jnp.where(unbounded, Status.UNBOUNDED, -1))
+    certificate = Point(trees.select(unbounded, direction, zero.x), jnp.where(infeasible, y, 0))
+    return verdict.astype(jnp.int32), certificate
+
+
+def _radius(problem: Problem) -> float:
+    """How many times the problem's own size a certificate must rule out."""
+    return 1e8 if problem._dtype == jnp.float64 else 1e5
+
+
+def _size(units: Units, x: Arrays) -> Array:
+    scaled = (trees.over(x, units.scaling.columns), units.scaling.rows * units.violation)
+    return largest(scaled)
+
+
+def _infeasible(problem: Problem, units: Units, point: Point, y: Array) -> tuple[Array, Array]:
+    """Farkas: no x is feasible if <rhs, y> exceeds the supremum of <A'y, x> over the sets.
+
+    Some of A'y may leak in a direction where a set is unbounded. Then the margin only shows that
+    any feasible x is at least margin / leak in size, and that bound must be enormous.
+    """
+    _, slack = problem._without_slack()
+    if slack is not None:
+        y = y + slack._support(-y)[1]
+    y = y / positive_or(largest(y), 1)
+    parts = [d._support(v) for d, v in zip(problem._domains, problem.adjoint(y), strict=True)]
+    margin = trees.dot(problem.rhs, y) - sum(value for value, _ in parts)
+    leaks = trees.times(units.scaling.columns, tuple(leak for _, leak in parts))
+    leak = sum(jnp.sum(jnp.abs(part)) for part in leaks)
+    # The rounding in the margin follows the data, where the iterate may have drifted.
+    data = jnp.maximum(_size(units, units.anchor), largest(units.scaling.rows * problem.rhs))
+    rounding = jnp.finfo(y.dtype).eps * (
+        data * jnp.sum(jnp.abs(y) / units.scaling.rows) + sum(jnp.abs(value) for value, _ in parts)
+    )
+    reach = jnp.maximum(_radius(problem) * data, 1e3 * _size(units, point.x))
+    return margin > 100 * rounding + reach * leak, y
+
+
+def _unbounded(
+    problem: Problem, units: Units, point: Point, direction: Arrays
+) -> tuple[Array, Arrays]:
+    """No solution exists if the sets recede along d, A d = 0, and <f, d> < 0 however far one goes.
+
+    <f(x + t d), d> grows with t, so it is tried once, as far out as the arithmetic can see.
+    """
+    main, slack = problem._without_slack()
+    d, rows = units.scaling.columns, units.scaling.rows
+    ray = tuple(domain._recession(v) for domain, v in zip(main._domains, direction, strict=False))
+    if slack is not None:
+        ray = (*ray, slack._recession(main._couple(ray)))
+    ray = jax.tree.map(lambda v: v / positive_or(largest(trees.over(ray, d)), 1), ray)
+
+    eps = jnp.finfo(problem._dtype).eps
+    here = problem.evaluate(point.x)
+    size = positive_or(_size(units, point.x), 1)
+
+    def descent(distance: Array) -> Array:
+        far = problem.evaluate(trees.add_scaled(point.x, distance, ray))
+        # Far out, f is a difference of huge terms: only a descent like the one here is believed.
+        agrees = jnp.abs(trees.dot(trees.subtract(far, here), ray)) < -0.1 * trees.dot(here, ray)
+        return jnp.where(agrees, -trees.dot(far, ray), 0)
+
+    margin = descent(size / (1e3 * eps) ** 0.9)
+    force = largest((trees.times(d, here), point.multiplier / rows))
+    leak = jnp.sum(jnp.abs(rows * problem._couple(ray)))
+    proved = margin > force * (eps**0.5 + _radius(problem) * leak)
+    return proved, jax.tree.map(lambda v: v / positive_or(largest(ray), 1), ray)

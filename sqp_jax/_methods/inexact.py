@@ -1,0 +1,204 @@
+"""Algorithm 2.1 of Bnouhachem and Rassias, as printed, for any number of blocks."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqp_jax._base import trees
+from sqp_jax._base.checks import Checks, as_array, require_shape
+from sqp_jax._base.trees import Node, largest, ratio
+from sqp_jax._core.problem import Arrays, Point, Problem
+from sqp_jax._core.solution import Status
+from sqp_jax._methods.base import Findings, Method, Report
+from sqp_jax._sets.product import map_sets
+
+_MOST_ENLARGEMENTS = 60
+
+
+class Parameters(Node):
+    """mu, the diagonals of R_i, and the diagonal of beta H."""
+
+    mu: Array
+    r: Arrays
+    penalty: Array
+
+    @property
+    def g(self) -> Point:
+        """The diagonal of G, (2.4)."""
+        return Point(tuple((1 + self.mu) / 2 * r for r in self.r), 1 / self.penalty)
+
+    def squared_norm(self, z: Point) -> Array:
+        return trees.dot(z, trees.times(self.g, z))
+
+
+class Prediction(Node):
+    point: Point
+    # xi of (2.3), and Q of (1.10) at the predictor.
+    xi: Point
+    field: Point
+
+
+def predict(problem: Problem, parameters: Parameters, z: Point) -> Prediction:
+    """Solve (2.10)-(2.12) block by block, then (2.1d)."""
+    violation, forces = problem.violation(z.x), problem.evaluate(z.x)
+    x, used = [], []
+    for i, block in enumerate(problem.blocks):
+        q = forces[i] - problem._adjoint(i, z.multiplier - parameters.penalty * violation)
+        x.append(block.domain._step(z.x[i], q, parameters.r[i], parameters.mu))  # (2.10)-(2.12)
+        used.append(q)
+        violation = violation + problem._apply(i, x[i] - z.x[i])
+    point = Point(tuple(x), z.multiplier - parameters.penalty * violation)  # (2.1d)
+    field = problem._field(point)
+    # xi is what is left of (2.1a)-(2.1c), whose SQP terms equal -q.
+    xi = Point(trees.subtract(field.x, tuple(used)), jnp.zeros_like(violation))  # (2.3)
+    return Prediction(point, xi, field)
+
+
+def is_accurate(parameters: Parameters, eta: Array, z: Point, prediction: Prediction) -> Array:
+    """Criterion (2.2). An error no larger than the rounding in z always passes."""
+    mu = parameters.mu
+    error = parameters.squared_norm(trees.over(prediction.xi, parameters.g))
+    distance = parameters.squared_norm(trees.subtract(z, prediction.point))
+    rounding = (8 * jnp.finfo(mu.dtype).eps) ** 2 * parameters.squared_norm(z)
+    return jnp.isfinite(error) & (error <= (1 - mu) / (1 + mu) * eta**2 * distance + rounding)
+
+
+def step_length(parameters: Parameters, z: Point, prediction: Prediction) -> Array:
+    """alpha of (2.6)."""
+    change = trees.subtract(z, prediction.point)
+    weights = Point(tuple(r / 2 for r in parameters.r), 1 / parameters.penalty)
+    phi = trees.dot(change, trees.times(weights, change)) + trees.dot(change, prediction.xi)  # (2.7)
+    d = trees.add_scaled(change, 1, trees.over(prediction.xi, parameters.g))  # (2.8)
+    # Theorem 3.2 gives alpha >= 1/2. Only rounding, at a solution, could say otherwise.
+    return jnp.maximum(ratio(phi, parameters.squared_norm(d)), 0.5)  # (2.6)
+
+
+def correct(problem: Problem, parameters: Parameters, z: Point, field: Point, tau: Array) -> Point:
+    """Solve (2.5), where tau = gamma alpha (1 - mu) / (1 + mu)."""
+    # The root depends on q and r only through q / r, so cones of one size can go together.
+    q = tuple(tau * force / r for force, r in zip(field.x, parameters.r, strict=True))
+    x = map_sets(lambda s, a, q: s._step(a, q, 1, parameters.mu), problem._domains, z.x, q)
+    return Point(x, z.multiplier - tau * parameters.penalty * field.multiplier)  # (2.5d)
+
+
+class State(Node):
+    z: Point
+    parameters: Parameters
+    # The weighted average of Theorem 5.3, and the sum of its weights.
+    average: Point
+    weight: Array
+    not_monotone: Array
+
+
+class SQPMethod(Method):
+    """What the paper's SQP methods share: their parameters, the step length and the correction."""
+
+    mu: Any = 0.01
+    beta: Any = 1.0
+    gamma: Any = 1.9
+    r: Any = 10.0
+    h: Any = 1.0
+
+    def __post_init__(self) -> None:
+        several = isinstance(self.r, tuple | list)
+        r = tuple(as_array("r", part) for part in self.r) if several else as_array("r", self.r)
+        others = {name: as_array(name, v) for name, v in vars(self).items() if name != "r"}
+        vars(self).update(others, r=r)
+        super().__post_init__()
+
+    def _check(self, checks: Checks, problem: Problem | None) -> None:
+        for name, high in (("mu", 1), ("beta", np.inf), ("gamma", 2)):
+            require_shape(name, getattr(self, name), ())
+            checks.between(name, getattr(self, name), 0, high)
+        checks.between("h", self.h, 0)
+        for r in jax.tree.leaves(self.r):
+            checks.between("r", r, 0)
+        if problem is None:
+            return
+        require_shape("h", self.h, problem.rhs.shape)
+        for i, (block, r) in enumerate(zip(problem.blocks, self._diagonals(problem), strict=True)):
+            require_shape(f"r for blocks[{i}]", r, block.shape)
+            if np.ndim(r) and not block.domain._separable:
+                raise ValueError(f"r for blocks[{i}] must be a scalar, as its set is not a box")
+
+    def _diagonals(self, problem: Problem) -> tuple[Any, ...]:
+        count = len(problem.blocks)
+        if not isinstance(self.r, tuple):
+            return (self.r,) * count
+        if len(self.r) != count:
+            raise ValueError(f"r must have one entry a block, {count}, but has {len(self.r)}")
+        return self.r
+
+    def init(self, problem: Problem, start: Point) -> State:
+        mu, r, penalty = jax.tree.map(
+            lambda v: jnp.asarray(v, problem._dtype),
+            (self.mu, self._diagonals(problem), self.beta * self.h),
+        )
+        return State(start, Parameters(mu, r, penalty), start, jnp.zeros_like(mu), jnp.zeros((), bool))
+
+    def _finish(
+        self, problem: Problem, state: State, prediction: Prediction, sound: Array
+    ) -> tuple[State, Report]:
+        """Correct, and report the predictor."""
+        z, parameters, mu = state.z, state.parameters, state.parameters.mu
+        tau = (1 - mu) / (1 + mu) * jnp.asarray(self.gamma, mu.dtype) * step_length(parameters, z, prediction)
+        weight = state.weight + tau
+        average = trees.add_scaled(state.average, tau / weight, trees.subtract(prediction.point, state.average))
+        not_monotone = state.not_monotone | _is_not_monotone(problem, z.x, prediction.point.x)
+        successor = correct(problem, parameters, z, prediction.field, tau)
+        return State(successor, parameters, average, weight, not_monotone), Findings(
+            point=prediction.point,
+            movement=largest(trees.subtract(z, prediction.point)),
+            verdict=jnp.where(sound, -1, Status.NUMERICAL_FAILURE).astype(jnp.int32),
+            average=average,
+            not_monotone=not_monotone,
+        )
+
+
+class InexactSQP(SQPMethod):
+    """Algorithm 2.1 as printed. The defaults are those of the paper's experiment.
+
+    Args:
+        mu: the weight of the square-root term, in (0, 1).
+        beta: the penalty, positive.
+        gamma: the relaxation of the step length, in (0, 2).
+        r: the diagonal of R: a scalar or an array for all blocks, or a tuple with one a block.
+            It is a scalar on any set but a box, and is doubled whenever (2.2) fails.
+        h: the diagonal of H: a scalar, or an array shaped like `rhs`.
+        eta: the accuracy asked of a prediction in (2.2), in (0, 1). The paper gives no value.
+    """
+
+    eta: Any = 0.95
+
+    def _check(self, checks: Checks, problem: Problem | None) -> None:
+        require_shape("eta", self.eta, ())
+        checks.between("eta", self.eta, 0, 1)
+        super()._check(checks, problem)
+
+    def step(self, problem: Problem, state: State, tol: Array, remaining: Array) -> tuple[State, Report]:
+        z, eta = state.z, jnp.asarray(self.eta, problem._dtype)
+        Attempt = tuple[Array, Parameters, Prediction, Array]
+
+        def attempt(carry: Attempt) -> Attempt:
+            tries, parameters, _, _ = carry
+            parameters = parameters._with(r=tuple(jnp.where(tries > 0, 2 * r, r) for r in parameters.r))
+            prediction = predict(problem, parameters, z)
+            return tries + 1, parameters, prediction, is_accurate(parameters, eta, z, prediction)
+
+        _, parameters, prediction, accurate = jax.lax.while_loop(
+            lambda carry: ~carry[3] & (carry[0] <= _MOST_ENLARGEMENTS),
+            attempt,
+            (jnp.zeros((), jnp.int32), state.parameters, Prediction(z, z, z), jnp.zeros((), bool)),
+        )
+        return self._finish(problem, state._with(parameters=parameters), prediction, accurate)
+
+
+def _is_not_monotone(problem: Problem, u: Arrays, v: Arrays) -> Array:
+    before, after = problem.evaluate(u), problem.evaluate(v)
+    move, change = trees.subtract(u, v), trees.subtract(before, after)
+    coarse = jnp.finfo(problem._dtype).eps ** 0.5
+    clear = (trees.norm(move) > coarse * trees.norm(u)) & (trees.norm(change) > coarse * trees.norm(before))
+    return clear & (trees.dot(move, change) < -0.01 * trees.norm(move) * trees.norm(change))

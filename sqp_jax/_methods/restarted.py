@@ -1,0 +1,234 @@
+"""The default method on a general problem: `linearised.sweep`, accelerated and restarted."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from sqp_jax._base import trees
+from sqp_jax._base.control import when
+from sqp_jax._base.trees import Node, largest, positive_or, select
+from sqp_jax._core.problem import Point, Problem
+from sqp_jax._core.solution import Status
+from sqp_jax._methods import linearised
+from sqp_jax._methods.anderson import Anderson
+from sqp_jax._methods.base import Findings
+from sqp_jax._methods.certificates import certify
+from sqp_jax._methods.linearised import Metric
+from sqp_jax._methods.optimality import Residuals, Units, find_units, measure
+from sqp_jax._methods.scaling import Scaling, equilibrate
+
+DEFAULT_ITERATIONS = 100_000
+_MEMORY = 10
+_CHECK_EVERY = 20
+_SHORTEST_EPOCH = 16
+_MOST_RESTARTS = 500  # after these the metric only grows, which the proof of convergence needs
+_SAFEGUARD = 1.5  # an accelerated point may have this many times the residual of the one before
+_MOST_FAULTS = 100  # values that are not finite, with no progress in between
+
+
+class _Run(Node):
+    """What changes at every iteration."""
+
+    z: Point
+    metric: Metric
+    anderson: Anderson
+    # Whether z is an accelerated point, and the plain successor to take if it proves worse.
+    accelerated: Array
+    fallback: Point
+    # The last iteration that counted: its start, its predictor, its slack and its residual.
+    origin: Point
+    predictor: Point
+    slack: Array
+    size: Array
+    # The epoch's first residual, and its length.
+    first_size: Array
+    length: Array
+    faults: Array
+    not_monotone: Array
+
+
+class State(Node):
+    run: _Run
+    units: Units
+    beta: Array
+    epoch_start: Point
+    checked_size: Array
+    restart_due: Array
+    restarts: Array
+    iterations: Array
+    # The last ratio of primal to dual residual, and the best residual at which faults were forgiven.
+    imbalance: Array
+    best: Array
+
+
+def init(problem: Problem, start: Point) -> State:
+    main, _ = problem._without_slack()
+    units = find_units(problem, start)
+    z = Point(start.x[: len(main.blocks)], start.multiplier)
+    zero, count, no = jnp.zeros((), main._dtype), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+    metric = Metric(trees.zeros_like(z.x), trees.zeros_like(z.x), jnp.zeros_like(z.multiplier))
+    anderson = Anderson.empty(min(_MEMORY, main._size), main._size, main._dtype)
+    slack = start.x[-1] if len(start.x) > len(z.x) else jnp.zeros_like(z.multiplier)
+    run = _Run(z, metric, anderson, no, z, z, z, slack, zero + jnp.inf, zero, count, count, no)
+    beta = _first_beta(problem, units, start)
+    return State(run, units, beta, z, zero, ~no, count, count, zero + 1, zero + jnp.inf)
+
+
+def step(problem: Problem, state: State, tol: Array, remaining: Array) -> tuple[State, Findings]:
+    """Restart if one is due, iterate up to the next check, and judge the last predictor."""
+    main, slack = problem._without_slack()
+    state = when(state.restart_due, lambda state: _restart(main, state), state)
+    count = jnp.minimum(jnp.clip(state.iterations, 1, _CHECK_EVERY), remaining)
+    run = jax.lax.fori_loop(0, count, lambda _, run: _iterate(problem, run), state.run)
+
+    x = run.predictor.x if slack is None else (*run.predictor.x, run.slack)
+    residuals = measure(problem, state.units, Point(x, run.predictor.multiplier))
+    # Without a solution the steps tend to a fixed direction, and their size stops falling.
+    stalled = (run.size > 0.5 * state.checked_size) & (residuals.worst > tol)
+    verdict, certificate = when(
+        stalled,
+        lambda _: certify(problem, state.units, residuals.point, trees.subtract(run.fallback, run.origin)),
+        (jnp.array(-1, jnp.int32), problem._zeros()),
+    )
+    failed = (run.faults > _MOST_FAULTS) | ~trees.all_finite(run.metric)
+    findings = Findings(
+        point=residuals.point,
+        movement=jnp.where(run.size < jnp.inf, largest(trees.subtract(run.origin, run.predictor)), jnp.inf),
+        iterations=count,
+        residual=residuals.worst,
+        verdict=jnp.where(failed, jnp.int32(Status.NUMERICAL_FAILURE), verdict),
+        certificate=certificate,
+        not_monotone=run.not_monotone,
+    )
+    return _review(state._with(run=run, iterations=state.iterations + count), residuals), findings
+
+
+def _iterate(problem: Problem, run: _Run) -> _Run:
+    """One sweep. It counts, or is thrown away for one of three reasons."""
+    main, slack = problem._without_slack()
+    outcome = linearised.sweep(main, slack, run.metric, run.z)
+    weights = jax.tree.map(jnp.sqrt, Point(run.metric.primal, 1 / run.metric.penalty))
+    residual, _ = ravel_pytree(trees.times(weights, trees.subtract(outcome.successor, run.z)))
+    size = trees.norm(residual)
+
+    # 1. Acceleration made things worse. 2. The operator is undefined at z. 3. (2.2) fails.
+    worse = run.accelerated & ~(size <= _SAFEGUARD * run.size)
+    undefined = ~worse & ~trees.all_finite(outcome.force)
+    accurate = jnp.isfinite(size) & linearised.is_accurate(run.metric, run.z, outcome)
+    inaccurate = ~worse & ~undefined & ~accurate
+    counts = ~worse & ~undefined & accurate
+    metric = jax.lax.cond(
+        inaccurate, lambda: linearised.enlarged(main, run.metric, run.z, outcome), lambda: run.metric
+    )
+
+    first_size = jnp.where(counts & (run.first_size == 0), size, run.first_size)
+    fallback = select(counts, outcome.successor, run.fallback)
+    image, unravel = ravel_pytree(fallback)
+    anderson, jump = run.anderson.extrapolate(jnp.where(counts, residual / positive_or(first_size, 1), 0), image)
+    # Within an epoch the jumps have a finite sum, so they cannot undo convergence.
+    allowed = 1e6 * first_size / (run.length + 1).astype(size.dtype) ** 1.1
+    jump = jump * jnp.minimum(1, positive_or(allowed / trees.norm(trees.times(weights, unravel(jump))), 0))
+    retreat = select(worse, run.fallback, select(undefined, run.predictor, run.z))
+    return _Run(
+        z=select(counts, unravel(image + jump), retreat),
+        metric=metric,
+        anderson=anderson.cleared(~counts),
+        accelerated=counts & (run.anderson.count > 0),
+        fallback=fallback,
+        origin=select(counts, run.z, run.origin),
+        predictor=select(counts, outcome.predictor, run.predictor),
+        slack=jnp.where(counts, outcome.slack, run.slack),
+        size=jnp.where(counts, size, run.size),
+        first_size=first_size,
+        length=run.length + 1,
+        faults=run.faults + (~worse & ~jnp.isfinite(size)),
+        not_monotone=run.not_monotone | linearised.is_not_monotone(run.metric, outcome),
+    )
+
+
+def _review(state: State, residuals: Residuals) -> State:
+    """Restart after a large gain, after a gain that has stopped, or when the epoch is long."""
+    run = state.run
+    gained = run.size <= 0.2 * run.first_size
+    stopped = (run.size <= 0.8 * run.first_size) & (run.size > state.checked_size)
+    due = (gained | stopped | (run.length >= state.iterations // 5)) & (run.length >= _SHORTEST_EPOCH)
+    progressed = residuals.worst < 0.9 * state.best
+    return state._with(
+        run=run._with(faults=jnp.where(progressed, 0, run.faults)),
+        checked_size=run.size,
+        restart_due=due & (run.first_size > 0) & (state.restarts < _MOST_RESTARTS),
+        imbalance=jnp.clip(jnp.nan_to_num(residuals.primal / residuals.dual, nan=1), 1e-2, 1e2),
+        best=jnp.where(progressed, residuals.worst, state.best),
+    )
+
+
+def _main_scaling(main: Problem, units: Units) -> Scaling:
+    count, scaling = len(main.blocks), units.scaling
+    return Scaling(scaling.rows, scaling.columns[:count], scaling.coupled[:count])
+
+
+def _spread(scaling: Scaling, z: Point) -> Array:
+    """The size of the multiplier over that of the coupled variables, in equilibrated units."""
+    x = trees.times(scaling.coupled, trees.over(z.x, scaling.columns))
+    return trees.norm(z.multiplier / scaling.rows) / trees.norm(x)
+
+
+def _restart(main: Problem, state: State) -> State:
+    """Go on from the last predictor with a new beta and R, and an empty memory."""
+    run, scaling = state.run, _main_scaling(main, state.units)
+    z, first = run.predictor, state.restarts == 0
+    # The best beta is about the ratio of the distances left to go; the last epoch's stand in.
+    spread = _spread(scaling, trees.subtract(z, state.epoch_start)) / state.beta
+    spread = jnp.where(spread == 0, 0.2, jnp.where(spread == jnp.inf, 5, positive_or(spread, 1)))
+    change = jnp.clip(spread * jnp.sqrt(state.imbalance), 1e-3, 1e3) ** 0.6
+    limit = jnp.finfo(main._dtype).max ** 0.3
+    beta = jnp.clip(jnp.where(first, 1, change) * state.beta, 1 / limit, limit)
+    rounds = jnp.where(first, 5, 1)
+    run = run._with(
+        z=z,
+        metric=linearised.fit_metric(main, scaling, beta, z.x, run.metric.curvature, rounds),
+        anderson=run.anderson.cleared(),
+        accelerated=jnp.zeros((), bool),
+        first_size=jnp.zeros_like(run.first_size),
+        length=jnp.zeros_like(run.length),
+    )
+    return state._with(run=run, beta=beta, epoch_start=z, restarts=state.restarts + 1)
+
+
+def _first_beta(problem: Problem, units: Units, start: Point) -> Array:
+    """A typical force over a typical length."""
+    rows, d = units.scaling.rows, units.scaling.columns
+    force = trees.norm(trees.times(d, units.force))
+    force = positive_or(force, trees.norm(trees.times(d, problem.evaluate(start.x))))
+    bounds = [domain._extent(x) / s for domain, x, s in zip(problem._domains, start.x, d, strict=True)]
+    typical = jnp.concatenate([jnp.where(jnp.isinf(b), jnp.nan, jnp.log(b)).ravel() for b in bounds])
+    length = trees.norm((rows * units.violation, trees.over(units.anchor, d)))
+    length = positive_or(length, positive_or(jnp.exp(jnp.nanmean(typical)), 1))
+    return positive_or(force / length, 1)
+
+
+def fixed_point(
+    problem: Problem, point: Point
+) -> tuple[Array, Callable[[Problem, Array], tuple[Array, Point]]]:
+    """A solution as a fixed point u, and the map (problem, u) -> (its image, the solution)."""
+    main, _ = problem._without_slack()
+    scaling = equilibrate(main)
+    z = Point(point.x[: len(main.blocks)], point.multiplier)
+    force = trees.norm(trees.times(scaling.columns, main.evaluate(z.x)))
+    beta = positive_or(force / trees.norm(trees.over(z.x, scaling.columns)), 1)
+    beta = jnp.clip(positive_or(_spread(scaling, z), beta), beta / 1e2, beta * 1e2)
+    metric = linearised.fit_metric(main, scaling, beta, z.x, trees.zeros_like(z.x), 5)
+    weights = jax.tree.map(jnp.sqrt, Point(metric.primal, 1 / metric.penalty))
+    u, unravel = ravel_pytree(trees.times(weights, z))
+
+    def advance(problem: Problem, u: Array) -> tuple[Array, Point]:
+        main, slack = problem._without_slack()
+        outcome = linearised.sweep(main, slack, metric, trees.over(unravel(u), weights))
+        x = outcome.predictor.x if slack is None else (*outcome.predictor.x, outcome.slack)
+        image, _ = ravel_pytree(trees.times(weights, outcome.successor))
+        return image, Point(x, outcome.predictor.multiplier)
+
+    return u, advance

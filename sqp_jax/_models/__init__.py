@@ -1,0 +1,1 @@
+"""Front ends: each builds a `Problem` and contains no iteration."""

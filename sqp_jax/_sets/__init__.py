@@ -1,0 +1,1 @@
+"""Closed convex sets: each knows its projection and its SQP step."""

@@ -1,0 +1,47 @@
+"""The cone of positive semidefinite matrices."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from sqp_jax._base import spectral
+from sqp_jax._base.checks import Checks
+from sqp_jax._sets.base import ConvexSet
+from sqp_jax._sets.root import sqp_root
+
+
+class PSDCone(ConvexSet):
+    """Symmetric positive semidefinite matrices: a block of shape (n, n), or a stack (k, n, n)."""
+
+    _stackable: ClassVar[bool] = True
+
+    def project(self, x: Array) -> Array:
+        """The point of the set nearest to `x`."""
+        return spectral.positive_part(spectral.symmetrise(jnp.asarray(x)))
+
+    def _step(self, centre: Array, q: Array, r: ArrayLike, mu: ArrayLike) -> Array:
+        """The scalar root on the diagonal, in the basis that makes the plain step diagonal.
+
+        The root taken entry by entry, as the paper reads, does not satisfy (2.14) on this cone.
+        """
+        plain = spectral.symmetrise(centre - 2 * q / (r * (1 + mu)))
+        values, vectors = spectral.decompose(plain)
+        a = jnp.sum(vectors * jnp.matmul(centre, vectors, precision="highest"), axis=-2)
+        # values = a - 2 diag(E'qE) / (r (1 + mu)), which gives q / r without another product.
+        roots = sqp_root(jnp.maximum(a, 0), (a - values) * (1 + mu) / 2, 1, mu)
+        return spectral.compose(roots, vectors)
+
+    def _interior(self, like: Array) -> Array:
+        return jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.dtype), like.shape)
+
+    def _support(self, v: Array) -> tuple[Array, Array]:
+        return jnp.zeros((), v.dtype), self.project(v)
+
+    def _recession(self, direction: Array) -> Array:
+        return self.project(direction)
+
+    def _check(self, checks: Checks, name: str, shape: tuple[int, ...]) -> None:
+        if len(shape) < 2 or shape[-1] != shape[-2]:
+            raise ValueError(f"{name} is on a PSDCone, so needs shape=(n, n), but has {shape}")

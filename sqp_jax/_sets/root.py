@@ -1,0 +1,28 @@
+"""The scalar root of the SQP equation (2.13)."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+# The first guess is less than half too large, so the sixth step's error is below 1e-19.
+_NEWTON_STEPS = 6
+
+
+def sqp_root(centre: Array, q: Array, r: ArrayLike, mu: ArrayLike) -> Array:
+    """The u >= 0 with q + r [(u - a)/2 + mu (a - a^1.5 / sqrt(u))] = 0, for each centre a >= 0.
+
+    With t = sqrt(u) this is t^3 + p t - c = 0. Cardano's formula cancels when p > 0 and c is
+    tiny, as it is for every active entry, so Newton's method runs down from an upper bound.
+    At a = 0 the result is the limit, max(-p, 0).
+    """
+    p = 2 * q / r - (1 - 2 * mu) * centre
+    # In units of `unit` the larger of |p| and c is 1, and a^1.5 cannot underflow too soon.
+    pull = jnp.power(2 * mu, 2 / 3) * centre
+    unit = jnp.maximum(jnp.abs(p), pull)
+    divisor = jnp.where(unit == 0, 1, unit)
+    p, pull = jnp.where(unit == 0, 1, p / divisor), pull / divisor
+    c = pull * jnp.sqrt(pull)
+    t = jnp.where(p >= 0, c, jnp.sqrt(jnp.abs(p) + pull))
+    for _ in range(_NEWTON_STEPS):
+        t = (2 * t**3 + c) / (3 * t**2 + p)
+    return unit * t * t
