@@ -17,6 +17,7 @@ __all__ = [  # noqa: F405
     "Box",
     "Free",
     "InexactSQP",
+    "Network",
     "NonNegative",
     "PSDCone",
     "Point",
@@ -26,7 +27,11 @@ __all__ = [  # noqa: F405
     "nearest_correlation",
     "nearest_matrix",
     "random_instance",
+    "read_tntp",
     "solve",
+    "solve_game",
+    "solve_qp",
+    "solve_traffic",
 ]
 
 

@@ -15,3 +15,8 @@ from sqp_jax._sets.box import Box as Box
 from sqp_jax._sets.box import Free as Free
 from sqp_jax._sets.box import NonNegative as NonNegative
 from sqp_jax._sets.psd import PSDCone as PSDCone
+from sqp_jax._host.tntp import read_tntp as read_tntp
+from sqp_jax._models.games import solve_game as solve_game
+from sqp_jax._models.network import Network as Network
+from sqp_jax._models.qp import solve_qp as solve_qp
+from sqp_jax._models.traffic import solve_traffic as solve_traffic

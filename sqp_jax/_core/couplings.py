@@ -1,5 +1,6 @@
 """The linear maps A_i, from a block to the constraints."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -119,7 +120,9 @@ class Entrywise(Coupling):
         return jnp.asarray(self.scale * (x[None] if self.stacked else x))
 
     def adjoint(self, y: Array) -> Array:
-        return jnp.sum(self.scale * y, axis=0) if self.stacked else jnp.asarray(self.scale * y)
+        scaled = jnp.asarray(self.scale * y)
+        # On a CPU, XLA fuses a `sum` over this axis with the products before it, and repeats them.
+        return functools.reduce(jnp.add, list(scaled)) if self.stacked else scaled
 
     def entries(self, function: EntryMap) -> Self:
         return self._with(scale=function(self.scale))

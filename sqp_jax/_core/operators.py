@@ -1,9 +1,10 @@
-"""Operators whose form is known, so that a method can take exact steps on them."""
+"""Operators whose form is known. A method may take exact steps on some of them."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base.trees import Node
+from sqp_jax._core.couplings import Matrix
 
 
 class Operator(Node):
@@ -18,6 +19,16 @@ class Zero(Operator):
 
     def __call__(self, x: Array) -> Array:
         return jnp.zeros_like(x)
+
+
+class Affine(Operator):
+    """f(x) = matrix @ x + offset."""
+
+    matrix: Matrix
+    offset: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.matrix.apply(x) + self.offset
 
 
 class Pull(Operator):

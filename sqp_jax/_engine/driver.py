@@ -89,17 +89,13 @@ def _begin(problem: Problem, init: Point | None, valid: Array) -> tuple[Point, A
     zero = problem._zeros()
     init = zero if init is None else init
     multiplier = zero.multiplier if init.multiplier is None else init.multiplier
-    # A block given as None is one that the method does not read before it writes it.
-    x = tuple(
-        empty if part is None else domain.project(part)
-        for domain, part, empty in zip(problem._domains, init.x, zero.x, strict=True)
-    )
+    x = problem.project(init.x)
     # An operator may be undefined on the boundary, as a price is at zero output.
     inner = tuple(
         jnp.where(trees.all_finite(force), part, (part + domain._interior(part)) / 2)
         for domain, part, force in zip(problem._domains, x, problem.evaluate(x), strict=True)
     )
-    finite = trees.all_finite((inner, problem.evaluate(inner)))
+    finite = trees.all_finite(problem.evaluate(inner))
     spoiled = jnp.any(jnp.stack([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(problem)]))
     status = jnp.where(finite, _RUNNING, Status.NUMERICAL_FAILURE)
     status = jnp.where(valid & (finite | ~spoiled), status, Status.INVALID_INPUT)

@@ -10,7 +10,7 @@ import numpy as np
 from sqp_jax._base.checks import Checks, as_array, is_traced, working_dtype
 from sqp_jax._base.functions import stage
 from sqp_jax._core.couplings import Absent, Coupling, LinearFunction, Matrix, Shape
-from sqp_jax._core.problem import Block, Point, Problem
+from sqp_jax._core.problem import Point, Problem
 from sqp_jax._sets.base import Projected
 
 
@@ -23,7 +23,9 @@ def prepare(problem: Problem, init: Point | None, checks: Checks) -> tuple[Probl
     # Arrays that functions close over come to light only in a trace, and may change the precision.
     guess = working_dtype(problem)
     staged = _stage(problem, shapes, guess)
-    dtype = working_dtype(problem, [_closed_over(block) for block in staged.blocks], _floats(problem, staged, init))
+    data = jax.tree.leaves((problem, staged.blocks))
+    typed = any(np.ndim(v) and jnp.issubdtype(jnp.result_type(v), jnp.floating) for v in data)
+    dtype = working_dtype(data if typed else (data, init))
     if dtype != guess:
         staged = _stage(problem, shapes, dtype)
 
@@ -35,11 +37,11 @@ def prepare(problem: Problem, init: Point | None, checks: Checks) -> tuple[Probl
         if isinstance(block.coupling, LinearFunction):
             _check_linear(checks, f"blocks[{i}].coupling", block.coupling, dtype)
     if init is not None:
-        check_start(checks, init, shapes, staged.rhs.shape)
+        _check_start(checks, init, shapes, staged.rhs.shape)
     return staged, init
 
 
-def check_start(checks: Checks, init: Point, shapes: list[Shape], rows: Shape) -> None:
+def _check_start(checks: Checks, init: Point, shapes: list[Shape], rows: Shape) -> None:
     named = [(f"init.x[{i}]" if len(shapes) > 1 else "init.x", x, shapes[i]) for i, x in enumerate(init.x)]
     if init.multiplier is not None:
         named.append(("init.multiplier", init.multiplier, rows))
@@ -47,17 +49,6 @@ def check_start(checks: Checks, init: Point, shapes: list[Shape], rows: Shape) -
         if np.shape(value) != shape:
             raise ValueError(f"{name} must have shape {shape}, but has shape {np.shape(value)}")
         checks.finite(name, value)
-
-
-def _closed_over(block: Block) -> Any:
-    return block.operator, block.coupling, block.domain
-
-
-def _floats(problem: Problem, staged: Problem, init: Point | None) -> Any:
-    """The start, if nothing else says what precision is wanted."""
-    leaves = jax.tree.leaves((problem, [_closed_over(block) for block in staged.blocks]))
-    typed = any(np.ndim(v) and jnp.issubdtype(v.dtype, jnp.floating) for v in leaves if hasattr(v, "dtype"))
-    return None if typed else init
 
 
 def _as_start(problem: Problem, init: Point) -> Point:

@@ -15,6 +15,7 @@ from sqp_jax._core.operators import Pull
 from sqp_jax._core.problem import Point, Problem
 
 _NEGLIGIBLE_WEIGHT = 1e-4  # relative to a typical one; below it an entry is held less tightly
+_ENTRY_SLACK = 10  # no single entry may be this many times worse than the whole
 _NEAR = 1e-3  # a distance below this share of |X| need not be accurate relative to itself
 
 
@@ -80,7 +81,7 @@ def residual(problem: Problem, point: Point, violation: Array, values: Array, to
     value = value + norm(point.multiplier) * floor * largest(a)
     return largest((
         ratio(jnp.maximum(norm(primal), norm(dual)) + blur, size),
-        ratio(largest((primal, dual)), top),
+        ratio(largest((primal, dual)), _ENTRY_SLACK * top),
         ratio(trees.dot(point.multiplier, violation), value),
     ))  # fmt: skip
 

@@ -16,7 +16,7 @@ from sqp_jax._core.problem import Block, Point, Problem, slack_block
 from sqp_jax._core.solution import Solution
 from sqp_jax._engine.options import Options, read_options, read_start
 from sqp_jax._engine.solve import cast, run
-from sqp_jax._sets.box import Box
+from sqp_jax._sets.box import interval
 from sqp_jax._sets.psd import PSDCone
 
 
@@ -195,14 +195,13 @@ def _solve_traced(data: _Data, start: Point | None, options: Options, valid: Arr
     weight, metric, heft = _weighting(data.weights, dtype)
     scale = jnp.stack([sign * metric for sign, _ in _cones(data)])
     rhs = scale * jnp.stack([_as_matrix(bound / unit, len(target)) for _, bound in _cones(data)])
-    box = Box(None, None)._with(lower=lower / unit, upper=upper / unit)
+    box = interval(lower / unit, upper / unit)
     block = Block(Pull(weight, target / unit), Entrywise(scale, stacked=True), box, target.shape)
     problem = Problem([block, slack_block(PSDCone(), rhs.shape)], rhs)
 
     force = unit * heft * metric[None]
-    init = Point((nearest / unit, None)) if start is None else Point(
-        (symmetrise(start.x) / unit, None), symmetrise(start.multiplier) / force
-    )
+    x = (nearest if start is None else symmetrise(start.x)) / unit
+    init = Point((x, scale * x[None] - rhs), start and symmetrise(start.multiplier) / force)
     solution = run(problem, init, options, valid)
 
     def restore(point: Point) -> Point:

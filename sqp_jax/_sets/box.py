@@ -110,3 +110,8 @@ class Free(Intervals):
 
     def _ends(self) -> tuple[Any, Any]:
         return -np.inf, np.inf
+
+
+def interval(lower: Any, upper: Any) -> Box:
+    """A `Box` whose bounds have been checked already."""
+    return Box(None, None)._with(lower=lower, upper=upper)

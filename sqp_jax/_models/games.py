@@ -1,0 +1,119 @@
+"""Variational equilibria of games with shared linear constraints."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqp_jax._base.checks import Checks, as_array, require_count, working_dtype
+from sqp_jax._base.functions import Staged, as_pytree, stage
+from sqp_jax._core.couplings import Matrix, as_matrix
+from sqp_jax._core.operators import Operator
+from sqp_jax._base.trees import static
+from sqp_jax._core.problem import Point
+from sqp_jax._core.solution import Solution
+from sqp_jax._engine.options import Options, read_options, read_start
+from sqp_jax._engine.solve import cast
+from sqp_jax._models.rows import read_bound, solve_rows
+from sqp_jax._sets.box import interval
+
+
+class _OwnGradients(Operator):
+    """Each player's gradient with respect to their own strategy, end to end."""
+
+    costs: tuple[Staged, ...]
+    sizes: tuple[int, ...] = static()
+
+    def __call__(self, x: Array) -> Array:
+        edges = itertools.pairwise(itertools.accumulate(self.sizes, initial=0))
+        return jnp.concatenate([
+            jax.grad(lambda x, cost=cost: cost(x).reshape(()))(x)[first:last]
+            for cost, (first, last) in zip(self.costs, edges, strict=True)
+        ])  # fmt: skip
+
+
+def solve_game(
+    costs: Sequence[Callable[[Array], Array]],
+    sizes: Sequence[int],
+    *,
+    lower: Any = 0.0,
+    upper: Any = None,
+    shared: Any = None,
+    limit: Any = None,
+    **options: Any,
+) -> Solution:
+    """Find the equilibrium at which all players pay the same price for each shared constraint.
+
+    Each cost must be convex in its player's own strategy, and the game must be monotone.
+
+    Args:
+        costs: for each player, their scalar cost as a JAX function of the whole flat vector x.
+        sizes: how many entries of x each player controls, in order.
+        lower, upper: bounds on x, scalars or vectors; None is no bound.
+        shared, limit: the constraints `shared @ x <= limit`. `shared` is dense or sparse.
+        **options: as for `solve`.
+
+    Returns:
+        A `Solution` whose `x` is all the strategies, and whose `multiplier` holds the prices,
+        not negative, of the shared constraints.
+    """
+    checks = Checks()
+    settings, init = read_options(checks, **options)
+    if callable(costs) or np.ndim(sizes) != 1 or len(costs) != len(sizes) or not len(sizes):
+        raise ValueError("costs and sizes must be sequences with one entry for each player")
+    sizes = tuple(require_count(f"sizes[{i}]", size) for i, size in enumerate(sizes))
+    n = sum(sizes)
+    lower, upper = read_bound("lower", lower, n, -np.inf), read_bound("upper", upper, n, np.inf)
+    checks.bounds(lower, upper)
+    matrix, limit = _read_shared(checks, shared, limit, n)
+    start = read_start(checks, init, (n,), matrix.size[:1])
+
+    data = (matrix, lower, upper, limit)
+    guess = working_dtype(data)
+    staged = _stage_costs(costs, n, guess)
+    if (dtype := working_dtype(data, staged)) != guess:
+        staged = _stage_costs(costs, n, dtype)
+    solution: Solution = _solve(_OwnGradients(staged, sizes), data, start, settings, checks.passed, dtype)
+    return solution
+
+
+def _read_shared(checks: Checks, shared: Any, limit: Any, n: int) -> tuple[Matrix, Any]:
+    if (shared is None) != (limit is None):
+        raise ValueError("shared and limit must be given together")
+    if shared is None:
+        return Matrix(np.zeros((0, n), np.int8)), np.inf
+    if not hasattr(shared, "todense") and np.ndim(shared := as_array("shared", shared)) == 1:
+        shared = shared[None, :]
+    matrix = as_matrix("shared", shared)
+    if matrix.size[1] != n:
+        raise ValueError(f"shared must have sum(sizes) = {n} columns, but has shape {matrix.size}")
+    matrix._check(checks, "shared")
+    limit = read_bound("limit", limit, matrix.size[0], np.inf)
+    checks.refuse("limit must be a number or +inf", lambda _, a: ~(a > -np.inf), limit=limit)
+    return matrix, limit
+
+
+def _stage_costs(costs: Sequence[Any], n: int, dtype: Any) -> tuple[Staged, ...]:
+    staged = []
+    for i, cost in enumerate(costs):
+        if not callable(cost):
+            raise ValueError(f"costs[{i}] must be callable, but is {type(cost).__name__}")
+        staged.append(stage(f"costs[{i}]", as_pytree(cost), (n,), dtype))
+        if np.prod(staged[-1].shape) != 1:
+            raise ValueError(f"costs[{i}] must return a scalar, but returns shape {staged[-1].shape}")
+    return tuple(staged)
+
+
+@functools.partial(jax.jit, static_argnames="dtype")
+def _solve(
+    operator: _OwnGradients, data: Any, start: Point | None, options: Options, valid: Array, dtype: Any
+) -> Solution:
+    matrix = data[0]._with(values=jnp.asarray(data[0].values, dtype))
+    lower, upper, limit, start = cast((*data[1:], start), dtype, jnp.generic)
+    limits = interval(jnp.full_like(limit, -jnp.inf), limit)
+    return solve_rows(operator, interval(lower, upper), matrix, limits, start, options, valid)
