@@ -76,7 +76,8 @@ def zeros_like(tree: T) -> T:
 
 
 def dot(left: T, right: T) -> Array:
-    return jnp.asarray(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(times(left, right))))
+    products = jax.tree.map(functools.partial(jnp.vdot, precision="highest"), left, right)
+    return jnp.asarray(functools.reduce(jnp.add, jax.tree.leaves(products)))
 
 
 def norm(tree: Any) -> Array:

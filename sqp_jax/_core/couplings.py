@@ -12,6 +12,7 @@ from jax import Array
 
 from sqp_jax._base.checks import Checks, as_array, is_traced
 from sqp_jax._base.functions import as_pytree
+from sqp_jax._base.patterns import pattern
 from sqp_jax._base.trees import Node, static
 
 Shape = tuple[int, ...]
@@ -187,10 +188,8 @@ class _SampledSquares(Coupling):
 
     @staticmethod
     def _sample(linear: Callable[[Array], Array], v: Array, count: int = 8) -> Array:
-        # Sizes near 1 keep the estimate tight, and unequal sizes keep sums from cancelling to 0.
-        noise = jax.random.uniform(jax.random.key(0), (count, *v.shape), v.dtype, -0.2, 0.2)
-        probes = noise + 0.9 * jnp.where(noise < 0, -1, 1).astype(v.dtype)
-        return jnp.mean(jax.vmap(linear)(probes * jnp.sqrt(v)[None]) ** 2, axis=0)
+        probes = pattern((count, *v.shape), v.dtype) * jnp.sqrt(v)[None]
+        return jnp.mean(jax.vmap(linear)(probes) ** 2, axis=0) * 12 / 7  # the mean square is 7/12
 
 
 def as_matrix(name: str, value: Any) -> Matrix:

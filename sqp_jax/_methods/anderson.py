@@ -1,4 +1,4 @@
-"""Anderson acceleration of a fixed-point map on flat vectors. The caller supplies the safeguard."""
+"""Anderson acceleration of a fixed-point map on pytrees. The caller supplies the safeguard."""
 
 from typing import Any
 
@@ -6,47 +6,58 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base import trees
 from sqp_jax._base.trees import Node
 
 
 class Anderson(Node):
     """The last few differences of residuals and of images, in a ring."""
 
-    residual_changes: Array
-    image_changes: Array
+    residual_changes: Any
+    image_changes: Any
     gram: Array
-    residual: Array
-    image: Array
+    # The products of the residual differences with the last residual.
+    target: Array
+    residual: Any
+    image: Any
     # How many points have been seen since the memory was last cleared.
     count: Array
 
     @classmethod
-    def empty(cls, memory: int, size: int, dtype: Any) -> "Anderson":
-        changes, vector = jnp.zeros((memory, size), dtype), jnp.zeros(size, dtype)
-        gram = jnp.zeros((memory, memory), dtype)
-        return cls(changes, changes, gram, vector, vector, jnp.zeros((), jnp.int32))
+    def empty(cls, memory: int, like: Any) -> "Anderson":
+        changes = jax.tree.map(lambda leaf: jnp.zeros((memory, leaf.size), leaf.dtype), like)
+        gram = jnp.zeros((memory, memory), jax.tree.leaves(like)[0].dtype)
+        zero = trees.zeros_like(like)
+        return cls(changes, changes, gram, gram[0], zero, zero, jnp.zeros((), jnp.int32))
 
     def cleared(self, condition: Array | bool = True) -> "Anderson":
         return self._with(count=jnp.where(condition, 0, self.count))
 
-    def extrapolate(self, residual: Array, image: Array) -> tuple["Anderson", Array]:
-        """Record a point's finite residual and image; return the jump to add to that image."""
-        memory = self.gram.shape[0]
+    def extrapolate(self, residual: Any, image: Any, size: Array) -> tuple["Anderson", Any]:
+        """Record a point's finite residual, of norm `size`, and its image.
+
+        Returns the jump to add to that image.
+        """
+        memory = len(self.target)
         slot = (self.count - 1) % memory
-        change = residual - self.residual
-        residual_changes = jax.lax.dynamic_update_index_in_dim(self.residual_changes, change, slot, 0)
-        image_changes = jax.lax.dynamic_update_index_in_dim(
-            self.image_changes, image - self.image, slot, 0
-        )
+        place = jnp.arange(memory) == slot
+
+        def record(ring: Array, new: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(ring, new.ravel(), slot, 0)
+
+        change = trees.subtract(residual, self.residual)
+        residual_changes = jax.tree.map(record, self.residual_changes, change)
+        image_changes = jax.tree.map(record, self.image_changes, trees.subtract(image, self.image))
         with jax.default_matmul_precision("highest"):
-            row, target = residual_changes @ change, residual_changes @ residual
-            place = jnp.arange(memory) == slot
+            products = jax.tree.map(lambda ring, r: ring @ r.ravel(), residual_changes, residual)
+            target = jnp.asarray(sum(jax.tree.leaves(products)))
+            # Memory traffic is the cost here, and the new row of the Gram matrix needs none.
+            row = jnp.where(place, trees.dot(change, change), target - self.target)
             gram = jnp.where(place[:, None], row[None, :], self.gram)
             gram = jnp.where(place[None, :], row[:, None], gram)
-            weights = _least_squares(gram, target, residual @ residual, self.count)
-            jump = -(weights @ image_changes)
-        updated = Anderson(residual_changes, image_changes, gram, residual, image, self.count + 1)
-        return updated, jump
+            weights = _least_squares(gram, target, size**2, self.count)
+            jump = jax.tree.map(lambda ring, v: (-weights @ ring).reshape(v.shape), image_changes, image)
+        return Anderson(residual_changes, image_changes, gram, target, residual, image, self.count + 1), jump
 
 
 def _least_squares(gram: Array, target: Array, size: Array, count: Array) -> Array:

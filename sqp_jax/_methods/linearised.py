@@ -11,6 +11,7 @@ from jax import Array
 
 from sqp_jax._base import trees
 from sqp_jax._base.trees import Node, positive_or
+from sqp_jax._core.operators import Zero
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._methods.curvature import estimate_curvature
 from sqp_jax._methods.scaling import Scaling
@@ -31,6 +32,11 @@ class Metric(Node):
     @property
     def primal(self) -> Arrays:
         return trees.add_scaled(self.coupling, 1, self.curvature)
+
+    @property
+    def weights(self) -> Point:
+        """The square root of (2.4), which makes norms Euclidean."""
+        return Point(jax.tree.map(jnp.sqrt, self.primal), jax.lax.rsqrt(self.penalty))
 
 
 class Sweep(Node):
@@ -66,32 +72,38 @@ def sweep(main: Problem, slack: ConvexSet | None, metric: Metric, z: Point) -> S
     )
 
 
+def _varying(main: Problem, parts: Arrays) -> Arrays:
+    """The parts for blocks that have an operator. The others cannot add to xi."""
+    return tuple(p for p, b in zip(parts, main.blocks, strict=True) if not isinstance(b.operator, Zero))
+
+
+def _noise(metric: Metric, outcome: Sweep) -> Arrays:
+    """How much of xi rounding in the operator can explain."""
+    parts = zip(outcome.force, outcome.centre, metric.curvature, strict=True)
+    return tuple(8 * jnp.finfo(x.dtype).eps * (jnp.abs(f) + c * jnp.abs(x)) for f, x, c in parts)
+
+
 def _significant(metric: Metric, outcome: Sweep) -> Arrays:
-    """|xi|, less what rounding in the operator can explain."""
-
-    def trim(error: Array, force: Array, x: Array, curvature: Array) -> Array:
-        noise = 8 * jnp.finfo(x.dtype).eps * (jnp.abs(force) + curvature * jnp.abs(x))
-        return jnp.maximum(jnp.abs(error) - noise, 0)
-
-    return tuple(map(trim, outcome.error, outcome.force, outcome.centre, metric.curvature))
+    pairs = zip(outcome.error, _noise(metric, outcome), strict=True)
+    return tuple(jnp.maximum(jnp.abs(error) - noise, 0) for error, noise in pairs)
 
 
-def is_accurate(metric: Metric, z: Point, outcome: Sweep) -> Array:
+def is_accurate(main: Problem, metric: Metric, z: Point, outcome: Sweep) -> Array:
     """Criterion (2.2), with only the curvature part of the metric on its right."""
-    error, move = _significant(metric, outcome), trees.subtract(z.x, outcome.predictor.x)
-    allowed = _ETA**2 * trees.dot(move, trees.times(metric.curvature, move))
-    return trees.dot(error, trees.over(error, metric.primal)) <= allowed
+    moves = trees.subtract(z.x, outcome.predictor.x)
+    parts = zip(_significant(metric, outcome), moves, metric.primal, metric.curvature, strict=True)
+    excess = tuple(jnp.sum(error**2 / g - _ETA**2 * c * move**2) for error, move, g, c in parts)
+    return jnp.asarray(sum(_varying(main, excess)) <= 0)
 
 
-def is_not_monotone(metric: Metric, outcome: Sweep) -> Array:
+def is_not_monotone(main: Problem, metric: Metric, outcome: Sweep) -> Array:
     """Whether <f(u) - f(v), u - v> came out negative by far more than rounding."""
-    move = trees.subtract(outcome.predictor.x, outcome.centre)
-    parts = zip(outcome.error, outcome.force, outcome.centre, metric.curvature, strict=True)
-    terms = tuple(
-        1e-3 * jnp.abs(e) + 1e3 * jnp.finfo(x.dtype).eps * (jnp.abs(f) + c * jnp.abs(x))
-        for e, f, x, c in parts
+    moves = trees.subtract(outcome.predictor.x, outcome.centre)
+    products = tuple(
+        jnp.sum(error * move + (1e-3 * jnp.abs(error) + 1e2 * noise) * jnp.abs(move))
+        for error, move, noise in zip(outcome.error, moves, _noise(metric, outcome), strict=True)
     )
-    return trees.dot(outcome.error, move) < -trees.dot(terms, jax.tree.map(jnp.abs, move))
+    return jnp.asarray(sum(_varying(main, products)) < 0)
 
 
 def enlarged(main: Problem, metric: Metric, z: Point, outcome: Sweep) -> Metric:
@@ -119,13 +131,15 @@ def fit_metric(
     couplings, curvatures = [], []
     for i, block in enumerate(main.blocks):
         neutral = beta / scaling.columns[i] ** 2
-        found = estimate_curvature(block, x[i], positive_or(old[i], neutral), rounds)
+        coupling = scaling.coupled[i] * neutral
+        guess = positive_or(jnp.maximum(old[i], 0.1 * coupling), neutral)
+        found = estimate_curvature(block, x[i], guess, coupling, rounds)
         # What (2.2) added fades, so that one steep place does not slow the whole solve.
         curvature = jnp.clip(0.8 * old[i], _MARGIN * found, 4 * found)
         # Where nothing else limits the step it lengthens, so that distant bounds are reached.
         least = jnp.finfo(neutral.dtype).eps * neutral
         alone = jnp.where(old[i] > 0, jnp.maximum(old[i] / 4, least), neutral)
-        flat = jnp.where(scaling.coupled[i] > 0, old[i] / 4, alone)
-        couplings.append(scaling.coupled[i] * neutral)
+        flat = jnp.where(coupling > 0, jnp.minimum(old[i] / 4, neutral), alone)
+        couplings.append(coupling)
         curvatures.append(jnp.where(found > 0, curvature, flat))
     return Metric(tuple(couplings), tuple(curvatures), beta * scaling.rows**2)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import trees
+from sqp_jax._base.patterns import pattern
 from sqp_jax._base.trees import Node, largest, positive_or, ratio
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._methods.scaling import Scaling, equilibrate, squared
@@ -28,9 +29,11 @@ class Units(Node):
     # The point of the sets nearest to the origin, and the operators' values there.
     anchor: Arrays
     force: Arrays
-    # The constraints' violation at the anchor.
+    # The constraints' violation at the anchor, or zero if that is only rounding in the data.
     violation: Array
-    # A length and a force in equilibrated units, for a solution at which every term vanishes.
+    # In equilibrated units: a guess at the Euclidean norm of x, and the least length and force
+    # that count, which matter at a solution where every term vanishes.
+    length: Array
     least_length: Array
     least_force: Array
 
@@ -59,28 +62,42 @@ def find_units(problem: Problem, start: Point) -> Units:
         scaling = Scaling(scaling.rows, (*scaling.columns, columns), (*scaling.coupled, coupled))
     force = problem.evaluate(anchor)
 
+    d, eps = scaling.columns, jnp.finfo(problem._dtype).eps
+    lengths = _data_lengths(problem, d, anchor, force)
+    noise = 1e3 * eps * largest(lengths)
+    feasible = largest(scaling.rows * violation) <= noise
+    violation = jnp.where(feasible, 0, violation)
+    known = lengths > noise
+    typical = jnp.exp(jnp.sum(jnp.log(jnp.where(known, lengths, 1))) / jnp.maximum(jnp.sum(known, dtype=noise.dtype), 1))
+    length = trees.norm((scaling.rows * violation, trees.over(anchor, d)))
+
     # If the anchor is feasible, the solution may be 0 and offer no scale. Take the shortest
     # length in the data or, if the anchor is itself a solution, the size of the start.
-    d = scaling.columns
-    pull = largest(trees.times(d, force))
-    feasible, solves = largest(violation) == 0, (largest(violation) == 0) & (pull == 0)
+    solves = feasible & (largest(force) == 0)
     start_force = largest((trees.times(d, problem.evaluate(start.x)), start.multiplier / scaling.rows))
     start_length = positive_or(largest(trees.over(start.x, d)), start_force)
-    length = jnp.where(solves, start_length, positive_or(_shortest(problem, d, anchor, force), 1))
-    small = jnp.finfo(problem._dtype).eps ** 0.4
-    least_force = jnp.where(solves, small * start_force, 0)
-    return Units(scaling, anchor, force, violation, jnp.where(feasible, small * length, 0), least_force)
+    shortest = positive_or(jnp.min(jnp.where(lengths > 0, lengths, jnp.inf)), 1)
+    return Units(
+        scaling=scaling,
+        anchor=anchor,
+        force=force,
+        violation=violation,
+        length=jnp.where(length > noise, length, typical),
+        least_length=eps**0.4 * jnp.where(solves, start_length, jnp.where(feasible, shortest, 0)),
+        least_force=eps**0.4 * jnp.where(solves, start_force, 0),
+    )
 
 
-def _shortest(problem: Problem, d: Arrays, anchor: Arrays, force: Arrays) -> Array:
-    """The least of the bounds' sizes and of force / slope at the anchor, in equilibrated units."""
+def _data_lengths(problem: Problem, d: Arrays, anchor: Arrays, force: Arrays) -> Array:
+    """The bounds' sizes, and force / slope at the anchor, in equilibrated units; 0 for none."""
     bounds = [domain._extent(x) / s for domain, x, s in zip(problem._domains, anchor, d, strict=True)]
-    pull = largest(trees.times(d, force))
-    moved = problem.project(trees.subtract(anchor, trees.times(d, trees.times(d, force))))
+    pull = trees.times(d, force)
+    moved = problem.project(trees.subtract(anchor, trees.times(d, pull)))
     change = largest(trees.times(d, trees.subtract(problem.evaluate(moved), force)))
-    reach = pull * largest(trees.over(trees.subtract(moved, anchor), d)) / change
-    lengths = [positive_or(reach, jnp.inf), *(jnp.min(b, initial=jnp.inf) for b in bounds)]
-    return jnp.min(jnp.stack(lengths))
+    reach = largest(pull) * largest(trees.over(trees.subtract(moved, anchor), d)) / change
+    # A slope lost in rounding gives no length.
+    reach = jnp.where(change > 1e3 * jnp.finfo(change.dtype).eps * largest(pull), reach, 0)
+    return positive_or(jnp.concatenate([part.ravel() for part in (reach, *bounds)]), 0)
 
 
 def measure(problem: Problem, units: Units, point: Point) -> Residuals:
@@ -159,7 +176,7 @@ def _slope_terms(problem: Problem, units: Units, x: Arrays, forces: Arrays) -> A
     for domain, part, anchor in zip(problem._domains, x, units.anchor, strict=True):
         probe = part + _PROBE * (anchor - part)
         if domain._separable:
-            jitter = jnp.sin(1 + jnp.arange(part.size, dtype=part.dtype) ** 2).reshape(part.shape)
+            jitter = pattern(part.shape, part.dtype)
             probe = domain.project(probe + _PROBE * _JITTER * jitter * part)
         probes.append(probe)
     changes = trees.subtract(problem.evaluate(tuple(probes)), forces)

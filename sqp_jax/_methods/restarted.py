@@ -34,12 +34,11 @@ class _Run(Node):
 
     z: Point
     metric: Metric
+    weights: Point
     anderson: Anderson
-    # Whether z is an accelerated point, and the plain successor to take if it proves worse.
+    # Whether z is an accelerated point. If it proves worse, `anderson.image` takes its place.
     accelerated: Array
-    fallback: Point
-    # The last iteration that counted: its start, its predictor, its slack and its residual.
-    origin: Point
+    # The last iteration that counted: its predictor, its slack, and the norm of its step.
     predictor: Point
     slack: Array
     size: Array
@@ -70,10 +69,10 @@ def init(problem: Problem, start: Point) -> State:
     z = Point(start.x[: len(main.blocks)], start.multiplier)
     zero, count, no = jnp.zeros((), main._dtype), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     metric = Metric(trees.zeros_like(z.x), trees.zeros_like(z.x), jnp.zeros_like(z.multiplier))
-    anderson = Anderson.empty(min(_MEMORY, main._size), main._size, main._dtype)
+    anderson = Anderson.empty(min(_MEMORY, main._size), z)
     slack = start.x[-1] if len(start.x) > len(z.x) else jnp.zeros_like(z.multiplier)
-    run = _Run(z, metric, anderson, no, z, z, z, slack, zero + jnp.inf, zero, count, count, no)
-    beta = _first_beta(problem, units, start)
+    run = _Run(z, metric, z, anderson, no, z, slack, zero + jnp.inf, zero, count, count, no)
+    beta = _first_beta(problem, units)
     return State(run, units, beta, z, zero, ~no, count, count, zero + 1, zero + jnp.inf)
 
 
@@ -86,17 +85,18 @@ def step(problem: Problem, state: State, tol: Array, remaining: Array) -> tuple[
 
     x = run.predictor.x if slack is None else (*run.predictor.x, run.slack)
     residuals = measure(problem, state.units, Point(x, run.predictor.multiplier))
+    drift = trees.over(run.anderson.residual, run.weights)
     # Without a solution the steps tend to a fixed direction, and their size stops falling.
     stalled = (run.size > 0.5 * state.checked_size) & (residuals.worst > tol)
     verdict, certificate = when(
         stalled,
-        lambda _: certify(problem, state.units, residuals.point, trees.subtract(run.fallback, run.origin)),
+        lambda _: certify(problem, state.units, residuals.point, drift),
         (jnp.array(-1, jnp.int32), problem._zeros()),
     )
     failed = (run.faults > _MOST_FAULTS) | ~trees.all_finite(run.metric)
     findings = Findings(
         point=residuals.point,
-        movement=jnp.where(run.size < jnp.inf, largest(trees.subtract(run.origin, run.predictor)), jnp.inf),
+        movement=jnp.where(run.size < jnp.inf, largest(drift), jnp.inf),
         iterations=count,
         residual=residuals.worst,
         verdict=jnp.where(failed, jnp.int32(Status.NUMERICAL_FAILURE), verdict),
@@ -110,42 +110,40 @@ def _iterate(problem: Problem, run: _Run) -> _Run:
     """One sweep. It counts, or is thrown away for one of three reasons."""
     main, slack = problem._without_slack()
     outcome = linearised.sweep(main, slack, run.metric, run.z)
-    weights = jax.tree.map(jnp.sqrt, Point(run.metric.primal, 1 / run.metric.penalty))
-    residual, _ = ravel_pytree(trees.times(weights, trees.subtract(outcome.successor, run.z)))
+    residual = trees.times(run.weights, trees.subtract(outcome.successor, run.z))
     size = trees.norm(residual)
 
     # 1. Acceleration made things worse. 2. The operator is undefined at z. 3. (2.2) fails.
     worse = run.accelerated & ~(size <= _SAFEGUARD * run.size)
     undefined = ~worse & ~trees.all_finite(outcome.force)
-    accurate = jnp.isfinite(size) & linearised.is_accurate(run.metric, run.z, outcome)
-    inaccurate = ~worse & ~undefined & ~accurate
+    accurate = jnp.isfinite(size) & linearised.is_accurate(main, run.metric, run.z, outcome)
     counts = ~worse & ~undefined & accurate
-    metric = jax.lax.cond(
-        inaccurate, lambda: linearised.enlarged(main, run.metric, run.z, outcome), lambda: run.metric
-    )
 
-    first_size = jnp.where(counts & (run.first_size == 0), size, run.first_size)
-    fallback = select(counts, outcome.successor, run.fallback)
-    image, unravel = ravel_pytree(fallback)
-    anderson, jump = run.anderson.extrapolate(jnp.where(counts, residual / positive_or(first_size, 1), 0), image)
+    def enlarge(old: tuple[Metric, Point]) -> tuple[Metric, Point]:
+        metric = linearised.enlarged(main, old[0], run.z, outcome)
+        return metric, metric.weights
+
+    metric, weights = when(~worse & ~undefined & ~accurate, enlarge, (run.metric, run.weights))
+    residual = select(counts, residual, run.anderson.residual)
+    image = select(counts, outcome.successor, select(worse, run.anderson.image, select(undefined, run.predictor, run.z)))
+    anderson, jump = run.anderson.extrapolate(residual, image, size)
     # Within an epoch the jumps have a finite sum, so they cannot undo convergence.
+    first_size = jnp.where(counts & (run.first_size == 0), size, run.first_size)
     allowed = 1e6 * first_size / (run.length + 1).astype(size.dtype) ** 1.1
-    jump = jump * jnp.minimum(1, positive_or(allowed / trees.norm(trees.times(weights, unravel(jump))), 0))
-    retreat = select(worse, run.fallback, select(undefined, run.predictor, run.z))
+    share = jnp.where(counts, positive_or(jnp.minimum(1, allowed / trees.norm(trees.times(weights, jump))), 0), 0)
     return _Run(
-        z=select(counts, unravel(image + jump), retreat),
+        z=select(share > 0, trees.add_scaled(image, share, jump), image),
         metric=metric,
+        weights=weights,
         anderson=anderson.cleared(~counts),
         accelerated=counts & (run.anderson.count > 0),
-        fallback=fallback,
-        origin=select(counts, run.z, run.origin),
         predictor=select(counts, outcome.predictor, run.predictor),
         slack=jnp.where(counts, outcome.slack, run.slack),
         size=jnp.where(counts, size, run.size),
         first_size=first_size,
         length=run.length + 1,
         faults=run.faults + (~worse & ~jnp.isfinite(size)),
-        not_monotone=run.not_monotone | linearised.is_not_monotone(run.metric, outcome),
+        not_monotone=run.not_monotone | linearised.is_not_monotone(main, run.metric, outcome),
     )
 
 
@@ -187,9 +185,11 @@ def _restart(main: Problem, state: State) -> State:
     limit = jnp.finfo(main._dtype).max ** 0.3
     beta = jnp.clip(jnp.where(first, 1, change) * state.beta, 1 / limit, limit)
     rounds = jnp.where(first, 5, 1)
+    metric = linearised.fit_metric(main, scaling, beta, z.x, run.metric.curvature, rounds)
     run = run._with(
         z=z,
-        metric=linearised.fit_metric(main, scaling, beta, z.x, run.metric.curvature, rounds),
+        metric=metric,
+        weights=metric.weights,
         anderson=run.anderson.cleared(),
         accelerated=jnp.zeros((), bool),
         first_size=jnp.zeros_like(run.first_size),
@@ -198,16 +198,13 @@ def _restart(main: Problem, state: State) -> State:
     return state._with(run=run, beta=beta, epoch_start=z, restarts=state.restarts + 1)
 
 
-def _first_beta(problem: Problem, units: Units, start: Point) -> Array:
+def _first_beta(problem: Problem, units: Units) -> Array:
     """A typical force over a typical length."""
-    rows, d = units.scaling.rows, units.scaling.columns
-    force = trees.norm(trees.times(d, units.force))
-    force = positive_or(force, trees.norm(trees.times(d, problem.evaluate(start.x))))
-    bounds = [domain._extent(x) / s for domain, x, s in zip(problem._domains, start.x, d, strict=True)]
-    typical = jnp.concatenate([jnp.where(jnp.isinf(b), jnp.nan, jnp.log(b)).ravel() for b in bounds])
-    length = trees.norm((rows * units.violation, trees.over(units.anchor, d)))
-    length = positive_or(length, positive_or(jnp.exp(jnp.nanmean(typical)), 1))
-    return positive_or(force / length, 1)
+    d = units.scaling.columns
+    stride = units.length / sum(part.size for part in d) ** 0.5
+    away = problem.evaluate(problem.project(trees.add_scaled(units.anchor, stride, d)))
+    near, far = (positive_or(trees.norm(trees.times(d, force)), 0) for force in (units.force, away))
+    return positive_or(jnp.maximum(near, far) / units.length, 1)
 
 
 def fixed_point(
@@ -221,7 +218,7 @@ def fixed_point(
     beta = positive_or(force / trees.norm(trees.over(z.x, scaling.columns)), 1)
     beta = jnp.clip(positive_or(_spread(scaling, z), beta), beta / 1e2, beta * 1e2)
     metric = linearised.fit_metric(main, scaling, beta, z.x, trees.zeros_like(z.x), 5)
-    weights = jax.tree.map(jnp.sqrt, Point(metric.primal, 1 / metric.penalty))
+    weights = metric.weights
     u, unravel = ravel_pytree(trees.times(weights, z))
 
     def advance(problem: Problem, u: Array) -> tuple[Array, Point]:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import trees
+from sqp_jax._base.patterns import pattern
 from sqp_jax._base.trees import Node, positive_or
 from sqp_jax._core.couplings import EntryMap, LinearFunction
 from sqp_jax._core.problem import Arrays, Problem
@@ -71,16 +72,16 @@ def _geometric(problem: Problem) -> tuple[Array, Arrays]:
 
     zero = problem._zeros()
     ones = jax.tree.map(jnp.ones_like, zero)
-    pattern = _mapped(problem, lambda a: counts(a).astype(a.dtype))
+    ones_at = _mapped(problem, lambda a: counts(a).astype(a.dtype))
     logs = _mapped(problem, lambda a: jnp.log(jnp.where(counts(a), jnp.abs(a), 1)))
-    if pattern is None or logs is None:
+    if ones_at is None or logs is None:
         return ones.multiplier, ones.x
-    row_count, row_log = pattern._couple(ones.x), logs._couple(ones.x)
-    column_count, column_log = pattern.adjoint(ones.multiplier), logs.adjoint(ones.multiplier)
+    row_count, row_log = ones_at._couple(ones.x), logs._couple(ones.x)
+    column_count, column_log = ones_at.adjoint(ones.multiplier), logs.adjoint(ones.multiplier)
 
     def sweep(_: Array, scales: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
-        rows = -(row_log + pattern._couple(scales[1])) / positive_or(row_count, 1)
-        parts = zip(problem._domains, column_log, pattern.adjoint(rows), column_count, strict=True)
+        rows = -(row_log + ones_at._couple(scales[1])) / positive_or(row_count, 1)
+        parts = zip(problem._domains, column_log, ones_at.adjoint(rows), column_count, strict=True)
         return rows, tuple(
             -domain._metric(log + rest, jnp.mean) / positive_or(domain._metric(count, jnp.mean), 1)
             for domain, log, rest, count in parts
@@ -96,6 +97,6 @@ def _spectral_norm(problem: Problem, rows: Array, columns: Arrays) -> Array:
         back = problem.adjoint(rows * v / positive_or(trees.norm(v), 1))
         return rows * problem._couple(trees.times(columns, trees.times(columns, back)))
 
-    start = jax.random.uniform(jax.random.key(0), rows.shape, rows.dtype, -1, 1.1)
+    start = pattern(rows.shape, rows.dtype)
     image = jax.lax.fori_loop(0, _POWER_STEPS, multiply, start)
     return positive_or(_POWER_MARGIN * jnp.sqrt(trees.norm(image)), 1)

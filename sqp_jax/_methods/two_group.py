@@ -170,21 +170,20 @@ def _run_model(
 
     def advance(carry: Carry) -> Carry:
         move, _, anderson = carry
-        left = (violation + change(move.reshape(violation.shape))).ravel()
-        image = move + _RELAXATION * left
-        anderson, jump = anderson.extrapolate(left, image)
-        return image + jump, norm(left), anderson
+        left = violation + change(move)
+        image, size = move + _RELAXATION * left, norm(left)
+        anderson, jump = anderson.extrapolate(left, image, size)
+        return image + jump, size, anderson
 
     def unfinished(carry: Carry) -> Array:
         return (carry[1] > goal) & (carry[2].count <= allowed)
 
     # The first step, from a move of zero, needs no product.
-    first = _RELAXATION * violation.ravel()
-    anderson = Anderson.empty(_MEMORY, first.size, first.dtype)
-    anderson = anderson._with(residual=violation.ravel(), image=first, count=anderson.count + 1)
+    first, anderson = _RELAXATION * violation, Anderson.empty(_MEMORY, violation)
+    anderson = anderson._with(residual=violation, image=first, count=anderson.count + 1)
     move, _, anderson = jax.lax.while_loop(unfinished, advance, (first, jnp.float32(jnp.inf), anderson))
     # A model that overflowed proposes no move, which is then rejected like any poor proposal.
-    return jnp.where(jnp.isfinite(norm(move)), move, 0).reshape(violation.shape), anderson.count - 1
+    return jnp.where(jnp.isfinite(norm(move)), move, 0), anderson.count - 1
 
 
 def fixed_point(

@@ -16,6 +16,7 @@ from sqp_jax._base.checks import (
     symmetry_tolerance,
     working_dtype,
 )
+from sqp_jax._base.patterns import pattern
 from sqp_jax._base.trees import largest, norm, positive_or
 from sqp_jax._core.couplings import Matrix, SparseMatrix, as_matrix
 from sqp_jax._core.operators import Affine
@@ -137,7 +138,7 @@ def _inspect(hessian: Matrix) -> tuple[Array, Array]:
     diagonal = hessian._with(values=jnp.where(rows == columns, hessian.values, 0)).apply(jnp.ones(n, dtype))
     noise = symmetry_tolerance(dtype) * largest(hessian.values)
     scale = jax.lax.rsqrt(positive_or(jnp.maximum(jnp.abs(diagonal), noise / _INDEFINITE), 1))
-    v = jax.random.normal(jax.random.key(0), (n,), dtype)
+    v = pattern((n,), dtype)
     symmetric = largest(hessian.apply(v) - hessian.adjoint(v)) <= n * noise * largest(v)
 
     # The pivots of Lanczos's tridiagonal matrix stay positive if P + _INDEFINITE I is definite.
