@@ -29,6 +29,7 @@ __all__ = [  # noqa: F405
     "random_instance",
     "read_tntp",
     "solve",
+    "solve_batch",
     "solve_game",
     "solve_qp",
     "solve_traffic",

@@ -20,3 +20,4 @@ from sqp_jax._models.games import solve_game as solve_game
 from sqp_jax._models.network import Network as Network
 from sqp_jax._models.qp import solve_qp as solve_qp
 from sqp_jax._models.traffic import solve_traffic as solve_traffic
+from sqp_jax._engine.batch import solve_batch as solve_batch

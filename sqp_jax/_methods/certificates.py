@@ -58,9 +58,10 @@ def _infeasible(problem: Problem, units: Units, point: Point, y: Array) -> tuple
 def _unbounded(
     problem: Problem, units: Units, point: Point, direction: Arrays
 ) -> tuple[Array, Arrays]:
-    """No solution exists if the sets recede along d, A d = 0, and <f, d> < 0 however far one goes.
+    """Look for a direction d along which the sets recede, with A d = 0, and f ever pulls on.
 
-    <f(x + t d), d> grows with t, so it is tried once, as far out as the arithmetic can see.
+    By monotonicity a solution x* has <f(y), y - x*> >= 0 at every feasible y. At a very distant
+    y = x + t d, a negative <f(y), d> therefore shows that x* would have to be enormous.
     """
     main, slack = problem._without_slack()
     d, rows = units.scaling.columns, units.scaling.rows
@@ -69,18 +70,15 @@ def _unbounded(
         ray = (*ray, slack._recession(main._couple(ray)))
     ray = jax.tree.map(lambda v: v / positive_or(largest(trees.over(ray, d)), 1), ray)
 
-    eps = jnp.finfo(problem._dtype).eps
-    here = problem.evaluate(point.x)
-    size = positive_or(_size(units, point.x), 1)
-
-    def descent(distance: Array) -> Array:
-        far = problem.evaluate(trees.add_scaled(point.x, distance, ray))
-        # Far out, f is a difference of huge terms: only a descent like the one here is believed.
-        agrees = jnp.abs(trees.dot(trees.subtract(far, here), ray)) < -0.1 * trees.dot(here, ray)
-        return jnp.where(agrees, -trees.dot(far, ray), 0)
-
-    margin = descent(size / (1e3 * eps) ** 0.9)
+    radius, size = _radius(problem), _size(units, point.x)
+    reach = jnp.maximum(radius * units.longest, 10 * size)
+    distance = 1e4 * reach
+    here, far = (problem.evaluate(trees.add_scaled(point.x, t, ray)) for t in (0.0, distance))
+    margin = -trees.dot(far, ray)
+    # Far out, f is a difference of huge terms: only a descent like the one here is believed.
+    steady = jnp.abs(margin + trees.dot(here, ray)) < 0.1 * margin
     force = largest((trees.times(d, here), point.multiplier / rows))
     leak = jnp.sum(jnp.abs(rows * problem._couple(ray)))
-    proved = margin > force * (eps**0.5 + _radius(problem) * leak)
-    return proved, jax.tree.map(lambda v: v / positive_or(largest(ray), 1), ray)
+    doubt = force * (jnp.finfo(problem._dtype).eps ** 0.5 + radius * leak)
+    doubt += sum(jnp.sum(jnp.abs(part)) for part in trees.times(d, far)) * reach / distance
+    return steady & (margin > doubt), jax.tree.map(lambda v: v / positive_or(largest(ray), 1), ray)

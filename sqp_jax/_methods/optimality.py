@@ -31,9 +31,10 @@ class Units(Node):
     force: Arrays
     # The constraints' violation at the anchor, or zero if that is only rounding in the data.
     violation: Array
-    # In equilibrated units: a guess at the Euclidean norm of x, and the least length and force
-    # that count, which matter at a solution where every term vanishes.
+    # In equilibrated units: a guess at the Euclidean norm of x, and the longest length in the data.
     length: Array
+    longest: Array
+    # The least length and force that count. They matter at a solution where every term vanishes.
     least_length: Array
     least_force: Array
 
@@ -83,6 +84,7 @@ def find_units(problem: Problem, start: Point) -> Units:
         force=force,
         violation=violation,
         length=jnp.where(length > noise, length, typical),
+        longest=positive_or(largest((lengths, length)), 1),
         least_length=eps**0.4 * jnp.where(solves, start_length, jnp.where(feasible, shortest, 0)),
         least_force=eps**0.4 * jnp.where(solves, start_force, 0),
     )

@@ -207,17 +207,27 @@ def _first_beta(problem: Problem, units: Units) -> Array:
     return positive_or(jnp.maximum(near, far) / units.length, 1)
 
 
+def _metric_at(main: Problem, z: Point) -> Metric:
+    """Any metric gives the right derivative. A fitting one makes it quick to find."""
+    scaling = equilibrate(main)
+    force = trees.norm(trees.times(scaling.columns, main.evaluate(z.x)))
+    beta = positive_or(force / trees.norm(trees.over(z.x, scaling.columns)), 1)
+    beta = jnp.clip(positive_or(_spread(scaling, z), beta), beta / 1e2, beta * 1e2)
+    metric = linearised.fit_metric(main, scaling, beta, z.x, trees.zeros_like(z.x), 5)
+    # Where the multiplier is zero to within tol, so is beta, though the operator may be stiff.
+    stiffness = trees.times(scaling.coupled, trees.times(metric.curvature, trees.times(scaling.columns, scaling.columns)))
+    count = jnp.maximum(trees.dot(scaling.coupled, scaling.coupled), 1)
+    growth = jnp.maximum(1, 1e-2 * trees.dot(stiffness, scaling.coupled) / count / beta)
+    return Metric(jax.tree.map(lambda g: growth * g, metric.coupling), metric.curvature, growth * metric.penalty)
+
+
 def fixed_point(
     problem: Problem, point: Point
 ) -> tuple[Array, Callable[[Problem, Array], tuple[Array, Point]]]:
     """A solution as a fixed point u, and the map (problem, u) -> (its image, the solution)."""
     main, _ = problem._without_slack()
-    scaling = equilibrate(main)
     z = Point(point.x[: len(main.blocks)], point.multiplier)
-    force = trees.norm(trees.times(scaling.columns, main.evaluate(z.x)))
-    beta = positive_or(force / trees.norm(trees.over(z.x, scaling.columns)), 1)
-    beta = jnp.clip(positive_or(_spread(scaling, z), beta), beta / 1e2, beta * 1e2)
-    metric = linearised.fit_metric(main, scaling, beta, z.x, trees.zeros_like(z.x), 5)
+    metric = _metric_at(*jax.lax.stop_gradient((main, z)))
     weights = metric.weights
     u, unravel = ravel_pytree(trees.times(weights, z))
 

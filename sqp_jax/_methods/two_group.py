@@ -191,7 +191,8 @@ def fixed_point(
 ) -> tuple[Array, Callable[[Problem, Array], tuple[Array, Point]]]:
     """A solution as a fixed point u, and the map (problem, u) -> (its image, the solution)."""
     level = problem.blocks[0].coupling.apply(point.x[0])
-    beta = jnp.clip(1 + 1.5 * ratio(norm(point.multiplier), norm(level)), 1, _MOST_BETA / 2)
+    sizes = map(norm, jax.lax.stop_gradient((point.multiplier, level)))
+    beta = jnp.minimum(1 + 1.5 * ratio(*sizes), _MOST_BETA / 2)
 
     def advance(problem: Problem, u: Array) -> tuple[Array, Point]:
         t = u.reshape(level.shape)

@@ -17,6 +17,7 @@ from sqp_jax._base.checks import (
     working_dtype,
 )
 from sqp_jax._base.patterns import pattern
+from sqp_jax._base.spectral import symmetrise
 from sqp_jax._base.trees import largest, norm, positive_or
 from sqp_jax._core.couplings import Matrix, SparseMatrix, as_matrix
 from sqp_jax._core.operators import Affine
@@ -121,6 +122,8 @@ def _solve(data: Any, start: Point | None, options: Options, valid: Array, dtype
     hessian, matrix = (m._with(values=jnp.asarray(m.values, dtype)) for m in (hessian, matrix))
     q, lower, upper, start = cast((q, lower, upper, start), dtype, jnp.generic)
     symmetric, convex = _inspect(jax.lax.stop_gradient(hessian))
+    if not isinstance(hessian, SparseMatrix):
+        hessian = Matrix(symmetrise(hessian.values))
     free = interval(jnp.full_like(q, -jnp.inf), jnp.full_like(q, jnp.inf))
     solution = solve_rows(
         Affine(hessian, q), free, matrix, interval(lower, upper), start, options, valid & symmetric & convex

@@ -1,0 +1,1 @@
+"""Benchmarks beside peers, and the independent NumPy solvers that the tests share."""

@@ -1,0 +1,107 @@
+"""Problems that the benchmarks and the tests share."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+import sqp_jax as sj
+from benchmarks.reference import Instance
+
+RANGES = ((1.25, 2.0), (1.8, 2.0), (2.0, 3.0), (10.0, 12.0))
+DATA = Path(os.environ.get("SQP_JAX_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+# Published by the Transportation Networks for Research Core Team.
+BECKMANN = {"Braess": 386.0, "SiouxFalls": 4231335.28710744, "Anaheim": 1286032.171096}
+
+
+def paper_instance(n: int, eigenvalues: tuple[float, float] = RANGES[0], seed: int = 0) -> Instance:
+    Q, M, lower, upper = map(np.asarray, sj.random_instance(jax.random.key(seed), n, eigenvalues))
+    return Instance(Q, lower, upper, ceiling=M)
+
+
+def nearest(instance: Instance, **options) -> sj.Solution:
+    bounds = {"lower": instance.lower, "upper": instance.upper, "ceiling": instance.ceiling}
+    return sj.nearest_matrix(instance.Q, floor=instance.floor, **bounds, **options)
+
+
+def _shifted(shift: jax.Array, x: jax.Array) -> jax.Array:
+    return x - shift
+
+
+def _copies(signs: jax.Array, x: jax.Array) -> jax.Array:
+    return signs[:, None, None] * x[None]
+
+
+def three_blocks(instance: Instance) -> tuple[sj.Problem, sj.Point]:
+    """(6.2)-(6.5), with (6.4) read as U - W = 0, and the paper's start."""
+    Q, M, partial = instance.Q, instance.ceiling, jax.tree_util.Partial
+    parts = (
+        (Q, (1.0, 1.0, 0.0), sj.PSDCone()),
+        (M - Q, (1.0, 0.0, 1.0), sj.PSDCone()),
+        (Q, (0.0, -1.0, 1.0), sj.Box(instance.lower, instance.upper)),
+    )
+    blocks = [
+        sj.Block(partial(_shifted, centre), partial(_copies, np.array(signs)), domain, Q.shape)
+        for centre, signs, domain in parts
+    ]
+    rhs = jnp.stack([M, jnp.zeros_like(M), M])
+    return sj.Problem(blocks, rhs), sj.Point((np.eye(len(Q)),) * 3, np.zeros(rhs.shape))
+
+
+def factor_correlations(n: int, seed: int = 0, days: int = 250, missing: float = 0.3) -> np.ndarray:
+    """Pairwise correlations of five-factor returns with gaps, which are not semidefinite."""
+    rng = np.random.default_rng(seed)
+    returns = rng.normal(size=(days, 5)) @ rng.normal(size=(5, n)) + rng.normal(size=(days, n))
+    seen = (rng.random((days, n)) >= missing).astype(float)
+    returns *= seen
+    count, sums = seen.T @ seen, returns.T @ seen
+    spread = (returns**2).T @ seen - sums**2 / count
+    C = (returns.T @ returns - sums * sums.T / count) / np.sqrt(spread * spread.T)
+    np.fill_diagonal(C, 1)
+    return (C + C.T) / 2
+
+
+class QP(NamedTuple):
+    """The arguments of `solve_qp`, with a constant term and the optimal value."""
+
+    P: object
+    q: np.ndarray
+    A: object
+    lower: np.ndarray
+    upper: np.ndarray
+    constant: float
+    optimum: float
+
+    def errors(self, x: np.ndarray) -> tuple[float, float]:
+        """The objective's relative error, and the worst violation over 1 + |row's value|."""
+        x = np.asarray(x, float)
+        value, rows = x @ (self.P @ x) / 2 + self.q @ x + self.constant, self.A @ x
+        violation = np.maximum(self.lower - rows, rows - self.upper) / (1 + np.abs(rows))
+        return abs(value / self.optimum - 1), max(violation.max(), 0)
+
+
+def maros_meszaros(folder: Path) -> dict[str, QP]:
+    problems = {}
+    for line in (folder / "qp" / "objectives.csv").read_text().split()[1:]:
+        name, optimum = line.split(",")
+        file = scipy.io.loadmat(folder / "qp" / f"{name}.mat")
+        q, lower, upper, constant = (file[key].astype(float).ravel() for key in "qlur")
+        P, A = (scipy.sparse.csc_matrix(file[key], dtype=float) for key in "PA")
+        problems[name] = QP(P, q, A, lower, upper, constant[0], float(optimum))
+    return problems
+
+
+def read_network(folder: Path, name: str) -> sj.Network:
+    return sj.read_tntp(*(folder / "traffic" / f"{name}_{part}.tntp" for part in ("net", "trips")))
+
+
+def beckmann(network: sj.Network, flow: np.ndarray) -> float:
+    """The sum of the link costs' integrals, which the equilibrium minimises."""
+    flow = np.asarray(flow)
+    curve = network.b * flow * (flow / network.capacity) ** network.power / (network.power + 1)
+    return float(np.sum(network.free_flow_time * (flow + curve) + network.toll * flow))

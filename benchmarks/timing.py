@@ -1,0 +1,45 @@
+"""Clocks, and the unit of cost."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Timing(NamedTuple):
+    seconds: float
+    # The first call's extra time, which for JAX is tracing and compiling.
+    first: float
+    result: Any
+
+
+def clock(function: Callable[[], Any], repeats: int = 5, patience: float = 20.0) -> Timing:
+    """The median of up to `repeats` runs after a first. Slow work is repeated fewer times."""
+    times = []
+    while len(times) <= repeats and (len(times) < 2 or sum(times[1:]) < patience):
+        start = time.perf_counter()
+        result = jax.block_until_ready(function())
+        times.append(time.perf_counter() - start)
+    seconds = statistics.median(times[1:])
+    return Timing(seconds, max(times[0] - seconds, 0), result)
+
+
+def eigh_seconds(n: int) -> float:
+    """One float64 `eigh` of order n on JAX's default device."""
+    A = np.random.default_rng(0).normal(size=(n, n))
+    matrix, eigh = jax.numpy.asarray(A + A.T), jax.jit(jax.numpy.linalg.eigh)
+    return clock(lambda: eigh(matrix), repeats=15, patience=5).seconds
+
+
+def race(iterates: Iterator[Any], is_done: Callable[[Any], bool], patience: float) -> tuple[float, int, Any]:
+    """Seconds and steps until `is_done`, which is not timed. It gives up after `patience` seconds."""
+    seconds, steps = 0.0, 0
+    while True:
+        start = time.perf_counter()
+        value = next(iterates)
+        seconds, steps = seconds + time.perf_counter() - start, steps + 1
+        if is_done(value) or seconds > patience:
+            return seconds, steps, value
