@@ -75,7 +75,9 @@ def sweep(seeds: range, sizes: list[tuple[int, int]]) -> dict[str, collections.C
                 if solution.status == sj.Status.MAX_ITERATIONS:
                     tally[kind]["unfinished"] += 1
                 else:
-                    tally[kind]["solved" if solution.converged and is_right(p, kind, solution) else "false"] += 1
+                    tally[kind][
+                        "solved" if solution.converged and is_right(p, kind, solution) else "false"
+                    ] += 1
     return tally
 
 

@@ -34,7 +34,9 @@ def eigh_seconds(n: int) -> float:
     return clock(lambda: eigh(matrix), repeats=15, patience=5).seconds
 
 
-def race(iterates: Iterator[Any], is_done: Callable[[Any], bool], patience: float) -> tuple[float, int, Any]:
+def race(
+    iterates: Iterator[Any], is_done: Callable[[Any], bool], patience: float
+) -> tuple[float, int, Any]:
     """Seconds and steps until `is_done`, which is not timed. It gives up after `patience` seconds."""
     seconds, steps = 0.0, 0
     while True:

@@ -62,10 +62,17 @@ def run(quick: bool) -> list[dict]:
         network = read_network(DATA, name)
         ours = clock(lambda network=network: sj.solve_traffic(network), 3)
         gap = abs(relative_gap(network, np.asarray(ours.result.x)))
-        row = {"network": name, "ours s": ours.seconds, "iterations": int(ours.result.iterations), "gap": gap}
+        row = {
+            "network": name,
+            "ours s": ours.seconds,
+            "iterations": int(ours.result.iterations),
+            "gap": gap,
+        }
         row["objective error"] = abs(beckmann(network, ours.result.x) / BECKMANN[name] - 1)
         for label, goal in (("to 1e-5", 1e-5), ("to our gap", gap)):
-            seconds, _, (_, reached) = race(frank_wolfe(network), lambda v, goal=goal: v[1] <= goal, 10 if quick else 60)
+            seconds, _, (_, reached) = race(
+                frank_wolfe(network), lambda v, goal=goal: v[1] <= goal, 10 if quick else 60
+            )
             row[f"Frank-Wolfe s, {label}"] = seconds if reached <= goal else f"over {seconds:.0f}"
         rows.append(row)
     return rows

@@ -35,7 +35,9 @@ def transcription(instance, mu=0.01, beta=1.0, gamma=1.9, r=10.0, eta=0.95):
 
     def step(i, a, q):
         if i == 2:
-            return np.where(q > 0, lower + root(a - lower, q, r, mu), upper - root(upper - a, -q, r, mu)).clip(lower, upper)
+            return np.where(
+                q > 0, lower + root(a - lower, q, r, mu), upper - root(upper - a, -q, r, mu)
+            ).clip(lower, upper)
         E = np.linalg.eigh(a - 2 * q / (r * (1 + mu)))[1]
         return E * root(np.diag(E.T @ a @ E).clip(0), np.diag(E.T @ q @ E), r, mu) @ E.T
 
@@ -46,7 +48,9 @@ def transcription(instance, mu=0.01, beta=1.0, gamma=1.9, r=10.0, eta=0.95):
     while True:
         new = x.copy()
         for i in range(3):
-            new[i] = step(i, x[i], x[i] - centres[i] - np.sum(SIGNS[i] * (lam - beta * violation(new)), 0))
+            new[i] = step(
+                i, x[i], x[i] - centres[i] - np.sum(SIGNS[i] * (lam - beta * violation(new)), 0)
+            )
         new_lam, dx = lam - beta * violation(new), x - new
         moves = SIGNS * dx[:, None]
         xi = -dx - beta * np.stack([np.sum(SIGNS[i] * moves[i:].sum(0), 0) for i in range(3)])
@@ -57,7 +61,12 @@ def transcription(instance, mu=0.01, beta=1.0, gamma=1.9, r=10.0, eta=0.95):
         phi = r / 2 * np.sum(dx**2) + dual + np.sum(dx * xi)
         tau = (1 - mu) / (1 + mu) * gamma * phi / (g * np.sum((dx + xi / g) ** 2) + dual)
         yield new, new_lam, max(np.abs(dx).max(), np.abs(lam - new_lam).max()), tau
-        x = np.stack([step(i, x[i], tau * (new[i] - centres[i] - np.sum(SIGNS[i] * new_lam, 0))) for i in range(3)])
+        x = np.stack(
+            [
+                step(i, x[i], tau * (new[i] - centres[i] - np.sum(SIGNS[i] * new_lam, 0)))
+                for i in range(3)
+            ]
+        )
         lam = lam - tau * beta * violation(new)
 
 
@@ -74,7 +83,9 @@ def walk(method, problem, start):
 @pytest.mark.parametrize("r", [10.0, 1.0], ids=["as printed", "R enlarged"])
 def test_iterates_match_numpy(r):
     instance = paper_instance(12)
-    steps = zip(walk(sj.InexactSQP(r=r), *three_blocks(instance)), transcription(instance, r=r), strict=True)
+    steps = zip(
+        walk(sj.InexactSQP(r=r), *three_blocks(instance)), transcription(instance, r=r), strict=True
+    )
     total, weight = 0, 0
     for (_, _, state, report), (x, lam, movement, tau) in itertools.islice(steps, 40):
         total, weight = total + tau * x, weight + tau
@@ -100,7 +111,9 @@ def test_paper_experiment_finds_the_right_matrix(eigenvalues):
 def test_step_rule_stops_where_numpy_does():
     instance = paper_instance(12)
     problem, start = three_blocks(instance)
-    solution = sj.solve(problem, method=sj.InexactSQP(), init=start, criterion="step", tol=1e-5, history=True)
+    solution = sj.solve(
+        problem, method=sj.InexactSQP(), init=start, criterion="step", tol=1e-5, history=True
+    )
     count = int(solution.iterations)
     movements = np.array([step[2] for step in itertools.islice(transcription(instance), count)])
     np.testing.assert_allclose(solution.history[:count], movements / movements[0], rtol=1e-5)
@@ -177,7 +190,9 @@ def test_theorem_5_3_bounds_the_weighted_average():
 
 def test_diagonal_metrics_may_be_given():
     problem, start, answer = orthant_problem(3)
-    method = sj.InexactSQP(r=(np.arange(20.0, 24), 30.0, np.array([25, 40, 30])), h=np.array([1, 0.5, 2]))
+    method = sj.InexactSQP(
+        r=(np.arange(20.0, 24), 30.0, np.array([25, 40, 30])), h=np.array([1, 0.5, 2])
+    )
     solution = sj.solve(problem, method=method, init=start, tol=1e-8)
     assert solution.converged
     np.testing.assert_allclose(flat(solution.x), flat(answer.x), atol=1e-5)

@@ -24,7 +24,9 @@ def solved(eigenvalues):
 
 
 def scaled(instance, factor, dtype=float):
-    arrays = {k: (factor * getattr(instance, k)).astype(dtype) for k in ("Q", "lower", "upper", "ceiling")}
+    arrays = {
+        k: (factor * getattr(instance, k)).astype(dtype) for k in ("Q", "lower", "upper", "ceiling")
+    }
     return dataclasses.replace(instance, **arrays)
 
 
@@ -63,7 +65,9 @@ def test_multipliers_satisfy_the_optimality_conditions():
     solution = nearest(instance, weights=H, tol=1e-10)
     X, (below, above) = np.asarray(solution.x), np.asarray(solution.multiplier)
     gradient = H**2 * (X - instance.Q) - below + above
-    np.testing.assert_allclose(np.clip(X - gradient / H**2, instance.lower, instance.upper), X, atol=1e-8)
+    np.testing.assert_allclose(
+        np.clip(X - gradient / H**2, instance.lower, instance.upper), X, atol=1e-8
+    )
     for multiplier, slack in ((below, X), (above, instance.ceiling - X)):
         assert min(np.linalg.eigvalsh(multiplier)[0], np.linalg.eigvalsh(slack)[0]) > -1e-8
         assert abs(np.sum(multiplier * slack)) < 1e-6
@@ -98,7 +102,9 @@ def test_zero_weights_give_the_least_distance(seed):
     solution = sj.nearest_correlation(C, weights=H)
     answer = exact(correlation_instance(C, H=H), 1e-10, beta=0.5)
     assert solution.converged
-    assert np.linalg.norm(H * (solution.x - C)) == pytest.approx(np.linalg.norm(H * (answer - C)), rel=1e-5)
+    assert np.linalg.norm(H * (solution.x - C)) == pytest.approx(
+        np.linalg.norm(H * (answer - C)), rel=1e-5
+    )
     assert np.linalg.eigvalsh(solution.x)[0] > -1e-5
 
 
@@ -118,7 +124,9 @@ def test_real_correlation_matrices(data, name, free, held):
     C = np.loadtxt(data / "correlation" / f"{name}.csv", delimiter=",")
     cases = [(np.zeros(C.shape), free)]
     if held:
-        cases.append((np.loadtxt(data / "correlation" / f"{name}_pattern.csv", delimiter=","), held))
+        cases.append(
+            (np.loadtxt(data / "correlation" / f"{name}_pattern.csv", delimiter=","), held)
+        )
     for fixed, distance in cases:
         solution = sj.nearest_correlation(C, fixed=fixed)
         assert solution.converged
@@ -155,9 +163,19 @@ def test_small_and_degenerate_input():
     valid = (valid + valid.T) / 2
     np.fill_diagonal(valid, 1)
     zero, eye = np.zeros((N, N)), np.eye(N)
-    cases = [(zero, zero, eye), (-eye, zero, eye), (-valid, zero, None), (valid, valid, valid), ([[-3]], [[0]], [[1]]), ([[2.5]], [[2.5]], [[1]])]
+    cases = [
+        (zero, zero, eye),
+        (-eye, zero, eye),
+        (-valid, zero, None),
+        (valid, valid, valid),
+        ([[-3]], [[0]], [[1]]),
+        ([[2.5]], [[2.5]], [[1]]),
+    ]
     for Q, matrix, correlation in cases:
-        for function, answer in ((sj.nearest_matrix, matrix), (sj.nearest_correlation, correlation)):
+        for function, answer in (
+            (sj.nearest_matrix, matrix),
+            (sj.nearest_correlation, correlation),
+        ):
             solution = function(Q)
             assert solution.converged
             if answer is not None:
@@ -166,7 +184,9 @@ def test_small_and_degenerate_input():
     np.testing.assert_allclose(sj.nearest_correlation(valid, min_eigenvalue=1).x, eye, atol=1e-5)
 
 
-@pytest.mark.parametrize(("floor", "ceiling"), [(0.0, np.inf), (-np.inf, 0.5), (-0.5, 1e15), (-1.0, 1.0), (0.3, 0.3)])
+@pytest.mark.parametrize(
+    ("floor", "ceiling"), [(0.0, np.inf), (-np.inf, 0.5), (-0.5, 1e15), (-1.0, 1.0), (0.3, 0.3)]
+)
 def test_scalar_semidefinite_bounds_clip_the_spectrum(floor, ceiling):
     values, vectors = np.linalg.eigh(symmetric(4))
     solution = sj.nearest_matrix(symmetric(4), floor=floor, ceiling=ceiling)
@@ -201,7 +221,12 @@ INFEASIBLE = {
     # The third correlation must be at least 2 * 0.81 - 1 = 0.62.
     "narrowly": conflicting_triangle(0.619),
     "low ceiling": dataclasses.replace(paper_instance(N), ceiling=0.9 * np.eye(N)),
-    "floor over ceiling": Instance(symmetric(8), np.full((N, N), -np.inf), np.full((N, N), np.inf), ceiling=symmetric(9) + 2 * np.eye(N)),
+    "floor over ceiling": Instance(
+        symmetric(8),
+        np.full((N, N), -np.inf),
+        np.full((N, N), np.inf),
+        ceiling=symmetric(9) + 2 * np.eye(N),
+    ),
     "partly bounded": _partly_bounded(),
 }
 
@@ -215,7 +240,10 @@ def test_infeasible_problems_come_with_a_certificate(name):
     assert np.linalg.eigvalsh(Y).min() > -1e-13
     pressure, needed = (Y[0], 0) if len(Y) == 1 else (Y[0] - Y[1], -np.sum(Y[1] * instance.ceiling))
     felt = np.abs(pressure) > 1e-13
-    assert np.sum(pressure[felt] * np.where(pressure > 0, instance.upper, instance.lower)[felt]) < needed
+    assert (
+        np.sum(pressure[felt] * np.where(pressure > 0, instance.upper, instance.lower)[felt])
+        < needed
+    )
     assert "certificate" in repr(solution)
 
 
@@ -225,7 +253,14 @@ def test_barely_feasible_is_not_infeasible(last):
     assert solution.converged or (last == 0.62 and solution.status == sj.Status.MAX_ITERATIONS)
 
 
-@pytest.mark.parametrize("options", [{"criterion": "step"}, {"method": sj.InexactSQP()}, {"method": sj.InexactSQP(), "criterion": "step", "tol": 1e-2}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"criterion": "step"},
+        {"method": sj.InexactSQP()},
+        {"method": sj.InexactSQP(), "criterion": "step", "tol": 1e-2},
+    ],
+)
 def test_no_option_calls_an_infeasible_problem_converged(options):
     assert not nearest(INFEASIBLE["low ceiling"], max_iterations=500, **options).converged
 
@@ -284,7 +319,10 @@ def changed(matrix, value, mirror=True):
         ({"Q": changed(1e-9 * TRIDIAGONAL, 0, mirror=False)}, "symmetric"),
         ({"Q": changed(TRIDIAGONAL, np.nan)}, r"finite: Q\[1, 2\] = nan"),
         ({"lower": np.zeros((3, 3))}, r"lower must .* \(4, 4\)"),
-        ({"lower": changed(np.zeros((4, 4)), 2), "upper": 1}, r"lower\[1, 2\] = 2.0 and upper = 1.0"),
+        (
+            {"lower": changed(np.zeros((4, 4)), 2), "upper": 1},
+            r"lower\[1, 2\] = 2.0 and upper = 1.0",
+        ),
         ({"upper": changed(np.ones((4, 4)), np.inf, mirror=False)}, "upper must be symmetric"),
         ({"upper": np.nan}, "upper = nan"),
         ({"ceiling": changed(np.eye(4), np.inf)}, r"ceiling\[1, 2\] = inf"),
@@ -325,7 +363,7 @@ def test_random_instance_is_the_papers_family():
     Q, M, lower, upper = map(np.asarray, sj.random_instance(jax.random.key(3), 60, (2, 3)))
     off = ~np.eye(60, dtype=bool)
     assert (Q == Q.T).all() and (M == M.T).all()
-    assert 0 < np.diag(Q).min() and np.diag(Q).max() < 2 and np.abs(Q[off]).max() < 1
+    assert np.diag(Q).min() > 0 and np.diag(Q).max() < 2 and np.abs(Q[off]).max() < 1
     assert Q[off].std() == pytest.approx(3**-0.5, rel=0.05)
     assert 2 < np.linalg.eigvalsh(M)[0] < 2.2 < 2.8 < np.linalg.eigvalsh(M)[-1] < 3
     np.testing.assert_array_equal((lower, upper), (np.where(off, -0.1, 1), np.where(off, 0.1, 1)))

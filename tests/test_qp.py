@@ -19,7 +19,9 @@ def assert_optimal(P, q, A, lower, upper, solution, tol=1e-4):
     size = max(np.abs(P @ x).max(), np.abs(q).max())
     np.testing.assert_allclose(P @ x + q + A.T @ y, 0, atol=tol * size)
     rows = A @ x
-    np.testing.assert_allclose(np.clip(rows + y / size, lower, upper), rows, atol=tol * (1 + np.abs(rows).max()))
+    np.testing.assert_allclose(
+        np.clip(rows + y / size, lower, upper), rows, atol=tol * (1 + np.abs(rows).max())
+    )
 
 
 @pytest.mark.parametrize("name", NAMES.split())
@@ -78,7 +80,11 @@ def test_verdicts_agree_with_highs(seed):
     lower = rng.normal(size=9)
     upper = np.where(rng.random(9) < 0.5, np.inf, lower + 3 * rng.random(9))
     finite = np.isfinite(upper)
-    rows = {"A_ub": np.vstack([-A, A[finite]]), "b_ub": np.append(-lower, upper[finite]), "bounds": (None, None)}
+    rows = {
+        "A_ub": np.vstack([-A, A[finite]]),
+        "b_ub": np.append(-lower, upper[finite]),
+        "bounds": (None, None),
+    }
     feasible = scipy.optimize.linprog(0 * q, **rows).status == 0
     peer = scipy.optimize.linprog(q, **rows)
     solution = sj.solve_qp(np.zeros((6, 6)), q, A, lower, upper)
@@ -100,7 +106,9 @@ def test_many_right_hand_sides_each_get_their_own_status():
     A = scipy.sparse.csr_array([[1.0, 1], [1, 0], [0, 1]])
 
     def find(total):
-        return sj.solve_qp(np.eye(2), np.zeros(2), A, jnp.array([total, 0, 0]), jnp.array([total, 1, 3]))
+        return sj.solve_qp(
+            np.eye(2), np.zeros(2), A, jnp.array([total, 0, 0]), jnp.array([total, 1, 3])
+        )
 
     solution = jax.jit(jax.vmap(find))(jnp.array([1.0, 3.0, 5.0, np.nan]))
     assert solution.status.tolist() == [0, 0, sj.Status.INFEASIBLE, sj.Status.INVALID_INPUT]
@@ -137,23 +145,36 @@ def cournot_costs():
     """The five firms of Murphy, Sherali and Soyster (1982)."""
 
     def cost(i, c, b):
-        return lambda q: c * q[i] + b / (b + 1) * 5 ** (-1 / b) * q[i] ** (1 + 1 / b) - q[i] * (5000 / q.sum()) ** (1 / 1.1)
+        return lambda q: (
+            c * q[i]
+            + b / (b + 1) * 5 ** (-1 / b) * q[i] ** (1 + 1 / b)
+            - q[i] * (5000 / q.sum()) ** (1 / 1.1)
+        )
 
-    return [cost(i, c, b) for i, (c, b) in enumerate(zip((10, 8, 6, 4, 2), (1.2, 1.1, 1, 0.9, 0.8), strict=True))]
+    return [
+        cost(i, c, b)
+        for i, (c, b) in enumerate(zip((10, 8, 6, 4, 2), (1.2, 1.1, 1, 0.9, 0.8), strict=True))
+    ]
 
 
 def test_cournot_market():
     solution = sj.solve_game(cournot_costs(), [1] * 5)
     assert solution.converged
-    np.testing.assert_allclose(solution.x, [36.932511, 41.818141, 43.706578, 42.659240, 39.178952], rtol=5e-6)
+    np.testing.assert_allclose(
+        solution.x, [36.932511, 41.818141, 43.706578, 42.659240, 39.178952], rtol=5e-6
+    )
 
 
 def test_cournot_market_with_a_shared_cap():
     costs = cournot_costs()
-    solve = jax.jit(jax.vmap(lambda cap: sj.solve_game(costs, [1] * 5, shared=np.ones(5), limit=cap)))
+    solve = jax.jit(
+        jax.vmap(lambda cap: sj.solve_game(costs, [1] * 5, shared=np.ones(5), limit=cap))
+    )
     solution = solve(jnp.array([100.0, 500.0]))
     assert solution.converged.all()
-    np.testing.assert_allclose(solution.x[0], [14.0501, 17.7984, 20.9072, 23.1114, 24.1329], atol=2e-4)
+    np.testing.assert_allclose(
+        solution.x[0], [14.0501, 17.7984, 20.9072, 23.1114, 24.1329], atol=2e-4
+    )
     # The price is what each firm would gain from one more unit.
     gains = [-jax.grad(cost)(solution.x[0])[i] for i, cost in enumerate(costs)]
     np.testing.assert_allclose(gains, solution.multiplier[0, 0], rtol=1e-5)
@@ -161,7 +182,10 @@ def test_cournot_market_with_a_shared_cap():
 
 
 def test_harkers_game():
-    costs = [lambda x: x[0] ** 2 + 8 / 3 * x[0] * x[1] - 34 * x[0], lambda x: x[1] ** 2 + 5 / 4 * x[0] * x[1] - 24.25 * x[1]]
+    costs = [
+        lambda x: x[0] ** 2 + 8 / 3 * x[0] * x[1] - 34 * x[0],
+        lambda x: x[1] ** 2 + 5 / 4 * x[0] * x[1] - 24.25 * x[1],
+    ]
     solution = sj.solve_game(costs, [1, 1], shared=[[1, 1]], limit=[15])
     np.testing.assert_allclose(solution.x, [5, 9], atol=1e-4)
 

@@ -32,9 +32,16 @@ def test_root_agrees_with_high_precision(dtype, lowest):
     a[:3] = 0, 10.0**lowest, 1e12
     a[3:40] = 0
     # Half of the forces are of the centre's own size, where the cubic's terms compete.
-    size = np.where((rng.random(count) < 0.5) & (a > 0), a * 10 ** rng.uniform(-2, 2, count), 10 ** rng.uniform(-12, 12, count))
+    size = np.where(
+        (rng.random(count) < 0.5) & (a > 0),
+        a * 10 ** rng.uniform(-2, 2, count),
+        10 ** rng.uniform(-12, 12, count),
+    )
     q = size * rng.choice([-1, 0, 1], count, p=[0.45, 0.1, 0.45])
-    arguments = [v.astype(dtype) for v in (a, q, 10 ** rng.uniform(-2, 2, count), rng.uniform(0.001, 0.999, count))]
+    arguments = [
+        v.astype(dtype)
+        for v in (a, q, 10 ** rng.uniform(-2, 2, count), rng.uniform(0.001, 0.999, count))
+    ]
     found = np.asarray(jax.jit(sqp_root)(*arguments))
     wanted = np.array([float(precise_root(*case)) for case in zip(*arguments, strict=True)])
     assert found.dtype == dtype
@@ -81,7 +88,9 @@ def test_step_satisfies_inequality_2_14(name):
         left = np.sum((other - u) * q, axis=(1, 2))
         right = (1 + mu) / 4 * (squared(u - other) - squared(centre - other))
         right += (1 - mu) / 4 * squared(centre - u)
-        assert np.all(left - right >= -1e-12 * (squared(u) + squared(centre) + squared(other) + np.abs(left)))
+        assert np.all(
+            left - right >= -1e-12 * (squared(u) + squared(centre) + squared(other) + np.abs(left))
+        )
 
 
 def test_box_step_is_the_root_on_the_distance_to_the_bound():

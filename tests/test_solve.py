@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-
 import scipy.sparse
 import scipy.special
 from jax.experimental import sparse
@@ -21,9 +20,14 @@ def affine(M, q, x):
     return M @ x + q
 
 
-def small(M, q, A=((0, 0, 0),), b=(0,), lower=-np.inf, upper=np.inf, x=0, multiplier=0, dtype=float):
+def small(
+    M, q, A=((0, 0, 0),), b=(0,), lower=-np.inf, upper=np.inf, x=0, multiplier=0, dtype=float
+):
     """A problem in three variables and two rows. All share one compiled solver."""
-    M, q, lower, upper, x = (np.broadcast_to(v, s).astype(dtype) for v, s in ((M, (3, 3)), (q, 3), (lower, 3), (upper, 3), (x, 3)))
+    M, q, lower, upper, x = (
+        np.broadcast_to(v, s).astype(dtype)
+        for v, s in ((M, (3, 3)), (q, 3), (lower, 3), (upper, 3), (x, 3))
+    )
     A = np.vstack([A, np.zeros((2 - len(A), 3))]).astype(dtype)
     b = np.append(b, np.zeros(2 - len(b))).astype(dtype)
     problem = sj.Problem([sj.Block(Partial(affine, M, q), A, sj.Box(lower, upper))], b)
@@ -35,17 +39,38 @@ SOLVABLE = {
     "rotation": ({"M": ROTATION, "q": (1, 2, 0)}, (2, -1, 0)),
     "rotation about the origin": ({"M": ROTATION, "q": 0, "x": (1, 1, 0)}, (0, 0, 0)),
     "origin": ({"M": EYE, "q": 0}, (0, 0, 0)),
-    "origin held by rows": ({"M": EYE, "q": (1, -2, 1), "A": [[1, 1, 0], [1, -1, 0]], "lower": (-9, -9, 0)}, (0, 0, 0)),
-    "linear programme": ({"M": 0, "q": (1, 2, 3), "A": [[1, 1, 1]], "b": [1], "lower": 0}, (1, 0, 0)),
+    "origin held by rows": (
+        {"M": EYE, "q": (1, -2, 1), "A": [[1, 1, 0], [1, -1, 0]], "lower": (-9, -9, 0)},
+        (0, 0, 0),
+    ),
+    "linear programme": (
+        {"M": 0, "q": (1, 2, 3), "A": [[1, 1, 1]], "b": [1], "lower": 0},
+        (1, 0, 0),
+    ),
     "no operator": ({"M": 0, "q": 0, "A": [[1, 1, 0], [1, -1, 0]], "b": [3, 1]}, (2, 1, 0)),
-    "zero force at the answer": ({"M": [[1, -1, 0], [-1, 1, 0], [0, 0, 1]], "q": 0, "A": [[1, 2, 0]], "b": [3]}, (1, 1, 0)),
-    "distant bound": ({"M": 0, "q": (-1, 1, 0), "lower": (0, -1e-3, 0), "upper": 1e9}, (1e9, -1e-3, 0)),
+    "zero force at the answer": (
+        {"M": [[1, -1, 0], [-1, 1, 0], [0, 0, 1]], "q": 0, "A": [[1, 2, 0]], "b": [3]},
+        (1, 1, 0),
+    ),
+    "distant bound": (
+        {"M": 0, "q": (-1, 1, 0), "lower": (0, -1e-3, 0), "upper": 1e9},
+        (1e9, -1e-3, 0),
+    ),
     "tiny box": ({"M": 0, "q": (-1, -1, 1), "lower": 0, "upper": 1e-9}, (1e-9, 1e-9, 0)),
     "distant minimum": ({"M": np.diag([1, 1e-12, 1]), "q": (0, -1, 0)}, (0, 1e12, 0)),
-    "wild start": ({"M": EYE, "q": -1, "A": [[1, -1, 0]], "x": 1e12, "multiplier": 1e12}, (1, 1, 1)),
-    "repeated row": ({"M": EYE, "q": 0, "A": [[1, 1, 1], [1, 1, 1]], "b": [3, 3], "multiplier": (1e7, -1e7)}, (1, 1, 1)),
+    "wild start": (
+        {"M": EYE, "q": -1, "A": [[1, -1, 0]], "x": 1e12, "multiplier": 1e12},
+        (1, 1, 1),
+    ),
+    "repeated row": (
+        {"M": EYE, "q": 0, "A": [[1, 1, 1], [1, 1, 1]], "b": [3, 3], "multiplier": (1e7, -1e7)},
+        (1, 1, 1),
+    ),
     "rounding in rhs": ({"M": EYE, "q": (-1, -3, 0), "A": [[1, -1, 0]], "b": [1e-17]}, (2, 2, 0)),
-    "nearly parallel rows": ({"M": EYE, "q": 0, "A": [[1, 1, 0], [1, 1.01, 0]], "b": [0, 1]}, (-100, 100, 0)),
+    "nearly parallel rows": (
+        {"M": EYE, "q": 0, "A": [[1, 1, 0], [1, 1.01, 0]], "b": [0, 1]},
+        (-100, 100, 0),
+    ),
 }
 
 
@@ -54,10 +79,14 @@ def test_awkward_problems_are_solved(name):
     arguments, answer = SOLVABLE[name]
     solution = small(**arguments)
     assert solution.converged, solution
-    np.testing.assert_allclose(solution.x[0], answer, rtol=2e-4, atol=1e-5 * min(np.abs(answer).max() or 1, 1))
+    np.testing.assert_allclose(
+        solution.x[0], answer, rtol=2e-4, atol=1e-5 * min(np.abs(answer).max() or 1, 1)
+    )
 
 
-@pytest.mark.parametrize("name", ["rotation", "linear programme", "no operator", "rotation about the origin"])
+@pytest.mark.parametrize(
+    "name", ["rotation", "linear programme", "no operator", "rotation about the origin"]
+)
 def test_float32_stays_float32(name):
     arguments, answer = SOLVABLE[name]
     solution = small(**arguments, dtype=np.float32)
@@ -107,7 +136,9 @@ def test_unbounded_comes_with_a_direction(arguments, dtype):
         return
     assert solution.status == sj.Status.UNBOUNDED
     d = np.asarray(solution.certificate.x[0], float)
-    np.testing.assert_allclose(np.vstack([arguments["A"], arguments["M"]]) @ d, 0, atol=np.finfo(dtype).eps ** 0.35)
+    np.testing.assert_allclose(
+        np.vstack([arguments["A"], arguments["M"]]) @ d, 0, atol=np.finfo(dtype).eps ** 0.35
+    )
     assert d @ arguments["q"] < -0.1 and d.min() >= arguments.get("lower", -1)
 
 
@@ -141,7 +172,9 @@ def test_matrix_couplings_act_on_the_columns_of_a_matrix_block():
     blocks = [
         sj.Block(lambda U: U - Q, np.kron([[1], [1], [0]], eye), sj.PSDCone()),
         sj.Block(lambda V: V + Q - M, np.kron([[1], [0], [1]], eye), sj.PSDCone()),
-        sj.Block(lambda W: W - Q, np.kron([[0], [-1], [1]], eye), sj.Box(instance.lower, instance.upper)),
+        sj.Block(
+            lambda W: W - Q, np.kron([[0], [-1], [1]], eye), sj.Box(instance.lower, instance.upper)
+        ),
     ]
     solution = sj.solve(sj.Problem(blocks, np.vstack([M, 0 * M, M])), method=sj.InexactSQP())
     assert relative_error(solution.x[2], exact(instance)) < 2e-5
@@ -152,12 +185,24 @@ def test_every_kind_of_coupling_in_one_problem():
     A = rng.normal(size=(5, 3, 4)) * (rng.random((5, 3, 4)) < 0.6)
     centres, b = rng.normal(size=(6, 4)), rng.normal(size=3)
     padded = sparse.BCOO.fromdense(A[2], nse=14)
-    couplings = [A[0].tolist(), scipy.sparse.csr_array(A[1]), padded, sparse.BCSR.fromdense(A[3]), lambda x: A[4] @ x, None]
-    blocks = [sj.Block(lambda x, c=c: x - c, coupling, sj.Free(), 4) for c, coupling in zip(centres, couplings, strict=True)]
+    couplings = [
+        A[0].tolist(),
+        scipy.sparse.csr_array(A[1]),
+        padded,
+        sparse.BCSR.fromdense(A[3]),
+        lambda x: A[4] @ x,
+        None,
+    ]
+    blocks = [
+        sj.Block(lambda x, c=c: x - c, coupling, sj.Free(), 4)
+        for c, coupling in zip(centres, couplings, strict=True)
+    ]
     solution = sj.solve(sj.Problem(blocks, b))
     whole = np.hstack([*A, np.zeros((3, 4))])
     multiplier = np.linalg.solve(whole @ whole.T, b - whole @ centres.ravel())
-    np.testing.assert_allclose(np.concatenate(solution.x), centres.ravel() + whole.T @ multiplier, atol=1e-5)
+    np.testing.assert_allclose(
+        np.concatenate(solution.x), centres.ravel() + whole.T @ multiplier, atol=1e-5
+    )
     np.testing.assert_allclose(solution.multiplier, multiplier, atol=1e-5)
 
 
@@ -183,7 +228,9 @@ def test_a_users_set_needs_only_project(method):
         block = sj.Block(lambda x: x - jnp.array([3.0, 4.0]), domain=Ball(radius), shape=2)
         return sj.solve(sj.Problem([block]), method=method).x[0]
 
-    np.testing.assert_allclose(jax.jit(jax.vmap(find))(jnp.array([1.0, 10.0])), [[0.6, 0.8], [3, 4]], atol=2e-5)
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(find))(jnp.array([1.0, 10.0])), [[0.6, 0.8], [3, 4]], atol=2e-5
+    )
 
 
 def cournot(q):
@@ -196,11 +243,15 @@ def cournot(q):
 @pytest.mark.parametrize("method", [sj.AdaptiveSQP(), sj.InexactSQP()])
 def test_an_operator_undefined_on_the_boundary(method):
     for start in (0.0, 1e-3, 1e4):
-        solution = sj.solve(sj.Problem(sj.Block(cournot)), method=method, init=sj.Point(np.full(5, start)))
+        solution = sj.solve(
+            sj.Problem(sj.Block(cournot)), method=method, init=sj.Point(np.full(5, start))
+        )
         # InexactSQP never shrinks R, so from a steep place it is safe but slow.
         if solution.converged or isinstance(method, sj.AdaptiveSQP) or start != 1e-3:
             assert solution.converged
-            np.testing.assert_allclose(solution.x[0], [36.932511, 41.818141, 43.706578, 42.659240, 39.178952], rtol=2e-5)
+            np.testing.assert_allclose(
+                solution.x[0], [36.932511, 41.818141, 43.706578, 42.659240, 39.178952], rtol=2e-5
+            )
 
 
 def test_entropy_on_a_simplex():
@@ -212,7 +263,9 @@ def test_entropy_on_a_simplex():
 
 def test_a_steep_operator():
     targets = np.array([1e-3, 1.0, 1e8])
-    solution = sj.solve(sj.Problem(sj.Block(lambda x: jnp.exp(x) - targets, domain=sj.Free(), shape=3)))
+    solution = sj.solve(
+        sj.Problem(sj.Block(lambda x: jnp.exp(x) - targets, domain=sj.Free(), shape=3))
+    )
     assert solution.converged
     np.testing.assert_allclose(solution.x[0][2], np.log(1e8), rtol=1e-5)
 
@@ -249,16 +302,31 @@ def identity(x):
         (lambda: sj.Block(identity, np.ones(3)), "coupling must be a matrix"),
         (lambda: sj.Box([0, 2], [1, 1]), r"lower\[1\] = 2 and upper\[1\] = 1"),
         (lambda: sj.Problem(sj.Block(identity)), r"blocks\[0\] needs a shape"),
-        (lambda: sj.Problem(sj.Block(jnp.sum, shape=3)), r"operator must return the block's shape \(3,\)"),
-        (lambda: sj.Problem(sj.Block(identity, np.ones((2, 3))), np.ones(3)), r"gives shape \(2,\), but rhs"),
+        (
+            lambda: sj.Problem(sj.Block(jnp.sum, shape=3)),
+            r"operator must return the block's shape \(3,\)",
+        ),
+        (
+            lambda: sj.Problem(sj.Block(identity, np.ones((2, 3))), np.ones(3)),
+            r"gives shape \(2,\), but rhs",
+        ),
         (lambda: sj.Problem(sj.Block(identity, np.ones((2, 3)), shape=4)), "has 3 columns"),
         (lambda: sj.Problem(sj.Block(identity, [[1, np.inf]])), r"coupling\[0, 1\] = inf"),
-        (lambda: sj.Problem(sj.Block(identity, scipy.sparse.csr_array([[0, np.nan]]))), r"coupling\[0, 1\] = nan"),
+        (
+            lambda: sj.Problem(sj.Block(identity, scipy.sparse.csr_array([[0, np.nan]]))),
+            r"coupling\[0, 1\] = nan",
+        ),
         (lambda: sj.Problem(sj.Block(identity, [[1, 1]]), [np.nan]), r"rhs\[0\] = nan"),
         (lambda: sj.Problem(sj.Block(identity, shape=2), [1]), "no block has a coupling"),
         (lambda: sj.Problem(sj.Block(identity, lambda x: x - 1, shape=2)), "must be linear"),
-        (lambda: sj.Problem(sj.Block(identity, domain=sj.PSDCone(), shape=4)), r"needs shape=\(n, n\)"),
-        (lambda: sj.Problem(sj.Block(identity, domain=sj.Box(np.zeros(3), 1), shape=2)), "lower and upper"),
+        (
+            lambda: sj.Problem(sj.Block(identity, domain=sj.PSDCone(), shape=4)),
+            r"needs shape=\(n, n\)",
+        ),
+        (
+            lambda: sj.Problem(sj.Block(identity, domain=sj.Box(np.zeros(3), 1), shape=2)),
+            "lower and upper",
+        ),
     ],
 )
 def test_bad_problems_are_named(build, message):

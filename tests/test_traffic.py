@@ -13,7 +13,9 @@ from benchmarks.traffic import relative_gap
 def braess(**changes):
     """Costs 10 v, 50 + v, 50 + v, 10 + v and 10 v, for six trips from node 0 to node 1."""
     times, slopes = np.array([1e-8, 50, 50, 10, 1e-8]), np.array([10, 1, 1, 1, 10])
-    network = sj.Network([0, 0, 2, 2, 3], [2, 3, 1, 3, 1], times, 1, [[0, 6], [0, 0]], b=slopes / times, power=1)
+    network = sj.Network(
+        [0, 0, 2, 2, 3], [2, 3, 1, 3, 1], times, 1, [[0, 6], [0, 0]], b=slopes / times, power=1
+    )
     return network.replace(**changes)
 
 
@@ -23,7 +25,9 @@ def test_published_networks(data, name):
     solution = sj.solve_traffic(network)
     assert solution.converged
     assert abs(solution.relative_gap) <= 1e-5
-    assert solution.relative_gap == pytest.approx(relative_gap(network, np.asarray(solution.x)), abs=1e-12)
+    assert solution.relative_gap == pytest.approx(
+        relative_gap(network, np.asarray(solution.x)), abs=1e-12
+    )
     assert beckmann(network, solution.x) == pytest.approx(BECKMANN[name], rel=1e-6)
     path = data / "traffic" / f"{name}_flow.tntp"
     flows = np.loadtxt(path, skiprows=1)[:, 2] if path.exists() else np.array([4, 2, 2, 2, 4])
@@ -50,7 +54,9 @@ def test_many_demands_on_one_network():
     np.testing.assert_allclose(solution.x[:4], flows, atol=5e-5)
     # Under the certificate's lengths, the trips need more road than the limits allow.
     lengths = np.asarray(solution.certificate.multiplier[4])
-    assert 11 * min(lengths[route].sum() for route in ([0, 2], [1, 4], [0, 3, 4])) > 5 * lengths.sum()
+    assert (
+        11 * min(lengths[route].sum() for route in ([0, 2], [1, 4], [0, 3, 4])) > 5 * lengths.sum()
+    )
 
 
 def test_warm_start_and_a_traced_network():
@@ -125,7 +131,9 @@ def test_a_clean_file(read):
     assert (network.tail.tolist(), network.head.tolist()) == ([0, 2, 3, 1], [2, 3, 1, 0])
     assert (network.nodes, network.first_thru_node) == (4, 2)
     assert network.demand.tolist() == [[0, 100], [250, 0]]
-    np.testing.assert_allclose(network.cost(np.array([900, 5, 0, 1400.0])), [2.725, 15.5, 2.5, 33.1])
+    np.testing.assert_allclose(
+        network.cost(np.array([900, 5, 0, 1400.0])), [2.725, 15.5, 2.5, 33.1]
+    )
     assert read("<TOLL FACTOR> 3\n" + NET).toll.tolist() == [0, 21, 0, 0]
 
 
@@ -167,12 +175,21 @@ def test_quirks_read_like_a_clean_file(read, quirk):
         ({"net": NET.replace("800", "8OO")}, "net.tntp, line 10: capacity must be a number"),
         ({"net": NET.replace("800", "-800")}, "net.tntp, line 10: capacity must not be negative"),
         ({"net": NET.replace("NODES> 4", "NODES> 4e12")}, "net.tntp, line 2: .*over the limit"),
-        ({"net": NET.replace("ZONES> 2", "ZONES> 19000").replace("NODES> 4", "NODES> 19000")}, "line 1: .*too many"),
+        (
+            {"net": NET.replace("ZONES> 2", "ZONES> 19000").replace("NODES> 4", "NODES> 19000")},
+            "line 1: .*too many",
+        ),
         ({"net": NET.replace("2 1 700", "2 3 700")}, "from zone 2 to zone 1, but .* no path"),
         ({"trips": TRIPS[:-6]}, "trips.tntp, line 2: .* sum to 102"),
-        ({"trips": TRIPS.replace("ZONES> 2", "ZONES> 3")}, "trips.tntp, line 1: .*the network has 2"),
+        (
+            {"trips": TRIPS.replace("ZONES> 2", "ZONES> 3")},
+            "trips.tntp, line 1: .*the network has 2",
+        ),
         ({"trips": TRIPS.replace("1 : 250", "7 : 250")}, "trips.tntp, line 8: zone 7 is unknown"),
-        ({"trips": TRIPS.replace("250", "-250")}, "line 8: demand from zone 2 to zone 1 is negative"),
+        (
+            {"trips": TRIPS.replace("250", "-250")},
+            "line 8: demand from zone 2 to zone 1 is negative",
+        ),
         ({"trips": TRIPS + "1 : 3;"}, "line 9: .*given twice"),
     ],
 )

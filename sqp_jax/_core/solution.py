@@ -35,8 +35,7 @@ _ADVICE = {
     "Check the operator on its whole set, or give an init at which it is finite.",
 }
 _NOT_MONOTONE = (
-    "The likely cause: an operator is not monotone "
-    "(in solve_qp, P is not positive semidefinite)."
+    "The likely cause: an operator is not monotone (in solve_qp, P is not positive semidefinite)."
 )
 
 

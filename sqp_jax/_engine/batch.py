@@ -48,7 +48,11 @@ def solve_batch(
 
     arguments, length = _read_batch(batched_args)
     chosen = tuple(jax.devices() if devices is None else devices)
-    if not chosen or len(set(chosen)) != len(chosen) or not all(isinstance(d, jax.Device) for d in chosen):
+    if (
+        not chosen
+        or len(set(chosen)) != len(chosen)
+        or not all(isinstance(d, jax.Device) for d in chosen)
+    ):
         raise ValueError("devices must be a sequence of distinct JAX devices, not empty")
     if chunk_size is not None:
         chunk_size = require_count("chunk_size", chunk_size)
@@ -65,13 +69,28 @@ def solve_batch(
             arguments,
         ))  # fmt: skip
 
-    shapes = run.eval_shape(*jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), jax.dtypes.canonicalize_dtype(a.dtype), sharding=sharding), arguments))
-    result: Solution = jax.tree.map(lambda leaf: np.empty((length, *leaf.shape[1:]), leaf.dtype), shapes)
+    shapes = run.eval_shape(
+        *jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(
+                (size, *a.shape[1:]), jax.dtypes.canonicalize_dtype(a.dtype), sharding=sharding
+            ),
+            arguments,
+        )
+    )
+    result: Solution = jax.tree.map(
+        lambda leaf: np.empty((length, *leaf.shape[1:]), leaf.dtype), shapes
+    )
     with tqdm(total=length, disable=not progress or jax.process_index() > 0, unit="solve") as bar:
         for first in range(0, length, size):
             count = min(size, length - first)
-            for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(launch(first)), strict=True):
-                local = part if part.is_fully_addressable else multihost_utils.process_allgather(part, tiled=True)
+            for whole, part in zip(
+                jax.tree.leaves(result), jax.tree.leaves(launch(first)), strict=True
+            ):
+                local = (
+                    part
+                    if part.is_fully_addressable
+                    else multihost_utils.process_allgather(part, tiled=True)
+                )
                 whole[first : first + count] = np.asarray(local)[:count]
             bar.update(count)
     return result
@@ -82,7 +101,9 @@ def _read_batch(batched_args: tuple[Any, ...]) -> tuple[tuple[Any, ...], int]:
         raise ValueError("solve_batch runs on the host: inside jit, vmap or grad, use jax.vmap")
 
     def read(leaf: Any) -> Any:
-        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(
+            leaf.dtype, jax.dtypes.prng_key
+        )
         return leaf if is_key else np.asarray(as_array("a batched argument", leaf))
 
     arguments = jax.tree.map(read, batched_args, is_leaf=lambda node: isinstance(node, list))
@@ -102,7 +123,9 @@ def _chunk_length(arguments: Any, length: int, chunk_size: int | None, devices: 
 
 
 @functools.lru_cache(maxsize=8)
-def _compile(function: Callable[..., Solution], devices: tuple[Any, ...]) -> tuple[Any, NamedSharding]:
+def _compile(
+    function: Callable[..., Solution], devices: tuple[Any, ...]
+) -> tuple[Any, NamedSharding]:
     mesh = Mesh(np.array(devices), ("members",))
 
     def shard(*arguments: Any) -> Solution:

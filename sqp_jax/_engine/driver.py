@@ -59,21 +59,29 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
         history = loop.history
         if history is not None:
             slots = jnp.arange(limit)
-            history = jnp.where((slots >= loop.iterations) & (slots < iterations), residual, history)
+            history = jnp.where(
+                (slots >= loop.iterations) & (slots < iterations), residual, history
+            )
         if options.progress:
             progress.show(iterations, residual, tol, status != _RUNNING)
-        return _Loop(state, findings._with(point=point), status, iterations, residual, first, history)
+        return _Loop(
+            state, findings._with(point=point), status, iterations, residual, first, history
+        )
 
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     unknown = jnp.full((), jnp.nan, dtype)
     history = jnp.full(limit, unknown) if options.history else None
     loop = _Loop(state, blank, status, count, unknown, unknown, history)
-    return _solution(problem, jax.lax.while_loop(lambda loop: loop.status == _RUNNING, advance, loop))
+    return _solution(
+        problem, jax.lax.while_loop(lambda loop: loop.status == _RUNNING, advance, loop)
+    )
 
 
 @jax.jit
-def _step(method: Method, problem: Problem, state: Any, tol: Array, remaining: Array) -> tuple[Any, Findings]:
-    """A step, traced once, with a plain `Report` filled out."""
+def _step(
+    method: Method, problem: Problem, state: Any, tol: Array, remaining: Array
+) -> tuple[Any, Findings]:
+    """A step, traced once, with a plain `Step` filled out."""
     with jax.default_matmul_precision("highest"):
         state, report = method.step(problem, state, tol, remaining)
     findings = Findings(**{f.name: getattr(report, f.name) for f in dataclasses.fields(report)})
@@ -119,7 +127,9 @@ def _step_rule(
     residual = jnp.where(still, 0, ratio(findings.movement, first))
     # Steps also shrink when R grows, so a point that is plainly no solution does not pass.
     loosest = jnp.minimum(1e3 * tol, 0.1)
-    passed = when(residual <= tol, lambda _: _kkt(problem, units, findings)[0] <= loosest, jnp.zeros((), bool))
+    passed = when(
+        residual <= tol, lambda _: _kkt(problem, units, findings)[0] <= loosest, jnp.zeros((), bool)
+    )
     return residual, passed
 
 

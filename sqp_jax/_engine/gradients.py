@@ -80,7 +80,9 @@ def _solve_linear(matvec: Linear, rhs: Array) -> Array:
     def improve(carry: Carry) -> Carry:
         x, left, _, rounds = carry
         cycles = max(2, _ROUND_STEPS // restart)
-        better, _ = gmres(matvec, rhs, x, tol=wanted, restart=restart, maxiter=cycles, solve_method="incremental")
+        better, _ = gmres(
+            matvec, rhs, x, tol=wanted, restart=restart, maxiter=cycles, solve_method="incremental"
+        )
         now = norm(matvec(better) - rhs)
         return jnp.where(now < left, better, x), jnp.fmin(now, left), now < 0.97 * left, rounds + 1
 

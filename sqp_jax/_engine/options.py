@@ -67,7 +67,10 @@ def read_start(
         return None
     multiplier = np.zeros(rows, np.float32) if init.multiplier is None else init.multiplier
     start = Point(as_array("init.x", init.x), as_array("init.multiplier", multiplier))
-    for name, value, wanted in (("init.x", start.x, shape), ("init.multiplier", start.multiplier, rows)):
+    for name, value, wanted in (
+        ("init.x", start.x, shape),
+        ("init.multiplier", start.multiplier, rows),
+    ):
         require_shape(name, value, wanted, scalar=False)
         checks.finite(name, value)
     return start

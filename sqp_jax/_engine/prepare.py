@@ -42,7 +42,10 @@ def prepare(problem: Problem, init: Point | None, checks: Checks) -> tuple[Probl
 
 
 def _check_start(checks: Checks, init: Point, shapes: list[Shape], rows: Shape) -> None:
-    named = [(f"init.x[{i}]" if len(shapes) > 1 else "init.x", x, shapes[i]) for i, x in enumerate(init.x)]
+    named = [
+        (f"init.x[{i}]" if len(shapes) > 1 else "init.x", x, shapes[i])
+        for i, x in enumerate(init.x)
+    ]
     if init.multiplier is not None:
         named.append(("init.multiplier", init.multiplier, rows))
     for name, value, shape in named:
@@ -60,7 +63,9 @@ def _as_start(problem: Problem, init: Point) -> Point:
     if not listed and count > 1:
         raise ValueError(f"init.x must be a tuple with one array for each of {count} blocks")
     x = tuple(as_array("init.x", part) for part in (init.x if listed else [init.x]))
-    return Point(x, None if init.multiplier is None else as_array("init.multiplier", init.multiplier))
+    return Point(
+        x, None if init.multiplier is None else as_array("init.multiplier", init.multiplier)
+    )
 
 
 def _block_shape(problem: Problem, i: int, init: Point | None) -> Shape:
@@ -84,7 +89,9 @@ def _stage(problem: Problem, shapes: list[Shape], dtype: Any) -> Problem:
         coupling, target = _stage_coupling(f"{name}.coupling", block.coupling, shape, dtype)
         operator = _stage_map(f"{name}.operator", block.operator, shape, dtype)
         if isinstance(domain, Projected):
-            domain = Projected(_stage_map(f"{name}.domain.project", domain.projection, shape, dtype))
+            domain = Projected(
+                _stage_map(f"{name}.domain.project", domain.projection, shape, dtype)
+            )
         blocks.append(block._with(operator=operator, coupling=coupling, domain=domain, shape=shape))
         targets.append(target)
 
@@ -97,7 +104,9 @@ def _stage(problem: Problem, shapes: list[Shape], dtype: Any) -> Problem:
 def _stage_map(name: str, function: Any, shape: Shape, dtype: Any) -> Any:
     staged = stage(name, function, shape, dtype)
     if staged.shape != shape:
-        raise ValueError(f"{name} must return the block's shape {shape}, but returns {staged.shape}")
+        raise ValueError(
+            f"{name} must return the block's shape {shape}, but returns {staged.shape}"
+        )
     return staged
 
 
@@ -145,4 +154,6 @@ def _check_linear(checks: Checks, name: str, coupling: LinearFunction, dtype: An
         with jax.ensure_compile_time_eval():
             found = defect()
     reason = f"{name} must be linear and finite (a constant term belongs in rhs)"
-    checks.refuse(reason, lambda _, a: ~(a <= 100 * np.finfo(dtype).eps), **{"its relative defect": found})
+    checks.refuse(
+        reason, lambda _, a: ~(a <= 100 * np.finfo(dtype).eps), **{"its relative defect": found}
+    )

@@ -24,7 +24,9 @@ class _Display:
             if self._bar is None:
                 self._bar = tqdm(total=100, desc="sqp_jax", bar_format=_FORMAT)
             # The bar shows the share of the digits gained, from a residual of 1 down to tol.
-            gained = math.log(residual) / math.log(tol) if 0 < residual < math.inf else residual == 0
+            gained = (
+                math.log(residual) / math.log(tol) if 0 < residual < math.inf else residual == 0
+            )
             self._bar.set_postfix_str(f"iteration {iterations}, residual {residual:.1e}", False)
             self._bar.update(max(int(100 * min(gained, 1)) - self._bar.n, 0))
             if finished:

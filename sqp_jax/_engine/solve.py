@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base.checks import Checks
+from sqp_jax._base.control import in_turn_on_cpu
 from sqp_jax._base.functions import Staged
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution
@@ -16,6 +17,10 @@ from sqp_jax._engine.options import Options, read_options
 from sqp_jax._engine.prepare import prepare
 from sqp_jax._methods.adaptive import AdaptiveSQP
 from sqp_jax._methods.base import Method
+
+# Under vmap, a CPU gains from vectorising only problems with fewer unknowns than this.
+_SMALL = 128
+_iterate_in_turn = in_turn_on_cpu(iterate)
 
 
 def solve(
@@ -62,9 +67,10 @@ def solve(
         history=history,
         progress=progress,
     )
-    problem, start = prepare(problem, start and Point(start.x, start.multiplier), checks)
+    point = None if start is None else Point(start.x, start.multiplier)
+    problem, point = prepare(problem, point, checks)
     method._check(checks, problem)
-    solution: Solution = _solve(problem, start, options, checks.passed)
+    solution: Solution = _solve(problem, point, options, checks.passed)
     return solution
 
 
@@ -88,7 +94,8 @@ def search(problem: Problem, init: Point | None, options: Options, valid: Array)
     """Solve a prepared problem, with no derivative."""
     checks = Checks()
     options.method._check(checks, problem)
-    return iterate(*jax.lax.stop_gradient((problem, init, options)), valid & checks.passed)
+    loop = iterate if options.progress or problem._size < _SMALL else _iterate_in_turn
+    return loop(*jax.lax.stop_gradient((problem, init, options)), valid & checks.passed)
 
 
 def run(problem: Problem, init: Point | None, options: Options, valid: Array) -> Solution:

@@ -14,7 +14,17 @@ from sqp_jax._models.network import Network, is_unreachable
 _MOST_BYTES = 2**30
 _MOST = {"NUMBER OF ZONES": 20_000, "NUMBER OF NODES": 10_000_000, "NUMBER OF LINKS": 50_000_000}
 _MOST_FLOWS = 2**31  # links times zones, which is the size of the problem
-_COLUMNS = ("init node", "term node", "capacity", "length", "free flow time", "b", "power", "speed", "toll")
+_COLUMNS = (
+    "init node",
+    "term node",
+    "capacity",
+    "length",
+    "free flow time",
+    "b",
+    "power",
+    "speed",
+    "toll",
+)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 Path = str | os.PathLike[str]
@@ -29,7 +39,9 @@ class _File:
         self.lines: list[tuple[int, str]] = []
         self.last = 1
         ended = False
-        for number, raw in enumerate(decode(read_bytes(path, _MOST_BYTES), str(path)).split("\n"), 1):
+        for number, raw in enumerate(
+            decode(read_bytes(path, _MOST_BYTES), str(path)).split("\n"), 1
+        ):
             line = raw.partition("~")[0].strip()
             self.last = number if line else self.last
             if ended and line:
@@ -100,7 +112,10 @@ def read_tntp(
         net.fail(net.tags["NUMBER OF ZONES"][0], f"{zones} zones are too many for {links} links")
     first = net.whole(*net.tags.get("FIRST THRU NODE", (0, "1")), "<FIRST THRU NODE>", least=0)
     tail, head, capacity, length, time, b, power, _, toll = table.T
-    toll = net.factor("TOLL FACTOR", toll_factor) * toll + net.factor("DISTANCE FACTOR", distance_factor) * length
+    toll = (
+        net.factor("TOLL FACTOR", toll_factor) * toll
+        + net.factor("DISTANCE FACTOR", distance_factor) * length
+    )
     for k in np.flatnonzero(toll + time < 0)[:1]:
         net.fail(net.lines[k][0], "the link's cost is negative")
 
@@ -116,7 +131,9 @@ def read_tntp(
         first_thru_node=int(np.searchsorted(numbers, first)),
         nodes=len(numbers),
     )
-    for origin, destination in np.argwhere((network.demand > 0) & np.asarray(is_unreachable(network)))[:1]:
+    for origin, destination in np.argwhere(
+        (network.demand > 0) & np.asarray(is_unreachable(network))
+    )[:1]:
         raise ValueError(
             f"{trips_path}: there are trips from zone {origin + 1} to zone {destination + 1}, "
             f"but {net_path} has no path between them"
@@ -132,8 +149,13 @@ def _read_links(net: _File, links: int) -> np.ndarray:
         if len(cells) < 7 or rest.strip("; \t"):
             net.fail(line, f"a line must hold one link, of 7 fields or more, but is {text[:60]!r}")
         cells = [*cells, "0", "0"]
-        ends = [net.whole(line, cell, name) for cell, name in zip(cells, _COLUMNS[:2], strict=False)]
-        values = [net.number(line, cell, name) for cell, name in zip(cells[2:], _COLUMNS[2:], strict=False)]
+        ends = [
+            net.whole(line, cell, name) for cell, name in zip(cells, _COLUMNS[:2], strict=False)
+        ]
+        values = [
+            net.number(line, cell, name)
+            for cell, name in zip(cells[2:], _COLUMNS[2:], strict=False)
+        ]
         for name, value in zip(_COLUMNS[2:7], values, strict=False):
             if value < 0:
                 net.fail(line, f"{name} must not be negative, but is {value:g}")
@@ -142,7 +164,9 @@ def _read_links(net: _File, links: int) -> np.ndarray:
         rows.append(ends + values)
     if len(rows) != links:
         line = net.tags["NUMBER OF LINKS"][0]
-        net.fail(line, f"<NUMBER OF LINKS> is {links}, but {len(rows)} follow, up to line {net.last}")
+        net.fail(
+            line, f"<NUMBER OF LINKS> is {links}, but {len(rows)} follow, up to line {net.last}"
+        )
     (_, first), (line, last) = net.lines[0], net.lines[-1]
     if ";" not in last and len(last.split()) < len(first.partition(";")[0].split()):
         net.fail(line, "the last link is cut short")
@@ -179,7 +203,9 @@ def _read_trips(trips: _File, zones: int) -> np.ndarray:
         for entry in re.sub(r"\s*:\s*", ":", text).replace(";", " ").split():
             destination, colon, amount = entry.partition(":")
             if origin is None or not colon:
-                trips.fail(line, f"expected 'Origin n' or 'zone : trips;', but found {entry[:40]!r}")
+                trips.fail(
+                    line, f"expected 'Origin n' or 'zone : trips;', but found {entry[:40]!r}"
+                )
             pair, value = (origin, zone(line, destination)), trips.number(line, amount, "demand")
             if value < 0 or pair in pairs:
                 fault = f"is negative: {amount}" if value < 0 else "is given twice"
@@ -206,4 +232,7 @@ def _check_total(trips: _File, pairs: dict[tuple[int, int], float]) -> None:
     total = math.fsum(pairs.values())
     between = math.fsum(value for (a, b), value in pairs.items() if a != b)
     if min(abs(total - stated), abs(between - stated)) > 0.5 * digit + 1e-6 * stated:
-        trips.fail(line, f"<TOTAL OD FLOW> is {text}, but the trips up to line {trips.last} sum to {total:.10g}")
+        trips.fail(
+            line,
+            f"<TOTAL OD FLOW> is {text}, but the trips up to line {trips.last} sum to {total:.10g}",
+        )

@@ -7,7 +7,7 @@ from jax import Array
 
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._methods import exact, restarted, two_group
-from sqp_jax._methods.base import Method, Report
+from sqp_jax._methods.base import Method, Step
 
 
 def scheme(problem: Problem) -> ModuleType:
@@ -25,8 +25,8 @@ class AdaptiveSQP(Method):
     def init(self, problem: Problem, start: Point) -> Any:
         return scheme(problem).init(problem, start)
 
-    def step(self, problem: Problem, state: Any, tol: Array, remaining: Array) -> tuple[Any, Report]:
-        result: tuple[Any, Report] = scheme(problem).step(problem, state, tol, remaining)
+    def step(self, problem: Problem, state: Any, tol: Array, remaining: Array) -> tuple[Any, Step]:
+        result: tuple[Any, Step] = scheme(problem).step(problem, state, tol, remaining)
         return result
 
     def _default_iterations(self, problem: Problem) -> int:

@@ -56,8 +56,12 @@ class Anderson(Node):
             gram = jnp.where(place[:, None], row[None, :], self.gram)
             gram = jnp.where(place[None, :], row[:, None], gram)
             weights = _least_squares(gram, target, size**2, self.count)
-            jump = jax.tree.map(lambda ring, v: (-weights @ ring).reshape(v.shape), image_changes, image)
-        return Anderson(residual_changes, image_changes, gram, target, residual, image, self.count + 1), jump
+            jump = jax.tree.map(
+                lambda ring, v: (-weights @ ring).reshape(v.shape), image_changes, image
+            )
+        return Anderson(
+            residual_changes, image_changes, gram, target, residual, image, self.count + 1
+        ), jump
 
 
 def _least_squares(gram: Array, target: Array, size: Array, count: Array) -> Array:

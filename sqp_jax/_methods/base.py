@@ -9,7 +9,7 @@ from sqp_jax._base.trees import Node, largest, subtract
 from sqp_jax._core.problem import Point, Problem
 
 
-class Report(Node):
+class Step(Node):
     """What a step tells the driver.
 
     Attributes:
@@ -21,11 +21,11 @@ class Report(Node):
     movement: Array
 
     @classmethod
-    def _between(cls, z: Point, predictor: Point) -> "Report":
-        return Report(predictor, largest(subtract(z, predictor)))
+    def _between(cls, z: Point, predictor: Point) -> "Step":
+        return Step(predictor, largest(subtract(z, predictor)))
 
 
-class Findings(Report):
+class Findings(Step):
     """A report with the extras that the package's own methods supply."""
 
     iterations: Array | int = 1
@@ -45,8 +45,8 @@ class Method(Node):
         """The first state, which may be any pytree. `start` lies in the problem's sets."""
         return start
 
-    def step(self, problem: Problem, state: Any, tol: Array, remaining: Array) -> tuple[Any, Report]:
-        """The next state and a `Report`, as a pure function.
+    def step(self, problem: Problem, state: Any, tol: Array, remaining: Array) -> tuple[Any, Step]:
+        """The next state and a `Step`, as a pure function.
 
         `tol` and the number of `remaining` iterations serve methods with inner loops.
         """

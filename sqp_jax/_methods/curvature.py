@@ -14,7 +14,9 @@ _POWER_STEPS = 5
 _FALL = 1e-2  # where an operator is nearly flat, probes lengthen by at most sqrt(1 / this) a round
 
 
-def estimate_curvature(block: Block, x: Array, guess: Array, rest: Array, rounds: Array | int) -> Array:
+def estimate_curvature(
+    block: Block, x: Array, guess: Array, rest: Array, rounds: Array | int
+) -> Array:
     """A diagonal C with |C^-1/2 J C^-1/2| near 1, for the operator's Jacobian J at `x`.
 
     The operator is called only inside its set, and need not be differentiable. C is 0 where it is
@@ -30,8 +32,16 @@ def estimate_curvature(block: Block, x: Array, guess: Array, rest: Array, rounds
     def respond(direction: Array, metric: Array) -> tuple[Array, Array]:
         """A short step along `direction`, in the metric's units, and the operator's change."""
         unit = jax.lax.rsqrt(metric)
-        size = positive_or(largest((x / unit, force * jax.lax.rsqrt(jnp.maximum(metric, guess)))), 1)
-        step = jnp.finfo(x.dtype).eps ** (1 / 3) * size * unit * direction / positive_or(largest(direction), 1)
+        size = positive_or(
+            largest((x / unit, force * jax.lax.rsqrt(jnp.maximum(metric, guess)))), 1
+        )
+        step = (
+            jnp.finfo(x.dtype).eps ** (1 / 3)
+            * size
+            * unit
+            * direction
+            / positive_or(largest(direction), 1)
+        )
 
         def visit(sign: Array) -> tuple[Array, Array]:
             end = block.domain.project(x + sign * step)
@@ -56,7 +66,9 @@ def estimate_curvature(block: Block, x: Array, guess: Array, rest: Array, rounds
     def amplify(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         step, change = respond(carry[0], metric)
         image = change * jax.lax.rsqrt(metric)
-        return image, jnp.maximum(carry[1], positive_or(norm(image) / norm(step * jnp.sqrt(metric)), 0))
+        return image, jnp.maximum(
+            carry[1], positive_or(norm(image) / norm(step * jnp.sqrt(metric)), 0)
+        )
 
     first = (pattern(x.shape, x.dtype, _PROBES), jnp.zeros((), x.dtype))
     _, gain = jax.lax.fori_loop(0, _POWER_STEPS, amplify, first)

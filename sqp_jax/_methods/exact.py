@@ -21,7 +21,11 @@ _NEAR = 1e-3  # a distance below this share of |X| need not be accurate relative
 
 def applies(problem: Problem) -> bool:
     first = problem.blocks[0]
-    return len(problem.blocks) == 2 and isinstance(first.operator, Pull) and problem.blocks[1]._is_slack
+    return (
+        len(problem.blocks) == 2
+        and isinstance(first.operator, Pull)
+        and problem.blocks[1]._is_slack
+    )
 
 
 def gain(problem: Problem, beta: Array) -> Array:
@@ -31,7 +35,9 @@ def gain(problem: Problem, beta: Array) -> Array:
     return result
 
 
-def box_step(problem: Problem, t: Array, negative: Array, beta: Array) -> tuple[Array, Array, Array]:
+def box_step(
+    problem: Problem, t: Array, negative: Array, beta: Array
+) -> tuple[Array, Array, Array]:
     """Solve (1.12a), given the negative part of t - b: X before and after clipping, and AX - S - b.
 
     b cancels throughout, so a distant ceiling costs no accuracy.

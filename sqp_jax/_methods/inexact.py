@@ -12,7 +12,7 @@ from sqp_jax._base.checks import Checks, as_array, require_shape
 from sqp_jax._base.trees import Node, largest, ratio
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
-from sqp_jax._methods.base import Findings, Method, Report
+from sqp_jax._methods.base import Findings, Method, Step
 from sqp_jax._sets.product import map_sets
 
 _MOST_ENLARGEMENTS = 60
@@ -70,7 +70,9 @@ def step_length(parameters: Parameters, z: Point, prediction: Prediction) -> Arr
     """alpha of (2.6)."""
     change = trees.subtract(z, prediction.point)
     weights = Point(tuple(r / 2 for r in parameters.r), 1 / parameters.penalty)
-    phi = trees.dot(change, trees.times(weights, change)) + trees.dot(change, prediction.xi)  # (2.7)
+    phi = trees.dot(change, trees.times(weights, change)) + trees.dot(
+        change, prediction.xi
+    )  # (2.7)
     d = trees.add_scaled(change, 1, trees.over(prediction.xi, parameters.g))  # (2.8)
     # Theorem 3.2 gives alpha >= 1/2. Only rounding, at a solution, could say otherwise.
     return jnp.maximum(ratio(phi, parameters.squared_norm(d)), 0.5)  # (2.6)
@@ -137,16 +139,25 @@ class SQPMethod(Method):
             lambda v: jnp.asarray(v, problem._dtype),
             (self.mu, self._diagonals(problem), self.beta * self.h),
         )
-        return State(start, Parameters(mu, r, penalty), start, jnp.zeros_like(mu), jnp.zeros((), bool))
+        return State(
+            start, Parameters(mu, r, penalty), start, jnp.zeros_like(mu), jnp.zeros((), bool)
+        )
 
     def _finish(
         self, problem: Problem, state: State, prediction: Prediction, sound: Array
-    ) -> tuple[State, Report]:
+    ) -> tuple[State, Step]:
         """Correct, and report the predictor."""
         z, parameters, mu = state.z, state.parameters, state.parameters.mu
-        tau = (1 - mu) / (1 + mu) * jnp.asarray(self.gamma, mu.dtype) * step_length(parameters, z, prediction)
+        tau = (
+            (1 - mu)
+            / (1 + mu)
+            * jnp.asarray(self.gamma, mu.dtype)
+            * step_length(parameters, z, prediction)
+        )
         weight = state.weight + tau
-        average = trees.add_scaled(state.average, tau / weight, trees.subtract(prediction.point, state.average))
+        average = trees.add_scaled(
+            state.average, tau / weight, trees.subtract(prediction.point, state.average)
+        )
         not_monotone = state.not_monotone | _is_not_monotone(problem, z.x, prediction.point.x)
         successor = correct(problem, parameters, z, prediction.field, tau)
         return State(successor, parameters, average, weight, not_monotone), Findings(
@@ -178,13 +189,17 @@ class InexactSQP(SQPMethod):
         checks.between("eta", self.eta, 0, 1)
         super()._check(checks, problem)
 
-    def step(self, problem: Problem, state: State, tol: Array, remaining: Array) -> tuple[State, Report]:
+    def step(
+        self, problem: Problem, state: State, tol: Array, remaining: Array
+    ) -> tuple[State, Step]:
         z, eta = state.z, jnp.asarray(self.eta, problem._dtype)
         Attempt = tuple[Array, Parameters, Prediction, Array]
 
         def attempt(carry: Attempt) -> Attempt:
             tries, parameters, _, _ = carry
-            parameters = parameters._with(r=tuple(jnp.where(tries > 0, 2 * r, r) for r in parameters.r))
+            parameters = parameters._with(
+                r=tuple(jnp.where(tries > 0, 2 * r, r) for r in parameters.r)
+            )
             prediction = predict(problem, parameters, z)
             return tries + 1, parameters, prediction, is_accurate(parameters, eta, z, prediction)
 
@@ -200,5 +215,7 @@ def _is_not_monotone(problem: Problem, u: Arrays, v: Arrays) -> Array:
     before, after = problem.evaluate(u), problem.evaluate(v)
     move, change = trees.subtract(u, v), trees.subtract(before, after)
     coarse = jnp.finfo(problem._dtype).eps ** 0.5
-    clear = (trees.norm(move) > coarse * trees.norm(u)) & (trees.norm(change) > coarse * trees.norm(before))
+    clear = (trees.norm(move) > coarse * trees.norm(u)) & (
+        trees.norm(change) > coarse * trees.norm(before)
+    )
     return clear & (trees.dot(move, change) < -0.01 * trees.norm(move) * trees.norm(change))

@@ -74,7 +74,9 @@ def sweep(main: Problem, slack: ConvexSet | None, metric: Metric, z: Point) -> S
 
 def _varying(main: Problem, parts: Arrays) -> Arrays:
     """The parts for blocks that have an operator. The others cannot add to xi."""
-    return tuple(p for p, b in zip(parts, main.blocks, strict=True) if not isinstance(b.operator, Zero))
+    return tuple(
+        p for p, b in zip(parts, main.blocks, strict=True) if not isinstance(b.operator, Zero)
+    )
 
 
 def _noise(metric: Metric, outcome: Sweep) -> Arrays:
@@ -121,7 +123,9 @@ def enlarged(main: Problem, metric: Metric, z: Point, outcome: Sweep) -> Metric:
         c = jnp.where(broke, jnp.maximum(1.5 * c, secant), c)
         return domain._metric(jnp.where(jnp.isfinite(error), c, c + 3 * g))
 
-    return metric._with(curvature=tuple(map(grow, main._domains, metric.curvature, g, errors, moves)))
+    return metric._with(
+        curvature=tuple(map(grow, main._domains, metric.curvature, g, errors, moves))
+    )
 
 
 def fit_metric(

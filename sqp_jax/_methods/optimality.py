@@ -69,13 +69,18 @@ def find_units(problem: Problem, start: Point) -> Units:
     feasible = largest(scaling.rows * violation) <= noise
     violation = jnp.where(feasible, 0, violation)
     known = lengths > noise
-    typical = jnp.exp(jnp.sum(jnp.log(jnp.where(known, lengths, 1))) / jnp.maximum(jnp.sum(known, dtype=noise.dtype), 1))
+    typical = jnp.exp(
+        jnp.sum(jnp.log(jnp.where(known, lengths, 1)))
+        / jnp.maximum(jnp.sum(known, dtype=noise.dtype), 1)
+    )
     length = trees.norm((scaling.rows * violation, trees.over(anchor, d)))
 
     # If the anchor is feasible, the solution may be 0 and offer no scale. Take the shortest
     # length in the data or, if the anchor is itself a solution, the size of the start.
     solves = feasible & (largest(force) == 0)
-    start_force = largest((trees.times(d, problem.evaluate(start.x)), start.multiplier / scaling.rows))
+    start_force = largest(
+        (trees.times(d, problem.evaluate(start.x)), start.multiplier / scaling.rows)
+    )
     start_length = positive_or(largest(trees.over(start.x, d)), start_force)
     shortest = positive_or(jnp.min(jnp.where(lengths > 0, lengths, jnp.inf)), 1)
     return Units(
@@ -92,7 +97,9 @@ def find_units(problem: Problem, start: Point) -> Units:
 
 def _data_lengths(problem: Problem, d: Arrays, anchor: Arrays, force: Arrays) -> Array:
     """The bounds' sizes, and force / slope at the anchor, in equilibrated units; 0 for none."""
-    bounds = [domain._extent(x) / s for domain, x, s in zip(problem._domains, anchor, d, strict=True)]
+    bounds = [
+        domain._extent(x) / s for domain, x, s in zip(problem._domains, anchor, d, strict=True)
+    ]
     pull = trees.times(d, force)
     moved = problem.project(trees.subtract(anchor, trees.times(d, pull)))
     change = largest(trees.times(d, trees.subtract(problem.evaluate(moved), force)))
@@ -118,7 +125,9 @@ def measure(problem: Problem, units: Units, point: Point) -> Residuals:
     lengths = _lengths(problem, units, x, share)
     weights = _force_sizes(squares, units, (forces, slopes), multiplier, share)
     field = trees.subtract(forces, problem.adjoint(multiplier))
-    push = trees.times(lengths, jax.tree.map(lambda g, w: jnp.clip(ratio(g, w), -1e6, 1e6), field, weights))
+    push = trees.times(
+        lengths, jax.tree.map(lambda g, w: jnp.clip(ratio(g, w), -1e6, 1e6), field, weights)
+    )
     miss = trees.subtract(x, problem.project(trees.subtract(x, push)))
     relative = trees.over(miss, lengths)
 

@@ -10,7 +10,8 @@ from jax.flatten_util import ravel_pytree
 from sqp_jax._base import trees
 from sqp_jax._base.control import when
 from sqp_jax._base.trees import Node, largest, positive_or, select
-from sqp_jax._core.problem import Point, Problem
+from sqp_jax._core.operators import Operator, Zero
+from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
 from sqp_jax._methods import linearised
 from sqp_jax._methods.anderson import Anderson
@@ -61,6 +62,18 @@ class State(Node):
     # The last ratio of primal to dual residual, and the best residual at which faults were forgiven.
     imbalance: Array
     best: Array
+    # A direction of endless descent, or zero. Once there is one, only feasibility is in question.
+    descent: Arrays
+
+
+class _Muted(Operator):
+    """An operator that can be switched off."""
+
+    operator: Callable[[Array], Array]
+    off: Array
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.where(self.off, 0, self.operator(x))
 
 
 def init(problem: Problem, start: Point) -> State:
@@ -73,11 +86,20 @@ def init(problem: Problem, start: Point) -> State:
     slack = start.x[-1] if len(start.x) > len(z.x) else jnp.zeros_like(z.multiplier)
     run = _Run(z, metric, z, anderson, no, z, slack, zero + jnp.inf, zero, count, count, no)
     beta = _first_beta(problem, units)
-    return State(run, units, beta, z, zero, ~no, count, count, zero + 1, zero + jnp.inf)
+    return State(
+        run, units, beta, z, zero, ~no, count, count, zero + 1, zero + jnp.inf, problem._zeros().x
+    )
 
 
 def step(problem: Problem, state: State, tol: Array, remaining: Array) -> tuple[State, Findings]:
     """Restart if one is due, iterate up to the next check, and judge the last predictor."""
+    muted = largest(state.descent) > 0
+    problem = problem._with(
+        blocks=tuple(
+            b if isinstance(b.operator, Zero) else b._with(operator=_Muted(b.operator, muted))
+            for b in problem.blocks
+        )
+    )
     main, slack = problem._without_slack()
     state = when(state.restart_due, lambda state: _restart(main, state), state)
     count = jnp.minimum(jnp.clip(state.iterations, 1, _CHECK_EVERY), remaining)
@@ -93,17 +115,30 @@ def step(problem: Problem, state: State, tol: Array, remaining: Array) -> tuple[
         lambda _: certify(problem, state.units, residuals.point, drift),
         (jnp.array(-1, jnp.int32), problem._zeros()),
     )
+    # An infeasible problem may have a direction of descent too, so that alone settles nothing.
+    descends = verdict == Status.UNBOUNDED
+    unbounded = muted & (residuals.primal <= tol)
+    verdict = jnp.where(unbounded, Status.UNBOUNDED, jnp.where(descends, -1, verdict))
     failed = (run.faults > _MOST_FAULTS) | ~trees.all_finite(run.metric)
     findings = Findings(
         point=residuals.point,
         movement=jnp.where(run.size < jnp.inf, largest(drift), jnp.inf),
         iterations=count,
-        residual=residuals.worst,
-        verdict=jnp.where(failed, jnp.int32(Status.NUMERICAL_FAILURE), verdict),
-        certificate=certificate,
+        residual=jnp.where(muted, jnp.inf, residuals.worst),
+        verdict=jnp.where(failed, Status.NUMERICAL_FAILURE, verdict),
+        certificate=Point(
+            select(unbounded, state.descent, trees.zeros_like(x)), certificate.multiplier
+        ),
         not_monotone=run.not_monotone,
     )
-    return _review(state._with(run=run, iterations=state.iterations + count), residuals), findings
+    state = _review(state._with(run=run, iterations=state.iterations + count), residuals)
+    anchor = Point(state.units.anchor[: len(main.blocks)], jnp.zeros_like(problem.rhs))
+    return state._with(
+        run=state.run._with(predictor=select(descends, anchor, run.predictor)),
+        descent=select(descends, certificate.x, state.descent),
+        restart_due=state.restart_due | descends,
+        restarts=jnp.where(descends, 0, state.restarts),
+    ), findings
 
 
 def _iterate(problem: Problem, run: _Run) -> _Run:
@@ -125,12 +160,18 @@ def _iterate(problem: Problem, run: _Run) -> _Run:
 
     metric, weights = when(~worse & ~undefined & ~accurate, enlarge, (run.metric, run.weights))
     residual = select(counts, residual, run.anderson.residual)
-    image = select(counts, outcome.successor, select(worse, run.anderson.image, select(undefined, run.predictor, run.z)))
+    image = select(
+        counts,
+        outcome.successor,
+        select(worse, run.anderson.image, select(undefined, run.predictor, run.z)),
+    )
     anderson, jump = run.anderson.extrapolate(residual, image, size)
     # Within an epoch the jumps have a finite sum, so they cannot undo convergence.
     first_size = jnp.where(counts & (run.first_size == 0), size, run.first_size)
     allowed = 1e6 * first_size / (run.length + 1).astype(size.dtype) ** 1.1
-    share = jnp.where(counts, positive_or(jnp.minimum(1, allowed / trees.norm(trees.times(weights, jump))), 0), 0)
+    share = jnp.where(
+        counts, positive_or(jnp.minimum(1, allowed / trees.norm(trees.times(weights, jump))), 0), 0
+    )
     return _Run(
         z=select(share > 0, trees.add_scaled(image, share, jump), image),
         metric=metric,
@@ -152,7 +193,9 @@ def _review(state: State, residuals: Residuals) -> State:
     run = state.run
     gained = run.size <= 0.2 * run.first_size
     stopped = (run.size <= 0.8 * run.first_size) & (run.size > state.checked_size)
-    due = (gained | stopped | (run.length >= state.iterations // 5)) & (run.length >= _SHORTEST_EPOCH)
+    due = (gained | stopped | (run.length >= state.iterations // 5)) & (
+        run.length >= _SHORTEST_EPOCH
+    )
     progressed = residuals.worst < 0.9 * state.best
     return state._with(
         run=run._with(faults=jnp.where(progressed, 0, run.faults)),
@@ -215,10 +258,17 @@ def _metric_at(main: Problem, z: Point) -> Metric:
     beta = jnp.clip(positive_or(_spread(scaling, z), beta), beta / 1e2, beta * 1e2)
     metric = linearised.fit_metric(main, scaling, beta, z.x, trees.zeros_like(z.x), 5)
     # Where the multiplier is zero to within tol, so is beta, though the operator may be stiff.
-    stiffness = trees.times(scaling.coupled, trees.times(metric.curvature, trees.times(scaling.columns, scaling.columns)))
+    stiffness = trees.times(
+        scaling.coupled,
+        trees.times(metric.curvature, trees.times(scaling.columns, scaling.columns)),
+    )
     count = jnp.maximum(trees.dot(scaling.coupled, scaling.coupled), 1)
     growth = jnp.maximum(1, 1e-2 * trees.dot(stiffness, scaling.coupled) / count / beta)
-    return Metric(jax.tree.map(lambda g: growth * g, metric.coupling), metric.curvature, growth * metric.penalty)
+    return Metric(
+        jax.tree.map(lambda g: growth * g, metric.coupling),
+        metric.curvature,
+        growth * metric.penalty,
+    )
 
 
 def fixed_point(

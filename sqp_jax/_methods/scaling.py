@@ -44,7 +44,9 @@ def equilibrate(problem: Problem) -> Scaling:
     def even_out(_: Array, scales: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
         rows, columns = scales
         sums = (squares._couple(trees.times(columns, columns)), column_sums(rows))
-        return jax.tree.map(lambda s, total: s / positive_or(s * s * total, 1) ** 0.25, scales, sums)
+        return jax.tree.map(
+            lambda s, total: s / positive_or(s * s * total, 1) ** 0.25, scales, sums
+        )
 
     rows, columns = jax.lax.fori_loop(0, _NORM_PASSES, even_out, _geometric(problem))
     coupled = tuple((sums > 0).astype(rows.dtype) for sums in column_sums(rows))

@@ -54,7 +54,9 @@ def init(problem: Problem, start: Point) -> State:
     beta = zero + _FIRST_BETA
     t = exact.to_state(problem, start, beta)
     no = jnp.zeros((), bool)
-    return State(t, beta, zero + _MOST_BETA, no, t, zero + jnp.inf, zero, zero, (t, t), count, count, count)
+    return State(
+        t, beta, zero + _MOST_BETA, no, t, zero + jnp.inf, zero, zero, (t, t), count, count, count
+    )
 
 
 def step(problem: Problem, state: State, tol: Array, remaining: Array) -> tuple[State, Findings]:
@@ -126,7 +128,10 @@ def _review(state: State, keep: Array, level: Array, multiplier: Array) -> State
         beta=jnp.where(due & (rounds > 1), aim, state.beta),
         most_beta=most,
         damping=damping,
-        marked=(jnp.where(due, level, state.marked[0]), jnp.where(due, multiplier, state.marked[1])),
+        marked=(
+            jnp.where(due, level, state.marked[0]),
+            jnp.where(due, multiplier, state.marked[1]),
+        ),
         review=jnp.where(due, rounds + 1 + rounds // 5, state.review),
         rounds=rounds,
     )
@@ -181,7 +186,9 @@ def _run_model(
     # The first step, from a move of zero, needs no product.
     first, anderson = _RELAXATION * violation, Anderson.empty(_MEMORY, violation)
     anderson = anderson._with(residual=violation, image=first, count=anderson.count + 1)
-    move, _, anderson = jax.lax.while_loop(unfinished, advance, (first, jnp.float32(jnp.inf), anderson))
+    move, _, anderson = jax.lax.while_loop(
+        unfinished, advance, (first, jnp.float32(jnp.inf), anderson)
+    )
     # A model that overflowed proposes no move, which is then rejected like any poor proposal.
     return jnp.where(jnp.isfinite(norm(move)), move, 0), anderson.count - 1
 

@@ -12,9 +12,9 @@ from jax import Array
 
 from sqp_jax._base.checks import Checks, as_array, require_count, working_dtype
 from sqp_jax._base.functions import Staged, as_pytree, stage
+from sqp_jax._base.trees import static
 from sqp_jax._core.couplings import Matrix, as_matrix
 from sqp_jax._core.operators import Operator
-from sqp_jax._base.trees import static
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
 from sqp_jax._engine.options import Options, read_options, read_start
@@ -78,7 +78,9 @@ def solve_game(
     staged = _stage_costs(costs, n, guess)
     if (dtype := working_dtype(data, staged)) != guess:
         staged = _stage_costs(costs, n, dtype)
-    solution: Solution = _solve(_OwnGradients(staged, sizes), data, start, settings, checks.passed, dtype)
+    solution: Solution = _solve(
+        _OwnGradients(staged, sizes), data, start, settings, checks.passed, dtype
+    )
     return solution
 
 
@@ -105,13 +107,20 @@ def _stage_costs(costs: Sequence[Any], n: int, dtype: Any) -> tuple[Staged, ...]
             raise ValueError(f"costs[{i}] must be callable, but is {type(cost).__name__}")
         staged.append(stage(f"costs[{i}]", as_pytree(cost), (n,), dtype))
         if np.prod(staged[-1].shape) != 1:
-            raise ValueError(f"costs[{i}] must return a scalar, but returns shape {staged[-1].shape}")
+            raise ValueError(
+                f"costs[{i}] must return a scalar, but returns shape {staged[-1].shape}"
+            )
     return tuple(staged)
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
 def _solve(
-    operator: _OwnGradients, data: Any, start: Point | None, options: Options, valid: Array, dtype: Any
+    operator: _OwnGradients,
+    data: Any,
+    start: Point | None,
+    options: Options,
+    valid: Array,
+    dtype: Any,
 ) -> Solution:
     matrix = data[0]._with(values=jnp.asarray(data[0].values, dtype))
     lower, upper, limit, start = cast((*data[1:], start), dtype, jnp.generic)

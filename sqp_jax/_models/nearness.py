@@ -69,7 +69,9 @@ def nearest_matrix(
     if floor is None and ceiling is None:
         floor = -np.inf
     if floor is not None and ceiling is not None and np.ndim(floor) == np.ndim(ceiling) == 0:
-        checks.refuse("floor must not exceed ceiling", lambda _, a, b: a > b, floor=floor, ceiling=ceiling)
+        checks.refuse(
+            "floor must not exceed ceiling", lambda _, a, b: a > b, floor=floor, ceiling=ceiling
+        )
     data = _Data(Q, lower, upper, floor, ceiling, _read_weights(checks, Q.shape, weights))
     return _dispatch(checks, data, options)
 
@@ -137,13 +139,17 @@ def _read_bounds(checks: Checks, shape: tuple[int, ...], lower: Any, upper: Any)
     return lower, upper
 
 
-def _read_order_bound(checks: Checks, name: str, shape: tuple[int, ...], value: Any, absent: float) -> Any:
+def _read_order_bound(
+    checks: Checks, name: str, shape: tuple[int, ...], value: Any, absent: float
+) -> Any:
     if value is None:
         return None
     bound = _read_symmetric(checks, name, shape, value)
     scalar = np.ndim(bound) == 0
     checks.refuse(
-        f"{name} must be finite", lambda xp, a: ~(xp.isfinite(a) | (scalar & (a == absent))), **{name: bound}
+        f"{name} must be finite",
+        lambda xp, a: ~(xp.isfinite(a) | (scalar & (a == absent))),
+        **{name: bound},
     )
     return bound
 
@@ -153,7 +159,9 @@ def _read_weights(checks: Checks, shape: tuple[int, ...], value: Any) -> Any:
         return None
     weights = as_array("weights", value)
     if np.shape(weights) not in (shape, shape[:1]):
-        raise ValueError(f"weights must have shape {shape} or {shape[:1]}, but has shape {np.shape(weights)}")
+        raise ValueError(
+            f"weights must have shape {shape} or {shape[:1]}, but has shape {np.shape(weights)}"
+        )
     checks.non_negative("weights", weights)
     checks.symmetric("weights", weights)
     return weights
@@ -183,7 +191,9 @@ def _dispatch(checks: Checks, data: _Data, keywords: dict[str, Any]) -> Solution
     return solution
 
 
-def _solve_traced(data: _Data, start: Point | None, options: Options, valid: Array, dtype: Any) -> Solution:
+def _solve_traced(
+    data: _Data, start: Point | None, options: Options, valid: Array, dtype: Any
+) -> Solution:
     data, start = cast((data, start), dtype, jnp.generic)
     target = symmetrise(data.target)
     lower, upper = _entry_bounds(data, target)
@@ -247,7 +257,9 @@ def _power_of_two(size: Array) -> Array:
     size = positive_or(jax.lax.stop_gradient(size), 1)
     bits = jnp.int64 if size.dtype == jnp.float64 else jnp.int32
     drop = jnp.finfo(size.dtype).nmant
-    return jax.lax.bitcast_convert_type(jax.lax.bitcast_convert_type(size, bits) >> drop << drop, size.dtype)
+    return jax.lax.bitcast_convert_type(
+        jax.lax.bitcast_convert_type(size, bits) >> drop << drop, size.dtype
+    )
 
 
 def _weighting(weights: Array | None, dtype: Any) -> tuple[Array, Array, Array]:

@@ -58,8 +58,13 @@ class Network(Node):
         vars(self).update(nodes=require_count("nodes", nodes))
         if self.nodes < zones[0]:
             raise ValueError(f"demand has {zones[0]} zones, but there are only {self.nodes} nodes")
-        if not isinstance(self.first_thru_node, int | np.integer) or not 0 <= self.first_thru_node <= self.nodes:
-            raise ValueError(f"first_thru_node must be from 0 to {self.nodes}, but is {self.first_thru_node!r}")
+        if (
+            not isinstance(self.first_thru_node, int | np.integer)
+            or not 0 <= self.first_thru_node <= self.nodes
+        ):
+            raise ValueError(
+                f"first_thru_node must be from 0 to {self.nodes}, but is {self.first_thru_node!r}"
+            )
         self._check(Checks())
 
     def replace(self, **changes: Any) -> Self:
@@ -85,7 +90,10 @@ class Network(Node):
             checks.non_negative(name, getattr(self, name))
         checks.finite("toll", self.toll)
         checks.refuse(
-            "capacity must be positive where b is", lambda _, c, b: (c == 0) & (b > 0), capacity=self.capacity, b=self.b
+            "capacity must be positive where b is",
+            lambda _, c, b: (c == 0) & (b > 0),
+            capacity=self.capacity,
+            b=self.b,
         )
         checks.refuse(
             "a link's cost must not be negative",
@@ -111,12 +119,16 @@ def shortest_times(network: Network, costs: Array) -> Array:
         return times, jnp.any(times < carry[0])
 
     start = jnp.where(jnp.eye(network.nodes, len(network.demand), dtype=bool), 0, jnp.inf)
-    return jax.lax.while_loop(lambda carry: carry[1], relax, (start.astype(costs.dtype), jnp.asarray(True)))[0]
+    return jax.lax.while_loop(
+        lambda carry: carry[1], relax, (start.astype(costs.dtype), jnp.asarray(True))
+    )[0]
 
 
 def is_unreachable(network: Network) -> Array:
     """For each origin and destination, whether no path joins them."""
-    skeleton = network._with(demand=np.zeros((len(network.demand), 0)), **dict.fromkeys(_LINK_FIELDS))
+    skeleton = network._with(
+        demand=np.zeros((len(network.demand), 0)), **dict.fromkeys(_LINK_FIELDS)
+    )
     with jax.ensure_compile_time_eval():
         times = shortest_times(skeleton, np.ones(len(network.tail), np.float32))
         return jnp.isinf(times[: len(network.demand)].T)

@@ -62,7 +62,9 @@ def solve_qp(
     matrix = _identity(n if bounded else 0, n) if A is None else as_matrix("A", A)
     m = matrix.size[0]
     if matrix.size[1] != n:
-        raise ValueError(f"A must have {n} columns, as q has {n} entries, but has shape {matrix.size}")
+        raise ValueError(
+            f"A must have {n} columns, as q has {n} entries, but has shape {matrix.size}"
+        )
     matrix._check(checks, "A")
     lower, upper = read_bound("lower", lower, m, -np.inf), read_bound("upper", upper, m, np.inf)
     checks.bounds(lower, upper)
@@ -105,11 +107,18 @@ def _check_entries(hessian: Matrix) -> None:
     def refuse(reason: str, entries: Any, broken: np.ndarray, others: Any) -> None:
         for k in np.flatnonzero(broken)[:1]:
             i, j = entries.row[k], entries.col[k]
-            shown = ", ".join(f"P[{a}, {b}] = {table[a, b]}" for a, b in dict.fromkeys(others(i, j)))
+            shown = ", ".join(
+                f"P[{a}, {b}] = {table[a, b]}" for a, b in dict.fromkeys(others(i, j))
+            )
             raise ValueError(f"P must be {reason}: {shown}")
 
     skew, entries = (table - table.T).tocoo(), table.tocoo()
-    refuse("symmetric, with both triangles", skew, abs(skew.data) > noise, lambda i, j: [(i, j), (j, i)])
+    refuse(
+        "symmetric, with both triangles",
+        skew,
+        abs(skew.data) > noise,
+        lambda i, j: [(i, j), (j, i)],
+    )
     roots = np.sqrt(np.maximum(table.diagonal(), 0) + noise)
     broken = abs(entries.data) > (1 + _INDEFINITE) * roots[entries.row] * roots[entries.col]
     reason = "positive semidefinite, and these entries rule that out"
@@ -126,7 +135,13 @@ def _solve(data: Any, start: Point | None, options: Options, valid: Array, dtype
         hessian = Matrix(symmetrise(hessian.values))
     free = interval(jnp.full_like(q, -jnp.inf), jnp.full_like(q, jnp.inf))
     solution = solve_rows(
-        Affine(hessian, q), free, matrix, interval(lower, upper), start, options, valid & symmetric & convex
+        Affine(hessian, q),
+        free,
+        matrix,
+        interval(lower, upper),
+        start,
+        options,
+        valid & symmetric & convex,
     )
     return solution._with(_not_monotone=solution._not_monotone | ~convex)
 
@@ -138,7 +153,9 @@ def _inspect(hessian: Matrix) -> tuple[Array, Array]:
     """
     n, dtype = hessian.size[0], hessian.values.dtype
     rows, columns = hessian.coordinates()
-    diagonal = hessian._with(values=jnp.where(rows == columns, hessian.values, 0)).apply(jnp.ones(n, dtype))
+    diagonal = hessian._with(values=jnp.where(rows == columns, hessian.values, 0)).apply(
+        jnp.ones(n, dtype)
+    )
     noise = symmetry_tolerance(dtype) * largest(hessian.values)
     scale = jax.lax.rsqrt(positive_or(jnp.maximum(jnp.abs(diagonal), noise / _INDEFINITE), 1))
     v = pattern((n,), dtype)

@@ -94,8 +94,14 @@ def solve_rows(
     problem = pose(domain, matrix, limits)
     lower, upper = limits._bounds(zero.multiplier)
     folded = jax.lax.stop_gradient(_fold(matrix, domain._bounds(zero.x), lower, upper))
-    kept = matrix._with(values=jnp.where(folded.rows[matrix.coordinates()[0]], 0, matrix.values)) if m else matrix
-    loose = interval(jnp.where(folded.rows, -jnp.inf, lower), jnp.where(folded.rows, jnp.inf, upper))
+    kept = (
+        matrix._with(values=jnp.where(folded.rows[matrix.coordinates()[0]], 0, matrix.values))
+        if m
+        else matrix
+    )
+    loose = interval(
+        jnp.where(folded.rows, -jnp.inf, lower), jnp.where(folded.rows, jnp.inf, upper)
+    )
     start = start or zero
     init = Point((start.x, kept.apply(start.x)), jnp.where(folded.rows, 0, -start.multiplier))
     solution = search(pose(interval(*folded.box), kept, loose), init, options, valid)
@@ -110,12 +116,19 @@ def solve_rows(
     ray = jnp.where(folded.rows, 0, solution.certificate.multiplier)
     ray = ray + folded.multipliers(-matrix.adjoint(ray), (jnp.ones(n, bool),) * 2)
     point, average, ray = jax.lax.stop_gradient(
-        (unfold(Point(solution.x, solution.multiplier)), solution.average and unfold(solution.average), ray)
+        (
+            unfold(Point(solution.x, solution.multiplier)),
+            solution.average and unfold(solution.average),
+            ray,
+        )
     )
     solution = with_derivative(problem, solution._with(x=point.x, multiplier=point.multiplier))
     return solution._with(
         x=solution.x[0],
         multiplier=0 - solution.multiplier,
-        certificate=Point(solution.certificate.x[0] / positive_or(largest(solution.certificate.x[0]), 1), 0 - ray / positive_or(largest(ray), 1)),
+        certificate=Point(
+            solution.certificate.x[0] / positive_or(largest(solution.certificate.x[0]), 1),
+            0 - ray / positive_or(largest(ray), 1),
+        ),
         average=average and Point(average.x[0], -average.multiplier),
     )

@@ -38,7 +38,9 @@ class _Incidence(Coupling):
 
     def apply(self, x: Array) -> Array:
         balance = jnp.zeros((self.nodes, x.shape[1]), x.dtype)
-        balance = balance.at[self.tail].add(self.values[0] * x).at[self.head].add(self.values[1] * x)
+        balance = (
+            balance.at[self.tail].add(self.values[0] * x).at[self.head].add(self.values[1] * x)
+        )
         return jnp.concatenate([balance.ravel(), self.values[2] * jnp.sum(x, axis=1)])
 
     def adjoint(self, y: Array) -> Array:
@@ -110,13 +112,17 @@ def solve_traffic(network: Network, *, limits: Any = None, **options: Any) -> So
 def _pose(network: Network, limits: Array) -> Problem:
     dtype, links, zones = limits.dtype, len(network.tail), len(network.demand)
     trips = jnp.where(jnp.eye(zones, dtype=bool), 0, network.demand)
-    arrivals = jnp.pad(trips.T - jnp.diag(jnp.sum(trips, axis=1)), ((0, network.nodes - zones), (0, 0)))
+    arrivals = jnp.pad(
+        trips.T - jnp.diag(jnp.sum(trips, axis=1)), ((0, network.nodes - zones), (0, 0))
+    )
     # No path needs this bound, but a bounded set makes infeasibility easy to prove.
     most = jnp.where(network._is_open(), jax.lax.stop_gradient(2 * jnp.sum(trips)), 0)
     incidence = _Incidence(network.tail, network.head, jnp.array([-1, 1, -1], dtype), network.nodes)
     by_origin = Block(Zero(), incidence, interval(jnp.zeros((), dtype), most), (links, zones))
     totals = _LastRows(jnp.ones((), dtype), arrivals.size)
-    by_link = Block(_LinkCosts(network), totals, interval(jnp.full((), -jnp.inf, dtype), limits), (links,))
+    by_link = Block(
+        _LinkCosts(network), totals, interval(jnp.full((), -jnp.inf, dtype), limits), (links,)
+    )
     return Problem([by_origin, by_link], jnp.pad(arrivals.ravel(), (0, links)))
 
 
@@ -152,7 +158,9 @@ def _solve(
 
     answer = read(Point(solution.x, solution.multiplier))
     # Link lengths under which the trips need more road than the limits allow.
-    lengths = jnp.where(jnp.isfinite(limits), jnp.maximum(solution.certificate.multiplier[-links:], 0), 0)
+    lengths = jnp.where(
+        jnp.isfinite(limits), jnp.maximum(solution.certificate.multiplier[-links:], 0), 0
+    )
     return solution._with(
         x=answer.x,
         multiplier=answer.multiplier,

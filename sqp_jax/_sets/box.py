@@ -21,7 +21,9 @@ class Intervals(ConvexSet):
         raise NotImplementedError
 
     def _bounds(self, like: Array) -> tuple[Array, Array]:
-        lower, upper = (jnp.broadcast_to(jnp.asarray(e, like.dtype), like.shape) for e in self._ends())
+        lower, upper = (
+            jnp.broadcast_to(jnp.asarray(e, like.dtype), like.shape) for e in self._ends()
+        )
         return lower, upper
 
     def project(self, x: Array) -> Array:

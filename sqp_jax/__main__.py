@@ -1,0 +1,8 @@
+"""`python -m sqp_jax` is the `sqp-jax` command."""
+
+import sys
+
+from sqp_jax._host.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

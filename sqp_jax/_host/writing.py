@@ -1,0 +1,135 @@
+"""Writing a matrix with its labels and all its digits, whole or not at all."""
+
+import csv
+import io
+import os
+import secrets
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from sqp_jax._host import cells
+from sqp_jax._host.extras import need
+from sqp_jax._host.labelled import Table
+from sqp_jax._host.layout import FORMULA
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".tab": "\t", ".txt": " ", ".dat": " "}
+TABLE_FORMATS = (*_DELIMITERS, ".npy", ".npz", ".mat", ".xlsx")
+PICTURE_FORMATS = (".png", ".pdf", ".svg")
+
+
+def check_destination(path: str, formats: tuple[str, ...], force: bool) -> None:
+    """Refuse, before any work is done, a file that could not or must not be written."""
+    if path == "-" and ".csv" in formats:
+        return
+    target = Path(path)
+    if target.suffix.lower() not in formats:
+        raise ValueError(f"{path}: the extension must be one of {', '.join(formats)}")
+    if not target.parent.is_dir() or target.is_dir():
+        raise ValueError(
+            f"{path}: " + ("this is a folder" if target.is_dir() else "there is no such folder")
+        )
+    if os.path.lexists(target) and not force:
+        raise ValueError(f"{path}: the file exists; --force replaces it")
+    if target.suffix.lower() == ".xlsx":
+        need("openpyxl", "excel", f"{path}: this format")
+    if target.suffix.lower() in PICTURE_FORMATS:
+        need("matplotlib", "plot", "plotting")
+
+
+def write_whole(path: str, data: bytes, force: bool) -> None:
+    """Write beside the destination, then move into place."""
+    if path == "-":
+        sys.stdout.buffer.write(data)
+        sys.stdout.buffer.flush()
+        return
+    target = Path(path).resolve()
+    draft = target.with_name(f".sqp-jax-{secrets.token_hex(8)}")
+    try:
+        with draft.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if force and target.exists():
+            draft.chmod(target.stat().st_mode)
+        if not force:
+            # Claiming the name fails if a file has appeared since it was checked.
+            target.touch(exist_ok=False)
+        draft.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, path) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def encode_table(path: str, table: Table) -> bytes:
+    """The file's bytes, in the format of its extension. Standard output gets CSV."""
+    suffix, buffer = Path(path).suffix.lower() or ".csv", io.BytesIO()
+    labels = None if table.labels is None else [str(label) for label in table.labels]
+    if suffix in _DELIMITERS:
+        return _encode_text(table.values, labels, _DELIMITERS[suffix])
+    if suffix == ".npy":
+        np.save(buffer, table.values)
+    elif suffix == ".npz":
+        extra = {} if labels is None else {"labels": np.array(labels)}
+        np.savez_compressed(buffer, allow_pickle=False, matrix=table.values, **extra)
+    elif suffix == ".mat":
+        import scipy.io  # SciPy comes with JAX
+
+        extra = {} if labels is None else {"labels": np.array(labels, object)}
+        scipy.io.savemat(buffer, {"matrix": table.values, **extra})
+    else:
+        _save_workbook(buffer, table.values, labels)
+    return buffer.getvalue()
+
+
+def _corner(labels: list[str]) -> str:
+    """A word in the corner shows that labels which look like numbers are labels."""
+    return "" if any(map(cells.is_text, labels)) else "label"
+
+
+def _encode_text(values: np.ndarray, labels: list[str] | None, delimiter: str) -> bytes:
+    def quoted(label: str) -> str:
+        safe = "'" + label if FORMULA.match(label) else label
+        # Another program may split at another delimiter, and find a formula inside the label.
+        quoting = csv.QUOTE_ALL if not safe or set(safe) & set(",;\t |") else csv.QUOTE_MINIMAL
+        csv.writer(text := io.StringIO(), quoting=quoting).writerow([safe])
+        return text.getvalue().removesuffix("\r\n")
+
+    def lines() -> Iterator[str]:
+        names = [quoted(label) for label in labels or ()]
+        if labels:
+            yield delimiter.join([_corner(labels) or '""' * (delimiter == " "), *names])
+        for i, row in enumerate(values):
+            yield delimiter.join([*names[i : i + 1], *map(repr, row.tolist())])
+
+    text = "\n".join(lines()) + "\n"
+    # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
+def _save_workbook(buffer: io.BytesIO, values: np.ndarray, labels: list[str] | None) -> None:
+    openpyxl = need("openpyxl", "excel", "an .xlsx file")
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("matrix")
+
+    def cell(text: str, kind: str) -> object:
+        if openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search(text):
+            raise ValueError(f"a workbook cannot hold the control character in the label {text!r}")
+        # Left to itself, openpyxl makes formulas of labels and rounds numbers to 16 digits.
+        made = openpyxl.cell.WriteOnlyCell(sheet, text)
+        made.data_type = kind
+        return made
+
+    if labels:
+        sheet.append([_corner(labels) or None, *(cell(label, "s") for label in labels)])
+    for i, row in enumerate(values):
+        sheet.append(
+            [
+                *(cell(label, "s") for label in (labels or [])[i : i + 1]),
+                *(cell(repr(v), "n") for v in row.tolist()),
+            ]
+        )
+    book.save(buffer)
