@@ -37,7 +37,7 @@ def eigh_seconds(n: int) -> float:
 def race(
     iterates: Iterator[Any], is_done: Callable[[Any], bool], patience: float
 ) -> tuple[float, int, Any]:
-    """Seconds and steps until `is_done`, which is not timed. It gives up after `patience` seconds."""
+    """Seconds and steps until `is_done`, which is not timed. It gives up at `patience`."""
     seconds, steps = 0.0, 0
     while True:
         start = time.perf_counter()

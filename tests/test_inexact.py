@@ -93,7 +93,7 @@ def test_iterates_match_numpy(r):
         np.testing.assert_allclose(report.point.multiplier, lam, atol=1e-10)
         np.testing.assert_allclose(report.movement, movement, atol=1e-10)
         np.testing.assert_allclose(np.stack(report.average.x), total / weight, atol=1e-10)
-    assert (state.parameters.r[0] > r) == (r == 1)
+        assert (state.parameters.r[0] > r) == (r == 1)
 
 
 @pytest.mark.parametrize("eigenvalues", RANGES)

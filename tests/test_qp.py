@@ -33,7 +33,7 @@ def test_maros_meszaros(data, name):
 
 
 def random_qp(seed):
-    """Six variables and nine rows: equalities, one-sided rows, and several bounds on one variable."""
+    """Six variables and nine rows: equal and one-sided bounds, and two on one variable."""
     rng = np.random.default_rng(seed)
     B, x = rng.normal(size=(6, seed % 7)), rng.normal(size=6)
     A = np.vstack([rng.normal(size=(4, 6)), np.eye(6)[[0, 0, 1, 2, 3]] * rng.normal(size=(5, 1))])
@@ -117,7 +117,7 @@ def test_many_right_hand_sides_each_get_their_own_status():
 
 def test_an_indefinite_p_is_named_and_never_converges():
     """Every 2 x 2 minor of this P is positive, and the origin is a saddle point."""
-    P, q, A, lower, upper = random_qp(0)
+    _, q, A, lower, upper = random_qp(0)
     solution = sj.solve_qp(1.3 * np.eye(6) - 0.3, 0 * q, A, lower, upper)
     assert solution.status == sj.Status.INVALID_INPUT
     assert "P is not positive semidefinite" in repr(solution)

@@ -68,9 +68,15 @@ def test_warm_start_and_a_traced_network():
 def test_odd_cost_curves_and_zones_that_may_not_be_crossed():
     """Three parallel links cost 1 + sqrt(v), 3 and 4. The free route crosses zone 2."""
     network = sj.Network(
-        tail=[0, 0, 0, 0, 2], head=[1, 1, 1, 2, 1], free_flow_time=[1, 2, 4, 0, 0], capacity=[1, 1, 0, 1, 1],
-        demand=[[5, 10, 1], [0, 0, 0], [0, 2, 0]], b=[1, 0.5, 0, 0.15, 0.15], power=[0.5, 0, 4, 4, 4], first_thru_node=3,
-    )  # fmt: skip
+        tail=[0, 0, 0, 0, 2],
+        head=[1, 1, 1, 2, 1],
+        free_flow_time=[1, 2, 4, 0, 0],
+        capacity=[1, 1, 0, 1, 1],
+        demand=[[5, 10, 1], [0, 0, 0], [0, 2, 0]],
+        b=[1, 0.5, 0, 0.15, 0.15],
+        power=[0.5, 0, 4, 4, 4],
+        first_thru_node=3,
+    )
     solution = sj.solve_traffic(network)
     assert solution.converged
     np.testing.assert_allclose(solution.x, [4, 6, 0, 1, 2], atol=1e-4)

@@ -1,10 +1,13 @@
 """Symmetric eigendecompositions, and the functions of a matrix built on them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from sqp_jax._base.trees import Node
 
 
 def symmetrise(matrices: Array) -> Array:
@@ -45,34 +48,79 @@ def compose(values: Array, vectors: Array) -> Array:
     return symmetrise(jnp.matmul(vectors * values[..., None, :], vectors.mT, precision="highest"))
 
 
-def positive_part_slopes(values: Array) -> Array:
-    """Divided differences of max(., 0) between all pairs of eigenvalues.
+class PositivePart(Node):
+    """The projection on the semidefinite cone at one point, ready to evaluate and to linearise.
 
-    For a pair of one sign the slope is 0 or 1, and otherwise the gap is the sum of magnitudes,
-    so nothing is subtracted and repeated eigenvalues need no care. Two zeros get slope 1/2.
+    Either the positive or the other eigenvalues fill at most half of the spectrum, and the one
+    part determines the other. Working with that half halves every product, at a fixed shape.
     """
-    positive, size = jnp.maximum(values, 0), jnp.abs(values)
-    rise = positive[..., :, None] + positive[..., None, :]
-    run = size[..., :, None] + size[..., None, :]
-    return jnp.where(run > 0, rise / jnp.where(run > 0, run, 1), 0.5)
 
+    values: Array
+    vectors: Array
+    # Whether the half is the upper one; its eigenvalues; and its eigenvectors.
+    upper: Array
+    half_values: Array
+    half_vectors: Array
 
-def spectral_derivative(vectors: Array, slopes: Array, direction: Array) -> Array:
-    """V (slopes * (V' direction V)) V', the Daleckii-Krein derivative: four products."""
-    with jax.default_matmul_precision("highest"):
-        return vectors @ (slopes * (vectors.mT @ direction @ vectors)) @ vectors.mT
+    @classmethod
+    def at(cls, matrices: Array) -> "PositivePart":
+        values, vectors = decompose(matrices)
+        half = (values.shape[-1] + 1) // 2
+        upper = values[..., half - 1 : half] <= 0
+        return cls(
+            values,
+            vectors,
+            upper[..., None],
+            jnp.where(upper, values[..., -half:], values[..., :half]),
+            jnp.where(upper[..., None], vectors[..., -half:], vectors[..., :half]),
+        )
+
+    def value(self, matrices: Array) -> Array:
+        """The projection of the matrices that were decomposed."""
+        own = jnp.where(self.upper[..., 0], self.half_values, -self.half_values)
+        part = compose(jnp.maximum(own, 0), self.half_vectors)
+        return jnp.where(self.upper, part, matrices + part)
+
+    def stretched(self, factor: Array) -> "PositivePart":
+        """The same for the matrices whose positive eigenvalues are `factor` times these."""
+        values, half = (jnp.where(v > 0, factor * v, v) for v in (self.values, self.half_values))
+        return self._with(values=values, half_values=half)
+
+    def derivative(self, dtype: Any) -> Callable[[Array], Array]:
+        """D -> V (slopes * (V'DV)) V' on symmetric D, the formula of Daleckii and Krein.
+
+        The slopes are divided differences of max(., 0). For a pair of one sign that is 0 or 1,
+        and otherwise the gap is a sum of magnitudes, so repeated eigenvalues need no care.
+        """
+        sign = jnp.where(self.upper, 1, -1).astype(self.values.dtype)
+        rows, columns = sign * self.half_values[..., :, None], sign * self.values[..., None, :]
+        run = jnp.abs(rows) + jnp.abs(columns)
+        slopes = (jnp.maximum(rows, 0) + jnp.maximum(columns, 0)) / jnp.where(run > 0, run, 1)
+        # Adding the transpose counts pairs within the half twice.
+        half, n = slopes.shape[-2:]
+        index = jnp.arange(n).reshape(*(1,) * (slopes.ndim - 1), n)
+        slopes = jnp.where(
+            jnp.where(self.upper, index >= n - half, index < half), slopes / 2, slopes
+        )
+        slopes, every, some = (v.astype(dtype) for v in (slopes, self.vectors, self.half_vectors))
+
+        def apply(direction: Array) -> Array:
+            with jax.default_matmul_precision("highest"):
+                part = some @ ((slopes * (some.mT @ direction @ every)) @ every.mT)
+            return jnp.where(self.upper, part + part.mT, direction - (part + part.mT))
+
+        return apply
 
 
 @jax.custom_jvp
 def positive_part(matrices: Array) -> Array:
     """The projection of symmetric matrices on the positive semidefinite cone."""
-    values, vectors = decompose(matrices)
-    return compose(jnp.maximum(values, 0), vectors)
+    return PositivePart.at(matrices).value(matrices)
 
 
 @positive_part.defjvp
 def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # The derivative of `eigh` itself is NaN at a repeated eigenvalue.
-    values, vectors = decompose(primals[0])
-    change = spectral_derivative(vectors, positive_part_slopes(values), tangents[0])
-    return compose(jnp.maximum(values, 0), vectors), change
+    projection = PositivePart.at(primals[0])
+    change = projection.derivative(primals[0].dtype)(symmetrise(tangents[0]))
+    return projection.value(primals[0]), change

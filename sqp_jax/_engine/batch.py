@@ -64,10 +64,12 @@ def solve_batch(
     def launch(first: int) -> Any:
         # The last chunk is filled with copies, so that every chunk has one shape.
         members = np.minimum(np.arange(first, first + size), length - 1)
-        return run(*jax.tree.map(
-            lambda leaf: jax.make_array_from_callback((size, *leaf.shape[1:]), sharding, lambda index: leaf[members[index[0]]]),
-            arguments,
-        ))  # fmt: skip
+
+        def place(leaf: Any) -> Any:
+            shape = (size, *leaf.shape[1:])
+            return jax.make_array_from_callback(shape, sharding, leaf[members].__getitem__)
+
+        return run(*jax.tree.map(place, arguments))
 
     shapes = run.eval_shape(
         *jax.tree.map(
@@ -101,7 +103,7 @@ def _read_batch(batched_args: tuple[Any, ...]) -> tuple[tuple[Any, ...], int]:
         raise ValueError("solve_batch runs on the host: inside jit, vmap or grad, use jax.vmap")
 
     def read(leaf: Any) -> Any:
-        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(
+        is_key = isinstance(leaf, jax.Array) and jax.numpy.issubdtype(
             leaf.dtype, jax.dtypes.prng_key
         )
         return leaf if is_key else np.asarray(as_array("a batched argument", leaf))

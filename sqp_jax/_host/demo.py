@@ -27,7 +27,8 @@ def run_demo() -> tuple[str, dict[str, Any]]:
         status, checks = Status(int(solution.status)).name, verify(solution)
         lines += [
             title,
-            f"  {status} after {solution.iterations} iterations, in {times[1]:.3f} s (first call, with compiling: {times[0]:.1f} s)",
+            f"  {status} after {solution.iterations} iterations, in {times[1]:.3f} s "
+            f"(first call, with compiling: {times[0]:.1f} s)",
         ]
         lines += [
             f"  {'ok    ' if value <= most else 'FAILED'} {what}: {value:.1e}"

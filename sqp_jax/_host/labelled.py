@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-# Mirror entries may differ by this share of their variables' scale, as single precision leaves them.
+# Mirror entries may differ by this share of their variables' scale, as float32 leaves them.
 _ROUNDING = 1e-6
 
 
@@ -118,7 +118,7 @@ def as_table(name: str, value: Any) -> Table:
             else value.astype(object).where(value.notna(), None).to_numpy()
         )
     elif np.ma.isMaskedArray(value):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     elif isinstance(value, list | tuple):
         for i, row in enumerate(value):
             if np.ndim(row) != 1 or len(row) != len(value):

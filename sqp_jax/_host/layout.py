@@ -205,7 +205,8 @@ def _read_values(
         raise ValueError(f"{where(i, j)} {fault}: {body[i][j][:40]!r}")
     for i, j in np.argwhere(np.nan_to_num(readings[0]) != np.nan_to_num(readings[-1]))[:1]:
         raise ValueError(
-            f"{where(i, j)}: {body[i][j]!r} may have a decimal mark or a thousands mark; say which with --decimal point or --decimal comma"
+            f"{where(i, j)}: {body[i][j]!r} may have a decimal mark or a thousands mark; "
+            "say which with --decimal point or --decimal comma"
         )
     return readings[0]
 
@@ -224,7 +225,8 @@ def _explain(name: str, rows: list[Row], margin: int) -> NoReturn:
         if len(row.cells) != usual:
             column = margin + min(len(row.cells), usual) + 1
             raise ValueError(
-                f"{name}: row {row.number}, column {column}: the row has {len(row.cells)} cells, and others have {usual}"
+                f"{name}: row {row.number}, column {column}: "
+                f"the row has {len(row.cells)} cells, and others have {usual}"
             )
         for j, cell in enumerate(row.cells[side:], margin + side + 1):
             if cells.is_text(cell):
@@ -232,6 +234,7 @@ def _explain(name: str, rows: list[Row], margin: int) -> NoReturn:
                     f"{name}: row {row.number}, column {j} is not a number: {cell[:40]!r}"
                 )
     columns = max(row.extent for row in data) - side
-    shape = f"rows {data[0].number} to {data[-1].number} hold {len(data)} rows and {columns} columns of numbers"
+    span = f"rows {data[0].number} to {data[-1].number}"
+    shape = f"{span} hold {len(data)} rows and {columns} columns of numbers"
     fault = "the table is not square" if len(data) != columns else "the labels do not fit the table"
     raise ValueError(f"{name}: {fault}: {shape}; if some are labels, say so with --labels")

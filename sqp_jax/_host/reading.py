@@ -208,7 +208,8 @@ def _read_workbook(name: str, file: IO[bytes], dialect: Dialect) -> Table:
                 raise ValueError(
                     f"{name}: unpacked, it is over the limit of {_MOST_BYTES // 2**29} GiB"
                 )
-        data = file.seek(0) or file.read()
+        file.seek(0)
+        data = file.read()
         book, formulas = (
             openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=flag)
             for flag in (True, False)
@@ -239,7 +240,8 @@ def _read_workbook(name: str, file: IO[bytes], dialect: Dialect) -> Table:
                     and book[title].cell(cell.row, cell.column).data_type == "n"
                 ):
                     raise ValueError(
-                        f"{name}: row {cell.row}, column {cell.column} is a formula with no saved value; open and save the workbook"
+                        f"{name}: row {cell.row}, column {cell.column} is a formula with no "
+                        "saved value; open and save the workbook"
                     )
     return find_table(name, [Row(number, row) for number, row in grid.items()], dialect)
 

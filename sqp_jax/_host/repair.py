@@ -202,8 +202,18 @@ def _report(original: Any, found: Diagnosis, request: _Request, outcome: _Outcom
     before = found.embed(np.where(found.unknown, np.nan, found.correlations))
     evidence = Evidence(table, before, after, (found.spectrum, outcome.spectrum), outcome.history)
     report = Report(
-        None, outcome.status, tuple(problems), np.nan, found.lowest, np.nan, (), (), found.zero_variance, outcome.failure, evidence
-    )  # fmt: skip
+        matrix=None,
+        status=outcome.status,
+        problems=tuple(problems),
+        distance=np.nan,
+        min_eigenvalue_before=found.lowest,
+        min_eigenvalue_after=np.nan,
+        moved=(),
+        conflicts=(),
+        zero_variance=found.zero_variance,
+        _failure=outcome.failure,
+        _evidence=evidence,
+    )
     if outcome.blame is not None:
         held = request.fixed | np.isfinite(request.lower) | np.isfinite(request.upper)
         blame = found.embed(np.triu(outcome.blame * held, 1))
@@ -236,6 +246,6 @@ def _report(original: Any, found: Diagnosis, request: _Request, outcome: _Outcom
 def _largest(sizes: np.ndarray, count: int) -> list[tuple[int, int]]:
     """The places of up to `count` of the largest positive entries, the largest first."""
     flat = sizes.ravel()
-    count = min(count, np.count_nonzero(flat))
+    count = min(count, int(np.count_nonzero(flat)))
     top = np.argpartition(-flat, count - 1)[:count] if count else np.zeros(0, int)
     return [divmod(int(k), len(sizes)) for k in top[np.lexsort((top, -flat[top]))]]

@@ -76,7 +76,8 @@ class Report:
             ]
         lines.append(f"Distance moved: {self.distance:.6g}")
         lines.append(
-            f"Smallest eigenvalue: {self.min_eigenvalue_before:.4g} before, {self.min_eigenvalue_after:.4g} after"
+            f"Smallest eigenvalue: {self.min_eigenvalue_before:.4g} before, "
+            f"{self.min_eigenvalue_after:.4g} after"
         )
         return f"Repaired the {n} x {n} matrix", lines
 
@@ -116,4 +117,5 @@ class Report:
             for tag in ["td" if k else "th"]
         )
         table = f"<table><caption>Moved most</caption>{rows}</table>" if rows else ""
-        return f'<div class="tex2jax_ignore mathjax_ignore"><b>{text(title)}</b><ul>{items}</ul>{table}</div>'
+        body = f"<b>{text(title)}</b><ul>{items}</ul>{table}"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

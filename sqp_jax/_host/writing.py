@@ -1,6 +1,5 @@
 """Writing a matrix with its labels and all its digits, whole or not at all."""
 
-import csv
 import io
 import os
 import secrets
@@ -94,9 +93,8 @@ def _encode_text(values: np.ndarray, labels: list[str] | None, delimiter: str) -
     def quoted(label: str) -> str:
         safe = "'" + label if FORMULA.match(label) else label
         # Another program may split at another delimiter, and find a formula inside the label.
-        quoting = csv.QUOTE_ALL if not safe or set(safe) & set(",;\t |") else csv.QUOTE_MINIMAL
-        csv.writer(text := io.StringIO(), quoting=quoting).writerow([safe])
-        return text.getvalue().removesuffix("\r\n")
+        plain = safe and not set(safe) & set(',;\t |"\r\n')
+        return safe if plain else '"' + safe.replace('"', '""') + '"'
 
     def lines() -> Iterator[str]:
         names = [quoted(label) for label in labels or ()]

@@ -59,7 +59,7 @@ class State(Node):
     restart_due: Array
     restarts: Array
     iterations: Array
-    # The last ratio of primal to dual residual, and the best residual at which faults were forgiven.
+    # The last ratio of primal to dual residual, and the residual when faults were last forgiven.
     imbalance: Array
     best: Array
     # A direction of endless descent, or zero. Once there is one, only feasibility is in question.

@@ -1,8 +1,8 @@
 """The default method on nearness problems: exact steps, with few decompositions.
 
 After each decomposition the projection on the cones is replaced by its linearisation, which costs
-four single-precision products to apply. The method runs on that model, with Anderson acceleration,
-and the next decomposition decides whether the point it reached is kept.
+four half-size, single-precision products. The method runs on that model, with Anderson
+acceleration, and the next decomposition decides whether the point it reached is kept.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,7 @@ from jax import Array
 
 from sqp_jax._base import spectral
 from sqp_jax._base.control import when
+from sqp_jax._base.spectral import PositivePart
 from sqp_jax._base.trees import Node, largest, norm, positive_or, ratio
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
@@ -62,11 +63,11 @@ def init(problem: Problem, start: Point) -> State:
 def step(problem: Problem, state: State, tol: Array, remaining: Array) -> tuple[State, Findings]:
     """Decompose once, judge the point, and propose the next."""
     t, beta = state.t, state.beta
-    values, vectors = spectral.decompose(t - problem.rhs)
-    negative = spectral.compose(jnp.minimum(values, 0), vectors)
+    excess = PositivePart.at(problem.rhs - t)
+    negative = -excess.value(problem.rhs - t)
     _, x, violation = exact.box_step(problem, t, negative, beta)
     point = exact.to_point(problem, t, negative, x, beta)
-    residual = exact.residual(problem, point, violation, values, tol)
+    residual = exact.residual(problem, point, violation, -excess.values[:, ::-1], tol)
 
     # A plain step never raises this residual, so the model must lower it.
     progress = norm(violation) / state.size
@@ -89,14 +90,15 @@ def step(problem: Problem, state: State, tol: Array, remaining: Array) -> tuple[
     state = _review(state, keep, t - negative, point.multiplier)
     shrink = beta / state.beta
     t, negative = t + (shrink - 1) * negative, shrink * negative
-    values = jnp.where(values < 0, shrink * values, values)
     free, x, violation = exact.box_step(problem, t, negative, state.beta)
 
     # The last iteration must be a true one, and a finished solve needs no proposal.
     allowed = jnp.minimum(_MOST_MODEL_STEPS, remaining - findings.iterations - 1)
     allowed = jnp.where(keep & (residual > tol), allowed, 0)
-    goal = jnp.maximum(jnp.minimum(0.3, jnp.sqrt(residual)), 0.4 * tol / residual)
-    model = _linear_model(problem, state, (values, vectors), free, x, violation)
+    # The model's relative error is about the residual. Ask it to finish only once it can.
+    finish = 0.5 * tol / residual
+    goal = jnp.where(finish > 3 * residual, finish, jnp.minimum(0.3, jnp.sqrt(residual)))
+    model = _linear_model(problem, state, excess.stretched(shrink), free, x, violation)
     size = norm(violation)
     move, steps = _run_model(model, ratio(violation, size).astype(jnp.float32), goal, allowed)
     move = size * spectral.symmetrise(move).astype(t.dtype)
@@ -123,7 +125,8 @@ def _review(state: State, keep: Array, level: Array, multiplier: Array) -> State
     due = keep & (rounds >= state.review) & (rounds < _LAST_BETA_ROUND)
     spread = norm(multiplier - state.marked[1]) / norm(level - state.marked[0])
     aim = jnp.clip(jnp.sqrt(state.beta * jnp.nan_to_num(spread)), state.beta / 4, 4 * state.beta)
-    aim = jnp.clip(aim, _LEAST_BETA, most)
+    load = ratio(norm(multiplier), norm(level[0]))
+    aim = jnp.clip(aim, _LEAST_BETA, jnp.minimum(most, 2.5 * jnp.sqrt(1 + load)))
     return state._with(
         beta=jnp.where(due & (rounds > 1), aim, state.beta),
         most_beta=most,
@@ -140,7 +143,7 @@ def _review(state: State, keep: Array, level: Array, multiplier: Array) -> State
 def _linear_model(
     problem: Problem,
     state: State,
-    spectrum: tuple[Array, Array],
+    excess: PositivePart,
     free: Array,
     x: Array,
     violation: Array,
@@ -152,14 +155,14 @@ def _linear_model(
     box, unit = problem.blocks[0], positive_or(norm(violation), 1)
     lower, upper = box.domain._bounds(x)
     offset, below, above = (((v - x) / unit).astype(jnp.float32) for v in (free, lower, upper))
-    slopes = spectral.positive_part_slopes(-spectrum[0])
-    couple, slopes, vectors, gain, damping = jax.tree.map(
+    derivative = excess.derivative(jnp.float32)
+    couple, gain, damping = jax.tree.map(
         lambda v: v.astype(jnp.float32),
-        (box.coupling, slopes, spectrum[1], exact.gain(problem, state.beta), state.damping),
+        (box.coupling, exact.gain(problem, state.beta), state.damping),
     )
 
     def change(move: Array) -> Array:
-        negative = spectral.spectral_derivative(vectors, slopes, move)
+        negative = derivative(move)
         shift = jnp.clip(offset + gain * couple.adjoint(move - 2 * negative), below, above)
         result: Array = couple.apply(shift) + negative - (1 + damping) * move
         return result

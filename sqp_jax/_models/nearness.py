@@ -50,7 +50,7 @@ def nearest_matrix(
 
     Args:
         Q: a symmetric matrix.
-        lower, upper: entrywise bounds, scalars or symmetric matrices. They may be infinite or equal.
+        lower, upper: entrywise bounds, scalars or symmetric matrices, perhaps infinite or equal.
         floor, ceiling: bounds in the semidefinite order: a symmetric matrix, a scalar s for s I,
             or None for no bound.
         weights: a symmetric matrix H, or a vector w for H = sqrt(w w'). Zeros are allowed, and
@@ -174,7 +174,7 @@ def _read_fixed(checks: Checks, C: Any, value: Any, lower: Any, upper: Any) -> A
     checks.symmetric("fixed", fixed)
     checks.refuse(
         "a fixed entry must lie within its bounds",
-        lambda xp, c, mask, low, high: (mask != 0) & ((c < low) | (c > high)) & ~xp.eye(len(c), dtype=bool),
+        lambda xp, c, mask, low, high: xp.triu((mask != 0) & ((c < low) | (c > high)), 1),
         C=C, fixed=fixed, lower=lower, upper=upper,
     )  # fmt: skip
     return fixed != 0

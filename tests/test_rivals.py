@@ -1,0 +1,87 @@
+"""The other methods that the paper states, and a user's own."""
+
+import jax
+import numpy as np
+import pytest
+
+import sqp_jax as sj
+from benchmarks.problems import paper_instance, three_blocks
+from benchmarks.reference import exact, relative_error
+
+RNG = np.random.default_rng(0)
+COUPLINGS = RNG.normal(size=(2, 2, 3))
+TWIST = RNG.normal(size=(3, 3))
+M = 0.5 * np.eye(3) + TWIST - TWIST.T
+
+
+def planted(x, pressure, multiplier):
+    """Two blocks on the orthant with operators that are not gradients, solved by `x`."""
+    blocks = [
+        sj.Block(
+            lambda u, i=i: (
+                M @ (u - x[i]) + u**3 - x[i] ** 3 + pressure[i] + multiplier @ COUPLINGS[i]
+            ),
+            COUPLINGS[i],
+        )
+        for i in range(2)
+    ]
+    return sj.Problem(blocks, COUPLINGS[0] @ x[0] + COUPLINGS[1] @ x[1])
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        sj.ProximalADM(),
+        sj.LogQuadraticADM(mu=0.3),
+        sj.ExactSQP(r=2),
+        sj.PartialSplitting(),
+        sj.ParallelSplitting(),
+    ],
+    ids=lambda method: type(method).__name__,
+)
+def test_planted_answers_under_jit_and_vmap(method):
+    rng = np.random.default_rng(1)
+    signed, multiplier = rng.uniform(-0.5, 1.5, (4, 2, 3)), rng.normal(size=(4, 2))
+    solve = jax.jit(jax.vmap(lambda *data: sj.solve(planted(*data), method=method)))
+    solution = solve(signed.clip(0), (-signed).clip(0), multiplier)
+    assert solution.converged.all()
+    np.testing.assert_allclose(np.stack(solution.x, axis=1), signed.clip(0), atol=1e-4)
+    np.testing.assert_allclose(solution.multiplier, multiplier, atol=1e-3)
+
+
+@pytest.mark.parametrize("method", [sj.ExactSQP(), sj.PartialSplitting()], ids=["exact", "partial"])
+def test_the_papers_three_blocks(method):
+    instance = paper_instance(8)
+    problem, start = three_blocks(instance)
+    solution = sj.solve(problem, method=method, init=start)
+    assert solution.converged
+    assert relative_error(solution.x[0], exact(instance)) < 1e-5
+
+
+def test_the_multiplier_update_that_1_6c_prints_diverges():
+    """Take f_i = 0 and u + v = b, away from the bounds, so that a step is a matrix."""
+
+    def spectral_radius(printed, r=1.01, beta=1.0):
+        def step(u, v, lam):
+            new_u = (r * u + lam - beta * v) / (r + beta)
+            new_v = (r * v + lam - beta * new_u) / (r + beta)
+            return new_u, new_v, lam - beta * (u + v if printed else new_u + new_v)
+
+        values = np.linalg.eigvals(np.array([step(*row) for row in np.eye(3)]))
+        return np.abs(values[np.abs(values - 1) > 1e-9]).max()
+
+    assert spectral_radius(printed=False) < 1 < spectral_radius(printed=True)
+
+
+def test_a_method_says_when_it_does_not_apply():
+    three, _ = three_blocks(paper_instance(3))
+    with pytest.raises(
+        ValueError, match="ProximalADM needs exactly two blocks, but the problem has 3"
+    ):
+        sj.solve(three, method=sj.ProximalADM())
+    with pytest.raises(ValueError, match="NonNegative"):
+        sj.nearest_matrix(np.eye(2), method=sj.LogQuadraticADM())
+    with pytest.raises(ValueError, match="ParallelSplitting needs 2 to 3 blocks"):
+        sj.solve(sj.Problem(three.blocks * 2, three.rhs), method=sj.ParallelSplitting())
+    with pytest.raises(ValueError, match=r"gamma = 2\.5"):
+        sj.PartialSplitting(gamma=2.5)
