@@ -69,10 +69,7 @@ def run(quick: bool) -> list[dict]:
             "gap": gap,
         }
         row["objective error"] = abs(beckmann(network, ours.result.x) / BECKMANN[name] - 1)
-        for label, goal in (("to 1e-5", 1e-5), ("to our gap", gap)):
-            seconds, _, (_, reached) = race(
-                frank_wolfe(network), lambda v, goal=goal: v[1] <= goal, 10 if quick else 60
-            )
-            row[f"Frank-Wolfe s, {label}"] = seconds if reached <= goal else f"over {seconds:.0f}"
-        rows.append(row)
+        patience = 10 if quick else 60
+        seconds, _, (_, reached) = race(frank_wolfe(network), lambda v: v[1] <= 1e-5, patience)
+        rows.append(row | {"Frank-Wolfe s": seconds, "its gap": float(reached)})
     return rows

@@ -47,7 +47,8 @@ def test_constraints_from_files(run):
     Path("keep.csv").write_text(",b,a\nb,0,1\na,1,0\n")
     Path("weights.csv").write_text("name,weight\nc,5\na,1\n")
     code, out, _ = run(
-        "repair in.csv -o out.csv --fixed keep.csv --weights weights.csv --lower -0.1 --min-eigenvalue 0.02 --json"
+        "repair in.csv -o out.csv --fixed keep.csv --weights weights.csv "
+        "--lower -0.1 --min-eigenvalue 0.02 --json"
     )
     X = pd.read_csv("out.csv", index_col=0).to_numpy()
     assert code == 0 and json.loads(out)["status"] == "CONVERGED"
@@ -103,7 +104,7 @@ def test_real_matrices_are_repaired_and_pass_check(run, data, name):
 
 
 def test_nearest(run):
-    instance = paper_instance(5)
+    instance = paper_instance(20)
     for name in ("Q", "lower", "upper", "ceiling"):
         np.save(name, getattr(instance, name))
     command = "nearest Q.npy --lower lower.npy --upper upper.npy --ceiling ceiling.npy -o X.txt"

@@ -128,6 +128,8 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(read):
         ("1,0.5,0.1\n0.5,1,x\n0.1,0.2,1\n", "row 2, column 3 is not a number: 'x'"),
         ("1,0.5,0.1\nx,1,0.2\n0.1,0.2,1\n", "row 2, column 1 is not a number: 'x'"),
         ("x,0.5,0.1\n0.5,1,0.2\n0.1,0.2,1\n", "row 1, column 1 is not a number: 'x'"),
+        (",0.5,0.1\n0.5,1,0.2\n0.1,0.2,1\n", "may be labels; say --labels"),
+        ("4,2,x\n2,3,1\nx,1,5\n", "row 1, column 3 is not a number: 'x'"),
         ("1;0.5\n0,5;1\n", "mixes decimal points and commas"),
         (",a,a\na,1,0\nb,0,1\n", "columns 1 and 2 have the same label, 'a'"),
         (",a,b\na,1,0\nc,0,1\n", "column 2, 'b', has no row"),
@@ -147,7 +149,7 @@ AWKWARD = ("=1+1", "-x", "'=y", 'say "a, b"', "größe", "@me")
 
 @pytest.mark.parametrize(
     ("suffix", "labels"),
-    itertools.product(writing.TABLE_FORMATS, [AWKWARD, tuple("654321"), None]),
+    list(itertools.product(writing.TABLE_FORMATS, [AWKWARD, tuple("654321"), None])),
     ids=str,
 )
 def test_what_we_write_reads_back_exactly(read, suffix, labels):

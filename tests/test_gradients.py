@@ -19,16 +19,19 @@ EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 
 
 def compare(ours, theirs, arguments, direction, step=1e-6):
-    """For each argument in turn, the derivative of a random functional along a random direction."""
+    """For each argument in turn, the derivative along a random direction, seen through a probe."""
     rng = np.random.default_rng(0)
-    probe = rng.normal(size=np.shape(theirs(**arguments)))
-    gradients = jax.jit(jax.grad(lambda arguments: jnp.sum(probe * ours(**arguments))))(arguments)
+    pull_back = jax.jit(jax.grad(lambda arguments, probe: jnp.sum(probe * ours(**arguments))))
     for name, value in arguments.items():
         D = direction(name, rng.normal(size=np.shape(value)))
-        ends = [np.sum(probe * theirs(**{**arguments, name: value + s * D})) for s in (step, -step)]
+        ends = [theirs(**{**arguments, name: value + s * D}) for s in (step, -step)]
         wanted = (ends[0] - ends[1]) / (2 * step)
-        assert abs(wanted) > 1e-4, f"{name} has no effect, so this checks nothing"
-        assert np.sum(gradients[name] * D) == pytest.approx(wanted, rel=1e-4), name
+        assert np.linalg.norm(wanted) > 1e-4, f"{name} has no effect, so this checks nothing"
+        # A wholly random probe could see next to nothing, and then no error would be relative.
+        noise = rng.normal(size=wanted.shape)
+        probe = wanted / np.linalg.norm(wanted) + 0.9 * noise / np.linalg.norm(noise)
+        gradients = pull_back(arguments, probe)
+        assert np.sum(gradients[name] * D) == pytest.approx(np.sum(probe * wanted), rel=1e-4), name
     return probe, gradients
 
 

@@ -136,7 +136,7 @@ def test_constraints_that_force_a_singular_matrix():
 
 def test_labels_stay_text_in_html_and_in_plots():
     report = sj.repair_correlation(frame(BROKEN))
-    page = report._repr_html_()
+    page = sj.repair_correlation(frame(BROKEN + np.diag([0, 1, 1, 0, 0, 0])))._repr_html_()
     assert "&lt;b&gt;gas" in page and "<b>gas" not in page and "$a_$" not in page
     figure = report.plot()
     figure.savefig(io.BytesIO(), format="png")  # as mathematics, "$a_$b" would not parse

@@ -228,5 +228,6 @@ def test_solve_batch_takes_any_length_and_random_keys():
 
 
 def test_importing_changes_no_setting():
-    script = "import jax; was = dict(jax.config.values); from sqp_jax import *; assert was == jax.config.values"
+    script = "import jax; was = dict(jax.config.values); from sqp_jax import *; "
+    script += "assert was == jax.config.values"
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -71,14 +71,8 @@ def solve_batch(
 
         return run(*jax.tree.map(place, arguments))
 
-    shapes = run.eval_shape(
-        *jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(
-                (size, *a.shape[1:]), jax.dtypes.canonicalize_dtype(a.dtype), sharding=sharding
-            ),
-            arguments,
-        )
-    )
+    blank = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype), arguments)
+    shapes = run.eval_shape(*blank)
     result: Solution = jax.tree.map(
         lambda leaf: np.empty((length, *leaf.shape[1:]), leaf.dtype), shapes
     )
@@ -106,7 +100,10 @@ def _read_batch(batched_args: tuple[Any, ...]) -> tuple[tuple[Any, ...], int]:
         is_key = isinstance(leaf, jax.Array) and jax.numpy.issubdtype(
             leaf.dtype, jax.dtypes.prng_key
         )
-        return leaf if is_key else np.asarray(as_array("a batched argument", leaf))
+        if is_key:
+            return leaf
+        array = np.asarray(as_array("a batched argument", leaf))
+        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
     arguments = jax.tree.map(read, batched_args, is_leaf=lambda node: isinstance(node, list))
     lengths = [leaf.shape[0] if leaf.ndim else None for leaf in jax.tree.leaves(arguments)]

@@ -12,6 +12,16 @@ _PLAIN = str.maketrans(
     | dict.fromkeys("\u00a0\u202f\u2009'\u2019", " ")
 )
 _SIMPLE_ROW = re.compile(r"[-+.0-9eE|]*")
+# A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+def escape(label: str) -> str:
+    return "'" + label if _FORMULA.match(label) else label
+
+
+def unescape(label: str) -> str:
+    return label[1:] if label.startswith("'") and _FORMULA.match(label) else label
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:

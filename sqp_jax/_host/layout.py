@@ -11,8 +11,8 @@ import numpy as np
 from sqp_jax._host import cells
 from sqp_jax._host.labelled import Table, with_labels
 
-# A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
-FORMULA = re.compile(r"'*[=+\-@\t\r]")
+# In the corner of a table that we write, this shows that labels which are numbers are labels.
+CORNER = "label"
 
 
 @dataclass(frozen=True)
@@ -70,15 +70,13 @@ def find_table(name: str, rows: list[Row], dialect: Dialect, doubtful: bool = Fa
     layouts = (_try_layout(rows, w, side, dialect.labels) for w in sorted(widths) for side in sides)
     layout = next(filter(None, layouts), None) or _explain(name, rows, margin)
     values = _read_values(name, layout, dialect, doubtful, margin)
-    sets = [
-        labels and [_unescape(label) for label in labels]
-        for labels in (layout.row_labels, layout.column_labels)
-    ]
-    return with_labels(name, values, sets[0], sets[1], origin=1)
-
-
-def _unescape(label: str) -> str:
-    return label[1:] if label.startswith("'") and FORMULA.match(label) else label
+    diagonal = np.isnan(np.diagonal(values))
+    if dialect.labels is None and not layout.side and diagonal[0] and not diagonal[1:].any():
+        raise ValueError(
+            f"{name}: row {layout.body[0].number}, column {margin + 1} is empty, so the numbers "
+            "beside it may be labels; say --labels both or --labels none"
+        )
+    return with_labels(name, values, layout.row_labels, layout.column_labels, origin=1)
 
 
 def _has_data(row: Row) -> bool:
@@ -102,7 +100,8 @@ def _may_be_labels(labels: list[str]) -> bool:
     values = [cells.parse(label, "," if "," in label else ".") for label in labels]
     numbers = [value for value in values if value is not None and not np.isnan(value)]
     if len(numbers) < len(labels):
-        return any(map(cells.is_text, labels))
+        fractions = sum(value != round(value) for value in numbers if np.isfinite(value))
+        return sum(map(cells.is_text, labels)) > fractions
     whole = all(re.fullmatch(r"\d+", label) for label in labels) and len(set(numbers)) == len(
         numbers
     )
@@ -123,29 +122,37 @@ def _try_layout(rows: list[Row], width: int, side: int, said: str | None) -> _La
             header, corner = top[side:], top[0] if side else ""
         elif row_labels and sorted(top) == sorted(row_labels):
             header = top
-    if said is None:
-        sure = bool(side and header and cells.is_text(corner))
-        named = [labels for labels in (row_labels, header) if labels and not sure]
-        if not all(map(_may_be_labels, named)) or any(
-            map(cells.is_text, (row.cells[side] for row in body))
-        ):
-            return None
-        numeric = [labels for labels in named if all(map(cells.is_number, labels))]
-        diagonal = [row.cells[side + i] for i, row in enumerate(body)]
-        if numeric and (
-            cells.is_number(corner)
-            or any(map(cells.is_missing, diagonal))
-            or (n < 2 and len(named) < 2)
-        ):
-            return None
-        # A lone row or column of numbers is more likely a table that is not square.
-        if numeric and len(named) == 1 and not _mirrors(body, side):
-            return None
-    elif said in ("both", "columns") and header is None:
+    if said is None and not _is_plausible(_Layout(body, side, row_labels, header), corner):
+        return None
+    if said in ("both", "columns") and header is None:
         return None
     if not all(_is_title(row, n) for row in (above[:-1] if header else above)):
         return None
     return _Layout(body, side, row_labels, header)
+
+
+def _is_plausible(layout: _Layout, corner: str) -> bool:
+    """Whether what the layout takes for labels could not just as well be data."""
+    body, side = layout.body, layout.side
+    named = [labels for labels in (layout.row_labels, layout.column_labels) if labels]
+    if any(cells.is_text(row.cells[side]) for row in body):
+        return False
+    if not named or (len(named) == 2 and corner == CORNER):
+        return True
+    # A number in the corner, with numbers among the labels, is the first entry of a spoiled matrix.
+    if cells.is_number(corner) and any(map(cells.is_number, named[0])):
+        return False
+    agree = len(named) == 2 and sorted(named[0]) == sorted(named[1])
+    if not (any if agree else all)(map(_may_be_labels, named)):
+        return False
+    if not any(all(map(cells.is_number, labels)) for labels in named) or cells.is_text(corner):
+        return True
+    if len(named) == 2:
+        place = {label: k for k, label in enumerate(named[1])}
+        diagonal = (row.cells[side + place.get(row.cells[0], i)] for i, row in enumerate(body))
+        return not any(map(cells.is_missing, diagonal))
+    # A lone row or column of numbers may well belong to a table that is not square.
+    return len(body) > 1 and _mirrors(body, side)
 
 
 def _mirrors(body: list[Row], side: int) -> bool:

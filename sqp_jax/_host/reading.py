@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import dataclasses
 import datetime
 import io
 import math
@@ -24,6 +25,8 @@ from sqp_jax._host.text import decode, read_bytes
 MOST_VARIABLES = 12_000
 _MOST_BYTES = 2**32
 _MOST_CELLS = MOST_VARIABLES + 100  # in a row or a column, with room for labels and titles
+# Two values with a delimiter between them, which a wrong guess at the delimiter leaves in one cell.
+_JOINED = re.compile(r'(?:[\d%]|NA|NaN)"?[\t;,| ]+"?(?=[-\u2212.]?\d|NA|NaN)')
 
 
 def read_table(path: str, dialect: Dialect) -> Table:
@@ -34,7 +37,9 @@ def read_table(path: str, dialect: Dialect) -> Table:
     readers = {".npy": _read_npy, ".npz": _read_npz, ".mat": _read_mat, ".xlsx": _read_workbook}
     if suffix not in readers:
         name, rows, delimiter = read_rows(path, dialect)
-        return find_table(name, rows, dialect, doubtful=delimiter == ";")
+        table = find_table(name, rows, dialect, doubtful=delimiter == ";")
+        labels = table.labels and tuple(cells.unescape(str(label)) for label in table.labels)
+        return dataclasses.replace(table, labels=labels)
     with Path(path).open("rb") as file:
         return readers[suffix](path, file, dialect)
 
@@ -68,14 +73,8 @@ def _fit(lines: list[str], delimiter: str) -> tuple[bool, int]:
     """Whether a delimiter parts numbers on these lines, and minus the cells it leaves joined."""
     rows = [row.cells for line in lines for row in _split([line], delimiter)]
     parts = any(len(row) > 1 and any(map(cells.is_number, row)) for row in rows)
-    # The first cell may be a label or a title, and hold anything.
-    joined = (
-        cell
-        for row in rows[len(rows) // 2 :]
-        for cell in row[len(row) > 1 :]
-        if cells.is_text(cell)
-    )
-    return parts, -sum(bool(re.search(r"[\d%][\t;,| ]+\S", cell)) for cell in joined)
+    text = (cell for row in rows for cell in row if cells.is_text(cell))
+    return parts, -sum(len(_JOINED.findall(cell)) for cell in text)
 
 
 def _split(lines: list[str], delimiter: str) -> Iterator[Row]:

@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+import unicodedata
 from pathlib import Path
 
 _MARKS = (
@@ -43,5 +44,6 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
             raise ValueError(f"{name}: there is no encoding called {codec!r}") from None
         if "\0" not in text:
             # Old Windows programs end a file with Ctrl-Z.
-            return re.sub(r"\r\r\n|\r\n?", "\n", text).lstrip("\ufeff").removesuffix("\x1a")
+            text = re.sub(r"\r\r\n|\r\n?", "\n", text).lstrip("\ufeff").removesuffix("\x1a")
+            return unicodedata.normalize("NFC", text)
     raise ValueError(f"{name}: this is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}")

@@ -12,7 +12,7 @@ import numpy as np
 from sqp_jax._host import cells
 from sqp_jax._host.extras import need
 from sqp_jax._host.labelled import Table
-from sqp_jax._host.layout import FORMULA
+from sqp_jax._host.layout import CORNER
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".tab": "\t", ".txt": " ", ".dat": " "}
 TABLE_FORMATS = (*_DELIMITERS, ".npy", ".npz", ".mat", ".xlsx")
@@ -85,13 +85,12 @@ def encode_table(path: str, table: Table) -> bytes:
 
 
 def _corner(labels: list[str]) -> str:
-    """A word in the corner shows that labels which look like numbers are labels."""
-    return "" if any(map(cells.is_text, labels)) else "label"
+    return "" if any(map(cells.is_text, labels)) else CORNER
 
 
 def _encode_text(values: np.ndarray, labels: list[str] | None, delimiter: str) -> bytes:
     def quoted(label: str) -> str:
-        safe = "'" + label if FORMULA.match(label) else label
+        safe = cells.escape(label)
         # Another program may split at another delimiter, and find a formula inside the label.
         plain = safe and not set(safe) & set(',;\t |"\r\n')
         return safe if plain else '"' + safe.replace('"', '""') + '"'

@@ -14,15 +14,11 @@ from sqp_jax._methods.base import Findings, Method, Step
 from sqp_jax._methods.subproblem import solve_subproblem
 from sqp_jax._sets.box import NonNegative
 
-# Each subproblem is solved until its step has shrunk by this factor, from a warm start. The
-# errors then fall with the outer steps, and so have a finite sum.
-INNER_TOL = 1e-4
-
 
 class State(Node):
     z: Point
-    # For each block, the inner solver's estimate of its Lipschitz constant.
-    stiffness: tuple[Array, ...]
+    # For each block, the inner solver's estimate of its operator's slope.
+    slopes: tuple[Array, ...]
 
 
 class BlockMethod(Method):
@@ -46,7 +42,7 @@ class BlockMethod(Method):
             bracket = z.multiplier - beta * (violation + problem._apply(i, u - z.x[i]))
             return problem.blocks[i].operator(u) - problem._adjoint(i, bracket)
 
-        return solve_subproblem(force, resolve, z.x[i], state.stiffness[i], jnp.asarray(INNER_TOL))
+        return solve_subproblem(force, resolve, z.x[i], state.slopes[i])
 
     @staticmethod
     def _report(z: Point, predictor: Point, sound: Any) -> Step:
@@ -78,9 +74,9 @@ class _TwoBlocks(BlockMethod):
             resolve = functools.partial(self._resolve, problem.blocks[i].domain, z.x[i], r)
             results.append(self._solve_block(problem, i, state, violation, beta, resolve))
             violation = violation + problem._apply(i, results[i][0] - z.x[i])
-        x, stiffness, sound = zip(*results, strict=True)
+        x, slopes, sound = zip(*results, strict=True)
         successor = Point(x, z.multiplier - beta * violation)  # (1.5c)
-        return State(successor, stiffness), self._report(z, successor, sound)
+        return State(successor, slopes), self._report(z, successor, sound)
 
 
 class ProximalADM(_TwoBlocks):

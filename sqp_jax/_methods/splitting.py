@@ -48,7 +48,7 @@ class _Splitting(BlockMethod):
                 )
             )
             seen[i] = results[i][0] if i < lead else seen[i]
-        x, stiffness, sound = zip(*results, strict=True)
+        x, slopes, sound = zip(*results, strict=True)
         predictor = Point(x, z.multiplier - beta * problem.violation(x))  # (1.11d)
 
         # z - predictor is a direction of descent for |z - z*| in the norm of `squared`.
@@ -61,7 +61,7 @@ class _Splitting(BlockMethod):
         phi = squared + trees.dot(change.multiplier, sum(images))
         step = gamma * trees.ratio(phi, squared)
         successor = trees.add_scaled(Point(tuple(seen), z.multiplier), -step, change)
-        return (State(predictor, stiffness), successor), self._report(z, predictor, sound)
+        return (State(predictor, slopes), successor), self._report(z, predictor, sound)
 
 
 class PartialSplitting(_Splitting):

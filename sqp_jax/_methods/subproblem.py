@@ -1,82 +1,74 @@
 """An inner solver for the block equations that have no closed form."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base import trees
-from sqp_jax._base.trees import Node, norm, positive_or, select
+from sqp_jax._base.trees import Node, all_finite, norm, positive_or, select
 
-T = TypeVar("T")
+# The error must fall to this share of the first step. It then shrinks with the outer steps.
+_TOL = 1e-4
 _MOST_STEPS = 2000
 
 
 class _Search(Node):
     x: Any
     force: Any
+    # The inverse of the step length, and the last slope of the force that was seen.
     stiffness: Array
+    slope: Array
     error: Array
     steps: Array
 
 
 def solve_subproblem(
-    force: Callable[[T], T],
-    resolve: Callable[[T, Array], T],
-    start: T,
-    stiffness: Array,
-    tol: Array,
-) -> tuple[T, Array, Array]:
-    """Solve 0 in force(x) + B(x), for a strongly monotone sum, by the extragradient method.
+    force: Callable[[Array], Array],
+    resolve: Callable[[Array, Array], Array],
+    start: Array,
+    slope: Array,
+) -> tuple[Array, Array, Array]:
+    """Solve 0 in force(x) + B(x), for a monotone force, from a warm start.
 
-    `resolve(v, s)` solves 0 in s (x - v) + B(x): for a set, it is the projection. `stiffness`
-    estimates the Lipschitz constant of `force`, and is adapted. The search stops when its step is
-    `tol` times its first, or is lost in rounding.
+    `resolve(v, s)` solves 0 in s (x - v) + B(x): for a set, it is the projection. If the force's
+    Jacobian is `slope` times the identity, as in the paper's experiment, one step is exact.
+    Otherwise the extragradient method takes over.
 
     Returns:
-        The solution, the new stiffness, and whether all stayed finite.
+        The solution, a new estimate of the slope, and whether all stayed finite.
     """
-    eps = jnp.finfo(stiffness.dtype).eps
 
-    def move(search: _Search, push: T) -> T:
-        return resolve(trees.add_scaled(search.x, -1 / search.stiffness, push), search.stiffness)
+    def rounding(x: Array, push: Array, stiffness: Array) -> Array:
+        return 16 * jnp.finfo(x.dtype).eps * (stiffness * norm(x) + norm(push))
 
-    def advance(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
-        search, first = carry
-        trial = move(search, search.force)
+    def advance(search: _Search) -> _Search:
+        s = search.stiffness
+        trial = resolve(search.x - search.force / s, s)
         push = force(trial)
-        distance = norm(trees.subtract(trial, search.x))
-        change = norm(trees.subtract(push, search.force))
-        settled = distance <= 16 * eps * (norm(trial) + norm(push) / search.stiffness)
-        x = move(search, push)
+        distance, change = norm(trial - search.x), norm(push - search.force)
+        settled = s * distance <= rounding(trial, push, s)
+        x = resolve(search.x - push / s, s)
         pushed = force(x)
-        safe = (settled | (change <= 0.8 * search.stiffness * distance)) & trees.all_finite(pushed)
-        # A step of 1 / (2 L) contracts best, for an operator that is a gradient.
-        aim = jnp.clip(
-            positive_or(2 * change / distance, 0), 0.7 * search.stiffness, 8 * search.stiffness
-        )
-        stiffness = jnp.where(safe, aim, jnp.maximum(aim, 2 * search.stiffness))
-        error = jnp.where(safe, jnp.where(settled, 0, search.stiffness * distance), jnp.inf)
+        safe = (settled | (change <= 0.8 * s * distance)) & all_finite(pushed)
+        slope = jnp.where(settled, search.slope, positive_or(change / distance, search.slope))
+        # A step of 1 / (2 L) contracts best, for a force that is a gradient.
+        aim = jnp.clip(2 * slope, jnp.where(safe, 0.7, 2) * s, 8 * s)
+        error = jnp.where(safe, jnp.where(settled, 0, s * distance), jnp.inf)
         x, pushed = select(safe, (x, pushed), (search.x, search.force))
-        stiffness = jnp.where(safe & settled, search.stiffness, stiffness)
-        return _Search(x, pushed, stiffness, error, search.steps + 1), jnp.where(
-            safe & (first == 0), error, first
-        )
+        return _Search(x, pushed, aim, slope, error, search.steps + 1)
 
-    search, _ = jax.lax.while_loop(
-        lambda c: (
-            (c[0].error > tol * c[1]) & (c[0].steps < _MOST_STEPS) & jnp.isfinite(c[0].stiffness)
-        ),
+    push = force(start)
+    guess = resolve(start - push / slope, slope)
+    pushed = force(guess)
+    goal = positive_or(_TOL * slope * norm(guess - start), 0)
+    exact = norm(pushed - push - slope * (guess - start)) <= goal + rounding(guess, push, slope)
+    x, push = select(exact, (guess, pushed), (start, push))
+    error = jnp.where(exact, 0, slope * jnp.inf)
+    search = jax.lax.while_loop(
+        lambda s: (s.error > goal) & (s.steps < _MOST_STEPS) & jnp.isfinite(s.stiffness),
         advance,
-        (
-            _Search(start, force(start), stiffness, stiffness * jnp.inf, jnp.zeros((), jnp.int32)),
-            0 * stiffness,
-        ),
+        _Search(x, push, 2 * slope, slope, error, jnp.zeros((), jnp.int32)),
     )
-    return (
-        search.x,
-        search.stiffness,
-        jnp.isfinite(search.stiffness) & trees.all_finite(search.force),
-    )
+    return search.x, search.slope, all_finite((search.stiffness, search.force))

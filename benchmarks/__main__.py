@@ -1,0 +1,81 @@
+"""Run the benchmarks, and write a table, the raw figures and plots."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+# These force an old BLAS kernel, which would be unfair to the NumPy peers.
+for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+    os.environ.pop(variable, None)
+# Some measurements run in child processes, which need their share of an accelerator's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def plot(folder: Path, results: dict[str, list[dict]]) -> None:
+    from matplotlib.figure import Figure
+
+    if rows := results.get("peers"):
+        figure = Figure(figsize=(7, 3.6), layout="constrained")
+        axes = figure.subplots()
+        for k, name in enumerate(list(rows[0])[4:]):
+            places = [i + 0.2 * (k - 1.5) for i in range(len(rows))]
+            bars = axes.bar(
+                places, [row[name] for row in rows], 0.2, label=name.replace("ours", "sqp_jax")
+            )
+            axes.bar_label(bars, fmt="%.0f", fontsize=8)
+        axes.set_xticks(range(len(rows)), [row["range"] for row in rows])
+        axes.set(
+            yscale="log",
+            ylim=(10, None),
+            ylabel="cost in eigh",
+            xlabel="eigenvalues of M",
+            title=f"Problem (6.1) at n = {rows[0]['n']}, at equal accuracy",
+        )
+        figure.legend(loc="outside lower center", ncols=4, frameon=False)
+        figure.savefig(folder / "peers.png", dpi=110)
+    if rows := results.get("scaling"):
+        figure, sizes = Figure(figsize=(9, 3), layout="constrained"), [row["n"] for row in rows]
+        labels = {"seconds": "seconds", "eigh": "cost in eigh", "peak GB": "peak memory, GB"}
+        for axes, (key, label) in zip(figure.subplots(1, 3), labels.items(), strict=True):
+            axes.plot(sizes, [row[key] for row in rows], "o-")
+            axes.set(
+                xlabel="n",
+                ylabel=label,
+                **(
+                    {"yscale": "log"}
+                    if key == "seconds"
+                    else {"ylim": (0, 1.2 * max(row[key] for row in rows))}
+                ),
+            )
+            axes.grid(alpha=0.3)
+        figure.savefig(folder / "scaling.png", dpi=110)
+
+
+def main() -> None:
+    import jax
+
+    from benchmarks import nearness, output, qp, traffic, where
+
+    jax.config.update("jax_enable_x64", True)
+    names = ("peers", "scaling", "correlation", "batch", "repair", "gradient")
+    suites = {name: getattr(nearness, name) for name in names} | {
+        "qp": qp.run,
+        "traffic": traffic.run,
+        "profile": where.run,
+    }
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small sizes, in a few minutes")
+    parser.add_argument("--only", nargs="+", choices=suites, default=list(suites))
+    parser.add_argument("--output", type=Path, default=Path(__file__).parent / "output")
+    arguments, results = parser.parse_args(), {}
+    for name in arguments.only:
+        results[name] = suites[name](arguments.quick)
+        print(f"## {name}\n\n{output.markdown(results[name])}\n", flush=True)
+        output.save(arguments.output, "results", results)
+    plot(arguments.output, results)
+    print(f"Written to {arguments.output}", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,269 @@
+"""The nearest matrix beside its peers, each run until it is as accurate as we are."""
+
+import functools
+import itertools
+import subprocess
+import sys
+import time
+import warnings
+
+import jax
+import numpy as np
+import threadpoolctl
+
+import sqp_jax as sj
+from benchmarks import reference
+from benchmarks.problems import DATA, RANGES, factor_correlations, nearest, paper_instance
+from benchmarks.reference import Instance, relative_error
+from benchmarks.timing import clock, eigh_seconds, race
+
+# The accuracy that the default promises. SCS, which cannot be stopped at will, is held only to it.
+PROMISED = 5e-6
+BETAS = (2.0, 3.0, 4.0, 5.5)
+
+
+@functools.cache
+def best_threads(n: int) -> int:
+    """How many BLAS threads make NumPy's projection fastest at this size."""
+    A = paper_instance(n).Q
+    most = max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+
+    def seconds(threads: int) -> float:
+        with threadpoolctl.threadpool_limits(threads):
+            return clock(lambda: reference.positive_part(A), 9).seconds
+
+    return min({1, most}, key=seconds)
+
+
+def numpy_race(
+    method, instance: Instance, answer: np.ndarray, error: float, repeats: int = 3
+) -> float:
+    """The median time to reach `error`. The peer is told when it has, and pays for no test."""
+    times = []
+    with threadpoolctl.threadpool_limits(best_threads(len(answer))):
+        while len(times) < repeats and sum(times) < 8:
+            seconds, _, X = race(
+                method(instance), lambda X: relative_error(X, answer) <= error, 600
+            )
+            times.append(seconds if relative_error(X, answer) <= error else np.inf)
+    return float(np.median(times))
+
+
+def scs(instance: Instance, answer: np.ndarray, error: float) -> tuple[float, float]:
+    """SCS's own time, without CVXPY's modelling, at the loosest tolerance that reaches `error`."""
+    import cvxpy
+
+    X = cvxpy.Variable(answer.shape, symmetric=True)
+    rules = [X >> 0, X << instance.ceiling, instance.lower <= X, instance.upper >= X]
+    for eps in (1e-6, 1e-7, 1e-8):
+        problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(X - instance.Q)), rules)
+        problem.solve("SCS", eps_abs=eps, eps_rel=eps, warm_start=False)
+        if (reached := relative_error(X.value, answer)) <= error:
+            break
+    return problem.solver_stats.solve_time + problem.solver_stats.setup_time, reached
+
+
+def peers(quick: bool) -> list[dict]:
+    """(6.1) on the four ranges. Costs are in `eigh`; the target at n = 400 is 100."""
+    n, rows = 100 if quick else 400, []
+    for eigenvalues in RANGES:
+        instance = paper_instance(n, eigenvalues)
+        answer, unit = reference.exact(instance, 1e-10), eigh_seconds(n)
+        ours = clock(functools.partial(nearest, instance))
+        error = relative_error(ours.result.x, answer)
+        admms = {beta: functools.partial(reference.admm, beta=beta) for beta in BETAS}
+        beta = min(BETAS, key=lambda b: numpy_race(admms[b], instance, answer, error, 1))
+        rows.append(
+            {
+                "n": n,
+                "range": str(eigenvalues),
+                "error": error,
+                "eigh ms": 1e3 * unit,
+                "ours": ours.seconds / unit,
+                "ADMM at its best beta": numpy_race(admms[beta], instance, answer, error) / unit,
+                "Dykstra": numpy_race(reference.dykstra, instance, answer, error) / unit,
+                "CVXPY with SCS": scs(instance, answer, max(error, PROMISED))[0] / unit,
+            }
+        )
+    return rows
+
+
+def duality_gap(instance: Instance, solution: sj.Solution) -> float:
+    """A check that needs no second solver: the gap, or the cones' violation if that is larger."""
+    X, multipliers = np.asarray(solution.x), np.asarray(solution.multiplier)
+    signs, bounds = (1, -1), (0.0, instance.ceiling)
+    cones = list(zip(signs, bounds, multipliers, strict=False))
+    Y = np.clip(instance.Q + sum(s * L for s, _, L in cones), instance.lower, instance.upper)
+    bound = np.sum((Y - instance.Q) ** 2) / 2 - sum(s * np.sum(L * (Y - B)) for s, B, L in cones)
+    lowest = min(
+        np.linalg.eigvalsh(A)[0] / np.linalg.norm(X) for s, B, L in cones for A in (s * (X - B), L)
+    )
+    return max(abs(2 * bound / np.sum((X - instance.Q) ** 2) - 1), -lowest)
+
+
+_FRESH = """
+import resource, sys, time
+import jax
+jax.config.update("jax_enable_x64", True)
+from benchmarks.problems import nearest, paper_instance
+from benchmarks.nearness import duality_gap
+from benchmarks.timing import clock, eigh_seconds
+instance = paper_instance(int(sys.argv[1]))
+ours = clock(lambda: nearest(instance), 5, 10)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+peak *= 1 if sys.platform == "darwin" else 1024
+peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", peak)
+unit, gap = eigh_seconds(len(instance.Q)), duality_gap(instance, ours.result)
+print(ours.seconds, ours.first, ours.result.iterations, unit, peak, gap)
+"""
+
+
+def scaling(quick: bool) -> list[dict]:
+    """(6.1) on the hardest range, each size in a new process. Targets: 5 s to compile, 4 GB."""
+    rows = []
+    for n in (100, 200) if quick else (100, 200, 400, 800, 1600, 2000):
+        out = subprocess.run(
+            [sys.executable, "-c", _FRESH, str(n)], capture_output=True, check=True
+        )
+        seconds, first, iterations, unit, peak, gap = map(float, out.stdout.split())
+        rows.append(
+            {
+                "n": n,
+                "seconds": seconds,
+                "eigh": seconds / unit,
+                "iterations": int(iterations),
+                "compile s": first,
+                "peak GB": peak / 1e9,
+                "gap": gap,
+            }
+        )
+    return rows
+
+
+def correlation(quick: bool) -> list[dict]:
+    """Nearest correlation, in `eigh`. Targets: 20 at n = 1000, and 30 for the bank matrix."""
+    matrices, bank = (
+        {"five factors": factor_correlations(200 if quick else 1000)},
+        DATA / "correlation" / "bccd16.npz",
+    )
+    if bank.exists() and not quick:
+        matrices["bccd16"] = np.load(bank)["A"]
+    rows = []
+    for name, C in matrices.items():
+        instance, unit = reference.correlation_instance(C), eigh_seconds(len(C))
+        ours = clock(functools.partial(sj.nearest_correlation, C), 5, 15)
+        row = {
+            "matrix": name,
+            "n": len(C),
+            "seconds": ours.seconds,
+            "ours": ours.seconds / unit,
+            "gap": duality_gap(instance, ours.result),
+            "Dykstra": "not run",
+        }
+        if len(C) <= 1000:
+            answer = reference.exact(instance, 1e-10, beta=2)
+            row["Dykstra"] = (
+                numpy_race(
+                    reference.dykstra, instance, answer, relative_error(ours.result.x, answer)
+                )
+                / unit
+            )
+        rows.append(row)
+    return rows
+
+
+def _member(Q: jax.Array, M: jax.Array, lower: jax.Array, upper: jax.Array) -> sj.Solution:
+    return sj.nearest_matrix(Q, lower=lower, upper=upper, ceiling=M)
+
+
+def batch(quick: bool) -> list[dict]:
+    """(6.1) at n = 32. The target is 10 times a NumPy Dykstra loop, timed on 32 members."""
+    count = 128 if quick else 1024
+    keys = jax.random.split(jax.random.key(0), count)
+    data = jax.vmap(lambda key: sj.random_instance(key, 32))(keys)
+    routes = {
+        "jit(vmap(...))": jax.jit(jax.vmap(_member)),
+        "solve_batch": functools.partial(sj.solve_batch, _member),
+    }
+    timings = {name: clock(functools.partial(route, *data), 3) for name, route in routes.items()}
+    loop = []
+    members = zip(*map(np.asarray, (timings["solve_batch"].result.x, *data)), strict=True)
+    for X, Q, M, lower, upper in itertools.islice(members, 32):
+        instance = Instance(Q, lower, upper, ceiling=M)
+        answer = reference.exact(instance)
+        loop.append(numpy_race(reference.dykstra, instance, answer, relative_error(X, answer), 1))
+    return [
+        {
+            "route": name,
+            "members": count,
+            "converged": int(np.sum(t.result.converged)),
+            "solves a second": count / t.seconds,
+            "times Dykstra": np.mean(loop) * count / t.seconds,
+        }
+        for name, t in timings.items()
+    ]
+
+
+def repair(quick: bool) -> list[dict]:
+    """`repair_correlation` beside statsmodels' `corr_nearest`. The target is 100 times."""
+    from statsmodels.stats.correlation_tools import corr_nearest
+
+    C = factor_correlations(100)
+    answer = reference.exact(reference.correlation_instance(C), 1e-11, beta=1)
+    ours = clock(lambda: sj.repair_correlation(C), 15)
+    error = relative_error(ours.result.matrix, answer)
+    rows = []
+    # Its default runs 100 n iterations, or stops early by chance. Then it is given just enough.
+    steps = race(
+        reference.dykstra(reference.correlation_instance(C)),
+        lambda X: relative_error(X, answer) <= error,
+        60,
+    )[1]
+    for label, factor in (("its defaults", 100), ("stopped at our accuracy", steps / 100))[quick:]:
+        with warnings.catch_warnings(), threadpoolctl.threadpool_limits(best_threads(100)):
+            warnings.simplefilter("ignore")
+            start = time.perf_counter()
+            X = corr_nearest(C, n_fact=factor)
+            seconds = time.perf_counter() - start
+        rows.append(
+            {
+                "corr_nearest with": label,
+                "its s": seconds,
+                "its error": relative_error(X, answer),
+                "our s": ours.seconds,
+                "our error": error,
+                "ratio": seconds / ours.seconds,
+            }
+        )
+    return rows
+
+
+def gradient(quick: bool) -> list[dict]:
+    """`value_and_grad` in Q at n = 200. The target is three forward solves, in constant memory."""
+    instance, rows = paper_instance(100 if quick else 200), []
+    probe = np.random.default_rng(0).normal(size=instance.Q.shape)
+    for tol, limit in ((1e-6, 200), (1e-10, 20_000)):
+
+        def loss(Q: jax.Array, tol: float = tol, limit: int = limit) -> jax.Array:
+            solution = nearest(
+                Instance(Q, instance.lower, instance.upper, ceiling=instance.ceiling),
+                tol=tol,
+                max_iterations=limit,
+            )
+            return (probe * solution.x).sum(), solution.iterations
+
+        both = jax.jit(jax.value_and_grad(loss, has_aux=True)).lower(instance.Q).compile()
+        forward, backward = (
+            clock(functools.partial(f, instance.Q), 9) for f in (jax.jit(loss), both)
+        )
+        rows.append(
+            {
+                "n": len(probe),
+                "tol": tol,
+                "iterations": int(forward.result[1]),
+                "forward s": forward.seconds,
+                "value_and_grad / forward": backward.seconds / forward.seconds,
+                "working MB": both.memory_analysis().temp_size_in_bytes / 1e6,
+            }
+        )
+    return rows

@@ -1,0 +1,55 @@
+"""Tables, raw figures and the record of the hardware."""
+
+import importlib.metadata
+import json
+import os
+import platform
+import re
+from pathlib import Path
+
+import jax
+import threadpoolctl
+
+
+def hardware() -> dict:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    names = ("jax", "jaxlib", "numpy", "scipy", "cvxpy", "scs", "osqp", "statsmodels")
+    return {
+        "cpu": model[1] if model else platform.processor(),
+        "cores": os.cpu_count(),
+        "devices": [device.device_kind for device in jax.devices()],
+        "blas": [
+            {key: pool.get(key) for key in ("internal_api", "architecture", "num_threads")}
+            for pool in threadpoolctl.threadpool_info()
+        ],
+        "python": platform.python_version(),
+        "versions": {name: importlib.metadata.version(name) for name in names},
+    }
+
+
+def _spell(value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return (
+        f"{value:.0f}"
+        if abs(value) >= 100
+        else f"{value:.1e}"
+        if abs(value) < 1e-3
+        else f"{value:.3g}"
+    )
+
+
+def markdown(rows: list[dict]) -> str:
+    if not rows:
+        return "Skipped: the outside problems are absent. Set SQP_JAX_DATA to their folder."
+    lines = [rows[0], ["---"] * len(rows[0]), *(map(_spell, row.values()) for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def save(folder: Path, name: str, results: dict[str, list[dict]]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    machine = hardware()
+    (folder / f"{name}.json").write_text(json.dumps({"hardware": machine, **results}, indent=1))
+    sections = (f"## {title}\n\n{markdown(rows)}\n" for title, rows in results.items())
+    (folder / f"{name}.md").write_text("\n".join([f"Hardware: {machine}\n", *sections]))
