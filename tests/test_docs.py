@@ -1,0 +1,34 @@
+"""Every example in the manual, and every notebook at a small size."""
+
+import re
+import runpy
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page):
+    text = page.read_text()
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    # A reader starts with JAX's own settings.
+    jax.config.update("jax_enable_x64", False)
+    try:
+        for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+            exec(compile(code, page.name, "exec"), {"__name__": __name__})
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks_run_and_draw(path, monkeypatch):
+    assert '"image/png"' in path.read_text()
+    monkeypatch.setenv("SQP_JAX_SMALL", "1")
+    notebook = runpy.run_path(str(ROOT / "notebooks" / "run.py"))["execute"](path)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -1,0 +1,57 @@
+"""The public names, and the direction of imports."""
+
+import ast
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import sqp_jax as sj
+
+ROOT = Path(__file__).resolve().parents[1]
+LAYERS = ["_base", "_sets", "_core", "_methods", "_engine", "_models", "_host"]
+RESULTS = ("Report", "Solution", "Status")
+
+
+def describe(name, function):
+    parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    return f"{name}{inspect.Signature(parameters)}"
+
+
+def signatures():
+    for name in sorted(sj.__all__):
+        value = getattr(sj, name)
+        if name not in RESULTS:
+            yield describe(name, value)
+        for attribute, member in vars(value).items() if name in ("Method", "Network", "Problem") else ():
+            if inspect.isfunction(member) and not attribute.startswith("_"):
+                yield describe(f"    .{attribute}", member)
+
+
+def test_the_reference_pins_every_public_signature():
+    page = (ROOT / "docs" / "reference.md").read_text()
+    assert re.search(r"```text\n(.*?)\n```", page, re.DOTALL)[1].splitlines() == list(signatures())
+    for name in ("Solution", "Report"):
+        rows = re.findall(r"^\| (`.*?) \|", page.split(f"## `{name}`")[1].split("\n## ")[0], re.MULTILINE)
+        kind = getattr(sj, name)
+        public = {n for n in (*vars(kind), *(f.name for f in dataclasses.fields(kind))) if n[0] != "_"}
+        assert set(re.findall(r"`(\w+)", " ".join(rows))) == public
+    assert [status.name for status in sj.Status] == ["CONVERGED", "MAX_ITERATIONS", "INFEASIBLE", "UNBOUNDED", "INVALID_INPUT", "NUMERICAL_FAILURE"]
+    assert list(sj.Status) == list(range(6))
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    forbidden = [f"sqp_jax.{above}" for above in (*LAYERS[LAYERS.index(layer) + 1 :], "_api")]
+    forbidden += ["jax._src"] + ["pandas", "matplotlib", "openpyxl"] * (layer != "_host")
+    paths = list((ROOT / "sqp_jax" / layer).glob("*.py"))
+    assert paths
+    for path in paths:
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for name in (prefix + alias.name for alias in node.names):
+                    assert not name.startswith(tuple(forbidden)), f"{path.name} imports {name}"
+                    assert layer == "_host" or name.partition(".")[0] != "sqp_jax" or name.startswith("sqp_jax._")
