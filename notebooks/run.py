@@ -10,7 +10,9 @@ from nbclient import NotebookClient
 def execute(path: Path) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
     resources = {"metadata": {"path": str(path.parent)}}
-    return NotebookClient(notebook, timeout=1800, resources=resources, record_timing=False).execute()
+    return NotebookClient(
+        notebook, timeout=1800, resources=resources, record_timing=False
+    ).execute()
 
 
 if __name__ == "__main__":

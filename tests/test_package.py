@@ -16,7 +16,11 @@ RESULTS = ("Report", "Solution", "Status")
 
 
 def describe(name, function):
-    parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    parameters = [
+        p.replace(annotation=p.empty)
+        for p in inspect.signature(function).parameters.values()
+        if p.name != "self"
+    ]
     return f"{name}{inspect.Signature(parameters)}"
 
 
@@ -25,7 +29,9 @@ def signatures():
         value = getattr(sj, name)
         if name not in RESULTS:
             yield describe(name, value)
-        for attribute, member in vars(value).items() if name in ("Method", "Network", "Problem") else ():
+        for attribute, member in (
+            vars(value).items() if name in ("Method", "Network", "Problem") else ()
+        ):
             if inspect.isfunction(member) and not attribute.startswith("_"):
                 yield describe(f"    .{attribute}", member)
 
@@ -34,11 +40,22 @@ def test_the_reference_pins_every_public_signature():
     page = (ROOT / "docs" / "reference.md").read_text()
     assert re.search(r"```text\n(.*?)\n```", page, re.DOTALL)[1].splitlines() == list(signatures())
     for name in ("Solution", "Report"):
-        rows = re.findall(r"^\| (`.*?) \|", page.split(f"## `{name}`")[1].split("\n## ")[0], re.MULTILINE)
+        rows = re.findall(
+            r"^\| (`.*?) \|", page.split(f"## `{name}`")[1].split("\n## ")[0], re.MULTILINE
+        )
         kind = getattr(sj, name)
-        public = {n for n in (*vars(kind), *(f.name for f in dataclasses.fields(kind))) if n[0] != "_"}
+        public = {
+            n for n in (*vars(kind), *(f.name for f in dataclasses.fields(kind))) if n[0] != "_"
+        }
         assert set(re.findall(r"`(\w+)", " ".join(rows))) == public
-    assert [status.name for status in sj.Status] == ["CONVERGED", "MAX_ITERATIONS", "INFEASIBLE", "UNBOUNDED", "INVALID_INPUT", "NUMERICAL_FAILURE"]
+    assert [status.name for status in sj.Status] == [
+        "CONVERGED",
+        "MAX_ITERATIONS",
+        "INFEASIBLE",
+        "UNBOUNDED",
+        "INVALID_INPUT",
+        "NUMERICAL_FAILURE",
+    ]
     assert list(sj.Status) == list(range(6))
 
 
@@ -54,4 +71,8 @@ def test_imports_point_down(layer):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 for name in (prefix + alias.name for alias in node.names):
                     assert not name.startswith(tuple(forbidden)), f"{path.name} imports {name}"
-                    assert layer == "_host" or name.partition(".")[0] != "sqp_jax" or name.startswith("sqp_jax._")
+                    assert (
+                        layer == "_host"
+                        or name.partition(".")[0] != "sqp_jax"
+                        or name.startswith("sqp_jax._")
+                    )

@@ -22,8 +22,8 @@ from sqp_jax._methods.anderson import Anderson
 from sqp_jax._methods.base import Findings
 
 DEFAULT_ITERATIONS = 20_000
-_RELAXATION = 1.7
-_MEMORY = 4
+_RELAXATION = 1.8
+_MEMORY = 5
 _MOST_MODEL_STEPS = 30
 # beta is relative to a typical weight. Too small a value costs far less than too large a one.
 _FIRST_BETA, _LEAST_BETA, _MOST_BETA = 2.0, 0.03, 16.0
@@ -202,7 +202,7 @@ def fixed_point(
     """A solution as a fixed point u, and the map (problem, u) -> (its image, the solution)."""
     level = problem.blocks[0].coupling.apply(point.x[0])
     sizes = map(norm, jax.lax.stop_gradient((point.multiplier, level)))
-    beta = jnp.minimum(1 + 1.5 * ratio(*sizes), _MOST_BETA / 2)
+    beta = jnp.minimum(1.6 * jnp.sqrt(1 + ratio(*sizes)), _MOST_BETA)
 
     def advance(problem: Problem, u: Array) -> tuple[Array, Point]:
         t = u.reshape(level.shape)
