@@ -83,7 +83,8 @@ class Solution(Node):
             head = f"{found[0].name} after {iterations} iterations, residual {residual:.1e}"
         else:
             tally = ", ".join(f"{k} {s.name}" for k, s in zip(counts, found, strict=True))
-            head = f"batch of {self.status.size}: {tally}; {iterations.max(initial=0)} iterations"
+            head = f"batch of {self.status.size}: {tally}"
+            head += f"; at most {iterations.max(initial=0)} iterations"
         if self.relative_gap is not None and self.status.ndim == 0:
             head += f", relative gap {float(self.relative_gap):.1e}"
         parts = self.x if isinstance(self.x, tuple) else (self.x,)

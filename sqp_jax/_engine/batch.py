@@ -44,7 +44,7 @@ def solve_batch(
     Returns:
         A `Solution` of NumPy arrays, each with the batch as its first axis.
     """
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     arguments, length = _read_batch(batched_args)
     chosen = tuple(jax.devices() if devices is None else devices)

@@ -18,7 +18,7 @@ class _Display:
         self._lock = threading.Lock()
 
     def update(self, iterations: Any, residual: Any, tol: Any, finished: Any) -> None:
-        from tqdm.auto import tqdm
+        from tqdm import tqdm
 
         with self._lock:
             if self._bar is None:

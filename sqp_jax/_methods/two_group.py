@@ -26,7 +26,7 @@ _RELAXATION = 1.8
 _MEMORY = 5
 _MOST_MODEL_STEPS = 30
 # beta is relative to a typical weight. Too small a value costs far less than too large a one.
-_FIRST_BETA, _LEAST_BETA, _MOST_BETA = 2.0, 0.03, 16.0
+_FIRST_BETA, _LEAST_BETA, _MOST_BETA = 2.5, 0.03, 16.0
 _LAST_BETA_ROUND = 1000  # beta is fixed from here on, which the proof of convergence needs
 
 
@@ -37,8 +37,9 @@ class State(Node):
     # Whether t came from the model, and the plain step to take if it proves no better.
     modelled: Array
     fallback: Array
-    # The last accepted residual |AX - S - b|, and how far the model then moved t.
+    # The last two accepted residuals |AX - S - b|, and how far the model then moved t.
     size: Array
+    earlier_size: Array
     stride: Array
     # The weight of a proximal term that keeps the model near where it is valid.
     damping: Array
@@ -56,7 +57,19 @@ def init(problem: Problem, start: Point) -> State:
     t = exact.to_state(problem, start, beta)
     no = jnp.zeros((), bool)
     return State(
-        t, beta, zero + _MOST_BETA, no, t, zero + jnp.inf, zero, zero, (t, t), count, count, count
+        t=t,
+        beta=beta,
+        most_beta=zero + _MOST_BETA,
+        modelled=no,
+        fallback=t,
+        size=zero + jnp.inf,
+        earlier_size=zero,
+        stride=zero,
+        damping=zero,
+        marked=(t, t),
+        review=count,
+        rounds=count,
+        pending=count,
     )
 
 
@@ -69,9 +82,11 @@ def step(problem: Problem, state: State, tol: Array, remaining: Array) -> tuple[
     point = exact.to_point(problem, t, negative, x, beta)
     residual = exact.residual(problem, point, violation, -excess.values[:, ::-1], tol)
 
-    # A plain step never raises this residual, so the model must lower it.
+    # A plain step never raises this residual, so the model must beat the last two.
     progress = norm(violation) / state.size
-    keep = ~state.modelled | (progress < 1 - 1e-4)
+    keep = ~state.modelled | (
+        norm(violation) < (1 - 1e-4) * jnp.maximum(state.size, state.earlier_size)
+    )
     infeasible, ray = when(
         keep & (progress > 0.8) & (residual > tol),
         lambda _: exact.certify(problem, x, violation),
@@ -108,6 +123,7 @@ def step(problem: Problem, state: State, tol: Array, remaining: Array) -> tuple[
         modelled=keep & (steps > 0),
         fallback=plain,
         size=jnp.where(keep, size, state.size),
+        earlier_size=jnp.where(keep & state.modelled, state.size, 0),
         stride=norm(move),
         pending=steps,
     ), findings
@@ -117,16 +133,21 @@ def _review(state: State, keep: Array, level: Array, multiplier: Array) -> State
     """Adapt the damping after each proposal, and beta at ever longer intervals."""
     rounds = state.rounds + 1
     damping = jnp.minimum(1, jnp.maximum(4 * state.damping, state.size / state.stride))
-    damping = jnp.where(keep, jnp.where(state.modelled, state.damping / 2, state.damping), damping)
-    most = jnp.where(keep, state.most_beta, jnp.clip(state.beta / 2, 1, state.most_beta))
+    damping = jnp.where(keep, jnp.where(state.modelled, state.damping / 3, state.damping), damping)
+    # Proposals that keep failing are a sign that beta is too large.
+    most = jnp.where(
+        state.modelled, jnp.minimum(1.5 * state.most_beta, _MOST_BETA), state.most_beta
+    )
+    most = jnp.where(keep, most, jnp.maximum(state.most_beta / 3, 1))
 
     # The best beta is about the ratio of how far lambda and S move. That ratio feeds on beta
-    # itself when the iterates drift, so it is used only inside fixed limits.
+    # itself when the iterates drift, so it is used only within limits set by |lambda| / |X|.
     due = keep & (rounds >= state.review) & (rounds < _LAST_BETA_ROUND)
     spread = norm(multiplier - state.marked[1]) / norm(level - state.marked[0])
     aim = jnp.clip(jnp.sqrt(state.beta * jnp.nan_to_num(spread)), state.beta / 4, 4 * state.beta)
     load = ratio(norm(multiplier), norm(level[0]))
-    aim = jnp.clip(aim, _LEAST_BETA, jnp.minimum(most, 2.5 * jnp.sqrt(1 + load)))
+    aim = jnp.clip(aim, jnp.maximum(_LEAST_BETA, 1.3 * jnp.sqrt(load)), 2.5 * jnp.sqrt(1 + load))
+    aim = jnp.minimum(aim, most)
     return state._with(
         beta=jnp.where(due & (rounds > 1), aim, state.beta),
         most_beta=most,
