@@ -19,10 +19,9 @@ def plot(folder: Path, results: dict[str, list[dict]]) -> None:
         figure = Figure(figsize=(7, 3.6), layout="constrained")
         axes = figure.subplots()
         for k, name in enumerate(list(rows[0])[4:]):
-            places = [i + 0.2 * (k - 1.5) for i in range(len(rows))]
-            bars = axes.bar(
-                places, [row[name] for row in rows], 0.2, label=name.replace("ours", "sqp_jax")
-            )
+            costs = [row[name] for row in rows if row[name] != "not run"]
+            places = [i + 0.2 * (k - 1.5) for i in range(len(costs))]
+            bars = axes.bar(places, costs, 0.2, label=name.replace("ours", "sqp_jax"))
             axes.bar_label(bars, fmt="%.0f", fontsize=8)
         axes.set_xticks(range(len(rows)), [row["range"] for row in rows])
         axes.set(

@@ -49,7 +49,7 @@ def numpy_race(
     return float(np.median(times))
 
 
-def scs(instance: Instance, answer: np.ndarray, error: float) -> tuple[float, float]:
+def scs(instance: Instance, answer: np.ndarray, error: float) -> float:
     """SCS's own time, without CVXPY's modelling, at the loosest tolerance that reaches `error`."""
     import cvxpy
 
@@ -58,13 +58,16 @@ def scs(instance: Instance, answer: np.ndarray, error: float) -> tuple[float, fl
     for eps in (1e-6, 1e-7, 1e-8):
         problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(X - instance.Q)), rules)
         problem.solve("SCS", eps_abs=eps, eps_rel=eps, warm_start=False)
-        if (reached := relative_error(X.value, answer)) <= error:
+        if relative_error(X.value, answer) <= error:
             break
-    return problem.solver_stats.solve_time + problem.solver_stats.setup_time, reached
+    return problem.solver_stats.solve_time + problem.solver_stats.setup_time
 
 
 def peers(quick: bool) -> list[dict]:
-    """(6.1) on the four ranges. Costs are in `eigh`; the target at n = 400 is 100."""
+    """(6.1) on the four ranges. Costs are in `eigh`; the target at n = 400 is 100.
+
+    At that size SCS takes minutes, and runs on the first range only.
+    """
     n, rows = 100 if quick else 400, []
     for eigenvalues in RANGES:
         instance = paper_instance(n, eigenvalues)
@@ -82,7 +85,9 @@ def peers(quick: bool) -> list[dict]:
                 "ours": ours.seconds / unit,
                 "ADMM at its best beta": numpy_race(admms[beta], instance, answer, error) / unit,
                 "Dykstra": numpy_race(reference.dykstra, instance, answer, error) / unit,
-                "CVXPY with SCS": scs(instance, answer, max(error, PROMISED))[0] / unit,
+                "CVXPY with SCS": scs(instance, answer, max(error, PROMISED)) / unit
+                if quick or not rows
+                else "not run",
             }
         )
     return rows

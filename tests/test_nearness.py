@@ -49,6 +49,15 @@ def test_accuracy_at_any_scale(eigenvalues, dtype, error):
         assert (X == X.T).all() and (given.lower <= X).all() and (given.upper >= X).all()
 
 
+def test_float32_when_the_answer_is_far_smaller_than_q():
+    Q = solved(RANGES[0])[0].Q
+    values, vectors = np.linalg.eigh(Q)
+    shift = values[-1] - 0.5
+    solution = sj.nearest_matrix(np.float32(Q - shift * np.eye(len(Q))))
+    assert solution.converged
+    assert relative_error(solution.x, vectors * (values - shift).clip(0) @ vectors.T) < 1e-3
+
+
 def test_float32_without_x64():
     instance, answer = solved(RANGES[0])
     jax.config.update("jax_enable_x64", False)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -84,6 +85,7 @@ def _step(
     """A step, traced once, with a plain `Step` filled out."""
     with jax.default_matmul_precision("highest"):
         state, report = method.step(problem, state, tol, remaining)
+    chex.assert_trees_all_equal_shapes_and_dtypes(report.point, problem._zeros())
     findings = Findings(**{f.name: getattr(report, f.name) for f in dataclasses.fields(report)})
     return state, findings._with(
         movement=jnp.asarray(findings.movement, problem._dtype),

@@ -174,7 +174,7 @@ def _read_npz(name: str, file: IO[bytes], dialect: Dialect) -> Table:
 
 
 def _read_mat(name: str, file: IO[bytes], dialect: Dialect) -> Table:
-    import scipy.io  # SciPy comes with JAX
+    import scipy.io
 
     with _damage(name):
         if scipy.io.matlab.matfile_version(file)[0] == 2:

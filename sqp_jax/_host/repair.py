@@ -184,7 +184,7 @@ def _search(C: np.ndarray, request: _Request, options: dict[str, Any]) -> _Outco
         return _Outcome(Status(int(plain.status)), history=history, failure=advice)
     if request.least is not None:
         return _Outcome(Status.CONVERGED, X, np.linalg.eigvalsh(X), history)
-    advice = "the constraints allow only singular matrices; a smallest eigenvalue of 0 accepts one"
+    advice = "only a singular matrix was found within the constraints; min_eigenvalue=0 takes it"
     pressure = (
         solution.certificate.multiplier
         if solution.status == Status.INFEASIBLE

@@ -75,7 +75,7 @@ def encode_table(path: str, table: Table) -> bytes:
         extra = {} if labels is None else {"labels": np.array(labels)}
         np.savez_compressed(buffer, allow_pickle=False, matrix=table.values, **extra)
     elif suffix == ".mat":
-        import scipy.io  # SciPy comes with JAX
+        import scipy.io
 
         extra = {} if labels is None else {"labels": np.array(labels, object)}
         scipy.io.savemat(buffer, {"matrix": table.values, **extra})

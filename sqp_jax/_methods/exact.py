@@ -75,7 +75,7 @@ def residual(problem: Problem, point: Point, violation: Array, values: Array, to
 
     # Only if the box holds 0 can X vanish. Then rounding in Q is the scale that remains.
     may_vanish = largest(box.domain.project(jnp.zeros_like(x))) == 0
-    floor = jnp.where(may_vanish, jnp.minimum(100 * eps / tol, 1), 0) * norm(box.operator.centre)
+    floor = jnp.where(may_vanish, jnp.minimum(20 * eps / tol, 1), 0) * norm(box.operator.centre)
     size, top = jnp.maximum(norm(x), floor), jnp.maximum(largest(x), floor)
     # An eigenvalue is known to eps times the largest, which matters if it may be negative.
     blur = eps * jnp.maximum(-values[:, 0], values[:, -1])

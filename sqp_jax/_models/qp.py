@@ -92,7 +92,7 @@ def _read_hessian(checks: Checks, P: Any, n: int) -> Matrix:
 
 def _check_entries(hessian: Matrix) -> None:
     """Name an entry of a concrete P that is asymmetric, or that makes a minor negative."""
-    from scipy.sparse import coo_array  # SciPy comes with JAX
+    from scipy.sparse import coo_array
 
     values = np.asarray(hessian.values)
     if isinstance(hessian, SparseMatrix):
