@@ -8,10 +8,11 @@ import re
 from pathlib import Path
 
 import jax
-import threadpoolctl
 
 
 def hardware() -> dict:
+    import threadpoolctl  # a benchmark extra, which the notebooks do without
+
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     names = ("jax", "jaxlib", "numpy", "scipy", "cvxpy", "scs", "osqp", "statsmodels")
@@ -28,28 +29,26 @@ def hardware() -> dict:
     }
 
 
-def _spell(value: object) -> str:
+def spell(value: object) -> str:
     if not isinstance(value, float):
         return str(value)
-    return (
-        f"{value:.0f}"
-        if abs(value) >= 100
-        else f"{value:.1e}"
-        if abs(value) < 1e-3
-        else f"{value:.3g}"
-    )
+    if abs(value) >= 100:
+        return f"{value:.0f}"
+    return f"{value:.1e}" if abs(value) < 1e-3 else f"{value:.3g}"
 
 
 def markdown(rows: list[dict]) -> str:
     if not rows:
         return "Skipped: the outside problems are absent. Set SQP_JAX_DATA to their folder."
-    lines = [rows[0], ["---"] * len(rows[0]), *(map(_spell, row.values()) for row in rows)]
+    lines = [rows[0], ["---"] * len(rows[0]), *(map(spell, row.values()) for row in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def save(folder: Path, name: str, results: dict[str, list[dict]]) -> None:
+def save(folder: Path, name: str, results: dict[str, list[dict]], **raw: object) -> None:
+    """Write `results` as Markdown, and with anything `raw` as JSON."""
     folder.mkdir(parents=True, exist_ok=True)
     machine = hardware()
-    (folder / f"{name}.json").write_text(json.dumps({"hardware": machine, **results}, indent=1))
+    record = {"hardware": machine, **results, **raw}
+    (folder / f"{name}.json").write_text(json.dumps(record, indent=1))
     sections = (f"## {title}\n\n{markdown(rows)}\n" for title, rows in results.items())
     (folder / f"{name}.md").write_text("\n".join([f"Hardware: {machine}\n", *sections]))

@@ -7,15 +7,19 @@ import argparse
 import contextlib
 import dataclasses
 import functools
+import itertools
+import json
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
 import jax
 import numpy as np
 
 import sqp_jax as sj
+from benchmarks import output
 from benchmarks.problems import RANGES, nearest, paper_instance, three_blocks
 from benchmarks.reference import Instance, exact, relative_error
 from sqp_jax._base import spectral
@@ -27,7 +31,9 @@ METHODS = {
     "ExactSQP": sj.ExactSQP(),
     "default": None,
 }
-# The iterations that the paper prints: by range, then method, then n = 100, 200, 300 and 400.
+MEASURES = ("iterations", "decompositions", "seconds", "error")
+PRINTED_SIZES = (100, 200, 300, 400)
+# The iterations that the paper prints: by range, then method, then size.
 PRINTED = (
     ((185, 212, 256, 271), (623, 529, 618, 641), (736, 620, 722, 747)),
     ((81, 77, 87, 100), (296, 310, 283, 286), (358, 362, 330, 333)),
@@ -64,57 +70,77 @@ def paper_run(instance: Instance, method, **options) -> sj.Solution:
     )
 
 
-def _spread(values: list[float]) -> str:
-    low, high = min(values), max(values)
-    return f"{low:.0f}" if low == high else f"{low:.0f} to {high:.0f}"
+class Case(NamedTuple):
+    n: int
+    seed: int
+    table: int
+    method: str
 
 
-@functools.cache
-def _answer(n: int, eigenvalues: tuple[float, float], seed: int) -> np.ndarray:
-    return exact(paper_instance(n, eigenvalues, seed), 1e-8)
+def cases(sizes: list[int], seeds: int, names: list[str]) -> Iterator[Case]:
+    """The runs to make. `ExactSQP` is in no printed table, and is too slow for the larger sizes."""
+    for n in sizes:
+        repeats = range(seeds if n in PRINTED_SIZES else min(seeds, 2))
+        for seed, table, name in itertools.product(repeats, range(1, len(RANGES) + 1), names):
+            if name != "ExactSQP" or n == min(sizes):
+                yield Case(n, seed, table, name)
 
 
-def tables(sizes: list[int], seeds: int, names: list[str]) -> Iterator[dict]:
+@functools.lru_cache(maxsize=1)
+def _solved(n: int, table: int, seed: int) -> tuple[Instance, np.ndarray]:
+    instance = paper_instance(n, RANGES[table - 1], seed)
+    return instance, exact(instance, 1e-9)
+
+
+def measure(wanted: Iterable[Case]) -> Iterator[dict]:
+    compiled = set()
     with counting() as tally:
-        for n in sizes:
-            for name in names:
-                rank, method = list(METHODS).index(name), METHODS[name]
+        for case in wanted:
+            method, (instance, answer) = (
+                METHODS[case.method],
+                _solved(case.n, case.table, case.seed),
+            )
+            if (case.n, case.method) not in compiled:
                 # A loose tolerance compiles the solver at little cost.
-                paper_run(paper_instance(n), method, tol=0.9).x[0].block_until_ready()
-                for table, eigenvalues in enumerate(RANGES):
-                    runs = []
-                    for seed in range(seeds):
-                        instance, answer = (
-                            paper_instance(n, eigenvalues, seed),
-                            _answer(n, eigenvalues, seed),
-                        )
-                        jax.effects_barrier()
-                        tally[0], start = 0, time.perf_counter()
-                        solution = jax.block_until_ready(
-                            paper_run(instance, method, tol=1e-5 if method else 1e-6)
-                        )
-                        seconds = time.perf_counter() - start
-                        jax.effects_barrier()
-                        error = (
-                            relative_error(solution.x[0], answer) if solution.converged else np.nan
-                        )
-                        runs.append((int(solution.iterations), tally[0], seconds, error))
-                    iterations, decompositions, seconds, errors = zip(*runs, strict=True)
-                    printed = (
-                        PRINTED[table][rank][n // 100 - 1]
-                        if rank < 3 and n in (100, 200, 300, 400)
-                        else ""
-                    )
-                    yield {
-                        "table": table + 1,
-                        "n": n,
-                        "method": name,
-                        "printed": printed,
-                        "iterations": _spread(iterations),
-                        "decompositions": _spread(decompositions),
-                        "seconds": float(np.median(seconds)),
-                        "error": float(np.max(errors)),
-                    }
+                jax.block_until_ready(paper_run(instance, method, tol=0.9))
+                compiled.add((case.n, case.method))
+            jax.effects_barrier()
+            tally[0], start = 0, time.perf_counter()
+            solution = paper_run(instance, method, tol=1e-5 if method else 1e-6)
+            jax.block_until_ready(solution)
+            seconds = time.perf_counter() - start
+            jax.effects_barrier()
+            yield case._asdict() | {
+                "iterations": int(solution.iterations),
+                "decompositions": tally[0],
+                "seconds": seconds,
+                "error": relative_error(solution.x[0], answer) if solution.converged else np.nan,
+            }
+
+
+def summarise(runs: list[dict]) -> dict[str, list[dict]]:
+    """The four tables, with a row for each size and method, and the spread over the seeds."""
+
+    def spread(group: list[dict], key: str) -> str:
+        values = [run[key] for run in group]
+        low, high = output.spell(np.min(values)), output.spell(np.max(values))
+        return low if low == high else f"{low} to {high}"
+
+    def row_of(run: dict) -> tuple[int, int, int]:
+        return run["table"], run["n"], list(METHODS).index(run["method"])
+
+    tables = {}
+    for (table, n, rank), members in itertools.groupby(sorted(runs, key=row_of), row_of):
+        group, in_paper = list(members), rank < len(PRINTED[0]) and n in PRINTED_SIZES
+        row = {
+            "n": n,
+            "method": group[0]["method"],
+            "printed": PRINTED[table - 1][rank][PRINTED_SIZES.index(n)] if in_paper else "",
+        }
+        row |= {key: spread(group, key) for key in MEASURES}
+        low, high = RANGES[table - 1]
+        tables.setdefault(f"Table {table}: eigenvalues in ({low:g}, {high:g})", []).append(row)
+    return tables
 
 
 def readings(n: int) -> Iterator[dict]:
@@ -150,27 +176,37 @@ def readings(n: int) -> Iterator[dict]:
 
 
 def main() -> None:
-    from benchmarks import output
-
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="*", default=[100, 200, 300, 400, 800])
-    parser.add_argument("--seeds", type=int, default=3)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.tables", description=__doc__)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[*PRINTED_SIZES, 800])
+    parser.add_argument("--seeds", type=int, default=3, help="other sizes than printed get two")
     parser.add_argument("--methods", nargs="+", default=list(METHODS), help="the starts of names")
     parser.add_argument("--no-readings", action="store_true")
+    parser.add_argument("--resume", action="store_true", help="keep the runs already recorded")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "output")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     names = [name for name in METHODS if name.startswith(tuple(arguments.methods))]
-    parts = {
-        "tables": tables(arguments.sizes, arguments.seeds, names),
-        "readings": [] if arguments.no_readings else readings(100),
-    }
-    results = {}
-    for title, rows in parts.items():
-        for row in rows:
-            results.setdefault(title, []).append(row)
-            print(output.markdown([row]).splitlines()[-1], flush=True)
-            output.save(arguments.output, "tables", results)
+    if not names:
+        parser.error(f"--methods matches none of {', '.join(METHODS)}")
+
+    record = arguments.output / "tables.json"
+    earlier = json.loads(record.read_text()) if arguments.resume and record.exists() else {}
+    runs, others = earlier.get("runs", []), earlier.get("Other readings", [])
+    if not (others or arguments.no_readings):
+        others = list(readings(PRINTED_SIZES[0]))
+
+    def save() -> None:
+        results = summarise(runs) | ({"Other readings": others} if others else {})
+        output.save(arguments.output, "tables", results, runs=runs)
+
+    done = {Case(*(run[key] for key in Case._fields)) for run in runs}
+    wanted = cases(arguments.sizes, arguments.seeds, names)
+    save()
+    for run in measure(case for case in wanted if case not in done):
+        runs.append(run)
+        print(output.markdown([run]).splitlines()[-1], flush=True)
+        save()
+    print(f"Written to {arguments.output}")
 
 
 if __name__ == "__main__":
