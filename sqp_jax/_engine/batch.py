@@ -6,9 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm import tqdm
 
 from sqp_jax._base.checks import as_array, is_traced, require_count
 from sqp_jax._core.solution import Solution
@@ -44,15 +46,10 @@ def solve_batch(
     Returns:
         A `Solution` of NumPy arrays, each with the batch as its first axis.
     """
-    from tqdm import tqdm
-
     arguments, length = _read_batch(batched_args)
     chosen = tuple(jax.devices() if devices is None else devices)
-    if (
-        not chosen
-        or len(set(chosen)) != len(chosen)
-        or not all(isinstance(d, jax.Device) for d in chosen)
-    ):
+    real = all(isinstance(device, jax.Device) for device in chosen)
+    if not (chosen and real and len(set(chosen)) == len(chosen)):
         raise ValueError("devices must be a sequence of distinct JAX devices, not empty")
     if chunk_size is not None:
         chunk_size = require_count("chunk_size", chunk_size)
@@ -79,17 +76,17 @@ def solve_batch(
     with tqdm(total=length, disable=not progress or jax.process_index() > 0, unit="solve") as bar:
         for first in range(0, length, size):
             count = min(size, length - first)
-            for whole, part in zip(
-                jax.tree.leaves(result), jax.tree.leaves(launch(first)), strict=True
-            ):
-                local = (
-                    part
-                    if part.is_fully_addressable
-                    else multihost_utils.process_allgather(part, tiled=True)
-                )
-                whole[first : first + count] = np.asarray(local)[:count]
+            parts = jax.tree.leaves(launch(first))
+            for whole, part in zip(jax.tree.leaves(result), parts, strict=True):
+                whole[first : first + count] = _fetch(part)[:count]
             bar.update(count)
     return result
+
+
+def _fetch(part: jax.Array) -> np.ndarray:
+    if part.is_fully_addressable:
+        return np.asarray(part)
+    return np.asarray(multihost_utils.process_allgather(part, tiled=True))
 
 
 def _read_batch(batched_args: tuple[Any, ...]) -> tuple[tuple[Any, ...], int]:
@@ -97,10 +94,7 @@ def _read_batch(batched_args: tuple[Any, ...]) -> tuple[tuple[Any, ...], int]:
         raise ValueError("solve_batch runs on the host: inside jit, vmap or grad, use jax.vmap")
 
     def read(leaf: Any) -> Any:
-        is_key = isinstance(leaf, jax.Array) and jax.numpy.issubdtype(
-            leaf.dtype, jax.dtypes.prng_key
-        )
-        if is_key:
+        if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return leaf
         array = np.asarray(as_array("a batched argument", leaf))
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)

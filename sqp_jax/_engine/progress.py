@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 from jax import Array
+from tqdm import tqdm
 
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
@@ -18,8 +19,6 @@ class _Display:
         self._lock = threading.Lock()
 
     def update(self, iterations: Any, residual: Any, tol: Any, finished: Any) -> None:
-        from tqdm import tqdm
-
         with self._lock:
             if self._bar is None:
                 self._bar = tqdm(total=100, desc="sqp_jax", bar_format=_FORMAT)

@@ -16,12 +16,12 @@ import numpy as np
 from tqdm import tqdm
 
 import sqp_jax as sj
-from sqp_jax._host import cells, labelled, writing
+from sqp_jax._host import constraints, writing
 from sqp_jax._host.cli import NOT_SOLVED, NOT_VALID, OK
 from sqp_jax._host.diagnosis import Diagnosis
 from sqp_jax._host.labelled import Table
 from sqp_jax._host.layout import Dialect
-from sqp_jax._host.reading import read_rows, read_table
+from sqp_jax._host.reading import read_column, read_table, read_weights
 
 _MARKS = {"comma": ",", "point": ".", "semicolon": ";", "tab": "\t", "space": " "}
 # JAX keeps no compiled programme that has a callback, so only long solves show their residual.
@@ -45,7 +45,7 @@ def repair(arguments: Namespace) -> int:
             "fixed": arguments.fixed and read_table(arguments.fixed, Dialect()),
             "lower": _number_or_table(arguments.lower),
             "upper": _number_or_table(arguments.upper),
-            "weights": _read_weights(arguments.weights),
+            "weights": read_weights(arguments.weights),
             "min_eigenvalue": arguments.min_eigenvalue,
         }
         next(stages)
@@ -54,9 +54,8 @@ def repair(arguments: Namespace) -> int:
         next(stages)
         if report.converged:
             if arguments.plot:
-                report.plot().savefig(
-                    picture := io.BytesIO(), format=Path(arguments.plot).suffix[1:].lower(), dpi=110
-                )
+                picture, kind = io.BytesIO(), Path(arguments.plot).suffix[1:].lower()
+                report.plot().savefig(picture, format=kind, dpi=110)
             _write_matrix(arguments, dataclasses.replace(table, values=report.matrix))
             if arguments.plot:
                 writing.write_whole(arguments.plot, picture.getvalue(), arguments.force)
@@ -104,17 +103,12 @@ def nearest(arguments: Namespace) -> int:
         table = _read_input(arguments)
         Q, given = table.symmetric(), dict[str, Any]()
         table.refuse(~np.isfinite(Q), "must be a finite number")
-        for name, default in (
-            ("lower", -np.inf),
-            ("upper", np.inf),
-            ("floor", np.nan),
-            ("ceiling", np.nan),
-        ):
-            bound = _number_or_table(getattr(arguments, name))
-            given[name] = (
-                labelled.spread(table, name, bound, default) if isinstance(bound, Table) else bound
-            )
-        weights = labelled.read_weights(table, _read_weights(arguments.weights))
+        silent = {"lower": -np.inf, "upper": np.inf, "floor": np.nan, "ceiling": np.nan}
+        for name, default in silent.items():
+            given[name] = _number_or_table(getattr(arguments, name))
+            if isinstance(given[name], Table):
+                given[name] = constraints.spread(table, name, given[name], default)
+        weights = constraints.as_weights(table, read_weights(arguments.weights))
         next(stages)
         options = _options(arguments, Q.size)
         solution = sj.nearest_matrix(Q, **given, weights=weights, **options)
@@ -133,7 +127,7 @@ def traffic(arguments: Namespace) -> int:
         network = sj.read_tntp(arguments.net, arguments.trips)
         limits = arguments.limits and _number(arguments.limits)
         if arguments.limits and limits is None:
-            limits = [value for _, value in _read_column(arguments.limits)]
+            limits = [value for _, value in read_column(arguments.limits)]
         next(stages)
         options = _options(arguments, 20 * len(network.tail) * len(network.demand))
         solution = sj.solve_traffic(network, limits=limits, **options)
@@ -227,37 +221,6 @@ def _number_or_table(text: str | None) -> float | Table | None:
     return read_table(text, Dialect()) if number is None else number
 
 
-def _read_column(path: str) -> list[tuple[str, float]]:
-    """Rows of a number, or of a label and a number, under an optional heading."""
-    name, rows, _ = read_rows(path, Dialect())
-    rows = [row for row in rows if row.extent]
-    pairs = []
-    for row in rows[1:] if rows and cells.is_text(rows[0].cells[rows[0].extent - 1]) else rows:
-        *label, last = row.cells[: row.extent]
-        value = cells.parse(last, "," if "," in last else ".")
-        if value is None or len(label) > 1 or math.isnan(value) or row.extent != rows[-1].extent:
-            raise ValueError(
-                f"{name}: row {row.number} must hold a number, or a label and a number"
-            )
-        pairs.append(("".join(label), value))
-    return pairs
-
-
-def _read_weights(path: str | None) -> Any:
-    if path is None:
-        return None
-    try:
-        return read_table(path, Dialect())
-    except ValueError as not_a_table:
-        try:
-            pairs = _read_column(path)
-        except ValueError:
-            raise not_a_table from None
-    if pairs and pairs[0][0] and len(dict(pairs)) < len(pairs):
-        raise ValueError(f"{path}: a label has two weights")
-    return dict(pairs) if pairs and pairs[0][0] else [value for _, value in pairs]
-
-
 def _write_matrix(arguments: Namespace, table: Table) -> None:
     if table.labels and arguments.output.lower().endswith(".npy"):
         print(f"sqp-jax: {arguments.output} cannot hold the labels; .npz would", file=sys.stderr)
@@ -294,11 +257,7 @@ def _say(arguments: Namespace, text: str, facts: dict[str, Any], succeeded: bool
     aside = getattr(arguments, "output", None) == "-" or not (succeeded or arguments.json)
     stream = sys.stderr if aside else sys.stdout
     if arguments.json:
-        text = json.dumps(
-            {
-                k: None if isinstance(v, float) and not math.isfinite(v) else v
-                for k, v in facts.items()
-            }
-        )
+        odd = [k for k, v in facts.items() if isinstance(v, float) and not math.isfinite(v)]
+        text = json.dumps(facts | dict.fromkeys(odd))
     encoding = stream.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)

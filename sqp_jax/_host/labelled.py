@@ -1,6 +1,6 @@
 """A square table with labels, from an array, nested lists or a DataFrame."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,19 +29,21 @@ class Table:
     def refuse(self, broken: np.ndarray, reason: str) -> None:
         if broken.any():
             i, j = np.unravel_index(broken.argmax(), broken.shape)
-            raise ValueError(
-                f"{self.name}: {self.cell(int(i), int(j))} {reason}: {self.values[i, j]:.10g}"
-            )
+            where = f"{self.name}: {self.cell(int(i), int(j))}"
+            raise ValueError(f"{where} {reason}: {self.values[i, j]:.10g}")
+
+    def holding(self, name: str, values: np.ndarray) -> "Table":
+        """Another table over the same variables."""
+        return Table(values, self.labels, name, self.origin)
 
     def symmetric(self) -> np.ndarray:
         """The values with empty cells filled from their mirror images, exactly symmetric."""
         values = np.where(np.isnan(self.values), self.values.T, self.values)
         finite = np.abs(np.nan_to_num(values, posinf=0, neginf=0))
         roots = np.sqrt(np.diag(finite))
+        scale = np.maximum(np.outer(roots, roots), finite)
         with np.errstate(invalid="ignore"):
-            apart = np.abs(values - values.T) > _ROUNDING * np.maximum(
-                np.outer(roots, roots), finite
-            )
+            apart = np.abs(values - values.T) > _ROUNDING * scale
         for i, j in np.argwhere(apart)[:1]:
             raise ValueError(
                 f"{self.name} is not symmetric: {self.cell(i, j)} is {values[i, j]:.10g}, "
@@ -111,12 +113,9 @@ def as_table(name: str, value: Any) -> Table:
         return value
     rows, columns = frame_labels(value) if is_frame(value) else (None, None)
     if is_frame(value):
-        cells = value.to_numpy()
-        value = (
-            cells
-            if cells.dtype != object
-            else value.astype(object).where(value.notna(), None).to_numpy()
-        )
+        if value.to_numpy().dtype == object:
+            value = value.astype(object).where(value.notna(), None)
+        value = value.to_numpy()
     elif np.ma.isMaskedArray(value):
         value = np.ma.filled(value.astype(float), np.nan)
     elif isinstance(value, list | tuple):
@@ -128,94 +127,12 @@ def as_table(name: str, value: Any) -> Table:
     cells = np.asarray(value)
     if cells.dtype.kind not in "biuf" and cells.ndim == 2:
         for (i, j), cell in np.ndenumerate(np.asarray(value, object)):
-            if cell is not None and (
-                isinstance(cell, complex | str) or not hasattr(cell, "__float__")
-            ):
-                where = (
-                    f"row {(rows or range(i + 1))[i]!r}, column {(columns or range(j + 1))[j]!r}"
-                )
-                raise ValueError(f"{name}: {where} is not a real number: {cell!r}")
+            real = hasattr(cell, "__float__") and not isinstance(cell, complex | str)
+            if cell is not None and not real:
+                row, column = rows[i] if rows else i, columns[j] if columns else j
+                where = f"{name}: row {row!r}, column {column!r}"
+                raise ValueError(f"{where} is not a real number: {cell!r}")
     return with_labels(name, cells.astype(float) if cells.ndim == 2 else cells, rows, columns)
-
-
-def spread(table: Table, name: str, value: Any, default: float) -> np.ndarray:
-    """A symmetric matrix in the table's order, with `default` wherever `value` is silent.
-
-    `value` is a scalar, a matrix, a labelled table of any of the variables, or {(a, b): number}.
-    """
-    result = np.full(table.values.shape, np.nan)
-    if isinstance(value, Mapping):
-        for pair, number in value.items():
-            if not isinstance(pair, tuple) or len(pair) != 2:
-                raise ValueError(f"{name} must name pairs of labels, but names {pair!r}")
-            result[tuple(table.positions(name, pair))] = number
-    elif isinstance(value, Table) or np.ndim(value) > 0:
-        given = as_table(name, value)
-        if given.labels is not None and table.labels is not None:
-            places = table.positions(given.name, given.labels)
-            result[np.ix_(places, places)] = given.values
-        elif given.values.shape == result.shape:
-            result = given.values
-        else:
-            raise ValueError(
-                f"{given.name} has shape {given.values.shape}, but {table.name} has {result.shape}"
-            )
-    elif value is not None:
-        if np.isnan(value):
-            raise ValueError(f"{name} must be a number, but is NaN")
-        result[:] = value
-    result = Table(
-        result,
-        table.labels,
-        getattr(value, "name", name) if isinstance(value, Table) else name,
-        table.origin,
-    ).symmetric()
-    return np.where(np.isnan(result), default, result)
-
-
-def read_mask(table: Table, value: Any) -> np.ndarray:
-    """`fixed`, from a mask or from pairs of labels."""
-    if isinstance(value, list | set | tuple) and all(
-        isinstance(pair, tuple) and len(pair) == 2 for pair in value
-    ):
-        is_mask = len(value) == len(table.values) == 2 and all(
-            isinstance(v, bool) for pair in value for v in pair
-        )
-        value = value if is_mask else dict.fromkeys(value, 1)
-    mask = spread(table, "fixed", value, 0)
-    named = value.name if isinstance(value, Table) else "fixed"
-    Table(mask, table.labels, named, table.origin).refuse(
-        (mask != 0) & (mask != 1), "must be 0 or 1"
-    )
-    return np.asarray(mask == 1)
-
-
-def read_weights(table: Table, value: Any) -> np.ndarray | None:
-    """`weights` as a matrix. They may be given by entry or by variable, and default to 1."""
-    if value is None:
-        return None
-    n, labelled = len(table.values), hasattr(value, "items") and not is_frame(value)
-    items = dict(value.items()) if labelled else {}
-    if labelled and not all(
-        isinstance(key, tuple) and key not in (table.labels or ()) for key in items
-    ):
-        vector = np.ones(n)
-        vector[table.positions("weights", list(items))] = list(items.values())
-    elif not labelled and not isinstance(value, Table) and np.ndim(value) == 1:
-        vector = np.asarray(value, float)
-    else:
-        matrix = spread(table, "weights", items if labelled else value, 1)
-        Table(matrix, table.labels, "weights", table.origin).refuse(
-            ~((matrix >= 0) & (matrix < np.inf)), "is negative or infinite"
-        )
-        return matrix
-    if len(vector) != n:
-        raise ValueError(f"weights has {len(vector)} entries, but {table.name} has {n} variables")
-    for i in np.flatnonzero(~((vector >= 0) & (vector < np.inf)))[:1]:
-        raise ValueError(
-            f"weights must be finite and not negative, but {table.label(i)!r} has {vector[i]}"
-        )
-    return np.asarray(np.outer(np.sqrt(vector), np.sqrt(vector)))
 
 
 def like_input(original: Any, table: Table, values: np.ndarray) -> Any:

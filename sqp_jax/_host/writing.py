@@ -123,10 +123,6 @@ def _save_workbook(buffer: io.BytesIO, values: np.ndarray, labels: list[str] | N
     if labels:
         sheet.append([_corner(labels) or None, *(cell(label, "s") for label in labels)])
     for i, row in enumerate(values):
-        sheet.append(
-            [
-                *(cell(label, "s") for label in (labels or [])[i : i + 1]),
-                *(cell(repr(v), "n") for v in row.tolist()),
-            ]
-        )
+        names = [cell(labels[i], "s")] if labels else []
+        sheet.append([*names, *(cell(repr(value), "n") for value in row.tolist())])
     book.save(buffer)
