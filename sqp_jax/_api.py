@@ -12,7 +12,7 @@ from sqp_jax._host.repair import repair_correlation as repair_correlation
 from sqp_jax._host.repair import repair_covariance as repair_covariance
 from sqp_jax._host.report import Report as Report
 from sqp_jax._host.tntp import read_tntp as read_tntp
-from sqp_jax._methods.adaptive import AdaptiveSQP as AdaptiveSQP
+from sqp_jax._methods.adaptive.method import AdaptiveSQP as AdaptiveSQP
 from sqp_jax._methods.alternating import LogQuadraticADM as LogQuadraticADM
 from sqp_jax._methods.alternating import ProximalADM as ProximalADM
 from sqp_jax._methods.base import Method as Method

@@ -205,7 +205,7 @@ def test_scalar_semidefinite_bounds_clip_the_spectrum(floor, ceiling):
 
 def test_input_far_from_any_correlation_matrix():
     C = 1e3 * symmetric(5)
-    solution = sj.nearest_correlation(C)
+    solution = sj.nearest_correlation(C, lower=-1.0)
     assert solution.converged
     assert relative_error(solution.x, exact(correlation_instance(C), beta=300)) < 5e-6
 

@@ -1,14 +1,17 @@
 """The public names, and the direction of imports."""
 
 import ast
+import contextlib
 import dataclasses
 import inspect
+import io
 import re
 from pathlib import Path
 
 import pytest
 
 import sqp_jax as sj
+from sqp_jax._host.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = ["_base", "_sets", "_core", "_methods", "_engine", "_models", "_host"]
@@ -29,11 +32,27 @@ def signatures():
         value = getattr(sj, name)
         if name not in RESULTS:
             yield describe(name, value)
-        for attribute, member in (
-            vars(value).items() if name in ("Method", "Network", "Problem") else ()
-        ):
-            if inspect.isfunction(member) and not attribute.startswith("_"):
-                yield describe(f"    .{attribute}", member)
+        if name not in RESULTS and inspect.isclass(value):
+            # Each method inherits these from `Method`.
+            shared = () if value is sj.Method else ("init", "step")
+            for attribute, member in inspect.getmembers(value, inspect.isfunction):
+                if not attribute.startswith("_") and attribute not in shared:
+                    yield describe(f"    .{attribute}", member)
+
+
+def flags():
+    """Each command with its arguments, read from its own help."""
+    for command in ("", "repair", "check", "nearest", "traffic", "demo"):
+        with contextlib.redirect_stdout(io.StringIO()) as shown, pytest.raises(SystemExit):
+            main([*command.split(), "--help"])
+        names = re.findall(r"^  (?:-\w(?: \w+)?, )?(--[\w-]+|[A-Z]+\b)", shown.getvalue(), re.M)
+        yield " ".join(["sqp-jax", *command.split(), *(n for n in names if n != "--help")])
+
+
+def test_the_reference_pins_every_flag():
+    page = (ROOT / "docs" / "reference.md").read_text()
+    listed = re.findall(r"```text\n(.*?)\n```", page, re.DOTALL)[1].replace("\n    ", " ")
+    assert listed.splitlines() == list(flags())
 
 
 def test_the_reference_pins_every_public_signature():
@@ -63,7 +82,7 @@ def test_the_reference_pins_every_public_signature():
 def test_imports_point_down(layer):
     forbidden = [f"sqp_jax.{above}" for above in (*LAYERS[LAYERS.index(layer) + 1 :], "_api")]
     forbidden += ["jax._src"] + ["pandas", "matplotlib", "openpyxl"] * (layer != "_host")
-    paths = list((ROOT / "sqp_jax" / layer).glob("*.py"))
+    paths = list((ROOT / "sqp_jax" / layer).rglob("*.py"))
     assert paths
     for path in paths:
         for node in ast.walk(ast.parse(path.read_text())):

@@ -1,4 +1,4 @@
-"""`solve_qp` and `solve_game`."""
+"""`solve_qp`."""
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ import scipy.sparse
 
 import sqp_jax as sj
 from benchmarks.problems import maros_meszaros
+from sqp_jax._core.couplings import Matrix
+from sqp_jax._models import hessians
 
 NAMES = "HS21 HS53 HS118 GENHS28 QAFIRO DUAL1 DUALC1 CVXQP1_S QPCBLEND QSC205 MOSARQP2 AUG3DCQP"
 
@@ -123,6 +125,18 @@ def test_an_indefinite_p_is_named_and_never_converges():
     assert "P is not positive semidefinite" in repr(solution)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("seed", range(5))
+def test_one_small_negative_eigenvalue_is_found_and_a_zero_one_passes(seed, dtype):
+    n, rng = 200, np.random.default_rng(seed)
+    vectors = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    for lowest, convex in ((-1e-2 if dtype == np.float64 else -1e-1, False), (0, True)):
+        values = np.concatenate([[lowest], np.zeros(40 * seed), np.geomspace(1e-3, 30, n)])
+        values = np.concatenate([values[: n - 30], values[-30:]])
+        P = Matrix((vectors * values @ vectors.T).astype(dtype))
+        assert [bool(flag) for flag in jax.jit(hessians.inspect)(P)] == [True, convex]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -139,78 +153,3 @@ def test_an_indefinite_p_is_named_and_never_converges():
 def test_bad_qps_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         sj.solve_qp(**{"P": np.eye(2), "q": np.ones(2), **arguments})
-
-
-def cournot_costs():
-    """The five firms of Murphy, Sherali and Soyster (1982)."""
-
-    def cost(i, c, b):
-        return lambda q: (
-            c * q[i]
-            + b / (b + 1) * 5 ** (-1 / b) * q[i] ** (1 + 1 / b)
-            - q[i] * (5000 / q.sum()) ** (1 / 1.1)
-        )
-
-    return [
-        cost(i, c, b)
-        for i, (c, b) in enumerate(zip((10, 8, 6, 4, 2), (1.2, 1.1, 1, 0.9, 0.8), strict=True))
-    ]
-
-
-def test_cournot_market():
-    solution = sj.solve_game(cournot_costs(), [1] * 5)
-    assert solution.converged
-    np.testing.assert_allclose(
-        solution.x, [36.932511, 41.818141, 43.706578, 42.659240, 39.178952], rtol=5e-6
-    )
-
-
-def test_cournot_market_with_a_shared_cap():
-    costs = cournot_costs()
-    solve = jax.jit(
-        jax.vmap(lambda cap: sj.solve_game(costs, [1] * 5, shared=np.ones(5), limit=cap))
-    )
-    solution = solve(jnp.array([100.0, 500.0]))
-    assert solution.converged.all()
-    np.testing.assert_allclose(
-        solution.x[0], [14.0501, 17.7984, 20.9072, 23.1114, 24.1329], atol=2e-4
-    )
-    # The price is what each firm would gain from one more unit.
-    gains = [-jax.grad(cost)(solution.x[0])[i] for i, cost in enumerate(costs)]
-    np.testing.assert_allclose(gains, solution.multiplier[0, 0], rtol=1e-5)
-    assert solution.multiplier[1, 0] == 0
-
-
-def test_harkers_game():
-    costs = [
-        lambda x: x[0] ** 2 + 8 / 3 * x[0] * x[1] - 34 * x[0],
-        lambda x: x[1] ** 2 + 5 / 4 * x[0] * x[1] - 24.25 * x[1],
-    ]
-    solution = sj.solve_game(costs, [1, 1], shared=[[1, 1]], limit=[15])
-    np.testing.assert_allclose(solution.x, [5, 9], atol=1e-4)
-
-
-def test_zero_sum_game_with_players_of_different_sizes():
-    B = np.array([[1.0, 0, 1], [0, 1, 1]])
-
-    def payoff(x):
-        return (x[:2] - 1) @ B @ (x[2:] - 2) - (x[4] - 2) ** 2
-
-    solution = sj.solve_game([payoff, lambda x: -payoff(x)], [2, 3], lower=None)
-    np.testing.assert_allclose(solution.x, [1, 1, 2, 2, 2], atol=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        ({"sizes": [1]}, "one entry for each player"),
-        ({"sizes": [1, 0]}, r"sizes\[1\]"),
-        ({"costs": [jnp.sum, jnp.sin]}, r"costs\[1\] must return a scalar"),
-        ({"shared": [[1, 1]]}, "given together"),
-        ({"shared": [[1, 1, 1]], "limit": 1}, "2 columns"),
-        ({"upper": [1, -1]}, r"upper\[1\] = -1"),
-    ],
-)
-def test_bad_games_are_named(arguments, message):
-    with pytest.raises(ValueError, match=message):
-        sj.solve_game(**{"costs": [jnp.sum, jnp.sum], "sizes": [1, 1], **arguments})

@@ -125,16 +125,21 @@ def test_a_thousand_calls_neither_compile_nor_grow():
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_it_lowers_for_accelerators(platform):
+@pytest.mark.parametrize(
+    ("find", "stack"),
+    [(nearest, "16x2x32x32"), (lambda C, *_: sj.nearest_correlation(C), "16x32x32")],
+    ids=["matrix", "correlation"],
+)
+def test_it_lowers_for_accelerators(platform, find, stack):
     shapes = [jax.ShapeDtypeStruct((16, 32, 32), np.float32)] * 4
-    function = jax.jit(jax.vmap(lambda *arguments: nearest(*arguments).x))
+    function = jax.jit(jax.vmap(lambda *arguments: find(*arguments).x))
     module = jax.export.export(function, platforms=[platform])(*shapes).mlir_module()
     calls = set(re.findall(r"custom_call @([\w$.]+)", module))
     assert not [call for call in calls if "lapack" in call or "callback" in call]
     assert any("syevd" in call or "Eigh" in call for call in calls)
     assert "stablehlo.while" in module
     # The cones of all members are decomposed by one call.
-    assert re.search(r"custom_call @\w*(syevd|Eigh).*tensor<16x2x32x32xf32>", module)
+    assert re.search(rf"custom_call @\w*(syevd|Eigh).*tensor<{stack}xf32>", module)
     assert not re.search(r"dot_general.*precision = \[DEFAULT", module)
 
 

@@ -87,6 +87,13 @@ class Checks:
     def finite(self, name: str, value: Any) -> None:
         self.refuse(f"{name} must be finite", lambda xp, a: ~xp.isfinite(a), **{name: value})
 
+    def array(self, name: str, value: Any, shape: tuple[int, ...]) -> Any:
+        """`value` as a finite array of exactly this shape."""
+        value = as_array(name, value)
+        require_shape(name, value, shape, scalar=False)
+        self.finite(name, value)
+        return value
+
     def non_negative(self, name: str, value: Any) -> None:
         self.finite(name, value)
         self.refuse(f"{name} must not be negative", lambda _, a: a < 0, **{name: value})

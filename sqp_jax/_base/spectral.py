@@ -64,7 +64,10 @@ class PositivePart(Node):
 
     @classmethod
     def at(cls, matrices: Array) -> "PositivePart":
-        values, vectors = decompose(matrices)
+        return cls.of(*decompose(matrices))
+
+    @classmethod
+    def of(cls, values: Array, vectors: Array) -> "PositivePart":
         half = (values.shape[-1] + 1) // 2
         upper = values[..., half - 1 : half] <= 0
         return cls(
@@ -87,7 +90,32 @@ class PositivePart(Node):
         return self._with(values=values, half_values=half)
 
     def derivative(self, dtype: Any) -> Callable[[Array], Array]:
-        """D -> V (slopes * (V'DV)) V' on symmetric D, the formula of Daleckii and Krein.
+        """D -> V (slopes * (V'DV)) V' on symmetric D, the formula of Daleckii and Krein."""
+        slopes, every, some = self._factors(dtype)
+
+        def apply(direction: Array) -> Array:
+            with jax.default_matmul_precision("highest"):
+                part = some @ ((slopes * (some.mT @ direction @ every)) @ every.mT)
+            return jnp.where(self.upper, part + part.mT, direction - (part + part.mT))
+
+        return apply
+
+    def diagonal_derivative(self, dtype: Any) -> tuple[Callable[[Array], Array], Array]:
+        """The derivative from diagonals to diagonals, in two products, and its own diagonal."""
+        slopes, every, some = self._factors(dtype)
+
+        def diagonal(left: Array, middle: Array, right: Array, whole: Array | int) -> Array:
+            part = jnp.sum(left * jnp.matmul(right, middle.mT, precision="highest"), axis=-1)
+            return jnp.where(self.upper[..., 0], 2 * part, whole - 2 * part)
+
+        def apply(direction: Array) -> Array:
+            turned = jnp.matmul((some * direction[..., None]).mT, every, precision="highest")
+            return diagonal(some, slopes * turned, every, direction)
+
+        return apply, diagonal(some**2, slopes, every**2, 1)
+
+    def _factors(self, dtype: Any) -> tuple[Array, Array, Array]:
+        """The slopes in the half's rows, all the eigenvectors, and those of the half.
 
         The slopes are divided differences of max(., 0). For a pair of one sign that is 0 or 1,
         and otherwise the gap is a sum of magnitudes, so repeated eigenvalues need no care.
@@ -99,17 +127,9 @@ class PositivePart(Node):
         # Adding the transpose counts pairs within the half twice.
         half, n = slopes.shape[-2:]
         index = jnp.arange(n).reshape(*(1,) * (slopes.ndim - 1), n)
-        slopes = jnp.where(
-            jnp.where(self.upper, index >= n - half, index < half), slopes / 2, slopes
-        )
-        slopes, every, some = (v.astype(dtype) for v in (slopes, self.vectors, self.half_vectors))
-
-        def apply(direction: Array) -> Array:
-            with jax.default_matmul_precision("highest"):
-                part = some @ ((slopes * (some.mT @ direction @ every)) @ every.mT)
-            return jnp.where(self.upper, part + part.mT, direction - (part + part.mT))
-
-        return apply
+        within = jnp.where(self.upper, index >= n - half, index < half)
+        slopes = jnp.where(within, slopes / 2, slopes)
+        return slopes.astype(dtype), self.vectors.astype(dtype), self.half_vectors.astype(dtype)
 
 
 @jax.custom_jvp

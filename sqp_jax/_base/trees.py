@@ -104,3 +104,9 @@ def ratio(numerator: Array, denominator: Array) -> Array:
 def positive_or(value: Array, fallback: Array | float) -> Array:
     """`value` where it is positive and finite, and `fallback` elsewhere."""
     return jnp.where((value > 0) & jnp.isfinite(value), value, fallback)
+
+
+def normalised(tree: T) -> T:
+    """The multiple whose largest magnitude is 1, or zero if the tree is."""
+    size = positive_or(largest(tree), 1)
+    return jax.tree.map(lambda leaf: leaf / size, tree)

@@ -63,6 +63,9 @@ class Matrix(Coupling):
     def entries(self, function: EntryMap) -> Self:
         return self._with(values=function(self.values))
 
+    def astype(self, dtype: Any) -> Self:
+        return self._with(values=jnp.asarray(self.values, dtype))
+
     def coordinates(self) -> tuple[Array, Array]:
         """The row and the column of each of `values`, broadcastable against them."""
         return jnp.arange(self.size[0])[:, None], jnp.arange(self.size[1])[None, :]

@@ -34,8 +34,10 @@ _ADVICE = {
     Status.NUMERICAL_FAILURE: "An operator returned NaN or infinity, or the iterates overflowed. "
     "Check the operator on its whole set, or give an init at which it is finite.",
 }
-_NOT_MONOTONE = (
-    "The likely cause: an operator is not monotone (in solve_qp, P is not positive semidefinite)."
+_NOT_MONOTONE = "The likely cause: an operator is not monotone."
+_NOT_CONVEX = (
+    "INVALID_INPUT: The problem is not convex. In solve_qp, P is not positive semidefinite. In "
+    "solve_game, a cost is not convex in its player's own strategy; negate a payoff to get a cost."
 )
 
 
@@ -89,8 +91,15 @@ class Solution(Node):
             head += f", relative gap {float(self.relative_gap):.1e}"
         parts = self.x if isinstance(self.x, tuple) else (self.x,)
         shapes = ", ".join(f"{part.dtype}{list(part.shape)}" for part in parts)
-        lines = [f"Solution: {head}", f"x: {shapes}"]
-        lines += [f"{status.name}: {_ADVICE[status]}" for status in found if status in _ADVICE]
-        if np.any(np.asarray(self._not_monotone) & ~np.asarray(self.converged)):
+        return "\n  ".join([f"Solution: {head}", f"x: {shapes}", *self._advice()])
+
+    def _advice(self) -> list[str]:
+        status, caught = np.asarray(self.status), np.asarray(self._not_monotone)
+        refused = caught & (status == Status.INVALID_INPUT)
+        others = np.unique(status[~refused & (status != Status.CONVERGED)])
+        lines = [f"{Status(code).name}: {_ADVICE[Status(code)]}" for code in others]
+        if refused.any():
+            lines.append(_NOT_CONVEX)
+        if np.any(caught & ~refused & (status != Status.CONVERGED)):
             lines.append(_NOT_MONOTONE)
-        return "\n  ".join(lines)
+        return lines

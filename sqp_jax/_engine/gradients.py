@@ -16,7 +16,7 @@ from jax.scipy.sparse.linalg import gmres
 from sqp_jax._base.trees import largest, norm, positive_or
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution
-from sqp_jax._methods.adaptive import scheme
+from sqp_jax._methods.adaptive.method import fixed_point
 
 Linear = Callable[[Array], Array]
 
@@ -44,7 +44,7 @@ def _attach_jvp(
     problem, point, converged = primals
     # A second derivative passes through this rule, and must see the point move too.
     point = _attach(problem, point, converged)
-    u, advance = scheme(problem).fixed_point(problem, point)
+    u, advance = fixed_point(problem, point)
     _, linear = jax.linearize(advance, problem, u)
     still = jax.tree.map(_zero_tangent, problem)
     # Zero keeps a member that failed from delaying the others; NaN then marks its derivative.

@@ -8,7 +8,7 @@ from sqp_jax._base.checks import Checks, as_array, require_count, require_shape
 from sqp_jax._base.trees import Node, static
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
-from sqp_jax._methods.adaptive import AdaptiveSQP
+from sqp_jax._methods.adaptive.method import AdaptiveSQP
 from sqp_jax._methods.base import Method
 
 
@@ -66,11 +66,6 @@ def read_start(
     if init is None:
         return None
     multiplier = np.zeros(rows, np.float32) if init.multiplier is None else init.multiplier
-    start = Point(as_array("init.x", init.x), as_array("init.multiplier", multiplier))
-    for name, value, wanted in (
-        ("init.x", start.x, shape),
-        ("init.multiplier", start.multiplier, rows),
-    ):
-        require_shape(name, value, wanted, scalar=False)
-        checks.finite(name, value)
-    return start
+    return Point(
+        checks.array("init.x", init.x, shape), checks.array("init.multiplier", multiplier, rows)
+    )

@@ -42,16 +42,10 @@ def prepare(problem: Problem, init: Point | None, checks: Checks) -> tuple[Probl
 
 
 def _check_start(checks: Checks, init: Point, shapes: list[Shape], rows: Shape) -> None:
-    named = [
-        (f"init.x[{i}]" if len(shapes) > 1 else "init.x", x, shapes[i])
-        for i, x in enumerate(init.x)
-    ]
+    for i, (x, shape) in enumerate(zip(init.x, shapes, strict=True)):
+        checks.array(f"init.x[{i}]" if len(shapes) > 1 else "init.x", x, shape)
     if init.multiplier is not None:
-        named.append(("init.multiplier", init.multiplier, rows))
-    for name, value, shape in named:
-        if np.shape(value) != shape:
-            raise ValueError(f"{name} must have shape {shape}, but has shape {np.shape(value)}")
-        checks.finite(name, value)
+        checks.array("init.multiplier", init.multiplier, rows)
 
 
 def _as_start(problem: Problem, init: Point) -> Point:

@@ -15,7 +15,7 @@ from sqp_jax._engine.driver import iterate
 from sqp_jax._engine.gradients import with_derivative
 from sqp_jax._engine.options import Options, read_options
 from sqp_jax._engine.prepare import prepare
-from sqp_jax._methods.adaptive import AdaptiveSQP
+from sqp_jax._methods.adaptive.method import AdaptiveSQP
 from sqp_jax._methods.base import Method
 
 # Under vmap, a CPU gains from vectorising only problems with fewer unknowns than this.

@@ -1,12 +1,18 @@
 """The contract between a method and the driver."""
 
+from collections.abc import Callable
 from typing import Any
 
 from jax import Array
 
 from sqp_jax._base.checks import Checks
-from sqp_jax._base.trees import Node, largest, subtract
+from sqp_jax._base.trees import Node
 from sqp_jax._core.problem import Point, Problem
+
+# The accuracy asked of a prediction in (2.2). The paper gives no value.
+ETA = 0.95
+
+FixedPoint = tuple[Array, Callable[[Problem, Array], tuple[Array, Point]]]
 
 
 class Step(Node):
@@ -19,10 +25,6 @@ class Step(Node):
 
     point: Point
     movement: Array
-
-    @classmethod
-    def _between(cls, z: Point, predictor: Point) -> "Step":
-        return Step(predictor, largest(subtract(z, predictor)))
 
 
 class Findings(Step):

@@ -6,11 +6,11 @@ from jax import Array
 
 from sqp_jax._base import trees
 from sqp_jax._core.problem import Arrays, Point, Problem
-from sqp_jax._methods.base import Step
+from sqp_jax._methods.base import ETA, Step
 from sqp_jax._methods.inexact import Prediction, SQPMethod, State, is_accurate
 
 _MOST_STEPS = 5000
-_INNER_TOL = 1e-4  # xi is this small a share of z - predictor, or is lost in rounding
+_INNER_TOL = 1e-4  # the eta of (2.2) at which xi counts as 0
 
 
 class ExactSQP(SQPMethod):
@@ -50,21 +50,16 @@ class ExactSQP(SQPMethod):
             q, best = trees.select(better, (trial, found), (q, best))
             return q, best, jnp.where(better, jnp.minimum(1.1 * length, 1), length / 2), steps + 1
 
-        def unsolved(prediction: Prediction) -> Array:
-            rounding = (8 * jnp.finfo(problem._dtype).eps) ** 2 * parameters.squared_norm(z)
-            distance = parameters.squared_norm(trees.subtract(z, prediction.point))
-            return size(prediction.xi.x) > _INNER_TOL**2 * distance + rounding
+        def unsolved(search: Search) -> Array:
+            _, best, length, steps = search
+            solved = is_accurate(parameters, _INNER_TOL, z, best)
+            return ~solved & (steps < _MOST_STEPS) & (length > 1e-12)
 
         rest = trees.zeros_like(z.x)
         _, prediction, _, _ = jax.lax.while_loop(
-            lambda search: unsolved(search[1]) & (search[3] < _MOST_STEPS) & (search[2] > 1e-12),
+            unsolved,
             improve,
             (rest, predictor(rest), jnp.full((), 0.7, problem._dtype), jnp.zeros((), jnp.int32)),
         )
         # Whatever is left of xi enters the step length, so the theory holds if (2.2) does.
-        return self._finish(
-            problem,
-            state,
-            prediction,
-            is_accurate(parameters, jnp.asarray(0.95, problem._dtype), z, prediction),
-        )
+        return self._finish(problem, state, prediction, is_accurate(parameters, ETA, z, prediction))

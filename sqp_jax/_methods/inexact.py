@@ -12,7 +12,7 @@ from sqp_jax._base.checks import Checks, as_array, require_shape
 from sqp_jax._base.trees import Node, largest, ratio
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
-from sqp_jax._methods.base import Findings, Method, Step
+from sqp_jax._methods.base import ETA, Findings, Method, Step
 from sqp_jax._sets.product import map_sets
 
 _MOST_ENLARGEMENTS = 60
@@ -57,7 +57,9 @@ def predict(problem: Problem, parameters: Parameters, z: Point) -> Prediction:
     return Prediction(point, xi, field)
 
 
-def is_accurate(parameters: Parameters, eta: Array, z: Point, prediction: Prediction) -> Array:
+def is_accurate(
+    parameters: Parameters, eta: Array | float, z: Point, prediction: Prediction
+) -> Array:
     """Criterion (2.2). An error no larger than the rounding in z always passes."""
     mu = parameters.mu
     error = parameters.squared_norm(trees.over(prediction.xi, parameters.g))
@@ -70,9 +72,8 @@ def step_length(parameters: Parameters, z: Point, prediction: Prediction) -> Arr
     """alpha of (2.6)."""
     change = trees.subtract(z, prediction.point)
     weights = Point(tuple(r / 2 for r in parameters.r), 1 / parameters.penalty)
-    phi = trees.dot(change, trees.times(weights, change)) + trees.dot(
-        change, prediction.xi
-    )  # (2.7)
+    phi = trees.dot(change, trees.times(weights, change))  # (2.7)
+    phi += trees.dot(change, prediction.xi)
     d = trees.add_scaled(change, 1, trees.over(prediction.xi, parameters.g))  # (2.8)
     # Theorem 3.2 gives alpha >= 1/2. Only rounding, at a solution, could say otherwise.
     return jnp.maximum(ratio(phi, parameters.squared_norm(d)), 0.5)  # (2.6)
@@ -148,12 +149,8 @@ class SQPMethod(Method):
     ) -> tuple[State, Step]:
         """Correct, and report the predictor."""
         z, parameters, mu = state.z, state.parameters, state.parameters.mu
-        tau = (
-            (1 - mu)
-            / (1 + mu)
-            * jnp.asarray(self.gamma, mu.dtype)
-            * step_length(parameters, z, prediction)
-        )
+        gamma, alpha = jnp.asarray(self.gamma, mu.dtype), step_length(parameters, z, prediction)
+        tau = (1 - mu) / (1 + mu) * gamma * alpha
         weight = state.weight + tau
         average = trees.add_scaled(
             state.average, tau / weight, trees.subtract(prediction.point, state.average)
@@ -182,7 +179,7 @@ class InexactSQP(SQPMethod):
         eta: the accuracy asked of a prediction in (2.2), in (0, 1). The paper gives no value.
     """
 
-    eta: Any = 0.95
+    eta: Any = ETA
 
     def _check(self, checks: Checks, problem: Problem | None) -> None:
         require_shape("eta", self.eta, ())

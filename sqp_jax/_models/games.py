@@ -12,7 +12,8 @@ from jax import Array
 
 from sqp_jax._base.checks import Checks, as_array, require_count, working_dtype
 from sqp_jax._base.functions import Staged, as_pytree, stage
-from sqp_jax._base.trees import static
+from sqp_jax._base.patterns import pattern
+from sqp_jax._base.trees import largest, positive_or, static
 from sqp_jax._core.couplings import Matrix, as_matrix
 from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Point
@@ -20,7 +21,7 @@ from sqp_jax._core.solution import Solution
 from sqp_jax._engine.options import Options, read_options, read_start
 from sqp_jax._engine.solve import cast
 from sqp_jax._models.rows import read_bound, solve_rows
-from sqp_jax._sets.box import interval
+from sqp_jax._sets.box import Box, interval
 
 
 class _OwnGradients(Operator):
@@ -49,7 +50,8 @@ def solve_game(
 ) -> Solution:
     """Find the equilibrium at which all players pay the same price for each shared constraint.
 
-    Each cost must be convex in its player's own strategy, and the game must be monotone.
+    Each cost must be convex in its player's own strategy, and the game must be monotone. A
+    stationary point that a player is found to gain by leaving gets `Status.INVALID_INPUT`.
 
     Args:
         costs: for each player, their scalar cost as a JAX function of the whole flat vector x.
@@ -122,7 +124,40 @@ def _solve(
     valid: Array,
     dtype: Any,
 ) -> Solution:
-    matrix = data[0]._with(values=jnp.asarray(data[0].values, dtype))
+    matrix = data[0].astype(dtype)
     lower, upper, limit, start = cast((*data[1:], start), dtype, jnp.generic)
-    limits = interval(jnp.full_like(limit, -jnp.inf), limit)
-    return solve_rows(operator, interval(lower, upper), matrix, limits, start, options, valid)
+    domain, limits = interval(lower, upper), interval(jnp.full_like(limit, -jnp.inf), limit)
+
+    def is_false(x: Array) -> Array:
+        return _has_better_reply(*jax.lax.stop_gradient((operator, domain, matrix, limit, x)))
+
+    return solve_rows(operator, domain, matrix, limits, start, options, valid, is_false)
+
+
+def _has_better_reply(
+    operator: _OwnGradients, domain: Box, matrix: Matrix, limit: Array, x: Array
+) -> Array:
+    """Whether one of a few feasible moves gains a player more than a convex cost could.
+
+    That proves a stationary x to be no equilibrium, as when a payoff was given for a cost.
+    """
+    owners = np.repeat(np.arange(len(operator.sizes)), operator.sizes)
+    size, noise = positive_or(largest(x), 1), pattern(x.shape, x.dtype)
+    allowed, gradients = jnp.maximum(limit, matrix.apply(x)), operator(x)
+    lengths = jnp.array([0.03, -0.03, 1, -1, 30, -30], x.dtype)[:, None]
+    moves = size * jnp.concatenate([lengths * jnp.abs(noise)[None], lengths * noise[None]])
+    reach = 1 + jnp.max(jnp.abs(moves), axis=1) / size
+    # A cost may be 0 at x only because its terms cancel. Elsewhere it shows their size.
+    known = jnp.stack([x, domain.project(x + size * noise / 2)])
+
+    def gains(player: int, cost: Staged) -> Array:
+        replies = jnp.where((owners == player)[None], domain.project(x[None] + moves), x[None])
+        values = jax.lax.map(lambda y: cost(y).reshape(()), jnp.concatenate([known, replies]))
+        here, elsewhere, there = values[0], positive_or(jnp.abs(values[1]), 0), values[2:]
+        terms = gradients[None] * (replies - x[None])
+        rounding = jnp.abs(here) + jnp.abs(there) + reach * elsewhere + jnp.abs(terms).sum(axis=1)
+        least = here + jnp.minimum(terms.sum(axis=1), 0) - jnp.finfo(x.dtype).eps ** 0.5 * rounding
+        feasible = jnp.all(jax.vmap(matrix.apply)(replies) <= allowed[None], axis=1)
+        return jnp.any(feasible & (there < least))
+
+    return jnp.any(jnp.stack([gains(*pair) for pair in enumerate(operator.costs)]))

@@ -9,14 +9,14 @@ from jax import Array
 
 from sqp_jax._base.checks import Checks, as_array, require_shape, working_dtype
 from sqp_jax._base.spectral import symmetrise
-from sqp_jax._base.trees import Node, largest, positive_or
+from sqp_jax._base.trees import Node, largest, normalised, positive_or, static
 from sqp_jax._core.couplings import Entrywise
 from sqp_jax._core.operators import Pull
 from sqp_jax._core.problem import Block, Point, Problem, slack_block
 from sqp_jax._core.solution import Solution
 from sqp_jax._engine.options import Options, read_options, read_start
 from sqp_jax._engine.solve import cast, run
-from sqp_jax._sets.box import interval
+from sqp_jax._sets.box import FixedDiagonal, interval
 from sqp_jax._sets.psd import PSDCone
 
 
@@ -31,6 +31,8 @@ class _Data(Node):
     weights: Any
     # For a correlation matrix, the mask of entries to keep.
     fixed: Any = None
+    # Whether it is a correlation matrix with no weights, and no bounds but its floor.
+    plain: bool = static(default=False)
 
 
 def nearest_matrix(
@@ -104,14 +106,15 @@ def nearest_correlation(
     """
     checks = Checks()
     C = _read_target(checks, "C", C)
+    plain = all(argument is None for argument in (fixed, lower, upper, weights))
     lower, upper = _read_bounds(checks, C.shape, lower, upper)
     least = as_array("min_eigenvalue", min_eigenvalue)
     require_shape("min_eigenvalue", least, ())
     reason = "min_eigenvalue must lie between 0 and 1"
     checks.refuse(reason, lambda _, a: ~((a >= 0) & (a <= 1)), min_eigenvalue=least)
     mask = False if fixed is None else _read_fixed(checks, C, fixed, lower, upper)
-    data = _Data(C, lower, upper, least, None, _read_weights(checks, C.shape, weights), mask)
-    return _dispatch(checks, data, options)
+    weights = _read_weights(checks, C.shape, weights)
+    return _dispatch(checks, _Data(C, lower, upper, least, None, weights, mask, plain), options)
 
 
 def _read_target(checks: Checks, name: str, value: Any) -> Any:
@@ -195,7 +198,7 @@ def _solve_traced(
     data: _Data, start: Point | None, options: Options, valid: Array, dtype: Any
 ) -> Solution:
     data, start = cast((data, start), dtype, jnp.generic)
-    target = symmetrise(data.target)
+    target, n = symmetrise(data.target), len(data.target)
     lower, upper = _entry_bounds(data, target)
 
     # Units in which the data and a typical weight are near 1, so that no norm overflows.
@@ -204,8 +207,8 @@ def _solve_traced(
     unit = _power_of_two(largest((target, nearest, near)))
     weight, metric, heft = _weighting(data.weights, dtype)
     scale = jnp.stack([sign * metric for sign, _ in _cones(data)])
-    rhs = scale * jnp.stack([_as_matrix(bound / unit, len(target)) for _, bound in _cones(data)])
-    box = interval(lower / unit, upper / unit)
+    rhs = scale * jnp.stack([_as_matrix(bound / unit, n) for _, bound in _cones(data)])
+    box = FixedDiagonal(1 / unit, n) if data.plain else interval(lower / unit, upper / unit)
     block = Block(Pull(weight, target / unit), Entrywise(scale, stacked=True), box, target.shape)
     problem = Problem([block, slack_block(PSDCone(), rhs.shape)], rhs)
 
@@ -222,7 +225,7 @@ def _solve_traced(
     return solution._with(
         x=point.x,
         multiplier=point.multiplier,
-        certificate=Point(jnp.zeros_like(target), ray / positive_or(largest(ray), 1)),
+        certificate=Point(jnp.zeros_like(target), normalised(ray)),
         average=solution.average and restore(solution.average),
     )
 

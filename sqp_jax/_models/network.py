@@ -41,31 +41,7 @@ class Network(Node):
     nodes: Any = static(default=None)
 
     def __post_init__(self) -> None:
-        names = ("tail", "head", "demand", *_LINK_FIELDS)
-        vars(self).update({name: as_array(name, getattr(self, name)) for name in names})
-        links, zones = np.shape(self.tail), np.shape(self.demand)
-        if len(links) != 1 or links == (0,):
-            raise ValueError(f"tail must be a vector, not empty, but has shape {links}")
-        require_shape("head", self.head, links, scalar=False)
-        if len(zones) != 2 or zones[0] != zones[1] or zones[0] == 0:
-            raise ValueError(f"demand must be a square matrix, but has shape {zones}")
-        for name in _LINK_FIELDS:
-            require_shape(name, getattr(self, name), links)
-        nodes = self.nodes
-        if nodes is None and not is_traced(self.tail, self.head):
-            last = np.nan_to_num(np.concatenate([self.tail, self.head]), posinf=0).max()
-            nodes = max(int(last) + 1, zones[0])
-        vars(self).update(nodes=require_count("nodes", nodes))
-        if self.nodes < zones[0]:
-            raise ValueError(f"demand has {zones[0]} zones, but there are only {self.nodes} nodes")
-        if (
-            not isinstance(self.first_thru_node, int | np.integer)
-            or not 0 <= self.first_thru_node <= self.nodes
-        ):
-            raise ValueError(
-                f"first_thru_node must be from 0 to {self.nodes}, but is {self.first_thru_node!r}"
-            )
-        self._check(Checks())
+        vars(self).update(vars(self._checked(Checks())))
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. They may be traced, as in `replace(demand=d)`."""
@@ -79,7 +55,38 @@ class Network(Node):
         curve = jnp.where(load > 0, jnp.where(load > 0, load, 1) ** self.power, self.power == 0)
         return jnp.asarray(self.free_flow_time * (1 + self.b * curve) + self.toll)
 
-    def _check(self, checks: Checks) -> None:
+    def _checked(self, checks: Checks) -> Self:
+        """A copy whose fields are arrays, and whose nodes are counted, if it breaks no rule."""
+        names = ("tail", "head", "demand", *_LINK_FIELDS)
+        network = self._with(**{name: as_array(name, getattr(self, name)) for name in names})
+        network._check_shapes()
+        network = network._with(nodes=network._count_nodes())
+        network._check_values(checks)
+        return network
+
+    def _check_shapes(self) -> None:
+        links, zones = np.shape(self.tail), np.shape(self.demand)
+        if len(links) != 1 or links == (0,):
+            raise ValueError(f"tail must be a vector, not empty, but has shape {links}")
+        require_shape("head", self.head, links, scalar=False)
+        if len(zones) != 2 or zones[0] != zones[1] or zones[0] == 0:
+            raise ValueError(f"demand must be a square matrix, but has shape {zones}")
+        for name in _LINK_FIELDS:
+            require_shape(name, getattr(self, name), links)
+
+    def _count_nodes(self) -> int:
+        nodes, zones, first = self.nodes, len(self.demand), self.first_thru_node
+        if nodes is None and not is_traced(self.tail, self.head):
+            last = np.nan_to_num(np.concatenate([self.tail, self.head]), posinf=0).max()
+            nodes = max(int(last) + 1, zones)
+        count = require_count("nodes", nodes)
+        if count < zones:
+            raise ValueError(f"demand has {zones} zones, but there are only {count} nodes")
+        if not isinstance(first, int | np.integer) or not 0 <= first <= count:
+            raise ValueError(f"first_thru_node must be from 0 to {count}, but is {first!r}")
+        return count
+
+    def _check_values(self, checks: Checks) -> None:
         for name in ("tail", "head"):
             checks.refuse(
                 f"{name} must hold node numbers from 0 to {self.nodes - 1}",

@@ -3,6 +3,7 @@
 Multipliers here have the field's usual sign: f(x) + A'y = 0, with y > 0 at an upper bound.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,14 +12,14 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import as_array, require_shape
-from sqp_jax._base.trees import Node, largest, positive_or
+from sqp_jax._base.trees import Node, normalised
 from sqp_jax._core.couplings import Matrix
 from sqp_jax._core.problem import Block, Point, Problem, slack_block
-from sqp_jax._core.solution import Solution
+from sqp_jax._core.solution import Solution, Status
 from sqp_jax._engine.gradients import with_derivative
 from sqp_jax._engine.options import Options
 from sqp_jax._engine.solve import search
-from sqp_jax._sets.box import Box, interval
+from sqp_jax._sets.box import Box, interval, is_active
 
 # Optimisation files spell infinity as 1e20, sometimes after rounding.
 _INFINITY = 9e19
@@ -82,8 +83,12 @@ def solve_rows(
     start: Point | None,
     options: Options,
     valid: Array,
+    is_false: Callable[[Array], Array] | None = None,
 ) -> Solution:
-    """Solve the problem with x in `domain` and A x in `limits`. All data has one precision."""
+    """Solve the problem with x in `domain` and A x in `limits`. All data has one precision.
+
+    `is_false(x)` says whether a solution of the inequality fails to solve the caller's problem.
+    """
     (m, n), dtype = matrix.size, matrix.values.dtype
     zero = Point(jnp.zeros(n, dtype), jnp.zeros(m, dtype))
 
@@ -94,11 +99,8 @@ def solve_rows(
     problem = pose(domain, matrix, limits)
     lower, upper = limits._bounds(zero.multiplier)
     folded = jax.lax.stop_gradient(_fold(matrix, domain._bounds(zero.x), lower, upper))
-    kept = (
-        matrix._with(values=jnp.where(folded.rows[matrix.coordinates()[0]], 0, matrix.values))
-        if m
-        else matrix
-    )
+    emptied = folded.rows[matrix.coordinates()[0]] if m else False
+    kept = matrix.entries(lambda a: jnp.where(emptied, 0, a))
     loose = interval(
         jnp.where(folded.rows, -jnp.inf, lower), jnp.where(folded.rows, jnp.inf, upper)
     )
@@ -108,27 +110,25 @@ def solve_rows(
 
     def unfold(point: Point) -> Point:
         x, y = point.x[0], jnp.where(folded.rows, 0, point.multiplier)
-        near = jnp.finfo(dtype).eps ** 0.5 * largest(x)
-        active = x - folded.box[0] <= near, folded.box[1] - x <= near
+        active = is_active(x - folded.box[0], x), is_active(folded.box[1] - x, x)
         y = y + folded.multipliers(operator(x) - matrix.adjoint(y), active)
         return Point((x, limits.project(matrix.apply(x))), y)
 
     ray = jnp.where(folded.rows, 0, solution.certificate.multiplier)
     ray = ray + folded.multipliers(-matrix.adjoint(ray), (jnp.ones(n, bool),) * 2)
-    point, average, ray = jax.lax.stop_gradient(
-        (
-            unfold(Point(solution.x, solution.multiplier)),
-            solution.average and unfold(solution.average),
-            ray,
+    point, average = unfold(Point(solution.x, solution.multiplier)), solution.average
+    point, average, ray = jax.lax.stop_gradient((point, average and unfold(average), ray))
+    if is_false is not None:
+        refuted = solution.converged & is_false(point.x[0])
+        point = jax.tree.map(lambda v: jnp.where(refuted, jnp.nan, v), point)
+        solution = solution._with(
+            status=jnp.where(refuted, Status.INVALID_INPUT, solution.status).astype(jnp.int32),
+            _not_monotone=solution._not_monotone | refuted,
         )
-    )
     solution = with_derivative(problem, solution._with(x=point.x, multiplier=point.multiplier))
     return solution._with(
         x=solution.x[0],
         multiplier=0 - solution.multiplier,
-        certificate=Point(
-            solution.certificate.x[0] / positive_or(largest(solution.certificate.x[0]), 1),
-            0 - ray / positive_or(largest(ray), 1),
-        ),
+        certificate=Point(normalised(solution.certificate.x[0]), 0 - normalised(ray)),
         average=average and Point(average.x[0], -average.multiplier),
     )

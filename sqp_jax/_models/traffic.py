@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import Checks, as_array, require_shape, working_dtype
-from sqp_jax._base.trees import largest, positive_or, ratio, static
+from sqp_jax._base.trees import normalised, positive_or, ratio, static
 from sqp_jax._core.couplings import Coupling, EntryMap
 from sqp_jax._core.operators import Operator, Zero
 from sqp_jax._core.problem import Block, Point, Problem
@@ -17,7 +17,7 @@ from sqp_jax._core.solution import Solution
 from sqp_jax._engine.options import Options, read_options, read_start
 from sqp_jax._engine.solve import cast, run
 from sqp_jax._models.network import Network, is_unreachable, shortest_times
-from sqp_jax._sets.box import interval
+from sqp_jax._sets.box import interval, is_active
 
 
 class _LinkCosts(Operator):
@@ -86,9 +86,8 @@ def solve_traffic(network: Network, *, limits: Any = None, **options: Any) -> So
         raise ValueError(f"network must be a Network, but is {type(network).__name__}")
     checks = Checks()
     settings, init = read_options(checks, **options)
-    # A network that was rebuilt as a pytree has not been checked.
-    network = network.replace()
-    network._check(checks)
+    # A network that was rebuilt as a pytree has not been checked, nor has any traced field.
+    network = network._checked(checks)
     checks.refuse(
         "trips are asked for between zones that no path joins",
         lambda _, trips, cut: (trips > 0) & cut,
@@ -153,8 +152,7 @@ def _solve(
     def read(point: Point) -> Point:
         flow = jnp.where(point.x[1] < 0, 0, point.x[1])
         toll = point.multiplier[-links:] - network.cost(flow)
-        slack = limits - flow > jnp.finfo(dtype).eps ** 0.5 * largest(flow)
-        return Point(flow, jnp.where(slack | (toll < 0), 0, toll))
+        return Point(flow, jnp.where(~is_active(limits - flow, flow) | (toll < 0), 0, toll))
 
     answer = read(Point(solution.x, solution.multiplier))
     # Link lengths under which the trips need more road than the limits allow.
@@ -164,7 +162,7 @@ def _solve(
     return solution._with(
         x=answer.x,
         multiplier=answer.multiplier,
-        certificate=Point(zero.x[1], lengths / positive_or(largest(lengths), 1)),
+        certificate=Point(zero.x[1], normalised(lengths)),
         average=solution.average and read(solution.average),
         relative_gap=_relative_gap(*jax.lax.stop_gradient((network, answer))),
         _hidden=Point(solution.x[0], solution.multiplier),

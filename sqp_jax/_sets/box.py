@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from sqp_jax._base.checks import Checks, as_array
+from sqp_jax._base.trees import largest, static
 from sqp_jax._sets.base import ConvexSet
 from sqp_jax._sets.root import sqp_root
 
@@ -112,6 +113,22 @@ class Free(Intervals):
 
     def _ends(self) -> tuple[Any, Any]:
         return -np.inf, np.inf
+
+
+class FixedDiagonal(Intervals):
+    """The n x n matrices whose diagonal entries all equal `value`."""
+
+    value: Any
+    n: int = static()
+
+    def _ends(self) -> tuple[Any, Any]:
+        diagonal = jnp.eye(self.n, dtype=bool)
+        return jnp.where(diagonal, self.value, -np.inf), jnp.where(diagonal, self.value, np.inf)
+
+
+def is_active(gap: Array, x: Array) -> Array:
+    """Whether each entry of `x`, which lies `gap` inside a bound, is on it but for rounding."""
+    return gap <= jnp.finfo(x.dtype).eps ** 0.5 * largest(x)
 
 
 def interval(lower: Any, upper: Any) -> Box:

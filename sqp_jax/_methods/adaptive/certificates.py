@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import trees
-from sqp_jax._base.trees import largest, positive_or
+from sqp_jax._base.trees import largest, normalised, positive_or
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.optimality import Units
@@ -41,7 +41,7 @@ def _infeasible(problem: Problem, units: Units, point: Point, y: Array) -> tuple
     _, slack = problem._without_slack()
     if slack is not None:
         y = y + slack._support(-y)[1]
-    y = y / positive_or(largest(y), 1)
+    y = normalised(y)
     parts = [d._support(v) for d, v in zip(problem._domains, problem.adjoint(y), strict=True)]
     margin = trees.dot(problem.rhs, y) - sum(value for value, _ in parts)
     leaks = trees.times(units.scaling.columns, tuple(leak for _, leak in parts))
@@ -81,4 +81,4 @@ def _unbounded(
     leak = jnp.sum(jnp.abs(rows * problem._couple(ray)))
     doubt = force * (jnp.finfo(problem._dtype).eps ** 0.5 + radius * leak)
     doubt += sum(jnp.sum(jnp.abs(part)) for part in trees.times(d, far)) * reach / distance
-    return steady & (margin > doubt), jax.tree.map(lambda v: v / positive_or(largest(ray), 1), ray)
+    return steady & (margin > doubt), normalised(ray)

@@ -6,14 +6,17 @@ and no correction is needed. The whole state is t = S + b - lambda / beta, from 
 decomposition recovers S and lambda.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import spectral, trees
-from sqp_jax._base.trees import largest, norm, positive_or, ratio
+from sqp_jax._base.trees import largest, norm, normalised, ratio
 from sqp_jax._core.operators import Pull
 from sqp_jax._core.problem import Point, Problem
+from sqp_jax._methods.base import FixedPoint
 
+MOST_BETA = 16.0  # relative to a typical weight
 _NEGLIGIBLE_WEIGHT = 1e-4  # relative to a typical one; below it an entry is held less tightly
 _ENTRY_SLACK = 10  # no single entry may be this many times worse than the whole
 _NEAR = 1e-3  # a distance below this share of |X| need not be accurate relative to itself
@@ -100,7 +103,7 @@ def certify(problem: Problem, x: Array, violation: Array) -> tuple[Array, Array]
     box = problem.blocks[0]
     a, (lower, upper) = box.coupling.scale, box.domain._bounds(x)
     sign, identity = jnp.sign(a[:, :1, :1]), jnp.eye(len(x), dtype=x.dtype)
-    y = spectral.positive_part(-spectral.symmetrise(violation) / positive_or(largest(violation), 1))
+    y = spectral.positive_part(-spectral.symmetrise(normalised(violation)))
     if len(a) == 1:
         # A variable whose diagonal entry is free to grow takes no part in any conflict.
         held = jnp.isfinite(jnp.diagonal(jnp.where(sign[0] > 0, upper, lower)))
@@ -120,4 +123,18 @@ def certify(problem: Problem, x: Array, violation: Array) -> tuple[Array, Array]
     rounding = 20 * eps * (jnp.sum(jnp.linalg.norm(y, axis=(1, 2)) * sizes) + jnp.abs(support))
     sealed = largest(leak) <= 20 * eps * largest(a * y)
     proved = sealed & (trees.dot(problem.rhs, y) - support > rounding)
-    return proved, jnp.where(proved, y / largest(y), 0)
+    return proved, jnp.where(proved, normalised(y), 0)
+
+
+def fixed_point(problem: Problem, point: Point) -> FixedPoint:
+    level = problem.blocks[0].coupling.apply(point.x[0])
+    sizes = map(norm, jax.lax.stop_gradient((point.multiplier, level)))
+    beta = jnp.minimum(1.6 * jnp.sqrt(1 + ratio(*sizes)), MOST_BETA)
+
+    def advance(problem: Problem, u: Array) -> tuple[Array, Point]:
+        t = u.reshape(level.shape)
+        negative = -spectral.positive_part(problem.rhs - t)
+        _, x, violation = box_step(problem, t, negative, beta)
+        return (t + violation).ravel(), to_point(problem, t, negative, x, beta)
+
+    return to_state(problem, point, beta).ravel(), advance

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base.patterns import pattern
-from sqp_jax._base.trees import largest, norm, positive_or
+from sqp_jax._base.trees import largest, norm, normalised, positive_or
 from sqp_jax._core.operators import Zero
 from sqp_jax._core.problem import Block
 
@@ -35,13 +35,7 @@ def estimate_curvature(
         size = positive_or(
             largest((x / unit, force * jax.lax.rsqrt(jnp.maximum(metric, guess)))), 1
         )
-        step = (
-            jnp.finfo(x.dtype).eps ** (1 / 3)
-            * size
-            * unit
-            * direction
-            / positive_or(largest(direction), 1)
-        )
+        step = jnp.finfo(x.dtype).eps ** (1 / 3) * size * unit * normalised(direction)
 
         def visit(sign: Array) -> tuple[Array, Array]:
             end = block.domain.project(x + sign * step)

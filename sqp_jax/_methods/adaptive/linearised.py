@@ -13,11 +13,11 @@ from sqp_jax._base import trees
 from sqp_jax._base.trees import Node, positive_or
 from sqp_jax._core.operators import Zero
 from sqp_jax._core.problem import Arrays, Point, Problem
-from sqp_jax._methods.curvature import estimate_curvature
+from sqp_jax._methods.adaptive.curvature import estimate_curvature
+from sqp_jax._methods.base import ETA
 from sqp_jax._methods.scaling import Scaling
 from sqp_jax._sets.base import ConvexSet
 
-_ETA = 0.95
 _MARGIN = 1.25  # C starts this far above the estimated curvature, so that (2.2) has room
 
 
@@ -94,7 +94,7 @@ def is_accurate(main: Problem, metric: Metric, z: Point, outcome: Sweep) -> Arra
     """Criterion (2.2), with only the curvature part of the metric on its right."""
     moves = trees.subtract(z.x, outcome.predictor.x)
     parts = zip(_significant(metric, outcome), moves, metric.primal, metric.curvature, strict=True)
-    excess = tuple(jnp.sum(error**2 / g - _ETA**2 * c * move**2) for error, move, g, c in parts)
+    excess = tuple(jnp.sum(error**2 / g - ETA**2 * c * move**2) for error, move, g, c in parts)
     return jnp.asarray(sum(_varying(main, excess)) <= 0)
 
 
@@ -119,7 +119,7 @@ def enlarged(main: Problem, metric: Metric, z: Point, outcome: Sweep) -> Metric:
 
     def grow(domain: ConvexSet, c: Array, g: Array, error: Array, move: Array) -> Array:
         secant = jnp.minimum(1.3 * error / jnp.abs(move), positive_or(enough, 16) * g)
-        broke = finite & (error**2 > _ETA**2 * c * g * move**2)
+        broke = finite & (error**2 > ETA**2 * c * g * move**2)
         c = jnp.where(broke, jnp.maximum(1.5 * c, secant), c)
         return domain._metric(jnp.where(jnp.isfinite(error), c, c + 3 * g))
 

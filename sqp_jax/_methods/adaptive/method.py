@@ -6,13 +6,22 @@ from typing import Any
 from jax import Array
 
 from sqp_jax._core.problem import Point, Problem
-from sqp_jax._methods import exact, restarted, two_group
-from sqp_jax._methods.base import Method, Step
+from sqp_jax._methods.adaptive import closed_form, diagonal, restarted, two_group
+from sqp_jax._methods.base import FixedPoint, Method, Step
 
 
-def scheme(problem: Problem) -> ModuleType:
+def _form(problem: Problem) -> ModuleType:
     """The form of the method that suits the problem: exact block steps, where they exist."""
-    return two_group if exact.applies(problem) else restarted
+    if not closed_form.applies(problem):
+        return restarted
+    return diagonal if diagonal.applies(problem) else two_group
+
+
+def fixed_point(problem: Problem, point: Point) -> FixedPoint:
+    """A solution as a fixed point u of a step, and the map (problem, u) -> (image, solution)."""
+    if closed_form.applies(problem):
+        return closed_form.fixed_point(problem, point)
+    return restarted.fixed_point(problem, point)
 
 
 class AdaptiveSQP(Method):
@@ -23,11 +32,11 @@ class AdaptiveSQP(Method):
     """
 
     def init(self, problem: Problem, start: Point) -> Any:
-        return scheme(problem).init(problem, start)
+        return _form(problem).init(problem, start)
 
     def step(self, problem: Problem, state: Any, tol: Array, remaining: Array) -> tuple[Any, Step]:
-        result: tuple[Any, Step] = scheme(problem).step(problem, state, tol, remaining)
+        result: tuple[Any, Step] = _form(problem).step(problem, state, tol, remaining)
         return result
 
     def _default_iterations(self, problem: Problem) -> int:
-        return int(scheme(problem).DEFAULT_ITERATIONS)
+        return 20_000 if closed_form.applies(problem) else 100_000

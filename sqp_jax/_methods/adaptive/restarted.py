@@ -13,15 +13,14 @@ from sqp_jax._base.trees import Node, largest, positive_or, select
 from sqp_jax._core.operators import Operator, Zero
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
-from sqp_jax._methods import linearised
-from sqp_jax._methods.anderson import Anderson
-from sqp_jax._methods.base import Findings
-from sqp_jax._methods.certificates import certify
-from sqp_jax._methods.linearised import Metric
+from sqp_jax._methods.adaptive import linearised
+from sqp_jax._methods.adaptive.anderson import Anderson
+from sqp_jax._methods.adaptive.certificates import certify
+from sqp_jax._methods.adaptive.linearised import Metric
+from sqp_jax._methods.base import Findings, FixedPoint
 from sqp_jax._methods.optimality import Residuals, Units, find_units, measure
 from sqp_jax._methods.scaling import Scaling, equilibrate
 
-DEFAULT_ITERATIONS = 100_000
 _MEMORY = 10
 _CHECK_EVERY = 20
 _SHORTEST_EPOCH = 16
@@ -271,10 +270,7 @@ def _metric_at(main: Problem, z: Point) -> Metric:
     )
 
 
-def fixed_point(
-    problem: Problem, point: Point
-) -> tuple[Array, Callable[[Problem, Array], tuple[Array, Point]]]:
-    """A solution as a fixed point u, and the map (problem, u) -> (its image, the solution)."""
+def fixed_point(problem: Problem, point: Point) -> FixedPoint:
     main, _ = problem._without_slack()
     z = Point(point.x[: len(main.blocks)], point.multiplier)
     metric = _metric_at(*jax.lax.stop_gradient((main, z)))

@@ -17,16 +17,15 @@ from sqp_jax._base.spectral import PositivePart
 from sqp_jax._base.trees import Node, largest, norm, positive_or, ratio
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
-from sqp_jax._methods import exact
-from sqp_jax._methods.anderson import Anderson
+from sqp_jax._methods.adaptive import closed_form
+from sqp_jax._methods.adaptive.anderson import Anderson
 from sqp_jax._methods.base import Findings
 
-DEFAULT_ITERATIONS = 20_000
 _RELAXATION = 1.8
 _MEMORY = 5
 _MOST_MODEL_STEPS = 30
 # beta is relative to a typical weight. Too small a value costs far less than too large a one.
-_FIRST_BETA, _LEAST_BETA, _MOST_BETA = 2.5, 0.03, 16.0
+_FIRST_BETA, _LEAST_BETA = 2.5, 0.03
 _LAST_BETA_ROUND = 1000  # beta is fixed from here on, which the proof of convergence needs
 
 
@@ -54,12 +53,12 @@ class State(Node):
 def init(problem: Problem, start: Point) -> State:
     zero, count = jnp.zeros((), problem._dtype), jnp.zeros((), jnp.int32)
     beta = zero + _FIRST_BETA
-    t = exact.to_state(problem, start, beta)
+    t = closed_form.to_state(problem, start, beta)
     no = jnp.zeros((), bool)
     return State(
         t=t,
         beta=beta,
-        most_beta=zero + _MOST_BETA,
+        most_beta=zero + closed_form.MOST_BETA,
         modelled=no,
         fallback=t,
         size=zero + jnp.inf,
@@ -78,9 +77,9 @@ def step(problem: Problem, state: State, tol: Array, remaining: Array) -> tuple[
     t, beta = state.t, state.beta
     excess = PositivePart.at(problem.rhs - t)
     negative = -excess.value(problem.rhs - t)
-    _, x, violation = exact.box_step(problem, t, negative, beta)
-    point = exact.to_point(problem, t, negative, x, beta)
-    residual = exact.residual(problem, point, violation, -excess.values[:, ::-1], tol)
+    _, x, violation = closed_form.box_step(problem, t, negative, beta)
+    point = closed_form.to_point(problem, t, negative, x, beta)
+    residual = closed_form.residual(problem, point, violation, -excess.values[:, ::-1], tol)
 
     # A plain step never raises this residual, so the model must beat the last two.
     progress = norm(violation) / state.size
@@ -89,7 +88,7 @@ def step(problem: Problem, state: State, tol: Array, remaining: Array) -> tuple[
     )
     infeasible, ray = when(
         keep & (progress > 0.8) & (residual > tol),
-        lambda _: exact.certify(problem, x, violation),
+        lambda _: closed_form.certify(problem, x, violation),
         (jnp.zeros((), bool), jnp.zeros_like(t)),
     )
     findings = Findings(
@@ -105,7 +104,7 @@ def step(problem: Problem, state: State, tol: Array, remaining: Array) -> tuple[
     state = _review(state, keep, t - negative, point.multiplier)
     shrink = beta / state.beta
     t, negative = t + (shrink - 1) * negative, shrink * negative
-    free, x, violation = exact.box_step(problem, t, negative, state.beta)
+    free, x, violation = closed_form.box_step(problem, t, negative, state.beta)
 
     # The last iteration must be a true one, and a finished solve needs no proposal.
     allowed = jnp.minimum(_MOST_MODEL_STEPS, remaining - findings.iterations - 1)
@@ -136,7 +135,7 @@ def _review(state: State, keep: Array, level: Array, multiplier: Array) -> State
     damping = jnp.where(keep, jnp.where(state.modelled, state.damping / 3, state.damping), damping)
     # Proposals that keep failing are a sign that beta is too large.
     most = jnp.where(
-        state.modelled, jnp.minimum(1.5 * state.most_beta, _MOST_BETA), state.most_beta
+        state.modelled, jnp.minimum(1.5 * state.most_beta, closed_form.MOST_BETA), state.most_beta
     )
     most = jnp.where(keep, most, jnp.maximum(state.most_beta / 3, 1))
 
@@ -179,7 +178,7 @@ def _linear_model(
     derivative = excess.derivative(jnp.float32)
     couple, gain, damping = jax.tree.map(
         lambda v: v.astype(jnp.float32),
-        (box.coupling, exact.gain(problem, state.beta), state.damping),
+        (box.coupling, closed_form.gain(problem, state.beta), state.damping),
     )
 
     def change(move: Array) -> Array:
@@ -215,20 +214,3 @@ def _run_model(
     )
     # A model that overflowed proposes no move, which is then rejected like any poor proposal.
     return jnp.where(jnp.isfinite(norm(move)), move, 0), anderson.count - 1
-
-
-def fixed_point(
-    problem: Problem, point: Point
-) -> tuple[Array, Callable[[Problem, Array], tuple[Array, Point]]]:
-    """A solution as a fixed point u, and the map (problem, u) -> (its image, the solution)."""
-    level = problem.blocks[0].coupling.apply(point.x[0])
-    sizes = map(norm, jax.lax.stop_gradient((point.multiplier, level)))
-    beta = jnp.minimum(1.6 * jnp.sqrt(1 + ratio(*sizes)), _MOST_BETA)
-
-    def advance(problem: Problem, u: Array) -> tuple[Array, Point]:
-        t = u.reshape(level.shape)
-        negative = -spectral.positive_part(problem.rhs - t)
-        _, x, violation = exact.box_step(problem, t, negative, beta)
-        return (t + violation).ravel(), exact.to_point(problem, t, negative, x, beta)
-
-    return exact.to_state(problem, point, beta).ravel(), advance

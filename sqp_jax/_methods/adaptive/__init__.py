@@ -1,0 +1,1 @@
+"""The default method: one form for general problems, and two for nearness."""

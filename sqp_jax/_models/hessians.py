@@ -1,0 +1,82 @@
+"""Whether the P of a QP is symmetric and semidefinite.
+
+On an indefinite P the method could stop at a saddle point, and call it a minimum.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqp_jax._base.checks import symmetry_tolerance
+from sqp_jax._base.patterns import pattern
+from sqp_jax._base.trees import dot, largest, norm, positive_or
+from sqp_jax._core.couplings import Matrix, SparseMatrix
+
+# With its diagonal scaled to 1, P is plainly indefinite if an eigenvalue is below -_INDEFINITE.
+_INDEFINITE = 1e-4
+# About the chance that such an eigenvalue escapes a search that ends within its steps.
+_CHANCE, _MOST_STEPS = 1e-4, 1000
+
+
+def check_entries(hessian: Matrix) -> None:
+    """Name an entry of a concrete P that is asymmetric, or that makes a minor negative."""
+    from scipy.sparse import coo_array
+
+    values = np.asarray(hessian.values)
+    if isinstance(hessian, SparseMatrix):
+        where = np.minimum(np.stack([hessian.rows, hessian.columns]), hessian.size[0] - 1)
+        table = coo_array((values.astype(float), tuple(where)), hessian.size).tocsr()
+    else:
+        table = coo_array(values.astype(float)).tocsr()
+    if not table.nnz:
+        return
+    noise = symmetry_tolerance(values.dtype) * abs(table).max()
+
+    def show(*places: tuple[int, int]) -> str:
+        return ", ".join(f"P[{i}, {j}] = {table[i, j]}" for i, j in dict.fromkeys(places))
+
+    skew, entries = (table - table.T).tocoo(), table.tocoo()
+    for k in np.flatnonzero(abs(skew.data) > noise)[:1]:
+        i, j = skew.row[k], skew.col[k]
+        raise ValueError(f"P must be symmetric, with both triangles: {show((i, j), (j, i))}")
+    roots = np.sqrt(np.maximum(table.diagonal(), 0) + noise)
+    most = (1 + _INDEFINITE) * roots[entries.row] * roots[entries.col]
+    for k in np.flatnonzero(abs(entries.data) > most)[:1]:
+        i, j = entries.row[k], entries.col[k]
+        minor = show((i, i), (i, j), (j, j))
+        raise ValueError(f"P must be positive semidefinite, and these entries rule it out: {minor}")
+
+
+def inspect(hessian: Matrix) -> tuple[Array, Array]:
+    """Whether P looks symmetric, and semidefinite, from products alone."""
+    n, dtype = hessian.size[0], hessian.values.dtype
+    probe, ones = pattern((n,), dtype), jnp.ones(n, dtype)
+    noise = symmetry_tolerance(dtype) * largest(hessian.values)
+    symmetric = largest(hessian.apply(probe) - hessian.adjoint(probe)) <= n * noise
+
+    on_diagonal = jnp.equal(*hessian.coordinates())
+    diagonal = hessian.entries(lambda a: jnp.where(on_diagonal, a, 0)).apply(ones)
+    scale = jax.lax.rsqrt(positive_or(jnp.maximum(jnp.abs(diagonal), noise / _INDEFINITE), 1))
+    slack = _INDEFINITE + 100 * jnp.finfo(dtype).eps * n
+    # Gershgorin's discs settle at once many of the sparse matrices on which the search is slow.
+    radii = hessian.entries(lambda a: jnp.where(on_diagonal, 0, jnp.abs(a))).apply(ones)
+    dominant = jnp.all(scale**2 * (diagonal - radii) >= -slack)
+
+    # Conjugate gradients on the scaled P + slack I. While every curvature met is positive, the
+    # residual keeps all that the probe had along any eigenvector of a negative eigenvalue.
+    Search = tuple[Array, Array, Array, Array]
+
+    def advance(search: Search) -> Search:
+        left, direction, _, steps = search
+        image = scale * hessian.apply(scale * direction) + slack * direction
+        curvature, before = dot(direction, image), dot(left, left)
+        left = left - before / curvature * image
+        return left, left + dot(left, left) / before * direction, ~(curvature <= 0), steps + 1
+
+    def unsettled(search: Search) -> Array:
+        left, _, convex, steps = search
+        return convex & ~dominant & (norm(left) > _CHANCE) & (steps < _MOST_STEPS)
+
+    first = (probe, probe, jnp.ones((), bool), jnp.zeros((), jnp.int32))
+    return symmetric, jax.lax.while_loop(unsettled, advance, first)[2]

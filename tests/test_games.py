@@ -1,0 +1,100 @@
+"""`solve_game`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sqp_jax as sj
+
+
+def cournot_costs():
+    """The five firms of Murphy, Sherali and Soyster (1982)."""
+
+    def cost(i, c, b):
+        return lambda q: (
+            c * q[i]
+            + b / (b + 1) * 5 ** (-1 / b) * q[i] ** (1 + 1 / b)
+            - q[i] * (5000 / q.sum()) ** (1 / 1.1)
+        )
+
+    return [
+        cost(i, c, b)
+        for i, (c, b) in enumerate(zip((10, 8, 6, 4, 2), (1.2, 1.1, 1, 0.9, 0.8), strict=True))
+    ]
+
+
+def test_cournot_market():
+    solution = sj.solve_game(cournot_costs(), [1] * 5)
+    assert solution.converged
+    np.testing.assert_allclose(
+        solution.x, [36.932511, 41.818141, 43.706578, 42.659240, 39.178952], rtol=5e-6
+    )
+
+
+def test_cournot_market_with_a_shared_cap():
+    costs = cournot_costs()
+    solve = jax.jit(
+        jax.vmap(lambda cap: sj.solve_game(costs, [1] * 5, shared=np.ones(5), limit=cap))
+    )
+    solution = solve(jnp.array([100.0, 500.0]))
+    assert solution.converged.all()
+    np.testing.assert_allclose(
+        solution.x[0], [14.0501, 17.7984, 20.9072, 23.1114, 24.1329], atol=2e-4
+    )
+    # The price is what each firm would gain from one more unit.
+    gains = [-jax.grad(cost)(solution.x[0])[i] for i, cost in enumerate(costs)]
+    np.testing.assert_allclose(gains, solution.multiplier[0, 0], rtol=1e-5)
+    assert solution.multiplier[1, 0] == 0
+
+
+def test_harkers_game():
+    costs = [
+        lambda x: x[0] ** 2 + 8 / 3 * x[0] * x[1] - 34 * x[0],
+        lambda x: x[1] ** 2 + 5 / 4 * x[0] * x[1] - 24.25 * x[1],
+    ]
+    solution = sj.solve_game(costs, [1, 1], shared=[[1, 1]], limit=[15])
+    np.testing.assert_allclose(solution.x, [5, 9], atol=1e-4)
+
+
+def test_zero_sum_game_with_players_of_different_sizes():
+    B = np.array([[1.0, 0, 1], [0, 1, 1]])
+
+    def payoff(x):
+        return (x[:2] - 1) @ B @ (x[2:] - 2) - (x[4] - 2) ** 2
+
+    solution = sj.solve_game([payoff, lambda x: -payoff(x)], [2, 3], lower=None)
+    np.testing.assert_allclose(solution.x, [1, 1, 2, 2, 2], atol=1e-4)
+
+
+def test_a_stationary_point_that_a_player_would_leave_is_refused():
+    def find(sign, lower, upper):
+        costs = [
+            lambda x: sign * x[0] * (x.sum() - 9),
+            lambda x: x[1] * (x.sum() - 9),
+        ]
+        return sj.solve_game(costs, [1, 1], lower=lower, upper=upper)
+
+    # Costs; a payoff for a cost, at its maximum and at a local minimum; and at a true minimum.
+    signs, lower = jnp.array([1.0, -1, -1, -1]), jnp.array([0, -np.inf, 0, 0])
+    solution = jax.vmap(find)(signs, lower, jnp.array([np.inf, np.inf, np.inf, 2]))
+    assert solution.converged.tolist() == [True, False, False, True]
+    assert solution.status[2] == sj.Status.INVALID_INPUT and np.isnan(solution.x[2]).all()
+    np.testing.assert_allclose(solution.x[::3], [[3, 3], [0, 2]], atol=1e-4)
+    assert "negate a payoff" in repr(solution)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"sizes": [1]}, "one entry for each player"),
+        ({"sizes": [1, 0]}, r"sizes\[1\]"),
+        ({"costs": [jnp.sum, jnp.sin]}, r"costs\[1\] must return a scalar"),
+        ({"shared": [[1, 1]]}, "given together"),
+        ({"shared": [[1, 1, 1]], "limit": 1}, "2 columns"),
+        ({"upper": [1, -1]}, r"upper\[1\] = -1"),
+    ],
+)
+def test_bad_games_are_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        sj.solve_game(**{"costs": [jnp.sum, jnp.sum], "sizes": [1, 1], **arguments})
