@@ -58,6 +58,46 @@ def test_the_papers_three_blocks(method):
     assert relative_error(solution.x[0], exact(instance)) < 1e-5
 
 
+def road(a):
+    return sj.solve_traffic, (sj.Network([0, 0], [1, 1], a[0], a[1], a),), {"limits": a[0]}
+
+
+def market(a):
+    return sj.solve_game, ([lambda x: x @ a @ x], [2]), {"shared": a, "limit": a[0]}
+
+
+# From a 2 x 2 array: a front end, its arguments, and its keywords.
+CALLS = {
+    "solve": lambda a: (sj.solve, (sj.Problem([sj.Block(lambda x: a @ x, a)] * 2, a[0]),), {}),
+    "matrix": lambda a: (sj.nearest_matrix, (a,), {"ceiling": a, "weights": a[0]}),
+    "correlation": lambda a: (sj.nearest_correlation, (a,), {}),
+    "qp": lambda a: (sj.solve_qp, (a, a[0], a, a[1]), {}),
+    "game": market,
+    "traffic": road,
+}
+METHODS = (
+    sj.AdaptiveSQP,
+    sj.InexactSQP,
+    sj.ExactSQP,
+    sj.ProximalADM,
+    sj.PartialSplitting,
+    sj.ParallelSplitting,
+)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", CALLS)
+def test_every_method_keeps_float32_in_every_front_end(name, method):
+    """Tracing alone shows this, so the whole grid is cheap."""
+
+    def find(a):
+        function, arguments, keywords = CALLS[name](a)
+        return function(*arguments, **keywords, method=method())
+
+    solution = jax.eval_shape(find, np.ones((2, 2), np.float32))
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(solution)} == {"float32", "int32", "bool"}
+
+
 def test_the_multiplier_update_that_1_6c_prints_diverges():
     """Take f_i = 0 and u + v = b, away from the bounds, so that a step is a matrix."""
 

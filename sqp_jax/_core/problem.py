@@ -63,8 +63,8 @@ class Block(Node):
         return isinstance(self.operator, Zero) and isinstance(self.coupling, Entrywise)
 
 
-def slack_block(domain: ConvexSet, shape: tuple[int, ...]) -> Block:
-    return Block(Zero(), Entrywise(-1.0), domain)._with(shape=shape)
+def slack_block(domain: ConvexSet, rhs: Array) -> Block:
+    return Block(Zero(), Entrywise(jnp.full((), -1, rhs.dtype)), domain)._with(shape=rhs.shape)
 
 
 class Problem(Node):

@@ -210,7 +210,7 @@ def _solve_traced(
     rhs = scale * jnp.stack([_as_matrix(bound / unit, n) for _, bound in _cones(data)])
     box = FixedDiagonal(1 / unit, n) if data.plain else interval(lower / unit, upper / unit)
     block = Block(Pull(weight, target / unit), Entrywise(scale, stacked=True), box, target.shape)
-    problem = Problem([block, slack_block(PSDCone(), rhs.shape)], rhs)
+    problem = Problem([block, slack_block(PSDCone(), rhs)], rhs)
 
     force = unit * heft * metric[None]
     x = (nearest if start is None else symmetrise(start.x)) / unit

@@ -94,7 +94,7 @@ def solve_rows(
 
     def pose(domain: Box, matrix: Matrix, limits: Box) -> Problem:
         block = Block(operator, matrix, domain, (n,))
-        return Problem([block, slack_block(limits, (m,))], zero.multiplier)
+        return Problem([block, slack_block(limits, zero.multiplier)], zero.multiplier)
 
     problem = pose(domain, matrix, limits)
     lower, upper = limits._bounds(zero.multiplier)
