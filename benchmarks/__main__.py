@@ -24,9 +24,10 @@ def plot(folder: Path, results: dict[str, list[dict]]) -> None:
             bars = axes.bar(places, costs, 0.2, label=name.replace("ours", "sqp_jax"))
             axes.bar_label(bars, fmt="%.0f", fontsize=8)
         axes.set_xticks(range(len(rows)), [row["range"] for row in rows])
+        top = 2 * axes.dataLim.ymax  # room for the tallest bar's label
         axes.set(
             yscale="log",
-            ylim=(10, None),
+            ylim=(10, top),
             ylabel="cost in eigh",
             xlabel="eigenvalues of M",
             title=f"Problem (6.1) at n = {rows[0]['n']}, at equal accuracy",
