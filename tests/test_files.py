@@ -181,13 +181,24 @@ def test_workbooks(tmp_path):
     book.save(path)
     table = read_table(path, Dialect())
     assert table.labels == ("2020", "2021") and table.symmetric()[0, 1] == 0.5
-    book.create_sheet("notes").append(["none"])
+    book.create_sheet("notes").append(["Exported on 2026-01-31"])
+    book.save(path)
+    assert read_table(path, Dialect()).labels == ("2020", "2021")
+    book["notes"].append([1])
     book.active["D4"] = "=C5"
     book.save(path)
     with pytest.raises(ValueError, match="'Sheet', 'notes'; choose one with --sheet"):
         read_table(path, Dialect())
     with pytest.raises(ValueError, match="row 4, column 4 is a formula with no saved value"):
         read_table(path, Dialect(sheet="Sheet"))
+
+
+def test_a_workbooks_labels_match_however_their_accents_are_coded(tmp_path):
+    book, path = openpyxl.Workbook(), str(tmp_path / "in.xlsx")
+    for row in ([None, "caf\u00e9", "b"], ["cafe\u0301", 1, 0.5], ["b", 0.5, 1]):
+        book.active.append(row)
+    book.save(path)
+    assert read_table(path, Dialect()).labels == ("caf\u00e9", "b")
 
 
 def test_binary_files_are_checked_before_they_are_loaded(read, tmp_path):

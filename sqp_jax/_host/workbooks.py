@@ -2,9 +2,12 @@
 
 import datetime
 import io
+import unicodedata
 import zipfile
+from collections.abc import Iterator
 from typing import IO, Any
 
+from sqp_jax._host import cells
 from sqp_jax._host.extras import need
 from sqp_jax._host.guards import MOST_BYTES, choose, limit_cells, naming_damage
 from sqp_jax._host.labelled import Table
@@ -31,14 +34,26 @@ def read_workbook(name: str, file: IO[bytes], dialect: Dialect) -> Table:
         # The size that a sheet states may be wrong.
         for sheet in (*book.worksheets, *formulas.worksheets):
             sheet.reset_dimensions()
-        title = choose(name, [s.title for s in book.worksheets if _is_filled(s)], dialect.sheet)
+        title = choose(name, _candidates(book, formulas), dialect.sheet)
         rows = _read_rows(name, book[title])
         _refuse_unsaved_formulas(name, rows, book[title], formulas[title])
     return find_table(name, rows, dialect)
 
 
-def _is_filled(sheet: Any) -> bool:
-    return any(value is not None for row in sheet.values for value in row)
+def _candidates(book: Any, formulas: Any) -> list[str]:
+    """The sheets that may hold a matrix: not those that are empty, or have only notes."""
+
+    def texts(sheet: Any) -> Iterator[str]:
+        return (_spell(value) for row in sheet.values for value in row)
+
+    return [
+        sheet.title
+        for sheet in book.worksheets
+        if any(texts(sheet))
+        and any(
+            text.startswith("=") or cells.is_number(text) for text in texts(formulas[sheet.title])
+        )
+    ]
 
 
 def _read_rows(name: str, sheet: Any) -> list[Row]:
@@ -71,4 +86,4 @@ def _refuse_unsaved_formulas(name: str, rows: list[Row], sheet: Any, formulas: A
 def _spell(value: Any) -> str:
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         value = value.date()
-    return "" if value is None else str(value).strip()
+    return "" if value is None else unicodedata.normalize("NFC", str(value).strip())
