@@ -22,7 +22,8 @@ def all_or_nothing(network: sj.Network, costs: np.ndarray) -> np.ndarray:
     nodes, zones = network.nodes, len(network.demand)
     # Links into a node that may not be crossed end at a copy of it, from which none leaves.
     ends = np.arange(nodes) + nodes * (np.arange(nodes) < network.first_thru_node)
-    where = (network.tail, ends[network.head])
+    # SciPy 1.13's shortest paths take only 32-bit indices.
+    where = (network.tail.astype(np.int32), ends[network.head].astype(np.int32))
     graph = scipy.sparse.csr_array((costs, where), shape=(2 * nodes,) * 2)
     links = np.zeros(graph.shape, int)
     links[where] = np.arange(len(costs))
