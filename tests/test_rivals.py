@@ -98,19 +98,22 @@ def test_every_method_keeps_float32_in_every_front_end(name, method):
     assert {leaf.dtype.name for leaf in jax.tree.leaves(solution)} == {"float32", "int32", "bool"}
 
 
-def test_the_multiplier_update_that_1_6c_prints_diverges():
+@pytest.mark.parametrize("r, beta", [(1.01, 1.0), (0.1, 1.0), (3.0, 0.5), (1.0, 10.0)])
+def test_the_multiplier_update_that_1_6c_prints_oscillates_for_ever(r, beta):
     """Take f_i = 0 and u + v = b, away from the bounds, so that a step is a matrix."""
 
-    def spectral_radius(printed, r=1.01, beta=1.0):
+    def rates(printed):
         def step(u, v, lam):
             new_u = (r * u + lam - beta * v) / (r + beta)
             new_v = (r * v + lam - beta * new_u) / (r + beta)
             return new_u, new_v, lam - beta * (u + v if printed else new_u + new_v)
 
+        # The eigenvalue 1 belongs to the line of solutions. The other pair turns about that line.
         values = np.linalg.eigvals(np.array([step(*row) for row in np.eye(3)]))
-        return np.abs(values[np.abs(values - 1) > 1e-9]).max()
+        return np.abs(values[np.abs(values.imag) > 1e-3])
 
-    assert spectral_radius(printed=False) < 1 < spectral_radius(printed=True)
+    assert rates(printed=True) == pytest.approx([1, 1], abs=1e-12)
+    assert rates(printed=False) == pytest.approx([r / (r + beta)] * 2, abs=1e-12)
 
 
 def test_a_method_says_when_it_does_not_apply():

@@ -96,7 +96,7 @@ class LogQuadraticADM(_TwoBlocks):
     """The logarithmic-quadratic proximal ADM (1.6), for two blocks on `NonNegative`.
 
     The multiplier is updated at the new point, as in (1.5c). The old point that (1.6c) prints is
-    taken for a misprint: with it the method diverges on simple problems.
+    taken for a misprint: with it the method oscillates for ever on a simple problem.
 
     Args:
         beta: the penalty, H = beta I.
