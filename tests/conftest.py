@@ -1,5 +1,6 @@
-"""Tests run in float64 unless they say otherwise, with implicit rank promotion forbidden."""
+"""Tests run in float64 unless they say otherwise, with implicit promotion of any kind forbidden."""
 
+import importlib.metadata
 import os
 from pathlib import Path
 
@@ -8,10 +9,35 @@ import pytest
 # Tests run side by side, and idle BLAS threads spin. This must precede NumPy's import.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import jax
+# Compiling is most of the tests' time, and XLA's optimisers are most of that. Set XLA_FLAGS, even
+# to nothing, to test optimised code. XLA aborts on a flag that it does not know.
+_VERSION = tuple(int(part) for part in importlib.metadata.version("jaxlib").split(".")[:2])
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    + " --xla_cpu_use_fusion_emitters=false" * (_VERSION <= (0, 10)),
+)
+
+import jax  # noqa: E402
+
+from sqp_jax._base.devices import accelerator_branches  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "data" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def branches(request):
+    """Run a test on the branches of each kind of device."""
+    with accelerator_branches(request.param == "accelerator"):
+        yield request.param
 
 
 @pytest.fixture(scope="session")

@@ -28,7 +28,10 @@ def test_links_and_file_names_lead_somewhere(page):
         assert any(source.match(name) for source in sources), name
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+)
 def test_examples_run(page):
     text = page.read_text()
     # A reader starts with JAX's own settings.
@@ -40,6 +43,7 @@ def test_examples_run(page):
         jax.config.update("jax_enable_x64", True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks_run_and_draw(path, monkeypatch):
     assert '"image/png"' in path.read_text()

@@ -30,6 +30,12 @@ def as_array(name: str, value: Any) -> Any:
     return value
 
 
+def as_inexact(value: Any) -> Array:
+    """`value` as a JAX array of floating or complex numbers."""
+    array = jnp.asarray(value)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
 def working_dtype(*trees: Any) -> np.dtype:
     """The widest floating type among the arrays, at least float32, within JAX's x64 setting."""
     sizes = [
@@ -74,7 +80,8 @@ class Checks:
     def refuse(self, reason: str, broken: Callable[..., Any], **arrays: Any) -> None:
         """Refuse entries at which `broken(xp, *arrays)` holds; xp is NumPy or its JAX twin."""
         if is_traced(arrays):
-            self._flags.append(jnp.any(broken(jnp, *map(jnp.asarray, arrays.values()))))
+            with jax.numpy_dtype_promotion("standard"):  # a user's arrays may be of any types
+                self._flags.append(jnp.any(broken(jnp, *map(jnp.asarray, arrays.values()))))
             return
         values = {name: np.asarray(value) for name, value in arrays.items()}
         with np.errstate(all="ignore"):

@@ -1,4 +1,8 @@
-"""Control flow that stays cheap under `vmap`."""
+"""Loops and branches that stay cheap under `vmap`, and well typed inside `shard_map`.
+
+`shard_map` requires a loop's carry to vary across devices from the start if it ever will. These
+forms see to that, so a counter may start as a plain zero.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,44 +12,84 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base.trees import select
+
 T = TypeVar("T")
+
+
+def is_per_device() -> bool:
+    """Whether this is traced inside `shard_map`."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def varying_like(value: T, others: Any) -> T:
+    """`value`, typed as varying across devices wherever any of `others` does."""
+    if not is_per_device():
+        return value
+    traced = [leaf for leaf in jax.tree.leaves(others) if isinstance(leaf, jax.core.Tracer)]
+    flags = (jnp.any(jnp.zeros_like(leaf, bool)) for leaf in traced)
+    flag = functools.reduce(jnp.logical_or, flags, jnp.zeros((), bool))
+    return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), value)
+
+
+def _as_carry(value: T, uses: Callable[[T], Any]) -> T:
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        # A constant is on no mesh, so `vmap` could not give it a sharded axis. A product is on one.
+        return jax.tree.map(lambda leaf: leaf * jnp.ones_like(leaf), value)
+    if not is_per_device():
+        return value
+    return varying_like(value, (value, jax.make_jaxpr(uses)(value).consts))
+
+
+def while_loop(unfinished: Callable[[T], Array], advance: Callable[[T], T], first: T) -> T:
+    """`jax.lax.while_loop`."""
+    first = _as_carry(first, lambda carry: (unfinished(carry), advance(carry)))
+    return jax.lax.while_loop(unfinished, lambda carry: varying_like(advance(carry), carry), first)
+
+
+def repeat(count: Array | int, advance: Callable[[Array, T], T], first: T) -> T:
+    """`jax.lax.fori_loop` from 0 to `count`."""
+    first = _as_carry(first, lambda carry: (count, advance(jnp.zeros((), jnp.int32), carry)))
+    start = 0 if isinstance(count, int) else varying_like(jnp.zeros_like(count), first)
+    return jax.lax.fori_loop(
+        start, count, lambda k, carry: varying_like(advance(k, carry), carry), first
+    )
+
+
+@jax.custom_batching.custom_vmap
+def batch_maximum(value: Array) -> Array:
+    """`value`, or under `vmap` its maximum over the members, which is then the same for all."""
+    return value
+
+
+@batch_maximum.def_vmap
+def _reduce_members(_size: int, _batched: Any, values: Array) -> tuple[Array, bool]:
+    return batch_maximum(jnp.max(values, axis=0, initial=values.dtype.type(0))), False
+
+
+@jax.custom_batching.custom_vmap
+def _if_asked(condition: Array, new: Any, old: Any) -> Any:
+    """Alone, a solve runs a branch only if it asked for it, and so has nothing to select."""
+    return new
+
+
+@_if_asked.def_vmap
+def _select_members(_size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+    axes = jax.tree.map(lambda varies: 0 if varies else None, tuple(batched))
+    chosen = jax.vmap(select, axes)(*arguments)
+    return chosen, jax.tree.map(lambda _: True, chosen)
 
 
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition` holds, or else `value`.
 
-    Under `vmap`, `lax.cond` always runs its branch. This runs it only if some member needs it.
+    Under `vmap`, `lax.cond` always runs its branch. This runs it only if some member needs it,
+    but then for all: a loop inside `update` must itself ask for `condition`.
     """
 
-    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
-        # XLA would hoist work that does not depend on the carry out of the loop.
-        return jnp.zeros((), bool), update(jax.lax.optimization_barrier(carry[1]))
+    def branch(value: T) -> T:
+        return varying_like(_if_asked(condition, update(value), value), value)
 
-    return jax.lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]
-
-
-def in_turn_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, which under `vmap` takes the members one after another if it runs on a CPU.
-
-    There a member then stays in cache, and stops when it is done. An accelerator vectorises.
-    """
-    wrapped = jax.custom_batching.custom_vmap(function)
-
-    @wrapped.def_vmap
-    def batch(_size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        leaves, structure = jax.tree.flatten(arguments)
-        varies = jax.tree.leaves(batched)
-
-        def member(inner: Callable[..., T], own: list[Array]) -> T:
-            parts = iter(own)
-            merged = [next(parts) if v else leaf for leaf, v in zip(leaves, varies, strict=True)]
-            return inner(*jax.tree.unflatten(structure, merged))
-
-        results = jax.lax.platform_dependent(
-            [leaf for leaf, v in zip(leaves, varies, strict=True) if v],
-            cpu=functools.partial(jax.lax.map, functools.partial(member, wrapped)),
-            default=jax.vmap(functools.partial(member, function)),
-        )
-        return results, jax.tree.map(lambda _: True, results)
-
-    return wrapped
+    return jax.lax.cond(
+        batch_maximum(condition), branch, lambda same: same, _as_carry(value, branch)
+    )

@@ -1,4 +1,4 @@
-"""Symmetric eigendecompositions, and the functions of a matrix built on them."""
+"""Eigendecompositions of symmetric and Hermitian matrices, and the projection built on them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,45 +7,61 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base.devices import by_platform
+from sqp_jax._base.members import over_members
 from sqp_jax._base.trees import Node
 
 
+def adjoint(matrices: Array) -> Array:
+    """The conjugate transposes."""
+    return jnp.conj(matrices.mT)
+
+
 def symmetrise(matrices: Array) -> Array:
-    return (matrices + matrices.mT) / 2
+    return (matrices + adjoint(matrices)) / 2
 
 
-def _together(matrices: Array) -> tuple[Array, Array]:
+def product(*matrices: Array) -> Array:
+    """The matrix product, from left to right, in full precision."""
+    result = matrices[0]
+    for matrix in matrices[1:]:
+        result = jnp.matmul(result, matrix, precision="highest")
+    return result
+
+
+def _eigh(matrices: Array) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(matrices, symmetrize_input=False)
     return values, vectors
 
 
 def _in_turn(matrices: Array) -> tuple[Array, Array]:
-    if matrices.ndim == 2:
-        return _together(matrices)
-    values, vectors = jax.lax.map(_together, matrices.reshape(-1, *matrices.shape[-2:]))
+    values, vectors = jax.lax.map(_eigh, matrices.reshape(-1, *matrices.shape[-2:]))
     return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
 
 
-@jax.custom_batching.custom_vmap
+@over_members
 def decompose(matrices: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues, and eigenvectors as columns, of a stack of symmetric matrices.
+    """Ascending eigenvalues, and eigenvectors as columns, of a stack of matrices.
 
     An accelerator gets one batched call. A CPU gets the matrices in turn: jaxlib hands a batch
     to the thread pool and waits, and two such calls side by side can wait on each other forever.
     """
-    result: tuple[Array, Array]
-    result = jax.lax.platform_dependent(matrices, cpu=_in_turn, default=_together)
-    return result
-
-
-@decompose.def_vmap
-def _decompose_batch(_size: int, _batched: Any, matrices: Array) -> Any:
-    return decompose(matrices), (True, True)
+    if matrices.size == matrices.shape[-1] ** 2:
+        return _eigh(matrices)
+    return by_platform(matrices, cpu=_in_turn, accelerator=_eigh)
 
 
 def compose(values: Array, vectors: Array) -> Array:
     """The exactly symmetric matrices with these eigenvalues and eigenvectors."""
-    return symmetrise(jnp.matmul(vectors * values[..., None, :], vectors.mT, precision="highest"))
+    scaled = vectors * values[..., None, :].astype(vectors.dtype)
+    return symmetrise(product(scaled, adjoint(vectors)))
+
+
+def like(vectors: Array, precision: Any) -> Any:
+    """The type, real or complex as `vectors` are, whose parts have this floating type."""
+    if not jnp.iscomplexobj(vectors):
+        return precision
+    return jnp.complex64 if jnp.dtype(precision) == jnp.float32 else jnp.complex128
 
 
 class PositivePart(Node):
@@ -89,30 +105,31 @@ class PositivePart(Node):
         values, half = (jnp.where(v > 0, factor * v, v) for v in (self.values, self.half_values))
         return self._with(values=values, half_values=half)
 
-    def derivative(self, dtype: Any) -> Callable[[Array], Array]:
+    def derivative(self, precision: Any) -> Callable[[Array], Array]:
         """D -> V (slopes * (V'DV)) V' on symmetric D, the formula of Daleckii and Krein."""
-        slopes, every, some = self._factors(dtype)
+        slopes, every, some = self._factors(like(self.vectors, precision))
 
         def apply(direction: Array) -> Array:
-            with jax.default_matmul_precision("highest"):
-                part = some @ ((slopes * (some.mT @ direction @ every)) @ every.mT)
-            return jnp.where(self.upper, part + part.mT, direction - (part + part.mT))
+            turned = slopes * product(adjoint(some), direction, every)
+            half = product(some, product(turned, adjoint(every)))
+            part = half + adjoint(half)
+            return jnp.where(self.upper, part, direction - part)
 
         return apply
 
-    def diagonal_derivative(self, dtype: Any) -> tuple[Callable[[Array], Array], Array]:
+    def diagonal_derivative(self, precision: Any) -> tuple[Callable[[Array], Array], Array]:
         """The derivative from diagonals to diagonals, in two products, and its own diagonal."""
-        slopes, every, some = self._factors(dtype)
+        slopes, every, some = self._factors(like(self.vectors, precision))
 
         def diagonal(left: Array, middle: Array, right: Array, whole: Array | int) -> Array:
-            part = jnp.sum(left * jnp.matmul(right, middle.mT, precision="highest"), axis=-1)
+            part = jnp.sum((left * product(jnp.conj(right), middle.mT)).real, axis=-1)
             return jnp.where(self.upper[..., 0], 2 * part, whole - 2 * part)
 
         def apply(direction: Array) -> Array:
-            turned = jnp.matmul((some * direction[..., None]).mT, every, precision="highest")
+            turned = product(adjoint(some * direction[..., None].astype(some.dtype)), every)
             return diagonal(some, slopes * turned, every, direction)
 
-        return apply, diagonal(some**2, slopes, every**2, 1)
+        return apply, diagonal(jnp.abs(some) ** 2, slopes.real, jnp.abs(every) ** 2, 1)
 
     def _factors(self, dtype: Any) -> tuple[Array, Array, Array]:
         """The slopes in the half's rows, all the eigenvectors, and those of the half.
@@ -132,15 +149,57 @@ class PositivePart(Node):
         return slopes.astype(dtype), self.vectors.astype(dtype), self.half_vectors.astype(dtype)
 
 
-@jax.custom_jvp
+@jax.jit
 def positive_part(matrices: Array) -> Array:
-    """The projection of symmetric matrices on the positive semidefinite cone."""
-    return PositivePart.at(matrices).value(matrices)
+    """The projection on the positive semidefinite cone, with derivatives of every order."""
+    return _projected(matrices, PositivePart.at(jax.lax.stop_gradient(matrices)))
 
 
-@positive_part.defjvp
-def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # The derivative of `eigh` itself is NaN at a repeated eigenvalue.
-    projection = PositivePart.at(primals[0])
-    change = projection.derivative(primals[0].dtype)(symmetrise(tangents[0]))
-    return projection.value(primals[0]), change
+@jax.custom_jvp
+def _projected(matrices: Array, at: PositivePart) -> Array:
+    return at.value(matrices)
+
+
+@_projected.defjvp
+def _projected_jvp(primals: tuple[Array, PositivePart], tangents: Any) -> tuple[Array, Array]:
+    """Eigenvectors have no derivative at a repeated eigenvalue, so none is taken.
+
+    With P the projection of A, and S = 2P - A its absolute value, the derivative Z along D solves
+    S Z + Z S = P D + D P. So D + Z solves a linear system whose terms are functions of A and P
+    alone. JAX differentiates that system for higher derivatives, and otherwise never forms it.
+    """
+    (A, at), D = primals, symmetrise(tangents[0])
+    P, derivative = _projected(A, at), at.derivative(at.values.dtype)
+    spectrum = jnp.abs(at.values) + jnp.maximum(at.values, 0)
+
+    def system(Y: Array) -> Array:
+        return _solve_lyapunov(3 * P - A, spectrum, at.vectors, _both_sides(2 * P - A, Y))
+
+    return P, _solve_self_adjoint(system, D, lambda Y: Y + derivative(Y)) - D
+
+
+def _both_sides(S: Array, Y: Array) -> Array:
+    return product(S, Y) + product(Y, S)
+
+
+def _solve_lyapunov(S: Array, values: Array, vectors: Array, rhs: Array) -> Array:
+    """Solve S Y + Y S = rhs, given the decomposition of the semidefinite S."""
+    sums = values[..., :, None] + values[..., None, :]
+    weights = jnp.where(sums > 0, 1 / sums, 0).astype(vectors.dtype)
+
+    def solve(Y: Array) -> Array:
+        return product(vectors, weights * product(adjoint(vectors), Y, vectors), adjoint(vectors))
+
+    return _solve_self_adjoint(lambda Y: _both_sides(S, Y), rhs, solve)
+
+
+def _solve_self_adjoint(
+    system: Callable[[Array], Array], rhs: Array, solve: Callable[[Array], Array]
+) -> Array:
+    result: Array = jax.lax.custom_linear_solve(
+        system,
+        rhs,
+        solve=lambda _, Y: solve(Y),
+        transpose_solve=lambda _, Y: jnp.conj(solve(symmetrise(jnp.conj(Y)))),
+    )
+    return result

@@ -75,6 +75,16 @@ def zeros_like(tree: T) -> T:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
+def single(tree: T) -> T:
+    """The tree in single precision."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), tree)
+
+
+def blank_rows(count: int, like: Array) -> Array:
+    """Rows of zeros, each as long as `like` and on its mesh, as writing one of them requires."""
+    return jnp.broadcast_to(jnp.zeros_like(like).reshape(1, -1), (count, like.size))
+
+
 def dot(left: T, right: T) -> Array:
     products = jax.tree.map(functools.partial(jnp.vdot, precision="highest"), left, right)
     return jnp.asarray(functools.reduce(jnp.add, jax.tree.leaves(products)))

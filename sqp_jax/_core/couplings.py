@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import Checks, as_array, is_traced
+from sqp_jax._base.control import varying_like
 from sqp_jax._base.functions import as_pytree
 from sqp_jax._base.patterns import pattern
 from sqp_jax._base.trees import Node, static
@@ -68,7 +69,8 @@ class Matrix(Coupling):
 
     def coordinates(self) -> tuple[Array, Array]:
         """The row and the column of each of `values`, broadcastable against them."""
-        return jnp.arange(self.size[0])[:, None], jnp.arange(self.size[1])[None, :]
+        rows, columns = (jnp.arange(length, dtype=jnp.int32) for length in self.size)
+        return rows[:, None], columns[None, :]
 
     def _columns(self, x: Array, axis: int) -> Array:
         length = self.size[axis]
@@ -159,7 +161,9 @@ class LinearFunction(Coupling):
         return self.function(x)
 
     def adjoint(self, y: Array) -> Array:
-        _, pull_back = jax.vjp(self.function, jnp.zeros(self.source, y.dtype))
+        # Inside `shard_map`, JAX would sum a derivative at a shared point over the devices.
+        origin, y = varying_like((jnp.zeros(self.source, y.dtype), y), (self, y))
+        _, pull_back = jax.vjp(lambda x: varying_like(self.function(x), y), origin)
         result: Array = pull_back(y)[0]
         return result
 

@@ -31,7 +31,7 @@ class Affine(Operator):
         return self.matrix.apply(x) + self.offset
 
 
-class Pull(Operator):
+class Distance(Operator):
     """f(x) = weight * (x - centre), the gradient of a weighted squared distance."""
 
     weight: Array

@@ -1,24 +1,27 @@
 """Many solves, in chunks, over several devices and hosts."""
 
+import collections
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import threadpoolctl
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from sqp_jax._base.checks import as_array, is_traced, require_count
+from sqp_jax._base.devices import takes_cpu_branches
+from sqp_jax._base.fingerprints import Keyed, contents, fingerprint
 from sqp_jax._core.solution import Solution
+from sqp_jax._engine import chunks
 
-# By default a device gets about this many bytes of arguments at a time. A solve needs some
-# dozens of times its arguments.
-_CHUNK_BYTES = 2**24
-_MOST_MEMBERS = 256
 _SPLIT = PartitionSpec("members")
 
 
@@ -31,15 +34,16 @@ def solve_batch(
 ) -> Solution:
     """Apply `function` to each member of a batch, and stack the solutions in order.
 
-    On a CPU each device solves its members in turn, so a member costs only its own iterations.
+    On a CPU every core solves members in turn, so a member costs only its own iterations.
     On an accelerator the members of a chunk advance together, and wait only for that chunk.
     Under `jax.distributed`, every process makes the same call and gets the whole result.
 
     Args:
         function: maps one member's arguments to a `Solution`. It is traced, so a member with
-            bad data gets `INVALID_INPUT`. Pass the same object again to avoid compiling again.
+            bad data gets `INVALID_INPUT`. It is compiled again only if its trace has changed.
         *batched_args: arrays, or pytrees of them, with the batch along the first axis.
         chunk_size: how many members are on the devices at once, which bounds their memory.
+            By default it follows from that memory.
         devices: the devices to share the work; by default all of them.
         progress: whether to show a progress bar.
 
@@ -55,32 +59,80 @@ def solve_batch(
         chunk_size = require_count("chunk_size", chunk_size)
     if jax.process_count() == 1:
         chosen = chosen[: max(1, min(length, chunk_size or length))]
-    size = _chunk_length(arguments, length, chunk_size, len(chosen))
-    run, sharding = _compile(function, chosen)
+    member = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), arguments)
+    # The function may read a variable that has changed since the last call, so it is traced afresh.
+    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*member)
+    key = (fingerprint(closed, derivatives=False), *map(contents, closed.consts))
+    key += (jax.tree.structure((member, shapes)),)
+    weight = sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves((member, shapes)))
+    size, threads = chunks.plan(length, weight, chosen, chunk_size)
+    in_turn = takes_cpu_branches(chosen[0])
+    run, sharding = _compile(Keyed((function, member), key), chosen, size, in_turn)
 
-    def launch(first: int) -> Any:
-        # The last chunk is filled with copies, so that every chunk has one shape.
-        members = np.minimum(np.arange(first, first + size), length - 1)
-
-        def place(leaf: Any) -> Any:
-            shape = (size, *leaf.shape[1:])
-            return jax.make_array_from_callback(shape, sharding, leaf[members].__getitem__)
-
-        return run(*jax.tree.map(place, arguments))
-
-    blank = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype), arguments)
-    shapes = run.eval_shape(*blank)
-    result: Solution = jax.tree.map(
-        lambda leaf: np.empty((length, *leaf.shape[1:]), leaf.dtype), shapes
-    )
-    with tqdm(total=length, disable=not progress or jax.process_index() > 0, unit="solve") as bar:
-        for first in range(0, length, size):
+    result: Solution = jax.tree.map(lambda a: np.empty((length, *a.shape), a.dtype), shapes)
+    starts = range(0, length, size)
+    placed = (_place(arguments, first, size, sharding) for first in starts)
+    with (
+        tqdm(total=length, disable=not progress or jax.process_index() > 0, unit="solve") as bar,
+        _sharing_cores(threads * len(chosen) if in_turn else 1),
+        contextlib.closing(_launch(run, placed, threads)) as solved,
+    ):
+        for first, chunk in zip(starts, solved, strict=True):
             count = min(size, length - first)
-            parts = jax.tree.leaves(launch(first))
-            for whole, part in zip(jax.tree.leaves(result), parts, strict=True):
+            for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(chunk), strict=True):
                 whole[first : first + count] = _fetch(part)[:count]
             bar.update(count)
     return result
+
+
+def _place(arguments: Any, first: int, size: int, sharding: NamedSharding) -> Any:
+    """A chunk on its devices. The last is filled with copies, so that all have one shape."""
+
+    def place(leaf: Any) -> Any:
+        members = np.minimum(np.arange(first, first + size), len(leaf) - 1)
+        shape = (size, *leaf.shape[1:])
+        return jax.make_array_from_callback(shape, sharding, lambda where: leaf[members[where[0]]])
+
+    return jax.tree.map(place, arguments)
+
+
+def _launch(run: Callable[..., Solution], placed: Iterable[Any], threads: int) -> Any:
+    """Yield the chunks' solutions in order, each only after the next has been launched."""
+    with ThreadPoolExecutor(threads) as pool:
+
+        def start(chunk: Any) -> Callable[[], Solution]:
+            if threads > 1:
+                return pool.submit(lambda: jax.block_until_ready(run(*chunk))).result
+            # All hosts must launch their programmes in one order, so one thread does it.
+            solution = run(*chunk)
+            return lambda: solution
+
+        waiting = collections.deque[Callable[[], Solution]]()
+        for chunk in placed:
+            waiting.append(start(chunk))
+            if len(waiting) > threads:
+                yield waiting.popleft()()
+        while waiting:
+            yield waiting.popleft()()
+
+
+@contextlib.contextmanager
+def _sharing_cores(solvers: int) -> Iterator[None]:
+    """Hold BLAS to each solver's share of the cores. Its idle threads would spin on the others'."""
+    if solvers == 1:
+        yield
+        return
+    blas = _thread_pools().select(user_api="blas")
+    allowed = min((pool["num_threads"] for pool in blas.info()), default=1)
+    with blas.limit(limits=max(1, min(allowed, chunks.cores() // solvers))):
+        yield
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (jaxlib calls SciPy's LAPACK, which must be loaded by now)
+
+    return threadpoolctl.ThreadpoolController()
 
 
 def _fetch(part: jax.Array) -> np.ndarray:
@@ -95,8 +147,11 @@ def _read_batch(batched_args: tuple[Any, ...]) -> tuple[tuple[Any, ...], int]:
 
     def read(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            return leaf
-        array = np.asarray(as_array("a batched argument", leaf))
+            return _sliceable(leaf)
+        array = as_array("a batched argument", leaf)
+        if isinstance(array, jax.Array):
+            return _sliceable(array)
+        array = np.asarray(array)
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
     arguments = jax.tree.map(read, batched_args, is_leaf=lambda node: isinstance(node, list))
@@ -106,26 +161,32 @@ def _read_batch(batched_args: tuple[Any, ...]) -> tuple[tuple[Any, ...], int]:
     return arguments, lengths[0]
 
 
-def _chunk_length(arguments: Any, length: int, chunk_size: int | None, devices: int) -> int:
-    """A multiple of the number of devices, at most `chunk_size`, that leaves little padding."""
-    if chunk_size is None:
-        member = sum(math.prod(a.shape[1:]) * a.dtype.itemsize for a in jax.tree.leaves(arguments))
-        chunk_size = devices * min(_CHUNK_BYTES // max(member, 1), _MOST_MEMBERS)
-    chunks = max(1, math.ceil(length / (devices * max(1, chunk_size // devices))))
-    return devices * max(1, math.ceil(length / (chunks * devices)))
+def _sliceable(array: jax.Array) -> jax.Array:
+    """The array where it is, but on a mesh that lets XLA choose how a slice of it is sharded."""
+    if not isinstance(sharding := array.sharding, NamedSharding):
+        return array
+    mesh = Mesh(np.asarray(sharding.mesh.devices), sharding.mesh.axis_names)
+    placed: jax.Array = jax.device_put(array, NamedSharding(mesh, sharding.spec))
+    return placed
 
 
 @functools.lru_cache(maxsize=8)
 def _compile(
-    function: Callable[..., Solution], devices: tuple[Any, ...]
+    traced: Keyed, devices: tuple[Any, ...], size: int, in_turn: bool
 ) -> tuple[Any, NamedSharding]:
-    mesh = Mesh(np.array(devices), ("members",))
+    function, member = traced.value
+    sharding = NamedSharding(Mesh(np.array(devices), ("members",)), _SPLIT)
 
     def shard(*arguments: Any) -> Solution:
-        if devices[0].platform == "cpu":
+        if in_turn:
             return jax.lax.map(lambda member: function(*member), arguments)
         return jax.vmap(function)(*arguments)
 
     # Each device runs its own loop, and never waits for another's members.
-    run = jax.shard_map(shard, mesh=mesh, in_specs=_SPLIT, out_specs=_SPLIT, check_vma=False)
-    return jax.jit(run), NamedSharding(mesh, _SPLIT)
+    run = jax.shard_map(
+        shard, mesh=sharding.mesh, in_specs=_SPLIT, out_specs=_SPLIT, check_vma=False
+    )
+    chunk = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct((size, *a.shape), a.dtype, sharding=sharding), member
+    )
+    return jax.jit(run).lower(*chunk).compile(), sharding

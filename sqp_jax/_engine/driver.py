@@ -9,16 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import trees
-from sqp_jax._base.control import when
+from sqp_jax._base.control import when, while_loop
 from sqp_jax._base.trees import Node, largest, ratio, select
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution, Status
 from sqp_jax._engine import progress
 from sqp_jax._engine.options import Options
-from sqp_jax._methods.base import Findings, Method
+from sqp_jax._methods.base import RUNNING, Findings, Method
 from sqp_jax._methods.optimality import Units, find_units, measure
-
-_RUNNING = -1
 
 
 class _Loop(Node):
@@ -43,28 +41,32 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
     units = find_units(problem, start) if shapes.residual is None else None
 
     def advance(loop: _Loop) -> _Loop:
-        state, findings = _step(method, problem, loop.state, tol, limit - loop.iterations)
+        # Under `vmap` this runs for members that have ended too. They get no iterations to spend.
+        running = loop.status == RUNNING
+        remaining = jnp.where(running, limit - loop.iterations, 0)
+        state, findings = _step(method, problem, loop.state, tol, remaining)
         iterations = loop.iterations + findings.iterations
         first = jnp.where(jnp.isfinite(loop.first_movement), loop.first_movement, findings.movement)
         if options.criterion == "kkt":
             residual, point = _kkt(problem, units, findings)
             converged = residual <= tol
         else:
-            residual, converged = _step_rule(problem, units, findings, first, tol)
+            residual, converged = _step_rule(problem, units, findings, first, tol, running)
             point = findings.point
-        status = jnp.where(iterations >= limit, Status.MAX_ITERATIONS, _RUNNING)
+        status = jnp.where(iterations >= limit, Status.MAX_ITERATIONS, RUNNING)
         status = jnp.where(converged, Status.CONVERGED, status)
-        status = jnp.where(trees.all_finite(point), status, Status.NUMERICAL_FAILURE)
-        status = jnp.where(findings.verdict >= 0, findings.verdict, status).astype(jnp.int32)
+        if findings.residual is None:  # a method that judges its own point also sees it fail
+            status = jnp.where(trees.all_finite(point), status, Status.NUMERICAL_FAILURE)
+        status = jnp.where(findings.verdict != RUNNING, findings.verdict, status).astype(jnp.int32)
 
         history = loop.history
         if history is not None:
-            slots = jnp.arange(limit)
+            slots = jnp.arange(limit, dtype=jnp.int32)
             history = jnp.where(
                 (slots >= loop.iterations) & (slots < iterations), residual, history
             )
         if options.progress:
-            progress.show(iterations, residual, tol, status != _RUNNING)
+            progress.show(running, iterations, residual, tol, status == RUNNING)
         return _Loop(
             state, findings._with(point=point), status, iterations, residual, first, history
         )
@@ -73,9 +75,7 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
     unknown = jnp.full((), jnp.nan, dtype)
     history = jnp.full(limit, unknown) if options.history else None
     loop = _Loop(state, blank, status, count, unknown, unknown, history)
-    return _solution(
-        problem, jax.lax.while_loop(lambda loop: loop.status == _RUNNING, advance, loop)
-    )
+    return _solution(problem, while_loop(lambda loop: loop.status == RUNNING, advance, loop))
 
 
 @jax.jit
@@ -107,7 +107,7 @@ def _begin(problem: Problem, init: Point | None, valid: Array) -> tuple[Point, A
     )
     finite = trees.all_finite(problem.evaluate(inner))
     spoiled = jnp.any(jnp.stack([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(problem)]))
-    status = jnp.where(finite, _RUNNING, Status.NUMERICAL_FAILURE)
+    status = jnp.where(finite, RUNNING, Status.NUMERICAL_FAILURE)
     status = jnp.where(valid & (finite | ~spoiled), status, Status.INVALID_INPUT)
     return Point(inner, multiplier), status.astype(jnp.int32)
 
@@ -121,7 +121,12 @@ def _kkt(problem: Problem, units: Units | None, findings: Findings) -> tuple[Arr
 
 
 def _step_rule(
-    problem: Problem, units: Units | None, findings: Findings, first: Array, tol: Array
+    problem: Problem,
+    units: Units | None,
+    findings: Findings,
+    first: Array,
+    tol: Array,
+    running: Array,
 ) -> tuple[Array, Array]:
     """The paper's rule: max|z - predictor| over its first value."""
     # A start that already solves the problem moves only by rounding, then and ever after.
@@ -130,7 +135,9 @@ def _step_rule(
     # Steps also shrink when R grows, so a point that is plainly no solution does not pass.
     loosest = jnp.minimum(1e3 * tol, 0.1)
     passed = when(
-        residual <= tol, lambda _: _kkt(problem, units, findings)[0] <= loosest, jnp.zeros((), bool)
+        running & (residual <= tol),
+        lambda _: _kkt(problem, units, findings)[0] <= loosest,
+        jnp.zeros((), bool),
     )
     return residual, passed
 

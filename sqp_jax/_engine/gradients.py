@@ -4,26 +4,25 @@ A solution is a fixed point u = T(u, data) of the default method's step, whichev
 it. So (I - dT/du) u' = (dT/ddata) data', which is solved without forming a matrix.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.sparse.linalg import gmres
 
-from sqp_jax._base.trees import largest, norm, positive_or
+from sqp_jax._base.control import while_loop
+from sqp_jax._base.krylov import Linear, gmres_cycle
+from sqp_jax._base.members import mesh_of
+from sqp_jax._base.trees import Node, largest, norm, positive_or
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution
-from sqp_jax._methods.adaptive.method import fixed_point
-
-Linear = Callable[[Array], Array]
+from sqp_jax._methods.default import fixed_point
 
 # A small system gets a long GMRES basis, and a large one a short basis that stays in cache.
 _BASIS_ENTRIES, _SHORTEST_CYCLE = 2**18, 10
-# The solve gives up after a round that gains next to nothing.
-_ROUND_STEPS, _MOST_ROUNDS = 300, 300
+# The solve gives up when a round of this many steps leaves more than `_STALLED` of the residual.
+_ROUND_STEPS, _MOST_ROUNDS, _STALLED = 300, 300, 0.97
 
 
 def with_derivative(problem: Problem, solution: Solution) -> Solution:
@@ -44,6 +43,11 @@ def _attach_jvp(
     problem, point, converged = primals
     # A second derivative passes through this rule, and must see the point move too.
     point = _attach(problem, point, converged)
+    with mesh_of(primals):
+        return point, _derivative(problem, point, converged, tangents[0])
+
+
+def _derivative(problem: Problem, point: Point, converged: Array, change: Problem) -> Point:
     u, advance = fixed_point(problem, point)
     _, linear = jax.linearize(advance, problem, u)
     still = jax.tree.map(_zero_tangent, problem)
@@ -53,15 +57,24 @@ def _attach_jvp(
     def solve(matvec: Linear, rhs: Array) -> Array:
         return mark * _solve_linear(matvec, jnp.where(converged, rhs, 0))
 
-    rhs = linear(tangents[0], jnp.zeros_like(u))[0]
+    rhs = linear(change, jnp.zeros_like(u))[0]
     du = jax.lax.custom_linear_solve(lambda v: v - linear(still, v)[0], rhs, solve, solve)
-    return point, jax.tree.map(lambda change: mark * change, linear(tangents[0], du)[1])
+    return jax.tree.map(lambda part: mark * part, linear(change, du)[1])
 
 
 def _zero_tangent(leaf: Array) -> Any:
     if jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
         return jnp.zeros_like(leaf)
     return np.zeros(jnp.shape(leaf), jax.dtypes.float0)
+
+
+class _Search(Node):
+    x: Array
+    residual: Array
+    # The residual's norm when the round began, and whether the last round gained too little.
+    checkpoint: Array
+    stalled: Array
+    cycles: Array
 
 
 def _solve_linear(matvec: Linear, rhs: Array) -> Array:
@@ -74,21 +87,28 @@ def _solve_linear(matvec: Linear, rhs: Array) -> Array:
     top = positive_or(largest(rhs), 1)
     scale = top * positive_or(norm(rhs / top), 1)
     rhs = rhs / scale
-    restart = min(rhs.size, max(_SHORTEST_CYCLE, _BASIS_ENTRIES // rhs.size))
-    Carry = tuple[Array, Array, Array, Array]
+    length = min(rhs.size, max(_SHORTEST_CYCLE, _BASIS_ENTRIES // rhs.size))
+    per_round = max(2, _ROUND_STEPS // length)
 
-    def improve(carry: Carry) -> Carry:
-        x, left, _, rounds = carry
-        cycles = max(2, _ROUND_STEPS // restart)
-        better, _ = gmres(
-            matvec, rhs, x, tol=wanted, restart=restart, maxiter=cycles, solve_method="incremental"
+    def unfinished(s: _Search) -> Array:
+        return (norm(s.residual) > 2 * wanted) & ~s.stalled & (s.cycles < _MOST_ROUNDS * per_round)
+
+    def improve(s: _Search) -> _Search:
+        goal = jnp.where(unfinished(s), wanted, jnp.inf).astype(rhs.dtype)
+        x = s.x + gmres_cycle(matvec, s.residual, length, goal)
+        residual = rhs - matvec(x)
+        size, cycles = norm(residual), s.cycles + 1
+        better, review = size < norm(s.residual), cycles % per_round == 0
+        return _Search(
+            jnp.where(better, x, s.x),
+            jnp.where(better, residual, s.residual),
+            jnp.where(review, size, s.checkpoint),
+            ~better | (review & (size > _STALLED * s.checkpoint)),
+            cycles,
         )
-        now = norm(matvec(better) - rhs)
-        return jnp.where(now < left, better, x), jnp.fmin(now, left), now < 0.97 * left, rounds + 1
 
-    x, left, _, _ = jax.lax.while_loop(
-        lambda carry: (carry[1] > 2 * wanted) & carry[2] & (carry[3] < _MOST_ROUNDS),
-        improve,
-        (jnp.zeros_like(rhs), norm(rhs), jnp.asarray(True), jnp.zeros((), jnp.int32)),
+    first = _Search(
+        jnp.zeros_like(rhs), rhs, norm(rhs), jnp.zeros((), bool), jnp.zeros((), jnp.int32)
     )
-    return jnp.where(left <= accepted, scale * x, jnp.nan)
+    found = while_loop(unfinished, improve, first)
+    return jnp.where(norm(found.residual) <= accepted, scale * found.x, jnp.nan)

@@ -8,8 +8,8 @@ from sqp_jax._base.checks import Checks, as_array, require_count, require_shape
 from sqp_jax._base.trees import Node, static
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
-from sqp_jax._methods.adaptive.method import AdaptiveSQP
 from sqp_jax._methods.base import Method
+from sqp_jax._methods.default import AdaptiveSQP
 
 
 class Options(Node):

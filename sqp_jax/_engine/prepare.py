@@ -1,6 +1,8 @@
 """From a user's `Problem` to one with settled shapes and precision, and no hidden data."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,10 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from sqp_jax._base.checks import Checks, as_array, is_traced, working_dtype
-from sqp_jax._base.functions import stage
+from sqp_jax._base.control import is_per_device
+from sqp_jax._base.functions import Staged, stage
 from sqp_jax._core.couplings import Absent, Coupling, LinearFunction, Matrix, Shape
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._sets.base import Projected
+
+Stage = Callable[[str, Any, Shape], Staged]
 
 
 def prepare(problem: Problem, init: Point | None, checks: Checks) -> tuple[Problem, Point | None]:
@@ -22,12 +27,12 @@ def prepare(problem: Problem, init: Point | None, checks: Checks) -> tuple[Probl
     shapes = [_block_shape(problem, i, init) for i in range(len(problem.blocks))]
     # Arrays that functions close over come to light only in a trace, and may change the precision.
     guess = working_dtype(problem)
-    staged = _stage(problem, shapes, guess)
+    staged = _stage(problem, shapes, guess, None)
     data = jax.tree.leaves((problem, staged.blocks))
     typed = any(np.ndim(v) and jnp.issubdtype(jnp.result_type(v), jnp.floating) for v in data)
     dtype = working_dtype(data if typed else (data, init))
-    if dtype != guess:
-        staged = _stage(problem, shapes, dtype)
+    if dtype != guess or is_per_device():
+        staged = _stage(problem, shapes, dtype, (data, init, checks.passed))
 
     if problem.rhs is not None:
         checks.finite("rhs", problem.rhs)
@@ -75,16 +80,17 @@ def _block_shape(problem: Problem, i: int, init: Point | None) -> Shape:
     return tuple(shape)
 
 
-def _stage(problem: Problem, shapes: list[Shape], dtype: Any) -> Problem:
+def _stage(problem: Problem, shapes: list[Shape], dtype: Any, context: Any) -> Problem:
     blocks, targets = [], []
+    trace = functools.partial(stage, dtype=dtype, context=context)
     for i, (block, shape) in enumerate(zip(problem.blocks, shapes, strict=True)):
         name, domain = f"blocks[{i}]", block.domain
         domain._check(Checks(), name, shape)
-        coupling, target = _stage_coupling(f"{name}.coupling", block.coupling, shape, dtype)
-        operator = _stage_map(f"{name}.operator", block.operator, shape, dtype)
+        coupling, target = _stage_coupling(f"{name}.coupling", block.coupling, shape, trace)
+        operator = _stage_map(f"{name}.operator", block.operator, shape, trace)
         if isinstance(domain, Projected):
             domain = Projected(
-                _stage_map(f"{name}.domain.project", domain.projection, shape, dtype)
+                _stage_map(f"{name}.domain.project", domain.projection, shape, trace)
             )
         blocks.append(block._with(operator=operator, coupling=coupling, domain=domain, shape=shape))
         targets.append(target)
@@ -95,8 +101,8 @@ def _stage(problem: Problem, shapes: list[Shape], dtype: Any) -> Problem:
     return problem._with(blocks=tuple(blocks), rhs=rhs)._recoupled(couplings)
 
 
-def _stage_map(name: str, function: Any, shape: Shape, dtype: Any) -> Any:
-    staged = stage(name, function, shape, dtype)
+def _stage_map(name: str, function: Any, shape: Shape, trace: Stage) -> Any:
+    staged = trace(name, function, shape)
     if staged.shape != shape:
         raise ValueError(
             f"{name} must return the block's shape {shape}, but returns {staged.shape}"
@@ -105,7 +111,7 @@ def _stage_map(name: str, function: Any, shape: Shape, dtype: Any) -> Any:
 
 
 def _stage_coupling(
-    name: str, coupling: Any, shape: Shape, dtype: Any
+    name: str, coupling: Any, shape: Shape, trace: Stage
 ) -> tuple[Coupling | None, Shape | None]:
     if coupling is None:
         return None, None
@@ -114,7 +120,7 @@ def _stage_coupling(
         if n != math.prod(shape) and (n,) != shape[:1]:
             raise ValueError(f"{name} has {n} columns, but the block has shape {shape}")
         return coupling, (m,) if n == math.prod(shape) else (m, *shape[1:])
-    function = stage(name, coupling, shape, dtype)
+    function = trace(name, coupling, shape)
     return LinearFunction(function, shape, function.shape), function.shape
 
 
@@ -142,7 +148,7 @@ def _check_linear(checks: Checks, name: str, coupling: LinearFunction, dtype: An
         size = jnp.max(jnp.abs(once), initial=0)
         return jnp.max(jnp.abs(twice + 2 * once), initial=0) / jnp.where(size == 0, 1, size)
 
-    if is_traced(coupling):
+    if is_traced(coupling) or is_per_device():
         found = defect()
     else:
         with jax.ensure_compile_time_eval():

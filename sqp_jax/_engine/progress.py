@@ -5,8 +5,11 @@ import threading
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from tqdm import tqdm
+
+from sqp_jax._base.control import batch_maximum
 
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
@@ -18,7 +21,7 @@ class _Display:
         self._bar: Any = None
         self._lock = threading.Lock()
 
-    def update(self, iterations: Any, residual: Any, tol: Any, finished: Any) -> None:
+    def update(self, iterations: Any, residual: Any, tol: Any, unfinished: Any) -> None:
         with self._lock:
             if self._bar is None:
                 self._bar = tqdm(total=100, desc="sqp_jax", bar_format=_FORMAT)
@@ -28,7 +31,7 @@ class _Display:
             )
             self._bar.set_postfix_str(f"iteration {iterations}, residual {residual:.1e}", False)
             self._bar.update(max(int(100 * min(gained, 1)) - self._bar.n, 0))
-            if finished:
+            if not unfinished:
                 self._bar.close()
                 self._bar = None
 
@@ -36,5 +39,8 @@ class _Display:
 _DISPLAY = _Display()
 
 
-def show(iterations: Array, residual: Array, tol: Array, finished: Array) -> None:
-    jax.debug.callback(_DISPLAY.update, iterations, residual, tol, finished)
+def show(running: Array, iterations: Array, residual: Array, tol: Array, unfinished: Array) -> None:
+    """Report a step. A batch has one bar, which follows the worst of the members still running."""
+    figures = (iterations, residual, tol, unfinished)
+    worst = (batch_maximum(jnp.where(running, v, jnp.zeros_like(v))) for v in figures)
+    jax.debug.callback(_DISPLAY.update, *worst)

@@ -7,20 +7,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base.checks import Checks
-from sqp_jax._base.control import in_turn_on_cpu
 from sqp_jax._base.functions import Staged
+from sqp_jax._base.members import over_members
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution
+from sqp_jax._engine.compiling import compiled
 from sqp_jax._engine.driver import iterate
 from sqp_jax._engine.gradients import with_derivative
 from sqp_jax._engine.options import Options, read_options
 from sqp_jax._engine.prepare import prepare
-from sqp_jax._methods.adaptive.method import AdaptiveSQP
 from sqp_jax._methods.base import Method
+from sqp_jax._methods.default import AdaptiveSQP
 
 # Under vmap, a CPU gains from vectorising only problems with fewer unknowns than this.
 _SMALL = 128
-_iterate_in_turn = in_turn_on_cpu(iterate)
+_iterate = jax.jit(iterate)
 
 
 def solve(
@@ -70,13 +71,14 @@ def solve(
     point = None if start is None else Point(start.x, start.multiplier)
     problem, point = prepare(problem, point, checks)
     method._check(checks, problem)
-    solution: Solution = _solve(problem, point, options, checks.passed)
+    solution: Solution = _solve(problem, point, options, checks.passed, dtype=problem._dtype)
     return solution
 
 
-@jax.jit
-def _solve(problem: Problem, init: Point | None, options: Options, valid: Array) -> Solution:
-    dtype = problem._dtype
+@compiled
+def _solve(
+    problem: Problem, init: Point | None, options: Options, valid: Array, dtype: Any
+) -> Solution:
     return run(cast(problem, dtype), cast(init, dtype, jnp.number), options, valid)
 
 
@@ -94,7 +96,8 @@ def search(problem: Problem, init: Point | None, options: Options, valid: Array)
     """Solve a prepared problem, with no derivative."""
     checks = Checks()
     options.method._check(checks, problem)
-    loop = iterate if options.progress or problem._size < _SMALL else _iterate_in_turn
+    # One progress bar needs the members of a batch to advance together.
+    loop = iterate if options.progress else over_members(_iterate, problem._size >= _SMALL)
     return loop(*jax.lax.stop_gradient((problem, init, options)), valid & checks.passed)
 
 

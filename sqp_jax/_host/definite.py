@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqp_jax._core.solution import Solution, Status
-from sqp_jax._models.nearness import nearest_correlation
+from sqp_jax._models.matrices.nearest import nearest_correlation
 
 CONFLICT = "the constraints cannot all hold"
 # The least eigenvalue by default: far above what rounding, a file or Cholesky's method disturbs.

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from sqp_jax._core.solution import Solution, Status
-from sqp_jax._models.instances import random_instance
-from sqp_jax._models.nearness import nearest_correlation, nearest_matrix
+from sqp_jax._models.matrices.instances import random_instance
+from sqp_jax._models.matrices.nearest import nearest_correlation, nearest_matrix
 
 # Each check is a description, a value, and the most that the value may be.
 Check = tuple[str, float, float]

@@ -10,7 +10,7 @@ from sqp_jax._base.checks import Checks, require_shape
 from sqp_jax._base.trees import Node, largest, subtract
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
-from sqp_jax._methods.base import Findings, Method, Step
+from sqp_jax._methods.base import Findings, Method, Step, verdict
 from sqp_jax._methods.subproblem import solve_subproblem
 from sqp_jax._sets.box import NonNegative
 
@@ -33,7 +33,14 @@ class BlockMethod(Method):
         return State(start, (jnp.ones((), problem._dtype),) * len(problem.blocks))
 
     def _solve_block(
-        self, problem: Problem, i: int, state: State, violation: Array, beta: Any, resolve: Any
+        self,
+        problem: Problem,
+        i: int,
+        state: State,
+        violation: Array,
+        beta: Any,
+        resolve: Any,
+        running: Array,
     ) -> tuple[Array, Array, Array]:
         """Solve for block i, given the violation with that block still at its old value."""
         z = state.z
@@ -42,12 +49,12 @@ class BlockMethod(Method):
             bracket = z.multiplier - beta * (violation + problem._apply(i, u - z.x[i]))
             return problem.blocks[i].operator(u) - problem._adjoint(i, bracket)
 
-        return solve_subproblem(force, resolve, z.x[i], state.slopes[i])
+        return solve_subproblem(force, resolve, z.x[i], state.slopes[i], running)
 
     @staticmethod
     def _report(z: Point, predictor: Point, sound: Any) -> Step:
-        verdict = jnp.where(jnp.all(jnp.stack(sound)), -1, Status.NUMERICAL_FAILURE)
-        return Findings(predictor, largest(subtract(z, predictor)), verdict=verdict)
+        status = verdict(~jnp.all(jnp.stack(sound)), Status.NUMERICAL_FAILURE)
+        return Findings(predictor, largest(subtract(z, predictor)), verdict=status)
 
 
 class _TwoBlocks(BlockMethod):
@@ -72,7 +79,9 @@ class _TwoBlocks(BlockMethod):
         beta, *weights = (jnp.asarray(v, problem._dtype) for v in (self.beta, self.r, self.s))
         for i, r in enumerate(weights):  # (1.5a) and (1.5b), or (1.6a) and (1.6b)
             resolve = functools.partial(self._resolve, problem.blocks[i].domain, z.x[i], r)
-            results.append(self._solve_block(problem, i, state, violation, beta, resolve))
+            results.append(
+                self._solve_block(problem, i, state, violation, beta, resolve, remaining > 0)
+            )
             violation = violation + problem._apply(i, results[i][0] - z.x[i])
         x, slopes, sound = zip(*results, strict=True)
         successor = Point(x, z.multiplier - beta * violation)  # (1.5c)

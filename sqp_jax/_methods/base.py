@@ -3,16 +3,26 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base.checks import Checks
 from sqp_jax._base.trees import Node
 from sqp_jax._core.problem import Point, Problem
+from sqp_jax._core.solution import Status
 
 # The accuracy asked of a prediction in (2.2). The paper gives no value.
 ETA = 0.95
 
-FixedPoint = tuple[Array, Callable[[Problem, Array], tuple[Array, Point]]]
+# The status of a solve that has not ended. It is no `Status`, as no user ever sees it.
+RUNNING = -1
+
+FixedPoint = tuple[Array, Callable[[Any, Array], tuple[Array, Point]]]
+
+
+def verdict(condition: Array, status: Status, otherwise: Array | int = RUNNING) -> Array:
+    """`status` where `condition` holds."""
+    return jnp.where(condition, jnp.int32(status), jnp.asarray(otherwise, jnp.int32))
 
 
 class Step(Node):
@@ -33,8 +43,8 @@ class Findings(Step):
     iterations: Array | int = 1
     # The KKT residual of `point`, from a method that has it at hand.
     residual: Array | None = None
-    # A failure's status or -1, with the certificate of INFEASIBLE or UNBOUNDED.
-    verdict: Array | int = -1
+    # A failure's status or `RUNNING`, with the certificate of INFEASIBLE or UNBOUNDED.
+    verdict: Array | int = RUNNING
     certificate: Point | None = None
     average: Point | None = None
     not_monotone: Array | bool = False
@@ -50,7 +60,8 @@ class Method(Node):
     def step(self, problem: Problem, state: Any, tol: Array, remaining: Array) -> tuple[Any, Step]:
         """The next state and a `Step`, as a pure function.
 
-        `tol` and the number of `remaining` iterations serve methods with inner loops.
+        `tol` and the number of `remaining` iterations serve methods with inner loops. Under
+        `vmap`, a member that has ended has none remaining, and must not keep such a loop going.
         """
         raise NotImplementedError
 

@@ -1,10 +1,10 @@
 """The SQP system (1.12) solved exactly, so that xi = 0."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import trees
+from sqp_jax._base.control import while_loop
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._methods.base import ETA, Step
 from sqp_jax._methods.inexact import Prediction, SQPMethod, State, is_accurate
@@ -53,10 +53,10 @@ class ExactSQP(SQPMethod):
         def unsolved(search: Search) -> Array:
             _, best, length, steps = search
             solved = is_accurate(parameters, _INNER_TOL, z, best)
-            return ~solved & (steps < _MOST_STEPS) & (length > 1e-12)
+            return ~solved & (steps < _MOST_STEPS) & (length > 1e-12) & (remaining > 0)
 
         rest = trees.zeros_like(z.x)
-        _, prediction, _, _ = jax.lax.while_loop(
+        _, prediction, _, _ = while_loop(
             unsolved,
             improve,
             (rest, predictor(rest), jnp.full((), 0.7, problem._dtype), jnp.zeros((), jnp.int32)),

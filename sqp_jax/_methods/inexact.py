@@ -9,10 +9,11 @@ from jax import Array
 
 from sqp_jax._base import trees
 from sqp_jax._base.checks import Checks, as_array, require_shape
+from sqp_jax._base.control import while_loop
 from sqp_jax._base.trees import Node, largest, ratio
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
-from sqp_jax._methods.base import ETA, Findings, Method, Step
+from sqp_jax._methods.base import ETA, Findings, Method, Step, verdict
 from sqp_jax._sets.product import map_sets
 
 _MOST_ENLARGEMENTS = 60
@@ -136,12 +137,12 @@ class SQPMethod(Method):
         return self.r
 
     def init(self, problem: Problem, start: Point) -> State:
-        mu, r, penalty = jax.tree.map(
+        mu, r, beta, h = jax.tree.map(
             lambda v: jnp.asarray(v, problem._dtype),
-            (self.mu, self._diagonals(problem), self.beta * self.h),
+            (self.mu, self._diagonals(problem), self.beta, self.h),
         )
         return State(
-            start, Parameters(mu, r, penalty), start, jnp.zeros_like(mu), jnp.zeros((), bool)
+            start, Parameters(mu, r, beta * h), start, jnp.zeros_like(mu), jnp.zeros((), bool)
         )
 
     def _finish(
@@ -160,7 +161,7 @@ class SQPMethod(Method):
         return State(successor, parameters, average, weight, not_monotone), Findings(
             point=prediction.point,
             movement=largest(trees.subtract(z, prediction.point)),
-            verdict=jnp.where(sound, -1, Status.NUMERICAL_FAILURE).astype(jnp.int32),
+            verdict=verdict(~sound, Status.NUMERICAL_FAILURE),
             average=average,
             not_monotone=not_monotone,
         )
@@ -200,8 +201,8 @@ class InexactSQP(SQPMethod):
             prediction = predict(problem, parameters, z)
             return tries + 1, parameters, prediction, is_accurate(parameters, eta, z, prediction)
 
-        _, parameters, prediction, accurate = jax.lax.while_loop(
-            lambda carry: ~carry[3] & (carry[0] <= _MOST_ENLARGEMENTS),
+        _, parameters, prediction, accurate = while_loop(
+            lambda carry: ~carry[3] & (carry[0] <= _MOST_ENLARGEMENTS) & (remaining > 0),
             attempt,
             (jnp.zeros((), jnp.int32), state.parameters, Prediction(z, z, z), jnp.zeros((), bool)),
         )

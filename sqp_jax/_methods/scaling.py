@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import trees
+from sqp_jax._base.control import repeat
 from sqp_jax._base.patterns import pattern
 from sqp_jax._base.trees import Node, positive_or
 from sqp_jax._core.couplings import EntryMap, LinearFunction
@@ -48,7 +49,7 @@ def equilibrate(problem: Problem) -> Scaling:
             lambda s, total: s / positive_or(s * s * total, 1) ** 0.25, scales, sums
         )
 
-    rows, columns = jax.lax.fori_loop(0, _NORM_PASSES, even_out, _geometric(problem))
+    rows, columns = repeat(_NORM_PASSES, even_out, _geometric(problem))
     coupled = tuple((sums > 0).astype(rows.dtype) for sums in column_sums(rows))
     return Scaling(rows / _spectral_norm(problem, rows, columns), columns, coupled)
 
@@ -89,7 +90,7 @@ def _geometric(problem: Problem) -> tuple[Array, Arrays]:
             for domain, log, rest, count in parts
         )
 
-    exponents = jax.lax.fori_loop(0, _GEOMETRIC_PASSES, sweep, (zero.multiplier, zero.x))
+    exponents = repeat(_GEOMETRIC_PASSES, sweep, (zero.multiplier, zero.x))
     scales: tuple[Array, Arrays] = jax.tree.map(jnp.exp, exponents)
     return scales
 
@@ -100,5 +101,5 @@ def _spectral_norm(problem: Problem, rows: Array, columns: Arrays) -> Array:
         return rows * problem._couple(trees.times(columns, trees.times(columns, back)))
 
     start = pattern(rows.shape, rows.dtype)
-    image = jax.lax.fori_loop(0, _POWER_STEPS, multiply, start)
+    image = repeat(_POWER_STEPS, multiply, start)
     return positive_or(_POWER_MARGIN * jnp.sqrt(trees.norm(image)), 1)

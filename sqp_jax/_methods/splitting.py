@@ -44,7 +44,13 @@ class _Splitting(BlockMethod):
             violation = problem.violation((*seen[:i], last.z.x[i], *seen[i + 1 :]))
             results.append(
                 self._solve_block(
-                    problem, i, inner, violation, beta, lambda v, _, d=domain: d.project(v)
+                    problem,
+                    i,
+                    inner,
+                    violation,
+                    beta,
+                    lambda v, _, d=domain: d.project(v),
+                    remaining > 0,
                 )
             )
             seen[i] = results[i][0] if i < lead else seen[i]

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base.control import while_loop
 from sqp_jax._base.trees import Node, all_finite, norm, positive_or, select
 
 # The error must fall to this share of the first step. It then shrinks with the outer steps.
@@ -29,12 +29,13 @@ def solve_subproblem(
     resolve: Callable[[Array, Array], Array],
     start: Array,
     slope: Array,
+    running: Array,
 ) -> tuple[Array, Array, Array]:
     """Solve 0 in force(x) + B(x), for a monotone force, from a warm start.
 
     `resolve(v, s)` solves 0 in s (x - v) + B(x): for a set, it is the projection. If the force's
     Jacobian is `slope` times the identity, as in the paper's experiment, one step is exact.
-    Otherwise the extragradient method takes over.
+    Otherwise the extragradient method takes over, if the solve is still `running`.
 
     Returns:
         The solution, a new estimate of the slope, and whether all stayed finite.
@@ -66,8 +67,8 @@ def solve_subproblem(
     exact = norm(pushed - push - slope * (guess - start)) <= goal + rounding(guess, push, slope)
     x, push = select(exact, (guess, pushed), (start, push))
     error = jnp.where(exact, 0, slope * jnp.inf)
-    search = jax.lax.while_loop(
-        lambda s: (s.error > goal) & (s.steps < _MOST_STEPS) & jnp.isfinite(s.stiffness),
+    search = while_loop(
+        lambda s: running & (s.error > goal) & (s.steps < _MOST_STEPS) & jnp.isfinite(s.stiffness),
         advance,
         _Search(x, push, 2 * slope, slope, error, jnp.zeros((), jnp.int32)),
     )

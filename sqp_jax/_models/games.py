@@ -1,6 +1,5 @@
 """Variational equilibria of games with shared linear constraints."""
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import Checks, as_array, require_count, working_dtype
+from sqp_jax._base.control import is_per_device, varying_like
 from sqp_jax._base.functions import Staged, as_pytree, stage
 from sqp_jax._base.patterns import pattern
 from sqp_jax._base.trees import largest, positive_or, static
@@ -18,6 +18,7 @@ from sqp_jax._core.couplings import Matrix, as_matrix
 from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
+from sqp_jax._engine.compiling import compiled
 from sqp_jax._engine.options import Options, read_options, read_start
 from sqp_jax._engine.solve import cast
 from sqp_jax._models.rows import read_bound, solve_rows
@@ -31,6 +32,8 @@ class _OwnGradients(Operator):
     sizes: tuple[int, ...] = static()
 
     def __call__(self, x: Array) -> Array:
+        # Inside `shard_map`, JAX would sum a derivative at a shared point over the devices.
+        x = varying_like(x, self)
         edges = itertools.pairwise(itertools.accumulate(self.sizes, initial=0))
         return jnp.concatenate([
             jax.grad(lambda x, cost=cost: cost(x).reshape(()))(x)[first:last]
@@ -77,11 +80,11 @@ def solve_game(
 
     data = (matrix, lower, upper, limit)
     guess = working_dtype(data)
-    staged = _stage_costs(costs, n, guess)
-    if (dtype := working_dtype(data, staged)) != guess:
-        staged = _stage_costs(costs, n, dtype)
+    staged = _stage_costs(costs, n, guess, None)
+    if (dtype := working_dtype(data, staged)) != guess or is_per_device():
+        staged = _stage_costs(costs, n, dtype, (data, staged, start, checks.passed))
     solution: Solution = _solve(
-        _OwnGradients(staged, sizes), data, start, settings, checks.passed, dtype
+        _OwnGradients(staged, sizes), data, start, settings, checks.passed, dtype=dtype
     )
     return solution
 
@@ -102,12 +105,12 @@ def _read_shared(checks: Checks, shared: Any, limit: Any, n: int) -> tuple[Matri
     return matrix, limit
 
 
-def _stage_costs(costs: Sequence[Any], n: int, dtype: Any) -> tuple[Staged, ...]:
+def _stage_costs(costs: Sequence[Any], n: int, dtype: Any, context: Any) -> tuple[Staged, ...]:
     staged = []
     for i, cost in enumerate(costs):
         if not callable(cost):
             raise ValueError(f"costs[{i}] must be callable, but is {type(cost).__name__}")
-        staged.append(stage(f"costs[{i}]", as_pytree(cost), (n,), dtype))
+        staged.append(stage(f"costs[{i}]", as_pytree(cost), (n,), dtype, context))
         if np.prod(staged[-1].shape) != 1:
             raise ValueError(
                 f"costs[{i}] must return a scalar, but returns shape {staged[-1].shape}"
@@ -115,7 +118,7 @@ def _stage_costs(costs: Sequence[Any], n: int, dtype: Any) -> tuple[Staged, ...]
     return tuple(staged)
 
 
-@functools.partial(jax.jit, static_argnames="dtype")
+@compiled
 def _solve(
     operator: _OwnGradients,
     data: Any,

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import symmetry_tolerance
+from sqp_jax._base.control import while_loop
 from sqp_jax._base.patterns import pattern
 from sqp_jax._base.trees import dot, largest, norm, positive_or
 from sqp_jax._core.couplings import Matrix, SparseMatrix
@@ -48,8 +49,11 @@ def check_entries(hessian: Matrix) -> None:
         raise ValueError(f"P must be positive semidefinite, and these entries rule it out: {minor}")
 
 
-def inspect(hessian: Matrix) -> tuple[Array, Array]:
-    """Whether P looks symmetric, and semidefinite, from products alone."""
+def inspect(hessian: Matrix, wanted: Array | bool = True) -> tuple[Array, Array]:
+    """Whether P looks symmetric, and semidefinite, from products alone.
+
+    The search, which may be long, is made only if it is `wanted`.
+    """
     n, dtype = hessian.size[0], hessian.values.dtype
     probe, ones = pattern((n,), dtype), jnp.ones(n, dtype)
     noise = symmetry_tolerance(dtype) * largest(hessian.values)
@@ -76,7 +80,8 @@ def inspect(hessian: Matrix) -> tuple[Array, Array]:
 
     def unsettled(search: Search) -> Array:
         left, _, convex, steps = search
-        return convex & ~dominant & (norm(left) > _CHANCE) & (steps < _MOST_STEPS)
+        open_question = wanted & symmetric & convex & ~dominant
+        return open_question & (norm(left) > _CHANCE) & (steps < _MOST_STEPS)
 
     first = (probe, probe, jnp.ones((), bool), jnp.zeros((), jnp.int32))
-    return symmetric, jax.lax.while_loop(unsettled, advance, first)[2]
+    return symmetric, while_loop(unsettled, advance, first)[2]

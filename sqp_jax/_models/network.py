@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import Checks, as_array, is_traced, require_count, require_shape
+from sqp_jax._base.control import while_loop
 from sqp_jax._base.trees import Node, static
 
 _LINK_FIELDS = ("free_flow_time", "capacity", "b", "power", "toll")
@@ -47,6 +48,7 @@ class Network(Node):
         """A copy with some fields changed. They may be traced, as in `replace(demand=d)`."""
         return dataclasses.replace(self, **changes)
 
+    @jax.numpy_dtype_promotion("standard")  # the fields are the user's, of any type
     def cost(self, flow: Array) -> Array:
         """The cost of each link at these flows."""
         flow = jnp.asarray(flow)
@@ -111,7 +113,8 @@ class Network(Node):
 
     def _is_open(self) -> Array:
         """For each link and origin, whether trips from that origin may use the link."""
-        tail, origins = self.tail[:, None], jnp.arange(len(self.demand))[None, :]
+        tail = self.tail.astype(jnp.int32)[:, None]
+        origins = jnp.arange(len(self.demand), dtype=jnp.int32)[None, :]
         return jnp.asarray((tail >= self.first_thru_node) | (tail == origins))
 
 
@@ -126,7 +129,7 @@ def shortest_times(network: Network, costs: Array) -> Array:
         return times, jnp.any(times < carry[0])
 
     start = jnp.where(jnp.eye(network.nodes, len(network.demand), dtype=bool), 0, jnp.inf)
-    return jax.lax.while_loop(
+    return while_loop(
         lambda carry: carry[1], relax, (start.astype(costs.dtype), jnp.asarray(True))
     )[0]
 

@@ -1,6 +1,5 @@
 """Convex quadratic programmes."""
 
-import functools
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from sqp_jax._core.couplings import Matrix, SparseMatrix, as_matrix
 from sqp_jax._core.operators import Affine
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
+from sqp_jax._engine.compiling import compiled
 from sqp_jax._engine.options import Options, read_options, read_start
 from sqp_jax._engine.solve import cast
 from sqp_jax._models import hessians
@@ -58,7 +58,7 @@ def solve_qp(
     checks.bounds(lower, upper)
     start = read_start(checks, init, (n,), (m,))
     data = (hessian, q, matrix, lower, upper)
-    solution: Solution = _solve(data, start, settings, checks.passed, working_dtype(data))
+    solution: Solution = _solve(data, start, settings, checks.passed, dtype=working_dtype(data))
     return solution
 
 
@@ -79,12 +79,12 @@ def _read_hessian(checks: Checks, P: Any, n: int) -> Matrix:
     return hessian
 
 
-@functools.partial(jax.jit, static_argnames="dtype")
+@compiled
 def _solve(data: Any, start: Point | None, options: Options, valid: Array, dtype: Any) -> Solution:
     hessian, q, matrix, lower, upper = data
     hessian, matrix = hessian.astype(dtype), matrix.astype(dtype)
     q, lower, upper, start = cast((q, lower, upper, start), dtype, jnp.generic)
-    symmetric, convex = hessians.inspect(jax.lax.stop_gradient(hessian))
+    symmetric, convex = hessians.inspect(jax.lax.stop_gradient(hessian), valid)
     if not isinstance(hessian, SparseMatrix):
         hessian = Matrix(symmetrise(hessian.values))
     free = interval(jnp.full_like(q, -jnp.inf), jnp.full_like(q, jnp.inf))

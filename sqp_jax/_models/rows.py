@@ -50,7 +50,7 @@ class _Folded(Node):
 
     def multipliers(self, pressure: Array, active: tuple[Array, Array]) -> Array:
         """Give each variable's `pressure` to the first row that supplies the bound it leans on."""
-        index, m = jnp.arange(len(self.rows)), len(self.rows)
+        index, m = jnp.arange(len(self.rows), dtype=jnp.int32), len(self.rows)
         owns = jnp.zeros(m, bool)
         for end, bound, on, sign in zip(self.ends, self.box, active, (1, -1), strict=True):
             leans = on & (sign * pressure > 0) & jnp.isfinite(bound)

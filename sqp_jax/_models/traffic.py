@@ -1,6 +1,5 @@
 """User equilibrium on a road network, as flows by origin tied to flows by link."""
 
-import functools
 from typing import Any, Self
 
 import jax
@@ -14,6 +13,7 @@ from sqp_jax._core.couplings import Coupling, EntryMap
 from sqp_jax._core.operators import Operator, Zero
 from sqp_jax._core.problem import Block, Point, Problem
 from sqp_jax._core.solution import Solution
+from sqp_jax._engine.compiling import compiled
 from sqp_jax._engine.options import Options, read_options, read_start
 from sqp_jax._engine.solve import cast, run
 from sqp_jax._models.network import Network, is_unreachable, shortest_times
@@ -104,7 +104,9 @@ def solve_traffic(network: Network, *, limits: Any = None, **options: Any) -> So
         rows = (network.nodes * len(network.demand) + links[0],)
         hidden = read_start(checks, hidden, (*links, len(network.demand)), rows)
     dtype = working_dtype(network._with(tail=None, head=None), limits)
-    solution: Solution = _solve(network, limits, start, hidden, settings, checks.passed, dtype)
+    solution: Solution = _solve(
+        network, limits, start, hidden, settings, checks.passed, dtype=dtype
+    )
     return solution
 
 
@@ -125,7 +127,7 @@ def _pose(network: Network, limits: Array) -> Problem:
     return Problem([by_origin, by_link], jnp.pad(arrivals.ravel(), (0, links)))
 
 
-@functools.partial(jax.jit, static_argnames="dtype")
+@compiled
 def _solve(
     network: Network,
     limits: Array,

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sqp_jax._base.checks import Checks, as_array
+from sqp_jax._base.checks import Checks, as_array, as_inexact
 from sqp_jax._base.trees import largest, static
 from sqp_jax._sets.base import ConvexSet
 from sqp_jax._sets.root import sqp_root
@@ -29,7 +29,9 @@ class Intervals(ConvexSet):
 
     def project(self, x: Array) -> Array:
         """The point of the set nearest to `x`."""
-        x = jnp.asarray(x) + 0.0
+        x = as_inexact(x)
+        if jnp.iscomplexobj(x) and not isinstance(self, Free):
+            raise ValueError("x must be real: a complex number cannot be compared with a bound")
         lower, upper = self._bounds(x)
         # Unlike `clip`, this gives a bound that is met the whole derivative, even if both are.
         return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))

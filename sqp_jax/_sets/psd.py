@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from sqp_jax._base import spectral
-from sqp_jax._base.checks import Checks
+from sqp_jax._base.checks import Checks, as_inexact
 from sqp_jax._sets.base import ConvexSet
 from sqp_jax._sets.root import sqp_root
 
@@ -18,8 +18,21 @@ class PSDCone(ConvexSet):
     _stackable: ClassVar[bool] = True
 
     def project(self, x: Array) -> Array:
-        """The point of the set nearest to `x`."""
-        return spectral.positive_part(spectral.symmetrise(jnp.asarray(x)))
+        """The point of the set nearest to `x`. For a complex `x` it is Hermitian."""
+        return self._projected(self._symmetrised(as_inexact(x)))
+
+    def _symmetrised(self, x: Array) -> Array:
+        """The nearest point of the space in which the cone lies."""
+        return spectral.symmetrise(x)
+
+    def _projected(self, x: Array) -> Array:
+        """`project`, for a point of that space."""
+        result: Array = spectral.positive_part(x)
+        return result
+
+    def _linearised(self, x: Array) -> spectral.PositivePart:
+        """The same, with its derivative."""
+        return spectral.PositivePart.at(x)
 
     def _step(self, centre: Array, q: Array, r: ArrayLike, mu: ArrayLike) -> Array:
         """The scalar root on the diagonal, in the basis that makes the plain step diagonal.

@@ -1,0 +1,32 @@
+"""The few choices that differ between a CPU and an accelerator."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+def _read_setting() -> bool:
+    value = os.environ.get("SQP_JAX_BRANCHES", "") or "auto"
+    if value not in ("auto", "accelerator"):
+        raise ValueError(f"SQP_JAX_BRANCHES must be 'auto' or 'accelerator', but is {value!r}")
+    return value == "accelerator"
+
+
+# Whether every device takes the accelerator's branches. JAX makes it part of each compile key, so
+# `with accelerator_branches(True):` works too.
+accelerator_branches = jax.make_user_context(_read_setting())
+
+
+def by_platform(*arguments: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
+    """One of two functions, chosen when the programme is lowered."""
+    if accelerator_branches.value:
+        return accelerator(*arguments)
+    return jax.lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)
+
+
+def takes_cpu_branches(device: Any) -> bool:
+    return device.platform == "cpu" and not accelerator_branches.value

@@ -1,0 +1,95 @@
+"""Krylov solvers for a linear map known only by its action.
+
+JAX's own cannot be switched off for one member of a batch, and its GMRES fails inside `shard_map`.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.control import while_loop
+from sqp_jax._base.trees import Node, blank_rows, dot, norm, positive_or
+
+Linear = Callable[[Array], Array]
+
+
+class _Descent(Node):
+    x: Array
+    residual: Array
+    direction: Array
+    # The residual's squared norm in the preconditioner's metric.
+    energy: Array
+    steps: Array
+
+
+def conjugate_gradients(
+    matvec: Linear, rhs: Array, precondition: Linear, goal: Array, most: Array | int
+) -> Array:
+    """Solve a definite system to the relative residual `goal`, in at most `most` steps."""
+
+    def advance(s: _Descent) -> _Descent:
+        image = matvec(s.direction)
+        length = s.energy / dot(s.direction, image)
+        residual = s.residual - length * image
+        turned = precondition(residual)
+        energy = dot(residual, turned)
+        direction = turned + energy / s.energy * s.direction
+        return _Descent(s.x + length * s.direction, residual, direction, energy, s.steps + 1)
+
+    first, enough = precondition(rhs), goal * norm(rhs)
+    start = _Descent(jnp.zeros_like(rhs), rhs, first, dot(rhs, first), jnp.zeros((), jnp.int32))
+    return while_loop(lambda s: (norm(s.residual) > enough) & (s.steps < most), advance, start).x
+
+
+class _Arnoldi(Node):
+    # Orthonormal rows, and the QR factors of the Hessenberg matrix: Q' and R', row by row.
+    basis: Array
+    rotations: Array
+    triangle: Array
+    # The norm of the residual that the basis so far allows.
+    left: Array
+    steps: Array
+
+
+def gmres_cycle(matvec: Linear, rhs: Array, length: int, goal: Array) -> Array:
+    """The vector of least residual in a Krylov space, which grows until that is below `goal`."""
+    size = norm(rhs)
+
+    def advance(s: _Arnoldi) -> _Arnoldi:
+        k, v = s.steps, matvec(s.basis[s.steps])
+        column = jnp.zeros(length + 1, rhs.dtype)
+        for _ in range(2):  # Gram and Schmidt's method is stable if it is done twice
+            overlap = s.basis @ v
+            v, column = v - overlap @ s.basis, column + overlap
+        height = norm(v)
+        column = s.rotations @ column
+        radius = jnp.hypot(column[k], height)
+        cosine, sine = column[k] / radius, height / radius
+        above, below = s.rotations[k], s.rotations[k + 1]
+        rotations = with_row(s.rotations, k, cosine * above + sine * below)
+        return _Arnoldi(
+            jax.lax.dynamic_update_index_in_dim(s.basis, v / positive_or(height, 1), k + 1, 0),
+            with_row(rotations, k + 1, cosine * below - sine * above),
+            with_row(s.triangle, k, with_row(column, k, radius)[:length]),
+            sine * s.left,
+            k + 1,
+        )
+
+    def with_row(table: Array, k: Array, row: Array) -> Array:
+        index = jax.lax.broadcasted_iota(jnp.int32, table.shape, 0)
+        return jnp.where(index == k, row[None], table)
+
+    basis = jnp.concatenate([rhs[None] / positive_or(size, 1), blank_rows(length, rhs)])
+    eye = jnp.eye(length + 1, dtype=rhs.dtype)
+    with jax.default_matmul_precision("highest"):
+        s = while_loop(
+            lambda s: (s.left > goal) & (s.steps < length),
+            advance,
+            _Arnoldi(basis, eye, eye[:-1, :-1], size, jnp.zeros((), jnp.int32)),
+        )
+        used = jnp.arange(length, dtype=jnp.int32) < s.steps
+        target = jnp.where(used, size * s.rotations[:-1, 0], 0)
+        weights = jax.scipy.linalg.solve_triangular(s.triangle.T, target)
+        return jnp.append(weights, jnp.zeros(1, rhs.dtype)) @ s.basis

@@ -1,1 +1,0 @@
-"""The default method: one form for general problems, and two for nearness."""

@@ -1,0 +1,96 @@
+"""Anderson acceleration of a fixed-point map on pytrees. The caller supplies the safeguard."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base import trees
+from sqp_jax._base.trees import Node
+
+# The ridge is eps to this power: enough to outweigh rounding in the Gram matrix, and no more.
+_RIDGE = 0.7
+# It also has a floor, a share of the squared residual, so that a difference of 0 gets no weight.
+_NEGLIGIBLE = 1e-2
+_HEADROOM = 1e4  # keeps a pivot from underflowing
+
+
+class Anderson(Node):
+    """The last few differences of residuals and of images, in a ring."""
+
+    residual_changes: Any
+    image_changes: Any
+    gram: Array
+    # The products of the residual differences with the last residual.
+    target: Array
+    residual: Any
+    image: Any
+    # How many points have been seen since the memory was last cleared.
+    count: Array
+
+    @classmethod
+    def empty(cls, memory: int, like: Any) -> "Anderson":
+        changes = jax.tree.map(lambda leaf: trees.blank_rows(memory, leaf), like)
+        gram = jnp.zeros((memory, memory), jax.tree.leaves(like)[0].dtype)
+        zero = trees.zeros_like(like)
+        return cls(changes, changes, gram, gram[0], zero, zero, jnp.zeros((), jnp.int32))
+
+    @classmethod
+    def after(cls, memory: int, residual: Any, image: Any) -> "Anderson":
+        """The memory of one point."""
+        empty = cls.empty(memory, residual)
+        return empty._with(residual=residual, image=image, count=empty.count + 1)
+
+    def cleared(self, condition: Array | bool = True) -> "Anderson":
+        return self._with(count=jnp.where(condition, 0, self.count))
+
+    def extrapolate(self, residual: Any, image: Any, size: Array) -> tuple["Anderson", Any]:
+        """Record a point's finite residual, of norm `size`, and its image.
+
+        Returns the jump to add to that image.
+        """
+        memory = len(self.target)
+        slot = (self.count - 1) % memory
+        place = jnp.arange(memory, dtype=jnp.int32) == slot
+
+        def record(ring: Array, new: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(ring, new.ravel(), slot, 0)
+
+        change = trees.subtract(residual, self.residual)
+        residual_changes = jax.tree.map(record, self.residual_changes, change)
+        image_changes = jax.tree.map(record, self.image_changes, trees.subtract(image, self.image))
+        with jax.default_matmul_precision("highest"):
+            products = jax.tree.map(lambda ring, r: ring @ r.ravel(), residual_changes, residual)
+            target = jnp.asarray(sum(jax.tree.leaves(products)))
+            # Memory traffic is the cost here, and the new row of the Gram matrix needs none.
+            row = jnp.where(place, trees.dot(change, change), target - self.target)
+            gram = jnp.where(place[:, None], row[None, :], self.gram)
+            gram = jnp.where(place[None, :], row[:, None], gram)
+            weights = _least_squares(gram, target, size**2, self.count)
+            jump = jax.tree.map(
+                lambda ring, v: (-weights @ ring).reshape(v.shape), image_changes, image
+            )
+        return Anderson(
+            residual_changes, image_changes, gram, target, residual, image, self.count + 1
+        ), jump
+
+
+def _least_squares(gram: Array, target: Array, size: Array, count: Array) -> Array:
+    """Solve the regularised normal equations of the first `count` slots.
+
+    The system is tiny and definite, so plain elimination beats a call to LAPACK or cuSOLVER.
+    """
+    memory, info = len(target), jnp.finfo(gram.dtype)
+    used = jnp.arange(memory, dtype=jnp.int32) < count
+    identity = jnp.eye(memory, dtype=gram.dtype)
+    ridge = info.eps**_RIDGE * (jnp.diagonal(gram) + _NEGLIGIBLE * size) + info.tiny * _HEADROOM
+    matrix = jnp.where(used[:, None] & used[None, :], gram + identity * ridge[None, :], identity)
+    table = jnp.concatenate([matrix, jnp.where(used, target, 0)[:, None]], axis=1)
+
+    # Written out, each pivot is one kernel. In a loop it would be five.
+    for k in range(memory):
+        pivot = table[k : k + 1] / table[k, k]
+        table = jnp.where(identity[:, k : k + 1] == 1, pivot, table - table[:, k : k + 1] * pivot)
+    weights = table[:, -1]
+    return jnp.where(jnp.all(jnp.isfinite(weights)), weights, 0)

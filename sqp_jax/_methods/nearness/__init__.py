@@ -1,0 +1,1 @@
+"""The default method on nearness problems, whose blocks have exact steps."""

@@ -1,0 +1,198 @@
+"""The default method on a nearness problem: relaxed ADMM, with few decompositions.
+
+After each decomposition the projection on the cones is replaced by its linearisation, which costs
+a few single-precision products. The method runs on that model, with Anderson acceleration, and the
+next decomposition decides whether the point that it reached is kept.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from sqp_jax._base import trees
+from sqp_jax._base.control import when
+from sqp_jax._base.trees import Node, largest, norm, positive_or, ratio, single
+from sqp_jax._core.problem import Point
+from sqp_jax._core.solution import Status
+from sqp_jax._methods.base import Findings, FixedPoint, verdict
+from sqp_jax._methods.nearness import conflicts, entries, penalty
+from sqp_jax._methods.nearness.factored import Factored
+from sqp_jax._methods.nearness.model import RELAXATION, linear_model, run_model
+from sqp_jax._methods.nearness.penalty import Penalty
+from sqp_jax._methods.nearness.problem import NearnessProblem
+from sqp_jax._methods.nearness.rows import Rows
+from sqp_jax._methods.nearness.safeguard import Safeguard
+from sqp_jax._methods.nearness.stacked import Stacked
+
+_MOST_MODEL_STEPS = 30
+# The model shortens the step by the residual to this power, and at least by the factor below.
+_GOAL_POWER, _LOOSEST_GOAL = 0.6, 0.2
+_STALLED = 0.8  # a step that keeps this share of its length hints at a conflict
+_FIRST_PROOF = 5  # before this round, feasible problems often stall too
+_NEARLY = 3  # within this factor of `tol`, the estimated residual is replaced by the true one
+_GRADIENT_BETA = 1.6  # times sqrt(1 + |lambda| / |X|), it gives GMRES the fewest steps
+
+
+class State(Node):
+    # For each kind of constraint: its state at the last point that was kept, the move to try from
+    # there, and the plain step to take if that proves no better. Moves are in units of `unit`.
+    parts: tuple[Any, ...]
+    move: tuple[Any, ...]
+    plain: tuple[Any, ...]
+    unit: Array
+    penalty: Penalty
+    safeguard: Safeguard
+    # The model steps that found the move, which have not been reported yet.
+    pending: Array
+
+
+def _kinds(problem: NearnessProblem) -> tuple[Any, ...]:
+    cones = Stacked if problem.factors is None else Factored
+    return (cones,) if problem.rows is None else (cones, Rows)
+
+
+def _states(problem: NearnessProblem, point: Point, beta: Array) -> tuple[Any, ...]:
+    pairs = zip(_kinds(problem), problem.parted(point.multiplier), strict=True)
+    return tuple(kind.start(problem, point.x[0], multiplier, beta) for kind, multiplier in pairs)
+
+
+def _point(problem: NearnessProblem, splits: Sequence[Any], x: Array, beta: Array) -> Point:
+    multipliers = [split.multiplier(problem, beta) for split in splits]
+    return Point((x, splits[0].slack(problem)), problem.joined(multipliers))
+
+
+def _steps(problem: NearnessProblem, splits: Sequence[Any], x: Array) -> tuple[Any, Array]:
+    steps, squares = zip(*(split.step(problem, x) for split in splits), strict=True)
+    return steps, jnp.sqrt(sum(squares))
+
+
+def init(problem: NearnessProblem, start: Point) -> State:
+    zero, kinds = jnp.zeros((), problem._dtype), _kinds(problem)
+    beta = zero + kinds[0].first_beta
+    parts = _states(problem, start, beta)
+    still = single(tuple(kind.no_move(part) for kind, part in zip(kinds, parts, strict=True)))
+    first = Penalty.first(
+        beta, jnp.zeros_like(problem.rhs if problem.factors is None else problem.rhs[:1])
+    )
+    return State(parts, still, still, zero, first, Safeguard.first(zero), jnp.zeros((), jnp.int32))
+
+
+def step(
+    problem: NearnessProblem, state: State, tol: Array, remaining: Array
+) -> tuple[State, Findings]:
+    """Decompose once, judge the point, and propose the next."""
+    beta, guard, left = state.penalty.beta, state.safeguard, remaining - state.pending - 1
+    splits = [
+        kind.of(problem, kind.moved(problem, part, move, state.unit))
+        for kind, part, move in zip(_kinds(problem), state.parts, state.move, strict=True)
+    ]
+    x = entries.box_step(problem, splits, beta).x
+    steps, size = _steps(problem, splits, x)
+    kept = guard.accepts(size)
+    stalled = kept & (size > _STALLED * guard.size) & (state.penalty.rounds >= _FIRST_PROOF)
+    point, residual, infeasible, ray = _judge(problem, splits, x, beta, size, tol, stalled, left)
+    # A solve that has ended needs no proposal, and its last iteration must be a true one.
+    wanted = kept & ((residual > tol) | problem.always_exact) & ~infeasible & (left > 0)
+    allowed = jnp.where(wanted, jnp.minimum(_MOST_MODEL_STEPS, left - 1), 0)
+    successor = when(
+        wanted,
+        lambda _: _propose(problem, splits, state, _goal(residual, tol), allowed),
+        state._with(
+            move=state.plain, safeguard=guard.after_failure(), pending=jnp.zeros_like(state.pending)
+        ),
+    )
+    failure = verdict(kept & jnp.isnan(size), Status.NUMERICAL_FAILURE)
+    return successor, Findings(
+        point=point,
+        movement=largest(steps) * jnp.maximum(1, beta),
+        iterations=state.pending + 1,
+        residual=residual,
+        verdict=verdict(infeasible, Status.INFEASIBLE, failure),
+        certificate=Point(None, ray),
+    )
+
+
+def _judge(
+    problem: NearnessProblem,
+    splits: Sequence[Any],
+    x: Array,
+    beta: Array,
+    size: Array,
+    tol: Array,
+    stalled: Array,
+    left: Array,
+) -> tuple[Point, Array, Array, Any]:
+    """The point, its residual, whether the constraints are shown to conflict, and the proof.
+
+    Until the solve may end, the point has only X, and the residual is an estimate.
+    """
+    residual, zero = entries.estimate(problem, splits, x, beta, tol, size), problem._zeros()
+    infeasible, ray = when(
+        stalled & (residual > tol) & (left >= 0),
+        lambda _: conflicts.certify(problem, x, [s.ray(problem, x, size) for s in splits]),
+        (jnp.zeros((), bool), zero.multiplier),
+    )
+
+    def exactly(_: Any) -> tuple[Point, Array]:
+        point = _point(problem, splits, x, beta)
+        pairs = zip(splits, problem.parted(point.multiplier), strict=True)
+        terms = [split.terms(problem, x, multiplier) for split, multiplier in pairs]
+        return point, entries.residual(problem, splits, terms, point, beta, tol)
+
+    may_end = (residual <= _NEARLY * tol) | infeasible | (left == 0) | problem.always_exact
+    partial = zero._with(x=(x, zero.x[1])), residual
+    return *when(may_end & (left >= 0), exactly, partial), infeasible, ray
+
+
+def _goal(residual: Array, tol: Array) -> Array:
+    """The model's relative error is about the residual, so it is asked to finish only if it can."""
+    finish, usual = tol / residual / 2, jnp.minimum(_LOOSEST_GOAL, residual**_GOAL_POWER)
+    return jnp.where(finish > residual, jnp.minimum(finish, 0.5), usual)
+
+
+def _propose(
+    problem: NearnessProblem, splits: Sequence[Any], state: State, goal: Array, allowed: Array
+) -> State:
+    """Review beta at a point that was kept, and run the model from there."""
+    guard, old = state.safeguard.after_success(), state.penalty.beta
+    reviewed = state.penalty.reviewed(splits[0].marks(old), guard.most_beta)
+    splits = [split.rescaled(old / reviewed.beta) for split in splits]
+    box = entries.box_step(problem, splits, reviewed.beta)
+    steps, size = _steps(problem, splits, box.x)
+    unit = positive_or(size, 1)
+    first = single(jax.tree.map(lambda part: part * (1 / unit), steps))
+    change = linear_model(problem, splits, box, unit, guard.damping)
+    move, count = run_model(change, first, goal, allowed)
+    return State(
+        parts=tuple(split.state() for split in splits),
+        move=move,
+        plain=jax.tree.map(lambda part: RELAXATION * part, first),
+        unit=unit,
+        penalty=reviewed,
+        safeguard=guard._with(
+            size=size, stride=unit * norm(move).astype(unit.dtype), modelled=count > 0
+        ),
+        pending=count,
+    )
+
+
+def fixed_point(problem: NearnessProblem, point: Point) -> FixedPoint:
+    problem = problem._with(factors=None)
+    level, multiplier = problem.box.coupling.apply(point.x[0]), problem.parted(point.multiplier)[0]
+    pressure = ratio(*map(norm, jax.lax.stop_gradient((multiplier, level))))
+    beta = jnp.minimum(_GRADIENT_BETA * jnp.sqrt(1 + pressure), penalty.MOST)
+    u, unravel = ravel_pytree(_states(problem, point, beta))
+
+    def advance(problem: NearnessProblem, u: Array) -> tuple[Array, Point]:
+        t, *rest = parts = unravel(u)
+        cones = Stacked(t, -problem.cone._projected(problem.rhs - t), None)
+        splits = [cones, *(Rows.of(problem, part) for part in rest)]
+        x = entries.box_step(problem, splits, beta).x
+        image = trees.add_scaled(parts, 1, _steps(problem, splits, x)[0])
+        return ravel_pytree(image)[0], _point(problem, splits, x, beta)
+
+    return u, advance

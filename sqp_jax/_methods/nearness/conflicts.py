@@ -1,0 +1,69 @@
+"""Proofs that the constraints of a nearness problem conflict.
+
+By Farkas's lemma they do if, for semidefinite matrices y and any multiplier m of the rows,
+<b, y> + inf <m, s> over the rows' limits exceeds the supremum of <a y + A'm, X> over the box.
+That supremum is infinite if any of the pressure a y + A'm *leaks* where the box is open.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.trees import dot, largest, norm, normalised, select, zeros_like
+from sqp_jax._methods.certificates import radius
+from sqp_jax._methods.nearness.problem import NearnessProblem
+
+_ULPS = 20  # the roundings that a sum over a matrix is allowed
+
+
+def certify(problem: NearnessProblem, x: Array, rays: Sequence[Array]) -> tuple[Array, Any]:
+    """Whether the directions in which the multipliers grow yield a proof, and that proof."""
+    y, *rest = rays
+    proof = (_sealed(problem, y, rest), *rest)
+    proved = _proves(problem, x, proof, exactly=True)
+    if rest:
+        # Rows may press on a matrix whose diagonal is free, and then a little leak remains.
+        leak = problem.box.domain._support(_pressure(problem, y, rest))[1]
+        other = (
+            y.at[0].set(problem.cone.project(y[0] - leak / problem.box.coupling.scale[0])),
+            *rest,
+        )
+        proof = select(proved, proof, other)
+        proved |= _proves(problem, x, other, exactly=False)
+    return proved, problem.joined(select(proved, normalised(proof), zeros_like(proof)))
+
+
+def _pressure(problem: NearnessProblem, y: Array, rest: Sequence[Array]) -> Array:
+    pressure: Array = problem.box.coupling.adjoint(y)
+    return pressure if problem.rows is None else pressure + problem.rows.coupling.adjoint(rest[0])
+
+
+def _sealed(problem: NearnessProblem, y: Array, rest: Sequence[Array]) -> Array:
+    """Cancel what leaks, by adding diagonally dominant matrices."""
+    box, identity = problem.box.domain, jnp.eye(y.shape[-1], dtype=y.dtype)
+    a, (lower, upper) = problem.box.coupling.scale, box._bounds(identity)
+    sign = jnp.sign(a[:, :1, :1])
+    if len(a) == 1:
+        # A variable whose diagonal entry is free to grow takes no part in any conflict.
+        held = jnp.isfinite(jnp.diagonal(jnp.where(sign[0] > 0, upper, lower)))
+        y = jnp.where((held[:, None] & held[None, :])[None], y, 0)
+    leak = box._support(_pressure(problem, y, rest))[1] * (1 - identity)
+    radii = jnp.sum(jnp.maximum(jnp.abs(leak), jnp.abs(leak.T)), axis=1, keepdims=True)
+    y = y.at[0].add((identity * radii - sign[0] * leak) / jnp.abs(a[0]))
+    leak = box._support(_pressure(problem, y, rest))[1] * identity
+    return y + jnp.maximum(-sign * leak[None], 0) / jnp.abs(a)
+
+
+def _proves(problem: NearnessProblem, x: Array, proof: Sequence[Array], exactly: bool) -> Array:
+    (y, *rest), a, eps = proof, problem.box.coupling.scale, jnp.finfo(x.dtype).eps
+    support, leak = problem.box.domain._support(_pressure(problem, y, rest))
+    limits = 0.0 if problem.rows is None else problem.rows.limits._support(-rest[0])[0]
+    margin = dot(problem.rhs, y) - limits - support
+    sizes = jnp.linalg.norm(jnp.abs(a * x[None]) + jnp.abs(problem.rhs), axis=(1, 2))
+    terms = jnp.sum(jnp.linalg.norm(y, axis=(1, 2)) * sizes) + jnp.abs(support) + jnp.abs(limits)
+    sealed = largest(leak) <= _ULPS * eps * largest((a * y, rest))
+    # With a leak, the margin shows only that any feasible X would be enormous. The data is near 1.
+    doubt = jnp.inf if exactly else radius(x.dtype) * jnp.maximum(largest(x), 1) * norm(leak)
+    return margin > _ULPS * eps * terms + jnp.where(sealed, 0, doubt)

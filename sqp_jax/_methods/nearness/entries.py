@@ -1,0 +1,96 @@
+"""The block X, on its box: its exact step, and how far it is from optimal."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.trees import Node, dot, largest, norm, ratio
+from sqp_jax._core.problem import Point
+from sqp_jax._methods.nearness.problem import NearnessProblem, Split, Terms
+
+_NEGLIGIBLE_WEIGHT = 1e-4  # relative to a typical one; below it an entry is held less tightly
+_ENTRY_SLACK = 10  # no single entry may be this many times worse than the whole
+_NEAR = 1e-3  # a distance below this share of |X| need not be accurate relative to itself
+# Roundings that a difference, and an inner product of such differences, are allowed.
+_DIFFERENCE_ULPS, _PRODUCT_ULPS = 20, 100
+
+
+class BoxStep(Node):
+    # X before and after clipping, and how far the first follows a change in the pull.
+    free: Array
+    x: Array
+    gain: Array
+
+
+def box_step(problem: NearnessProblem, splits: Sequence[Split], beta: Array) -> BoxStep:
+    """Solve (1.12a) at mu = 0."""
+    weight, centre = problem.box.operator.weight, problem.box.operator.centre
+    pulls, stiffnesses = zip(*(split.pull(problem) for split in splits), strict=True)
+    stiffness = sum(stiffnesses)
+    gain = beta / (weight + beta * stiffness)
+    free = centre + gain * (sum(pulls) - stiffness * centre)
+    return BoxStep(free, problem.box.domain.project(free), gain)
+
+
+def _least_size(problem: NearnessProblem, tol: Array) -> Array:
+    """Only if the box holds 0 can X vanish. Then rounding in Q is the scale that remains."""
+    centre = problem.box.operator.centre
+    may_vanish = largest(problem.box.domain.project(jnp.zeros_like(centre))) == 0
+    least = jnp.minimum(_DIFFERENCE_ULPS * jnp.finfo(centre.dtype).eps / tol, 1) * norm(centre)
+    return jnp.where(may_vanish, least, 0)
+
+
+def _gap(
+    problem: NearnessProblem,
+    splits: Sequence[Split],
+    x: Array,
+    beta: Array,
+    tol: Array,
+    multiplier: Array,
+) -> Array:
+    """The gap makes a short distance |X - Q| accurate relative to itself, and not only to |X|."""
+    a, distance = problem.metric, problem.box.operator
+    near = jnp.maximum(_NEAR, _PRODUCT_ULPS * jnp.finfo(x.dtype).eps / tol) * norm(a * x)
+    value = dot(distance(x), x - distance.centre) + near * (near + multiplier)
+    value += multiplier * _least_size(problem, tol) * largest(a)
+    return ratio(jnp.asarray(sum(split.slackness(problem, x, beta) for split in splits)), value)
+
+
+def estimate(
+    problem: NearnessProblem,
+    splits: Sequence[Split],
+    x: Array,
+    beta: Array,
+    tol: Array,
+    size: Array,
+) -> Array:
+    """About the residual, from the `size` of the step, in far fewer passes over memory."""
+    a, multiplier = problem.metric, norm(splits[0].marks(beta)[1])  # type: ignore[attr-defined]
+    scale = jnp.maximum(norm(a * x), _least_size(problem, tol) * largest(a))
+    gap = _gap(problem, splits, x, beta, tol, multiplier)
+    return largest((ratio(jnp.maximum(1, beta) * size, scale), gap))
+
+
+def residual(
+    problem: NearnessProblem,
+    splits: Sequence[Split],
+    terms: Sequence[Terms],
+    point: Point,
+    beta: Array,
+    tol: Array,
+) -> Array:
+    """The relative KKT residual, with every part in the units of X.
+
+    X is the exact answer for constraints shifted by `primal` and a Q shifted by `dual`.
+    """
+    box, a, x = problem.box, problem.metric, point.x[0]
+    h, force = box.operator.weight, box.operator(x) - sum(part.force for part in terms)
+    stiffness = jnp.where(h > 0, jnp.maximum(h, _NEGLIGIBLE_WEIGHT * a**2), a**2)
+    primal, dual = [part.violation for part in terms], x - box.domain.project(x - force / stiffness)
+    least, rounding = _least_size(problem, tol), sum(part.rounding for part in terms)
+    return largest((
+        ratio(jnp.maximum(norm(primal), norm(dual)) + rounding, jnp.maximum(norm(x), least)),
+        ratio(largest((primal, dual)), _ENTRY_SLACK * jnp.maximum(largest(x), least)),
+        _gap(problem, splits, x, beta, tol, norm(point.multiplier)),
+    ))  # fmt: skip

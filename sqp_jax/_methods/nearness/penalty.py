@@ -1,0 +1,51 @@
+"""The rule for beta, which is relative to a typical weight."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.trees import Node, norm, ratio, select
+
+LEAST, MOST = 0.03, 16.0
+# With p = |lambda| / |X|, the best values on the benchmarks lie between these times sqrt(p) and
+# sqrt(1 + p).
+_LOW, _HIGH = 1.3, 2.5
+# The cost is flat near the best beta, and a change unsettles the iterates.
+_SMALLEST_CHANGE, _LARGEST_CHANGE = 2, 4
+_LAST_ROUND = 1000  # beta is fixed from here on, which the proof of convergence needs
+_REVIEW_SHARE = 5  # the wait for a review is the rounds so far over this
+
+
+class Penalty(Node):
+    beta: Array
+    # The point in the cones and the multiplier at the last review, and the round of the next.
+    marks: tuple[Array, Array]
+    next_review: Array
+    rounds: Array
+
+    @classmethod
+    def first(cls, beta: Array, like: Array) -> Self:
+        count = jnp.zeros((), jnp.int32)
+        return cls(beta, (like, like), count, count)
+
+    def reviewed(self, marks: tuple[Array, Array], most: Array) -> Self:
+        """Move towards the ratio of how far the multiplier and the point have moved.
+
+        That ratio feeds on beta itself when the iterates drift, so it is used within limits.
+        """
+        (point, multiplier), rounds = marks, self.rounds + 1
+        due = (rounds >= self.next_review) & (rounds < _LAST_ROUND)
+        spread = jnp.nan_to_num(norm(multiplier - self.marks[1]) / norm(point - self.marks[0]))
+        aim = jnp.sqrt(self.beta * spread)
+        aim = jnp.clip(aim, self.beta / _LARGEST_CHANGE, _LARGEST_CHANGE * self.beta)
+        p = ratio(norm(multiplier), norm(point[0]))
+        aim = jnp.clip(aim, jnp.maximum(LEAST, _LOW * jnp.sqrt(p)), _HIGH * jnp.sqrt(1 + p))
+        aim = jnp.minimum(aim, most)
+        worth_it = jnp.maximum(aim / self.beta, self.beta / aim) > _SMALLEST_CHANGE
+        return self._with(
+            beta=jnp.where(due & (rounds > 1) & worth_it, aim, self.beta),
+            marks=select(due, marks, self.marks),
+            next_review=jnp.where(due, rounds + 1 + rounds // _REVIEW_SHARE, self.next_review),
+            rounds=rounds,
+        )

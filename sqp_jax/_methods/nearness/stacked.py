@@ -1,0 +1,105 @@
+"""The cones as a stack, each with its own decomposition. This form suits any floor and ceiling.
+
+The state is t = S + b - lambda / beta. b cancels in all that follows, so a distant ceiling costs no
+accuracy.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.spectral import PositivePart
+from sqp_jax._base.trees import dot, largest, single
+from sqp_jax._core.couplings import Entrywise
+from sqp_jax._methods.nearness.problem import Model, NearnessProblem, Split, Terms
+
+
+class Stacked(Split):
+    t: Array
+    # The negative part of t - b, which is -lambda / beta, and the decomposition of b - t.
+    negative: Array
+    excess: PositivePart | None
+
+    # Too small a beta costs far less than too large a one.
+    first_beta: ClassVar[float] = 2.5
+
+    @classmethod
+    def start(cls, problem: NearnessProblem, x: Array, multiplier: Array, beta: Array) -> Array:
+        result: Array = problem.box.coupling.apply(x) - multiplier / beta
+        return result
+
+    @classmethod
+    def of(cls, problem: NearnessProblem, state: Array) -> Self:
+        excess = problem.cone._linearised(problem.rhs - state)
+        return cls(state, -excess.value(problem.rhs - state), excess)
+
+    def pull(self, problem: NearnessProblem) -> tuple[Array, Array]:
+        couple = problem.box.coupling
+        return couple.adjoint(self.t - 2 * self.negative), len(self.t) * problem.metric**2
+
+    def step(self, problem: NearnessProblem, x: Array) -> tuple[Array, Array]:
+        violation = problem.box.coupling.apply(x) - self.t + self.negative
+        return violation, dot(violation, violation)
+
+    def terms(
+        self, problem: NearnessProblem, x: Array, multiplier: Array, values: Array | None = None
+    ) -> Terms:
+        """`values` are the eigenvalues of b - t, which are at hand unless they are given."""
+        if values is None:
+            assert self.excess is not None
+            values = self.excess.values
+        couple, (violation, _) = problem.box.coupling, self.step(problem, x)
+        # An eigenvalue is known to eps times the largest, which matters if it may be in excess.
+        rounding = jnp.finfo(x.dtype).eps * jnp.maximum(-values[:, 0], values[:, -1])
+        rounding = jnp.max(jnp.where(values[:, -1] > -10 * rounding, rounding, 0))
+        return Terms(
+            couple.adjoint(multiplier), violation / couple.scale, rounding / largest(couple.scale)
+        )
+
+    def slackness(self, problem: NearnessProblem, x: Array, beta: Array) -> Array:
+        return -beta * dot(self.negative, self.step(problem, x)[0])
+
+    def multiplier(self, problem: NearnessProblem, beta: Array) -> Array:
+        return -beta * self.negative
+
+    def slack(self, problem: NearnessProblem) -> Array:
+        """S."""
+        result: Array = self.t - self.negative - problem.rhs
+        return result
+
+    def marks(self, beta: Array) -> tuple[Array, Array]:
+        """The point in the cones, S + b, and the multiplier, as the penalty rule follows them."""
+        return self.t - self.negative, beta * self.negative
+
+    def ray(self, problem: NearnessProblem, x: Array, unit: Array) -> Array:
+        return problem.cone.project(-self.step(problem, x)[0] / unit)
+
+    def rescaled(self, shrink: Array) -> Self:
+        assert self.excess is not None
+        t = self.t + (shrink - 1) * self.negative
+        return self._with(
+            t=t, negative=shrink * self.negative, excess=self.excess.stretched(shrink)
+        )
+
+    def model(self, problem: NearnessProblem, unit: Array) -> Model:
+        assert self.excess is not None
+        return _Linearised(single(problem.box.coupling), self.excess.derivative(jnp.float32))
+
+    def state(self) -> Array:
+        return self.t
+
+    @classmethod
+    def moved(cls, problem: NearnessProblem, state: Array, move: Array, unit: Array) -> Array:
+        return state + unit * problem.cone._symmetrised(move).astype(unit.dtype)
+
+
+class _Linearised(Model):
+    couple: Entrywise
+    derivative: Callable[[Array], Array]
+
+    def respond(self, move: Array) -> tuple[Array, Callable[[Array], Array]]:
+        negative = self.derivative(move)
+        pull = self.couple.adjoint(move - 2 * negative)
+        return pull, lambda shift: self.couple.apply(shift) + negative - move

@@ -1,0 +1,67 @@
+"""Whether one decomposition can serve a floor and a ceiling, and the factors that let it."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqp_jax._base.checks import is_traced
+from sqp_jax._base.spectral import decompose, symmetrise
+from sqp_jax._base.trees import dot, largest, ratio
+from sqp_jax._engine.solve import cast
+from sqp_jax._methods.nearness.problem import Factors
+from sqp_jax._models.matrices.arguments import Data
+from sqp_jax._models.matrices.scales import power_of_two, weighting
+
+# The linearised step is slowed by the square of the condition number of ceiling - floor. Beyond
+# this one, the steps cost more than the decompositions that they save.
+_WORST_CONDITION = 3.0
+# X is a sum with the factors' origin, which costs digits if that is far larger than Q.
+_FARTHEST_ORIGIN = 10
+
+
+def find_factors(data: Data, dtype: Any) -> tuple[Factors | None, Array | bool]:
+    """The factors in the user's units, and whether they suit. That is a `bool` if it can be known
+    before the solve is compiled, so that only one form need be."""
+    if data.floor is None or data.ceiling is None:
+        return None, False
+    n, bounds = len(data.target), (data.floor, data.ceiling, data.weights)
+    if data.weights is None and np.ndim(data.floor) == np.ndim(data.ceiling) == 0:
+        identity = np.eye(n, dtype=dtype)
+        return Factors(np.zeros((1, 1), dtype), identity, np.ones(n, dtype), *bounds[:2]), True
+    if is_traced(bounds):
+        factors, suits, origin = _factorise(*jax.lax.stop_gradient(bounds), n, dtype)
+    else:
+        with jax.ensure_compile_time_eval():
+            factors, suits, origin = _factorise(*bounds, n, dtype)
+        if not suits:
+            return None, False
+        if not is_traced(data.target):
+            return factors, float(origin) <= _FARTHEST_ORIGIN * float(np.abs(data.target).max())
+        if float(origin) == 0:
+            return factors, True
+    return factors, suits & (origin <= _FARTHEST_ORIGIN * largest(jnp.asarray(data.target, dtype)))
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _factorise(
+    floor: Any, ceiling: Any, weights: Any, n: int, dtype: Any
+) -> tuple[Factors, Array, Array]:
+    floor, ceiling, weights = cast((floor, ceiling, weights), dtype, jnp.generic)
+    metric, identity = weighting(weights, dtype).metric, jnp.eye(n, dtype=dtype)
+    floor, ceiling = (
+        metric * (symmetrise(b) if b.ndim else b * identity) for b in (floor, ceiling)
+    )
+    unit = power_of_two(largest(ceiling - floor))
+    gap = (ceiling - floor) / unit
+    values, vectors = decompose(gap)
+    suits, top = (values[0] > 0) & (values[-1] <= _WORST_CONDITION * values[0]), values[-1] * unit
+    # The origin is the point nearest to 0 on the segment from the floor to the ceiling.
+    share = jnp.clip(-ratio(dot(floor / unit, gap), dot(gap, gap)), 0, 1)
+    origin, squares = (1 - share) * floor + share * ceiling, values / values[-1]
+    factor = vectors * jnp.sqrt(squares)[None]
+    factors = Factors(origin, factor, squares, -share * top, (1 - share) * top)
+    return factors, suits, largest(origin / metric)

@@ -1,0 +1,92 @@
+"""Run by `test_sharding.py`, in a process with four devices: solve a batch by each route."""
+
+import re
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import sqp_jax as sj
+from benchmarks.kernels import kernels_run
+from benchmarks.reference import correlation_instance, exact, positive_part
+from tests.helpers import symmetric
+
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+
+C = np.stack([symmetric(seed) for seed in range(8)])
+ROADS = np.array([[0, 1.0], [0, 0]])
+WORKS = {
+    "correlation": (
+        lambda C: sj.nearest_correlation(C, lower=-1.0),
+        lambda C: exact(correlation_instance(C)),
+    ),
+    "qp": (lambda C: sj.solve_qp(np.eye(12), C[0], lower=0.0), lambda C: np.maximum(-C[0], 0)),
+    "solve": (
+        lambda C: sj.solve(
+            sj.Problem(sj.Block(lambda x: x - C[0], lambda x: x.sum(), sj.Free(), 12), 0.0),
+            method=sj.InexactSQP(),
+        ),
+        lambda C: C[0] - C[0].mean(),
+    ),
+    "game": (
+        lambda C: sj.solve_game(
+            [lambda x: (x[0] - C[0, 0]) ** 2, lambda x: (x[1] - x[0]) ** 2], [1, 1], lower=None
+        ),
+        lambda C: C[0, [0, 0]],
+    ),
+    "traffic": (
+        lambda C: sj.solve_traffic(
+            sj.Network([0, 0], [1, 1], [1, 5], [1, 5], (10 + C[:2, :2]) * ROADS, b=1, power=1)
+        ),
+        lambda C: C[0, 1] / 2 + np.array([7, 3]),
+    ),
+    "gradient": (
+        jax.grad(lambda C: (sj.nearest_matrix(C).x ** 2).sum() / 2),
+        lambda C: positive_part(C),
+    ),
+}
+
+
+def routes(function):
+    explicit = jax.make_mesh((4,), ("batch",), axis_types=(AxisType.Explicit,))
+    automatic = NamedSharding(Mesh(np.array(jax.devices()), ("batch",)), P("batch"))
+    placed, batched = jax.device_put(C, NamedSharding(explicit, P("batch"))), jax.vmap(function)
+    specs = {"in_specs": P("batch"), "out_specs": P("batch")}
+    yield "make_mesh", jax.jit(batched), placed
+    yield "shard_map", jax.jit(jax.shard_map(batched, mesh=explicit, **specs)), placed
+    yield "device_put", jax.jit(batched), jax.device_put(C, automatic)
+    yield "in_shardings", jax.jit(batched, in_shardings=automatic), C
+
+
+def decompositions(compiled, batch):
+    """How many matrices all the devices decompose."""
+    shapes = (
+        re.match(r"\(f64\[([\d,]+)\]", k.text)
+        for k in kernels_run(compiled, batch)
+        if "syevd" in k.text
+    )
+    return sum(np.prod(list(map(int, shape[1].split(",")[:-2]))) for shape in shapes)
+
+
+def main(name):
+    function, reference = WORKS[name]
+    for route, solve, batch in routes(function):
+        compiled = solve.lower(batch).compile()
+        result = compiled(batch)
+        found = jax.tree.leaves(getattr(result, "x", result))[0]
+        np.testing.assert_allclose(found, [reference(member) for member in C], atol=1e-4)
+        assert len(found.addressable_shards[0].data) == 2, route
+        assert "all-gather" not in compiled.as_text(), route
+        if name == "correlation":
+            alone = decompositions(jax.jit(jax.vmap(function)).lower(C).compile(), C)
+            assert 8 < decompositions(compiled, batch) <= alone, route
+    if name == "correlation":
+        placed = next(routes(function))[2]
+        np.testing.assert_allclose(sj.solve_batch(function, placed).x, found, atol=1e-9)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

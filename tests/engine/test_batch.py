@@ -1,0 +1,147 @@
+"""`solve_batch`."""
+
+import os
+import socket
+import subprocess
+import sys
+import threading
+import types
+
+import jax
+import numpy as np
+import pytest
+import threadpoolctl
+
+import sqp_jax as sj
+from benchmarks.reference import relative_error
+from sqp_jax._engine import batch, chunks
+from tests.helpers import answer, instances, nearest
+
+BATCH_SCRIPT = """
+import sys
+import jax
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", int(sys.argv[2]))
+if sys.argv[3:]:
+    address = f"127.0.0.1:{sys.argv[3]}"
+    jax.distributed.initialize(address, 2, int(sys.argv[4]), coordinator_bind_address=address)
+import numpy as np
+import sqp_jax as sj
+C = np.random.default_rng(0).uniform(-1, 1, (11, 3, 3))
+C = C + C.transpose(0, 2, 1)
+C[4, 0, 0] = np.nan
+solution = sj.solve_batch(sj.nearest_matrix, C, chunk_size=8, progress=True)
+np.savez(sys.argv[1], C=C, x=solution.x, status=solution.status, devices=jax.device_count())
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("processes", [1, 2])
+def test_solve_batch_over_devices_and_processes(tmp_path, processes):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")} | {
+        "JAX_PLATFORMS": "cpu"
+    }
+    paths = [tmp_path / f"{rank}.npz" for rank in range(processes)]
+    runs = [
+        subprocess.Popen(
+            [
+                sys.executable,
+                "-c",
+                BATCH_SCRIPT,
+                path,
+                str(4 // processes),
+                *([port, str(rank)] if processes > 1 else []),
+            ],
+            env=environment,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for rank, path in enumerate(paths)
+    ]
+    try:
+        errors = [run.communicate(timeout=150)[1] for run in runs]
+    finally:
+        for run in runs:
+            run.kill()
+    assert [run.returncode for run in runs] == [0] * processes, errors
+    assert "11/11" in errors[0]
+    for saved in map(np.load, paths):
+        good = np.arange(11) != 4
+        assert saved["devices"] == 4
+        np.testing.assert_array_equal(saved["status"], np.where(good, 0, sj.Status.INVALID_INPUT))
+        values, vectors = np.linalg.eigh(saved["C"][good])
+        np.testing.assert_allclose(
+            saved["x"][good], vectors * values.clip(0)[:, None] @ vectors.mT, atol=1e-5
+        )
+
+
+def test_solve_batch_takes_any_length_and_random_keys(branches):
+    def find(key):
+        return nearest(*sj.random_instance(key, 4))
+
+    keys = jax.random.split(jax.random.key(0), 5)
+    solution = sj.solve_batch(find, keys, chunk_size=2)
+    for found, *member in zip(solution.x, *instances(5, 4), strict=True):
+        assert relative_error(found, answer(*member)) < 5e-6
+    assert sj.solve_batch(find, keys[:0]).x.shape == (0, 4, 4)
+    with pytest.raises(ValueError, match=r"one batch length, but have \[2, 3\]"):
+        sj.solve_batch(nearest, np.ones((2, 1, 1)), np.ones((3, 1, 1)))
+    with pytest.raises(ValueError, match="chunk_size"):
+        sj.solve_batch(find, keys, chunk_size=0)
+
+
+def test_chunks_follow_the_devices_memory():
+    def size(gigabytes, length=10**6, most=None):
+        stats = {"bytes_limit": gigabytes * 2**30}
+        device = types.SimpleNamespace(platform="gpu", process_index=0, memory_stats=lambda: stats)
+        return chunks.plan(length, 10 * 400**2 * 8, [device], most).size
+
+    assert 50 < size(40) < 200 and size(80) == pytest.approx(2 * size(40), abs=2)
+    assert size(40, length=7) == 7 and size(40, most=5) == 5
+
+
+def test_device_input_stays_on_its_device(monkeypatch):
+    given, place = [], batch._place
+    monkeypatch.setattr(batch, "_place", lambda *a: given.append(a[0][0]) or place(*a))
+    C = jax.device_put(instances(3, 4)[0])
+    assert sj.solve_batch(sj.nearest_correlation, C).converged.all()
+    assert given and all(array is C for array in given)
+
+
+def test_the_next_chunk_is_launched_before_the_last_is_fetched():
+    launched = []
+    for k in batch._launch(lambda k: launched.append(k) or k, ([k] for k in range(4)), 1):
+        assert launched[-1] == min(k + 1, 3)
+
+
+def test_every_core_works_and_the_settings_are_restored(monkeypatch):
+    def blas_threads():
+        return {
+            pool["num_threads"]
+            for pool in threadpoolctl.threadpool_info()
+            if pool["user_api"] == "blas"
+        }
+
+    def compile_spy(*arguments):
+        run, sharding = compile_(*arguments)
+
+        def spy(*chunk):
+            together.wait()  # this times out unless two threads run at once
+            seen.update(blas_threads())
+            return run(*chunk)
+
+        return spy, sharding
+
+    seen, together, compile_ = set(), threading.Barrier(2, timeout=20), batch._compile
+    monkeypatch.setattr(batch, "_compile", compile_spy)
+    monkeypatch.setattr(batch, "takes_cpu_branches", lambda _: True)
+    monkeypatch.setattr(chunks, "takes_cpu_branches", lambda _: True)
+    monkeypatch.setattr(chunks, "cores", lambda: 2)
+    C, settings = instances(4, 4)[0], dict(jax.config.values)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        assert sj.solve_batch(sj.nearest_correlation, C).converged.all()
+        assert (seen, blas_threads()) == ({1}, {2})
+    assert jax.config.values == settings

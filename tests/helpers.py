@@ -1,0 +1,49 @@
+"""What tests of several layers share."""
+
+import contextlib
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+
+import sqp_jax as sj
+from benchmarks.reference import Instance, exact
+
+
+def symmetric(seed, n=12, low=-1.0, high=1.0):
+    A = np.random.default_rng(seed).uniform(low, high, (n, n))
+    return np.triu(A) + np.triu(A, 1).T
+
+
+def instances(count, n):
+    keys = jax.random.split(jax.random.key(0), count)
+    return [np.array(part) for part in jax.vmap(lambda key: sj.random_instance(key, n))(keys)]
+
+
+def nearest(Q, M, lower, upper, **options):
+    return sj.nearest_matrix(Q, lower=lower, upper=upper, ceiling=M, **options)
+
+
+def answer(Q, M, lower, upper):
+    return exact(Instance(Q, lower, upper, ceiling=M))
+
+
+@contextlib.contextmanager
+def compilations():
+    seen, listening = [], [True]
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda name, *_, **__: listening and "backend_compile" in name and seen.append(name)
+    )
+    yield seen
+    listening.clear()
+
+
+def run_python(*arguments, **environment):
+    """The output of a new process, which must succeed."""
+    done = subprocess.run(
+        [sys.executable, *arguments], env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout

@@ -1,0 +1,376 @@
+"""`nearest_matrix`, `nearest_correlation` and `random_instance`."""
+
+import dataclasses
+import functools
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import sqp_jax as sj
+from benchmarks.problems import RANGES, nearest, paper_instance
+from benchmarks.reference import Instance, correlation_instance, exact, relative_error
+from tests.helpers import symmetric
+
+# The matrix of the examples for NAG's routines g02aa and g02aj.
+TRIDIAGONAL = 2 * np.eye(4) - np.eye(4, k=1) - np.eye(4, k=-1)
+N = 12
+
+
+@functools.cache
+def solved(eigenvalues):
+    instance = paper_instance(100, eigenvalues)
+    return instance, exact(instance, 1e-10)
+
+
+def scaled(instance, factor, dtype=float):
+    arrays = {
+        k: (factor * getattr(instance, k)).astype(dtype) for k in ("Q", "lower", "upper", "ceiling")
+    }
+    return dataclasses.replace(instance, **arrays)
+
+
+@pytest.mark.parametrize("eigenvalues", RANGES)
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 5e-6), (np.float32, 1e-3)])
+def test_accuracy_at_any_scale(eigenvalues, dtype, error):
+    instance, answer = solved(eigenvalues)
+    for factor in (1, 1e-6, 1e6, 1e-25, 1e25):
+        given = scaled(instance, factor, dtype)
+        solution = nearest(given)
+        X = np.asarray(solution.x)
+        assert solution.converged
+        chex.assert_type([solution.x, solution.multiplier, solution.residual], dtype)
+        assert relative_error(X.astype(float) / factor, answer) <= error
+        assert (X == X.T).all() and (given.lower <= X).all() and (given.upper >= X).all()
+
+
+def test_float32_when_the_answer_is_far_smaller_than_q():
+    Q = solved(RANGES[0])[0].Q
+    values, vectors = np.linalg.eigh(Q)
+    shift = values[-1] - 0.5
+    solution = sj.nearest_matrix(np.float32(Q - shift * np.eye(len(Q))))
+    assert solution.converged
+    assert relative_error(solution.x, vectors * (values - shift).clip(0) @ vectors.T) < 1e-3
+
+
+def test_float32_without_x64():
+    instance, answer = solved(RANGES[0])
+    jax.config.update("jax_enable_x64", False)
+    try:
+        solution = nearest(instance)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert solution.x.dtype == np.float32 and solution.converged
+    assert relative_error(solution.x, answer) <= 1e-3
+
+
+def test_multipliers_satisfy_the_optimality_conditions():
+    instance, H = paper_instance(N), symmetric(1, low=0.5, high=30)
+    solution = nearest(instance, weights=H, tol=1e-10)
+    X, (below, above) = np.asarray(solution.x), np.asarray(solution.multiplier)
+    gradient = H**2 * (X - instance.Q) - below + above
+    np.testing.assert_allclose(
+        np.clip(X - gradient / H**2, instance.lower, instance.upper), X, atol=1e-8
+    )
+    for multiplier, slack in ((below, X), (above, instance.ceiling - X)):
+        assert min(np.linalg.eigvalsh(multiplier)[0], np.linalg.eigvalsh(slack)[0]) > -1e-8
+        assert abs(np.sum(multiplier * slack)) < 1e-6
+
+
+def test_vector_weights_of_very_different_sizes():
+    """With only a floor, the answer is a plain projection in the weighted basis."""
+    Q, w = symmetric(2), 10 ** np.linspace(-3, 3, N)
+    H = np.sqrt(np.outer(w, w))
+    values, vectors = np.linalg.eigh(H * Q)
+    solution = sj.nearest_matrix(Q, weights=w)
+    assert solution.converged
+    assert relative_error(solution.x, vectors * values.clip(0) @ vectors.T / H) < 5e-6
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_argument_at_once(seed):
+    rng = np.random.default_rng(seed)
+    floor = 0.05 * symmetric(seed + 10)
+    lower = np.where(symmetric(seed + 20) > 0, -0.2, -np.inf)
+    upper = np.where(symmetric(seed + 30) > 0, 0.3 + np.eye(N), np.inf)
+    H = symmetric(seed + 40, low=0.3, high=3)
+    instance = Instance(3 * symmetric(seed), lower, upper, floor, np.diag(rng.uniform(1, 3, N)), H)
+    solution = nearest(instance, weights=H)
+    assert solution.converged
+    assert relative_error(solution.x, exact(instance)) < 5e-6
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_zero_weights_give_the_least_distance(seed):
+    C, H = symmetric(seed), (symmetric(seed + 50) > -0.3) * 1.0
+    solution = sj.nearest_correlation(C, weights=H)
+    answer = exact(correlation_instance(C, H=H), 1e-10, beta=0.5)
+    assert solution.converged
+    assert np.linalg.norm(H * (solution.x - C)) == pytest.approx(
+        np.linalg.norm(H * (answer - C)), rel=1e-5
+    )
+    assert np.linalg.eigvalsh(solution.x)[0] > -1e-5
+
+
+@pytest.mark.parametrize(
+    ("name", "free", "held"),
+    [
+        ("high02", 0.527790464, None),
+        ("tec03", 0.0374166726, None),
+        ("bhwi01", 0.150554221, None),
+        ("mmb13", 30.332357, None),
+        ("fing97", 0.0490780808, 0.0495157811),
+        ("usgs13", 0.0550510587, 0.0636980253),
+    ],
+)
+def test_real_correlation_matrices(data, name, free, held):
+    """Higham and Strabic's collection. The distances were computed by Dykstra's method."""
+    C = np.loadtxt(data / "correlation" / f"{name}.csv", delimiter=",")
+    cases = [(np.zeros(C.shape), free)]
+    if held:
+        cases.append(
+            (np.loadtxt(data / "correlation" / f"{name}_pattern.csv", delimiter=","), held)
+        )
+    for fixed, distance in cases:
+        solution = sj.nearest_correlation(C, fixed=fixed)
+        assert solution.converged
+        assert np.linalg.norm(solution.x - C) == pytest.approx(distance, rel=5e-6)
+        np.testing.assert_array_equal(np.asarray(solution.x)[fixed == 1], C[fixed == 1])
+        np.testing.assert_array_equal(np.diag(solution.x), 1)
+
+
+def test_nag_g02aa_from_a_list_of_integers():
+    X = np.asarray(sj.nearest_correlation(TRIDIAGONAL.astype(int).tolist()).x)
+    published = [-0.8084124981, 0.1915875019, 0.1067750490, -0.6562326948]
+    np.testing.assert_allclose(X[[0, 0, 0, 1], [1, 2, 3, 2]], published, atol=2e-6)
+
+
+def test_nag_g02aj():
+    H = np.zeros((4, 4))
+    H[0, 1], H[1, 2], H[1, 3] = 1, 0.15, 0.15
+    solution = sj.nearest_correlation(TRIDIAGONAL, weights=H + H.T, min_eigenvalue=0.04)
+    assert solution.converged
+    assert np.linalg.norm((H + H.T) * (solution.x - TRIDIAGONAL)) == pytest.approx(0.0572, abs=5e-5)
+    assert np.linalg.eigvalsh(solution.x)[0] > 0.04 - 2e-6
+
+
+def test_correlation_bounds_leave_the_diagonal_alone():
+    C = symmetric(3)
+    solution = sj.nearest_correlation(C, lower=-0.2, upper=0.4, min_eigenvalue=0.1)
+    eye = np.eye(N, dtype=bool)
+    answer = exact(Instance(C, np.where(eye, 1, -0.2), np.where(eye, 1, 0.4), floor=0.1))
+    assert relative_error(solution.x, answer) < 5e-6
+
+
+def test_small_and_degenerate_input():
+    valid = np.corrcoef(np.random.default_rng(0).normal(size=(N, 40)))
+    valid = (valid + valid.T) / 2
+    np.fill_diagonal(valid, 1)
+    zero, eye = np.zeros((N, N)), np.eye(N)
+    cases = [
+        (zero, zero, eye),
+        (-eye, zero, eye),
+        (-valid, zero, None),
+        (valid, valid, valid),
+        ([[-3]], [[0]], [[1]]),
+        ([[2.5]], [[2.5]], [[1]]),
+    ]
+    for Q, matrix, correlation in cases:
+        for function, answer in (
+            (sj.nearest_matrix, matrix),
+            (sj.nearest_correlation, correlation),
+        ):
+            solution = function(Q)
+            assert solution.converged
+            if answer is not None:
+                np.testing.assert_allclose(solution.x, answer, atol=1e-12)
+    np.testing.assert_array_equal(sj.nearest_correlation(valid).x, valid)
+    np.testing.assert_allclose(sj.nearest_correlation(valid, min_eigenvalue=1).x, eye, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("floor", "ceiling"), [(0.0, np.inf), (-np.inf, 0.5), (-0.5, 1e15), (-1.0, 1.0), (0.3, 0.3)]
+)
+def test_scalar_semidefinite_bounds_clip_the_spectrum(floor, ceiling):
+    values, vectors = np.linalg.eigh(symmetric(4))
+    solution = sj.nearest_matrix(symmetric(4), floor=floor, ceiling=ceiling)
+    assert solution.converged
+    assert relative_error(solution.x, vectors * values.clip(floor, ceiling) @ vectors.T) < 5e-6
+
+
+def test_input_far_from_any_correlation_matrix():
+    C = 1e3 * symmetric(5)
+    solution = sj.nearest_correlation(C, lower=-1.0)
+    assert solution.converged
+    assert relative_error(solution.x, exact(correlation_instance(C), beta=300)) < 5e-6
+
+
+def conflicting_triangle(last):
+    C = symmetric(6, low=-0.3, high=0.3)
+    C[:3, :3] = [[1, 0.9, 0.9], [0.9, 1, last], [0.9, last, 1]]
+    fixed = np.zeros((N, N), bool)
+    fixed[:3, :3] = True
+    return correlation_instance(C, fixed)
+
+
+def _partly_bounded():
+    lower, upper = np.full((N, N), -np.inf), np.full((N, N), np.inf)
+    upper[0, 0] = upper[1, 1] = 1
+    lower[0, 1] = lower[1, 0] = 1.5
+    return Instance(symmetric(7), lower, upper)
+
+
+INFEASIBLE = {
+    "fixed triangle": conflicting_triangle(-0.9),
+    # The third correlation must be at least 2 * 0.81 - 1 = 0.62.
+    "narrowly": conflicting_triangle(0.619),
+    "low ceiling": dataclasses.replace(paper_instance(N), ceiling=0.9 * np.eye(N)),
+    "floor over ceiling": Instance(
+        symmetric(8),
+        np.full((N, N), -np.inf),
+        np.full((N, N), np.inf),
+        ceiling=symmetric(9) + 2 * np.eye(N),
+    ),
+    "partly bounded": _partly_bounded(),
+}
+
+
+@pytest.mark.parametrize("name", INFEASIBLE)
+def test_infeasible_problems_come_with_a_certificate(name):
+    instance = INFEASIBLE[name]
+    solution = nearest(instance)
+    assert solution.status == sj.Status.INFEASIBLE
+    Y = np.asarray(solution.certificate.multiplier)
+    assert np.linalg.eigvalsh(Y).min() > -1e-13
+    pressure, needed = (Y[0], 0) if len(Y) == 1 else (Y[0] - Y[1], -np.sum(Y[1] * instance.ceiling))
+    felt = np.abs(pressure) > 1e-13
+    assert (
+        np.sum(pressure[felt] * np.where(pressure > 0, instance.upper, instance.lower)[felt])
+        < needed
+    )
+    assert "certificate" in repr(solution)
+
+
+@pytest.mark.parametrize("last", [0.621, 0.62])
+def test_barely_feasible_is_not_infeasible(last):
+    solution = nearest(conflicting_triangle(last), max_iterations=3000)
+    assert solution.converged or (last == 0.62 and solution.status == sj.Status.MAX_ITERATIONS)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"criterion": "step"},
+        {"method": sj.InexactSQP()},
+        {"method": sj.InexactSQP(), "criterion": "step", "tol": 1e-2},
+    ],
+)
+def test_no_option_calls_an_infeasible_problem_converged(options):
+    assert not nearest(INFEASIBLE["low ceiling"], max_iterations=500, **options).converged
+
+
+@pytest.mark.parametrize("options", [{"criterion": "step"}, {"method": sj.InexactSQP()}])
+def test_other_options_give_the_same_answer(options):
+    instance = paper_instance(N)
+    solution = nearest(instance, **options)
+    assert solution.converged
+    assert relative_error(solution.x, exact(instance)) < 2e-5
+
+
+def test_warm_start_and_history():
+    instance = paper_instance(N)
+    cold = nearest(instance, history=True)
+    count = int(cold.iterations)
+    assert cold.history[count - 1] == cold.residual <= 1e-6 < cold.history[0]
+    assert np.isfinite(cold.history[:count]).all() and np.isnan(cold.history[count:]).all()
+    assert nearest(instance, init=cold).iterations < count // 4
+    moved = dataclasses.replace(instance, Q=instance.Q + 1e-3 * symmetric(1))
+    warm = nearest(moved, init=cold)
+    assert warm.iterations < count
+    assert relative_error(warm.x, exact(moved)) < 5e-6
+    assert relative_error(nearest(moved, init=sj.Point(np.eye(N))).x, exact(moved)) < 5e-6
+
+
+def test_iteration_limit_is_kept():
+    solution = nearest(paper_instance(N), max_iterations=7)
+    assert solution.status == sj.Status.MAX_ITERATIONS and int(solution.iterations) == 7
+    assert "max_iterations" in repr(solution)
+
+
+def test_progress_shows_the_residual(capfd):
+    sj.nearest_correlation(TRIDIAGONAL, progress=True)
+    jax.effects_barrier()
+    shown = capfd.readouterr().err
+    assert "100%" in shown and "residual" in shown
+
+
+def changed(matrix, value, mirror=True):
+    matrix = np.array(matrix, float)
+    matrix[1, 2] = value
+    matrix[2, 1] = value if mirror else matrix[2, 1]
+    return matrix
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"Q": np.ones((2, 3))}, r"Q must be a square.*\(2, 3\)"),
+        ({"Q": np.ones((0, 0))}, "Q must be a square"),
+        ({"Q": [[1, 2], [3]]}, "Q must be a rectangular"),
+        ({"Q": [["a"]]}, "Q must hold real"),
+        ({"Q": 1j * np.eye(2)}, "Q must hold real"),
+        ({"Q": changed(TRIDIAGONAL, 0.5, mirror=False)}, r"symmetric.*Q\[1, 2\] = 0.5"),
+        ({"Q": changed(1e-9 * TRIDIAGONAL, 0, mirror=False)}, "symmetric"),
+        ({"Q": changed(TRIDIAGONAL, np.nan)}, r"finite: Q\[1, 2\] = nan"),
+        ({"lower": np.zeros((3, 3))}, r"lower must .* \(4, 4\)"),
+        (
+            {"lower": changed(np.zeros((4, 4)), 2), "upper": 1},
+            r"lower\[1, 2\] = 2.0 and upper = 1.0",
+        ),
+        ({"upper": changed(np.ones((4, 4)), np.inf, mirror=False)}, "upper must be symmetric"),
+        ({"upper": np.nan}, "upper = nan"),
+        ({"ceiling": changed(np.eye(4), np.inf)}, r"ceiling\[1, 2\] = inf"),
+        ({"floor": 2, "ceiling": 1}, "floor must not exceed ceiling"),
+        ({"weights": [1, 1, -1, 1]}, r"weights\[2\] = -1"),
+        ({"weights": np.ones(3)}, "weights must have shape"),
+        ({"tol": 0}, "tol = 0.0"),
+        ({"max_iterations": 0}, "max_iterations"),
+        ({"criterion": "gap"}, "criterion"),
+        ({"method": sj.InexactSQP}, "method must be an instance"),
+        ({"init": sj.Point(np.eye(3))}, "init.x must have shape"),
+    ],
+)
+def test_bad_input_is_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        sj.nearest_matrix(**{"Q": TRIDIAGONAL, **arguments})
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"min_eigenvalue": 1.5}, "min_eigenvalue = 1.5"),
+        ({"fixed": changed(np.eye(4), 0.5)}, r"boolean mask: fixed\[1, 2\]"),
+        ({"fixed": changed(np.eye(4), 1, mirror=False)}, "fixed must be symmetric"),
+        ({"fixed": changed(np.eye(4), 1), "lower": -0.5}, r"within its bounds: C\[1, 2\] = -1.0"),
+    ],
+)
+def test_bad_correlation_input_is_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        sj.nearest_correlation(TRIDIAGONAL, **arguments)
+
+
+def test_rounding_in_symmetry_is_accepted():
+    assert sj.nearest_correlation(changed(TRIDIAGONAL, -1 + 1e-15, mirror=False)).converged
+
+
+def test_random_instance_is_the_papers_family():
+    Q, M, lower, upper = map(np.asarray, sj.random_instance(jax.random.key(3), 60, (2, 3)))
+    off = ~np.eye(60, dtype=bool)
+    assert (Q == Q.T).all() and (M == M.T).all()
+    assert np.diag(Q).min() > 0 and np.diag(Q).max() < 2 and np.abs(Q[off]).max() < 1
+    assert Q[off].std() == pytest.approx(3**-0.5, rel=0.05)
+    assert 2 < np.linalg.eigvalsh(M)[0] < 2.2 < 2.8 < np.linalg.eigvalsh(M)[-1] < 3
+    np.testing.assert_array_equal((lower, upper), (np.where(off, -0.1, 1), np.where(off, 0.1, 1)))
+    with pytest.raises(ValueError, match="n must be a positive integer"):
+        sj.random_instance(jax.random.key(0), 0)
