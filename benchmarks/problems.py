@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.io
 import scipy.sparse
@@ -29,28 +28,11 @@ def nearest(instance: Instance, **options) -> sj.Solution:
     return sj.nearest_matrix(instance.Q, floor=instance.floor, **bounds, **options)
 
 
-def _shifted(shift: jax.Array, x: jax.Array) -> jax.Array:
-    return x - shift
-
-
-def _copies(signs: jax.Array, x: jax.Array) -> jax.Array:
-    return signs[:, None, None] * x[None]
-
-
 def three_blocks(instance: Instance) -> tuple[sj.Problem, sj.Point]:
-    """(6.2)-(6.5), with (6.4) read as U - W = 0, and the paper's start."""
-    Q, M, partial = instance.Q, instance.ceiling, jax.tree_util.Partial
-    parts = (
-        (Q, (1.0, 1.0, 0.0), sj.PSDCone()),
-        (M - Q, (1.0, 0.0, 1.0), sj.PSDCone()),
-        (Q, (0.0, -1.0, 1.0), sj.Box(instance.lower, instance.upper)),
-    )
-    blocks = [
-        sj.Block(partial(_shifted, centre), partial(_copies, np.array(signs)), domain, Q.shape)
-        for centre, signs, domain in parts
-    ]
-    rhs = jnp.stack([M, jnp.zeros_like(M), M])
-    return sj.Problem(blocks, rhs), sj.Point((np.eye(len(Q)),) * 3, np.zeros(rhs.shape))
+    """(6.2)-(6.5), and the paper's start."""
+    bounds = {"lower": instance.lower, "upper": instance.upper, "ceiling": instance.ceiling}
+    problem = sj.three_block_problem(instance.Q, **bounds)
+    return problem, sj.Point((np.eye(len(instance.Q)),) * 3, np.zeros(problem.rhs.shape))
 
 
 def factor_correlations(n: int, seed: int = 0, days: int = 250, missing: float = 0.3) -> np.ndarray:

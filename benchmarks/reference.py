@@ -86,4 +86,4 @@ def exact(instance: Instance, tol: float = 1e-12, beta: float = 3.0) -> np.ndarr
 
 
 def relative_error(X: np.ndarray, answer: np.ndarray) -> float:
-    return float(np.linalg.norm(np.asarray(X, float) - answer) / np.linalg.norm(answer))
+    return float(np.linalg.norm(np.asarray(X) - answer) / np.linalg.norm(answer))

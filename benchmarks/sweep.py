@@ -51,8 +51,9 @@ def _affine(M: jax.Array, q: jax.Array, x: jax.Array) -> jax.Array:
     return M @ x + q
 
 
-def solve(p: Planted) -> sj.Solution:
-    return sj.solve(sj.Problem(sj.Block(jax.tree_util.Partial(_affine, p.M, p.q), p.A), p.b))
+def solve(p: Planted, method: sj.Method) -> sj.Solution:
+    block = sj.Block(jax.tree_util.Partial(_affine, p.M, p.q), p.A)
+    return sj.solve(sj.Problem(block, p.b), method=method)
 
 
 def is_right(p: Planted, kind: str, solution: sj.Solution, tol: float = 1e-4) -> bool:
@@ -65,13 +66,15 @@ def is_right(p: Planted, kind: str, solution: sj.Solution, tol: float = 1e-4) ->
     return max(np.abs(error).max() for error in errors) <= tol
 
 
-def sweep(seeds: range, sizes: list[tuple[int, int]]) -> dict[str, collections.Counter]:
+def sweep(
+    seeds: range, sizes: list[tuple[int, int]], method: sj.Method = sj.AdaptiveSQP()
+) -> dict[str, collections.Counter]:
     """For each kind of problem, how many were solved, ran out of iterations, or were misjudged."""
     tally = collections.defaultdict(collections.Counter)
     for m, n in sizes:
         for kind in KINDS:
             for p in map(functools.partial(plant, kind=kind, m=m, n=n), seeds):
-                solution = solve(p)
+                solution = solve(p, method)
                 if solution.status == sj.Status.MAX_ITERATIONS:
                     tally[kind]["unfinished"] += 1
                 else:
@@ -84,8 +87,12 @@ def sweep(seeds: range, sizes: list[tuple[int, int]]) -> dict[str, collections.C
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--mu", type=float, help="keep the root, with this weight")
+    arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    tally = sweep(range(parser.parse_args().seeds), [(4, 10), (15, 40), (50, 100)])
+    tally = sweep(
+        range(arguments.seeds), [(4, 10), (15, 40), (50, 100)], sj.AdaptiveSQP(arguments.mu)
+    )
     print("| operator | solved | unfinished | false verdicts |\n|---|---|---|---|")
     for kind, counts in tally.items():
         print(f"| {kind} | {counts['solved']} | {counts['unfinished']} | {counts['false']} |")

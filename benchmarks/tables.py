@@ -16,19 +16,20 @@ from typing import NamedTuple
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import sqp_jax as sj
 from benchmarks import output
 from benchmarks.problems import RANGES, nearest, paper_instance, three_blocks
 from benchmarks.reference import Instance, exact, relative_error
-from sqp_jax._base import spectral
 
 METHODS = {
     "InexactSQP": sj.InexactSQP(),
     "PartialSplitting (reconstruction)": sj.PartialSplitting(),
     "ParallelSplitting (reconstruction)": sj.ParallelSplitting(),
     "ExactSQP": sj.ExactSQP(),
+    "AdaptiveSQP(mu=0.01)": sj.AdaptiveSQP(mu=0.01),
     "default": None,
 }
 MEASURES = ("iterations", "decompositions", "seconds", "error")
@@ -45,16 +46,16 @@ PRINTED = (
 @contextlib.contextmanager
 def counting() -> Iterator[list[int]]:
     """Count the matrices decomposed. A callback adds some microseconds to each decomposition."""
-    tally, decompose = [0], spectral.decompose
+    tally, eigh = [0], jnp.linalg.eigh
 
-    def counted(matrices: jax.Array):
+    def counted(matrices: jax.Array, **options):
         count = int(np.prod(matrices.shape[:-2]))
-        values, vectors = decompose(matrices)
+        values, vectors = eigh(matrices, **options)
         jax.debug.callback(lambda _: tally.__setitem__(0, tally[0] + count), values.ravel()[0])
         return values, vectors
 
     jax.clear_caches()
-    with mock.patch.object(spectral, "decompose", counted):
+    with mock.patch.object(jnp.linalg, "eigh", counted):
         yield tally
     jax.clear_caches()
 

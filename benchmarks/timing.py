@@ -16,9 +16,14 @@ class Timing(NamedTuple):
     result: Any
 
 
-def clock(function: Callable[[], Any], repeats: int = 5, patience: float = 20.0) -> Timing:
-    """The median of up to `repeats` runs after a first. Slow work is repeated fewer times."""
-    times = []
+def clock(
+    function: Callable[[], Any], repeats: int = 5, patience: float = 20.0, compiled: bool = False
+) -> Timing:
+    """The median of up to `repeats` runs after a first. Slow work is repeated fewer times.
+
+    Work that is `compiled` already needs no first run.
+    """
+    times = [0.0] * compiled
     while len(times) <= repeats and (len(times) < 2 or sum(times[1:]) < patience):
         start = time.perf_counter()
         result = jax.block_until_ready(function())

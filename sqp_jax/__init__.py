@@ -18,6 +18,7 @@ __all__ = [  # noqa: F405
     "ExactSQP",
     "Free",
     "InexactSQP",
+    "LinearConstraint",
     "LogQuadraticADM",
     "Method",
     "Network",
@@ -32,6 +33,7 @@ __all__ = [  # noqa: F405
     "Solution",
     "Status",
     "Step",
+    "complete_matrix",
     "nearest_correlation",
     "nearest_matrix",
     "plot_history",
@@ -44,6 +46,7 @@ __all__ = [  # noqa: F405
     "solve_game",
     "solve_qp",
     "solve_traffic",
+    "three_block_problem",
 ]
 
 

@@ -21,10 +21,13 @@ from sqp_jax._methods.exact_sqp import ExactSQP as ExactSQP
 from sqp_jax._methods.inexact import InexactSQP as InexactSQP
 from sqp_jax._methods.splitting import ParallelSplitting as ParallelSplitting
 from sqp_jax._methods.splitting import PartialSplitting as PartialSplitting
+from sqp_jax._models.constraints import LinearConstraint as LinearConstraint
 from sqp_jax._models.games import solve_game as solve_game
+from sqp_jax._models.matrices.completion import complete_matrix as complete_matrix
 from sqp_jax._models.matrices.instances import random_instance as random_instance
 from sqp_jax._models.matrices.nearest import nearest_correlation as nearest_correlation
 from sqp_jax._models.matrices.nearest import nearest_matrix as nearest_matrix
+from sqp_jax._models.matrices.three_blocks import three_block_problem as three_block_problem
 from sqp_jax._models.network import Network as Network
 from sqp_jax._models.qp import solve_qp as solve_qp
 from sqp_jax._models.traffic import solve_traffic as solve_traffic

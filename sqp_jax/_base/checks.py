@@ -14,10 +14,14 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def as_array(name: str, value: Any) -> Any:
+def as_array(name: str, value: Any, complex_too: bool = False) -> Any:
     """`value` as a real array. Host data stays on the host, and a Python number stays weak."""
     if isinstance(value, int | float) and not isinstance(value, np.generic):
         return float(value)
+    if hasattr(value, "toarray"):  # SciPy's sparse matrices
+        value = value.toarray()
+    elif hasattr(value, "todense"):  # and JAX's
+        value = value.todense()
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries: fill them first")
     if not isinstance(value, jax.Array):
@@ -25,7 +29,8 @@ def as_array(name: str, value: Any) -> Any:
             value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a rectangular array of numbers") from error
-    if not any(jnp.issubdtype(value.dtype, kind) for kind in (np.floating, np.integer, np.bool_)):
+    kinds = (np.inexact if complex_too else np.floating, np.integer, np.bool_)
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in kinds):
         raise ValueError(f"{name} must hold real numbers, but its type is {value.dtype}")
     return value
 
@@ -39,10 +44,10 @@ def as_inexact(value: Any) -> Array:
 def working_dtype(*trees: Any) -> np.dtype:
     """The widest floating type among the arrays, at least float32, within JAX's x64 setting."""
     sizes = [
-        leaf.dtype.itemsize
+        jnp.finfo(leaf.dtype).bits // 8
         for leaf in jax.tree.leaves(trees)
         if hasattr(leaf, "dtype")
-        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and jnp.issubdtype(leaf.dtype, jnp.inexact)
         and not getattr(leaf, "weak_type", False)
         # A NumPy scalar, such as np.sqrt(2), is no request for double precision.
         and not isinstance(leaf, np.float64)
@@ -94,9 +99,11 @@ class Checks:
     def finite(self, name: str, value: Any) -> None:
         self.refuse(f"{name} must be finite", lambda xp, a: ~xp.isfinite(a), **{name: value})
 
-    def array(self, name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    def array(
+        self, name: str, value: Any, shape: tuple[int, ...], complex_too: bool = False
+    ) -> Any:
         """`value` as a finite array of exactly this shape."""
-        value = as_array(name, value)
+        value = as_array(name, value, complex_too)
         require_shape(name, value, shape, scalar=False)
         self.finite(name, value)
         return value
@@ -110,16 +117,24 @@ class Checks:
         reason = f"{name} must lie in the open interval ({low:g}, {high:g})"
         self.refuse(reason, lambda _, a: ~((a > low) & (a < high)), **{name: value})
 
-    def bounds(self, lower: Any, upper: Any) -> None:
-        self.refuse("lower must be a number or -inf", lambda _, a: ~(a < np.inf), lower=lower)
-        self.refuse("upper must be a number or +inf", lambda _, a: ~(a > -np.inf), upper=upper)
-        self.refuse("lower must not exceed upper", lambda _, a, b: a > b, lower=lower, upper=upper)
+    def bounds(self, lower: Any, upper: Any, prefix: str = "") -> None:
+        low, high = {f"{prefix}lower": lower}, {f"{prefix}upper": upper}
+        self.refuse("lower must be a number or -inf", lambda _, a: ~(a.real < np.inf), **low)
+        self.refuse("upper must be a number or +inf", lambda _, a: ~(a.real > -np.inf), **high)
+        self.refuse("lower must not exceed upper", lambda _, a, b: a.real > b.real, **low, **high)
+        if jnp.iscomplexobj(lower) or jnp.iscomplexobj(upper):
+            self.refuse(
+                "complex bounds must be finite and equal, as complex numbers have no order",
+                lambda xp, a, b: ((a.imag != 0) | (b.imag != 0)) & ((a != b) | ~xp.isfinite(a)),
+                **low, **high,
+            )  # fmt: skip
 
     def symmetric(self, name: str, value: Any) -> None:
-        """Require symmetry to rounding. A scalar passes."""
+        """Require a matrix to be symmetric, or if complex Hermitian, to rounding."""
         if np.ndim(value) != 2:
             return
-        reason = f"{name} must be symmetric, but an entry differs from its mirror image"
+        kind = "Hermitian" if jnp.iscomplexobj(value) else "symmetric"
+        reason = f"{name} must be {kind}, but an entry differs from its mirror image"
         self.refuse(reason, _asymmetric, **{name: value})
 
 
@@ -129,10 +144,10 @@ def symmetry_tolerance(dtype: Any) -> float:
 
 
 def _asymmetric(xp: Any, matrix: Any) -> Any:
-    if not jnp.issubdtype(matrix.dtype, jnp.floating):
+    if not jnp.issubdtype(matrix.dtype, jnp.inexact):
         return matrix != matrix.T
     size = xp.max(xp.where(xp.isfinite(matrix), xp.abs(matrix), 0), initial=0)
-    return xp.abs(matrix - matrix.T) > symmetry_tolerance(matrix.dtype) * size
+    return xp.abs(matrix - xp.conj(matrix.T)) > symmetry_tolerance(matrix.dtype) * size
 
 
 def _entry(name: str, value: np.ndarray, index: tuple[int, ...], shape: tuple[int, ...]) -> str:

@@ -27,7 +27,10 @@ class _Descent(Node):
 def conjugate_gradients(
     matvec: Linear, rhs: Array, precondition: Linear, goal: Array, most: Array | int
 ) -> Array:
-    """Solve a definite system to the relative residual `goal`, in at most `most` steps."""
+    """Solve a definite system in at most `most` steps.
+
+    `goal` is the relative residual, in the preconditioner's metric.
+    """
 
     def advance(s: _Descent) -> _Descent:
         image = matvec(s.direction)
@@ -38,9 +41,11 @@ def conjugate_gradients(
         direction = turned + energy / s.energy * s.direction
         return _Descent(s.x + length * s.direction, residual, direction, energy, s.steps + 1)
 
-    first, enough = precondition(rhs), goal * norm(rhs)
+    first = precondition(rhs)
     start = _Descent(jnp.zeros_like(rhs), rhs, first, dot(rhs, first), jnp.zeros((), jnp.int32))
-    return while_loop(lambda s: (norm(s.residual) > enough) & (s.steps < most), advance, start).x
+    return while_loop(
+        lambda s: (s.energy > goal**2 * start.energy) & (s.steps < most), advance, start
+    ).x
 
 
 class _Arnoldi(Node):

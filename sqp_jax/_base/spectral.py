@@ -30,7 +30,8 @@ def product(*matrices: Array) -> Array:
 
 
 def _eigh(matrices: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrices, symmetrize_input=False)
+    # LAPACK reads by columns. Given the transpose, XLA need not compute the matrix in that order.
+    values, vectors = jnp.linalg.eigh(adjoint(matrices), symmetrize_input=False)
     return values, vectors
 
 

@@ -90,6 +90,15 @@ def dot(left: T, right: T) -> Array:
     return jnp.asarray(functools.reduce(jnp.add, jax.tree.leaves(products)))
 
 
+def weighted_dot(weights: T, left: T, right: T) -> Array:
+    """<left, weights * right>. A weight that is one number is applied after the sum."""
+
+    def one(w: Array, a: Array, b: Array) -> Array:
+        return w.reshape(()) * dot(a, b) if w.size == 1 else dot(a, w * b)
+
+    return jnp.asarray(sum(jax.tree.leaves(jax.tree.map(one, weights, left, right))))
+
+
 def norm(tree: Any) -> Array:
     return jnp.sqrt(dot(tree, tree))
 
@@ -116,7 +125,12 @@ def positive_or(value: Array, fallback: Array | float) -> Array:
     return jnp.where((value > 0) & jnp.isfinite(value), value, fallback)
 
 
+def with_value(moving: Array, value: Array) -> Array:
+    """Exactly `value`, with the derivative of `moving`, from which it differs by rounding."""
+    return jax.lax.stop_gradient(value) + (moving - jax.lax.stop_gradient(moving))
+
+
 def normalised(tree: T) -> T:
     """The multiple whose largest magnitude is 1, or zero if the tree is."""
     size = positive_or(largest(tree), 1)
-    return jax.tree.map(lambda leaf: leaf / size, tree)
+    return jax.tree.map(lambda leaf: leaf / size.astype(leaf.dtype), tree)

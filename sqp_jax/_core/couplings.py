@@ -42,6 +42,14 @@ class Coupling(Node):
         assert squared is not None
         return squared
 
+    def meets(self, other: "Coupling") -> bool:
+        """Whether the two may have a row in common."""
+        return not isinstance(self, Absent) and not isinstance(other, Absent)
+
+    def in_single(self) -> "Coupling":
+        """The same map, for arrays in single precision."""
+        raise NotImplementedError
+
     def _check(self, checks: Checks, name: str) -> None:
         """Check the map's data."""
 
@@ -132,6 +140,23 @@ class Entrywise(Coupling):
 
     def entries(self, function: EntryMap) -> Self:
         return self._with(scale=function(self.scale))
+
+
+class Segment(Coupling):
+    """x -> value * x, flattened, with rows of zeros before and after it."""
+
+    value: Array
+    before: int = static()
+    after: int = static()
+
+    def apply(self, x: Array) -> Array:
+        return jnp.pad(self.value * x.ravel(), (self.before, self.after))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.value * y[self.before : len(y) - self.after]
+
+    def entries(self, function: EntryMap) -> Self:
+        return self._with(value=function(self.value))
 
 
 class Absent(Coupling):

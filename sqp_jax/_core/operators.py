@@ -13,12 +13,26 @@ class Operator(Node):
     def __call__(self, x: Array) -> Array:
         raise NotImplementedError
 
+    @property
+    def is_monotone(self) -> bool:
+        """Whether it is monotone by construction, and so need not be watched."""
+        return self.slope is not None
+
+    @property
+    def slope(self) -> Array | float | None:
+        """The Jacobian's diagonal, if the Jacobian is constant and has nothing else."""
+        return None
+
 
 class Zero(Operator):
     """f(x) = 0."""
 
     def __call__(self, x: Array) -> Array:
         return jnp.zeros_like(x)
+
+    @property
+    def slope(self) -> float:
+        return 0.0
 
 
 class Affine(Operator):
@@ -39,3 +53,7 @@ class Distance(Operator):
 
     def __call__(self, x: Array) -> Array:
         return self.weight * (x - self.centre)
+
+    @property
+    def slope(self) -> Array:
+        return self.weight

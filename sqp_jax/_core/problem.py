@@ -11,6 +11,7 @@ from jax import Array
 
 from sqp_jax._base.checks import as_array, require_count
 from sqp_jax._base.functions import as_pytree
+from sqp_jax._base.linearity import is_affine
 from sqp_jax._base.trees import Node, static
 from sqp_jax._core.couplings import Entrywise, as_coupling
 from sqp_jax._core.operators import Zero
@@ -60,7 +61,14 @@ class Block(Node):
     @property
     def _is_slack(self) -> bool:
         """Whether the block only says that the others' sum lies in a set: f = 0 and A = -I."""
-        return isinstance(self.operator, Zero) and isinstance(self.coupling, Entrywise)
+        return (
+            isinstance(self.operator, Zero)
+            and isinstance(self.coupling, Entrywise)
+            and not self.coupling.stacked
+        )
+
+    def _is_affine(self, dtype: Any) -> bool:
+        return is_affine(self.operator, jax.ShapeDtypeStruct(self.shape, dtype))
 
 
 def slack_block(domain: ConvexSet, rhs: Array) -> Block:
@@ -122,6 +130,18 @@ class Problem(Node):
         forces = zip(self.evaluate(z.x), self.adjoint(z.multiplier), strict=True)
         return Point(tuple(f - reaction for f, reaction in forces), self.violation(z.x))
 
+    def _in_order(self) -> list[list[int]]:
+        """The blocks in groups, in which none enters a constraint that an earlier one does.
+
+        A block's prediction sees the others only through the constraints, so a group goes at once.
+        """
+        groups: list[list[int]] = [[]]
+        for i, block in enumerate(self.blocks):
+            if any(block.coupling.meets(self.blocks[j].coupling) for j in groups[-1]):
+                groups.append([])
+            groups[-1].append(i)
+        return groups
+
     def _recoupled(self, couplings: Sequence[Any]) -> "Problem":
         pairs = zip(self.blocks, couplings, strict=True)
         return self._with(blocks=tuple(block._with(coupling=c) for block, c in pairs))
@@ -140,6 +160,11 @@ class Problem(Node):
     @property
     def _domains(self) -> tuple[ConvexSet, ...]:
         return tuple(block.domain for block in self.blocks)
+
+    @property
+    def _on_boxes(self) -> bool:
+        """Whether every set is a product of intervals, so that projections are cheap."""
+        return all(domain._separable for domain in self._domains)
 
     @property
     def _dtype(self) -> Any:

@@ -148,7 +148,7 @@ def _read_batch(batched_args: tuple[Any, ...]) -> tuple[tuple[Any, ...], int]:
     def read(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return _sliceable(leaf)
-        array = as_array("a batched argument", leaf)
+        array = as_array("a batched argument", leaf, complex_too=True)
         if isinstance(array, jax.Array):
             return _sliceable(array)
         array = np.asarray(array)

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import trees
-from sqp_jax._base.control import when, while_loop
-from sqp_jax._base.trees import Node, largest, ratio, select
+from sqp_jax._base.control import while_loop
+from sqp_jax._base.trees import Node, select
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution, Status
 from sqp_jax._engine import progress
 from sqp_jax._engine.options import Options
-from sqp_jax._methods.base import RUNNING, Findings, Method
-from sqp_jax._methods.optimality import Units, find_units, measure
+from sqp_jax._engine.stopping import Judge, Memory
+from sqp_jax._methods.base import RUNNING, Findings, Method, verdict
+from sqp_jax._methods.optimality import find_units
 
 
 class _Loop(Node):
@@ -25,7 +26,7 @@ class _Loop(Node):
     status: Array
     iterations: Array
     residual: Array
-    first_movement: Array
+    memory: Memory
     history: Array | None
 
 
@@ -38,7 +39,7 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
     state = method.init(problem, start)
     count = jnp.zeros((), jnp.int32)
     _, shapes = _step.eval_shape(method, problem, state, tol, count)
-    units = find_units(problem, start) if shapes.residual is None else None
+    judge = Judge(problem, find_units(problem, start) if shapes.residual is None else None, tol)
 
     def advance(loop: _Loop) -> _Loop:
         # Under `vmap` this runs for members that have ended too. They get no iterations to spend.
@@ -46,18 +47,19 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
         remaining = jnp.where(running, limit - loop.iterations, 0)
         state, findings = _step(method, problem, loop.state, tol, remaining)
         iterations = loop.iterations + findings.iterations
-        first = jnp.where(jnp.isfinite(loop.first_movement), loop.first_movement, findings.movement)
         if options.criterion == "kkt":
-            residual, point = _kkt(problem, units, findings)
-            converged = residual <= tol
+            last = (iterations >= limit) | (findings.verdict != RUNNING)
+            must = options.history or options.progress or last
+            judged = judge.by_kkt(findings, loop.memory, iterations, running, must)
         else:
-            residual, converged = _step_rule(problem, units, findings, first, tol, running)
-            point = findings.point
-        status = jnp.where(iterations >= limit, Status.MAX_ITERATIONS, RUNNING)
-        status = jnp.where(converged, Status.CONVERGED, status)
+            judged = judge.by_step(findings, loop.memory, running)
+        residual, point = judged.residual, judged.point
+        status = verdict(
+            judged.converged, Status.CONVERGED, verdict(iterations >= limit, Status.MAX_ITERATIONS)
+        )
         if findings.residual is None:  # a method that judges its own point also sees it fail
-            status = jnp.where(trees.all_finite(point), status, Status.NUMERICAL_FAILURE)
-        status = jnp.where(findings.verdict != RUNNING, findings.verdict, status).astype(jnp.int32)
+            status = verdict(~trees.all_finite(point), Status.NUMERICAL_FAILURE, status)
+        status = jnp.where(findings.verdict == RUNNING, status, findings.verdict)
 
         history = loop.history
         if history is not None:
@@ -68,13 +70,13 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
         if options.progress:
             progress.show(running, iterations, residual, tol, status == RUNNING)
         return _Loop(
-            state, findings._with(point=point), status, iterations, residual, first, history
+            state, findings._with(point=point), status, iterations, residual, judged.memory, history
         )
 
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     unknown = jnp.full((), jnp.nan, dtype)
     history = jnp.full(limit, unknown) if options.history else None
-    loop = _Loop(state, blank, status, count, unknown, unknown, history)
+    loop = _Loop(state, blank, status, count, unknown, Memory.blank(unknown), history)
     return _solution(problem, while_loop(lambda loop: loop.status == RUNNING, advance, loop))
 
 
@@ -110,36 +112,6 @@ def _begin(problem: Problem, init: Point | None, valid: Array) -> tuple[Point, A
     status = jnp.where(finite, RUNNING, Status.NUMERICAL_FAILURE)
     status = jnp.where(valid & (finite | ~spoiled), status, Status.INVALID_INPUT)
     return Point(inner, multiplier), status.astype(jnp.int32)
-
-
-def _kkt(problem: Problem, units: Units | None, findings: Findings) -> tuple[Array, Point]:
-    if units is None:
-        assert findings.residual is not None
-        return findings.residual, findings.point
-    residuals = measure(problem, units, findings.point)
-    return residuals.worst, residuals.point
-
-
-def _step_rule(
-    problem: Problem,
-    units: Units | None,
-    findings: Findings,
-    first: Array,
-    tol: Array,
-    running: Array,
-) -> tuple[Array, Array]:
-    """The paper's rule: max|z - predictor| over its first value."""
-    # A start that already solves the problem moves only by rounding, then and ever after.
-    still = findings.movement <= 16 * jnp.finfo(tol.dtype).eps * largest(findings.point)
-    residual = jnp.where(still, 0, ratio(findings.movement, first))
-    # Steps also shrink when R grows, so a point that is plainly no solution does not pass.
-    loosest = jnp.minimum(1e3 * tol, 0.1)
-    passed = when(
-        running & (residual <= tol),
-        lambda _: _kkt(problem, units, findings)[0] <= loosest,
-        jnp.zeros((), bool),
-    )
-    return residual, passed
 
 
 def _solution(problem: Problem, loop: _Loop) -> Solution:

@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sqp_jax._base.checks import Checks, as_array, is_traced, working_dtype
+from sqp_jax._base.checks import Checks, as_array, working_dtype
 from sqp_jax._base.control import is_per_device
 from sqp_jax._base.functions import Staged, stage
+from sqp_jax._base.linearity import require_linear
 from sqp_jax._core.couplings import Absent, Coupling, LinearFunction, Matrix, Shape
+from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._sets.base import Projected
 
@@ -40,7 +42,8 @@ def prepare(problem: Problem, init: Point | None, checks: Checks) -> tuple[Probl
         block.domain._check(checks, f"blocks[{i}]", block.shape)
         block.coupling._check(checks, f"blocks[{i}].coupling")
         if isinstance(block.coupling, LinearFunction):
-            _check_linear(checks, f"blocks[{i}].coupling", block.coupling, dtype)
+            name, function = f"blocks[{i}].coupling", block.coupling.function
+            require_linear(checks, name, function, block.shape, dtype, "rhs")
     if init is not None:
         _check_start(checks, init, shapes, staged.rhs.shape)
     return staged, init
@@ -102,6 +105,8 @@ def _stage(problem: Problem, shapes: list[Shape], dtype: Any, context: Any) -> P
 
 
 def _stage_map(name: str, function: Any, shape: Shape, trace: Stage) -> Any:
+    if isinstance(function, Operator):
+        return function
     staged = trace(name, function, shape)
     if staged.shape != shape:
         raise ValueError(
@@ -120,6 +125,9 @@ def _stage_coupling(
         if n != math.prod(shape) and (n,) != shape[:1]:
             raise ValueError(f"{name} has {n} columns, but the block has shape {shape}")
         return coupling, (m,) if n == math.prod(shape) else (m, *shape[1:])
+    if isinstance(coupling, Coupling):
+        image = jax.eval_shape(coupling.apply, jax.ShapeDtypeStruct(shape, working_dtype(coupling)))
+        return coupling, image.shape
     function = trace(name, coupling, shape)
     return LinearFunction(function, shape, function.shape), function.shape
 
@@ -137,23 +145,3 @@ def _full_rhs(problem: Problem, targets: list[Shape | None], dtype: Any) -> Any:
             raise ValueError(f"blocks[{i}].coupling gives shape {target}, but rhs has shape {rows}")
     xp = jnp if isinstance(rhs, jax.Array) else np
     return xp.broadcast_to(xp.asarray(rhs, dtype), rows)
-
-
-def _check_linear(checks: Checks, name: str, coupling: LinearFunction, dtype: Any) -> None:
-    """Catch a constant term or a nonlinearity, which would silently change the problem."""
-    u = np.random.default_rng(0).normal(size=coupling.source).astype(dtype)
-
-    def defect() -> Any:
-        once, twice = coupling.function(jnp.asarray(u)), coupling.function(jnp.asarray(-2 * u))
-        size = jnp.max(jnp.abs(once), initial=0)
-        return jnp.max(jnp.abs(twice + 2 * once), initial=0) / jnp.where(size == 0, 1, size)
-
-    if is_traced(coupling) or is_per_device():
-        found = defect()
-    else:
-        with jax.ensure_compile_time_eval():
-            found = defect()
-    reason = f"{name} must be linear and finite (a constant term belongs in rhs)"
-    checks.refuse(
-        reason, lambda _, a: ~(a <= 100 * np.finfo(dtype).eps), **{"its relative defect": found}
-    )

@@ -7,7 +7,7 @@ from sqp_jax._base import trees
 from sqp_jax._base.control import while_loop
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._methods.base import ETA, Step
-from sqp_jax._methods.inexact import Prediction, SQPMethod, State, is_accurate
+from sqp_jax._methods.inexact import Prediction, SQPMethod, State, is_accurate, root_steps
 
 _MOST_STEPS = 5000
 _INNER_TOL = 1e-4  # the eta of (2.2) at which xi counts as 0
@@ -27,13 +27,10 @@ class ExactSQP(SQPMethod):
 
         def predictor(q: Arrays) -> Prediction:
             """The SQP step against q, and by how much q misses the left of (1.12) there."""
-            parts = zip(problem._domains, z.x, q, parameters.r, strict=True)
-            x = tuple(domain._step(a, force, r, parameters.mu) for domain, a, force, r in parts)
+            x = root_steps(problem, parameters, z.x, q, range(len(q)))
             point = Point(x, z.multiplier - parameters.penalty * problem.violation(x))
             field = problem._field(point)
-            return Prediction(
-                point, Point(trees.subtract(field.x, q), jnp.zeros_like(z.multiplier)), field
-            )
+            return Prediction(point, trees.subtract(field.x, q), field)
 
         def size(xi: Arrays) -> Array:
             return trees.dot(xi, trees.over(xi, g))
@@ -44,9 +41,9 @@ class ExactSQP(SQPMethod):
 
         def improve(search: Search) -> Search:
             q, best, length, steps = search
-            trial = trees.add_scaled(q, length, best.xi.x)
+            trial = trees.add_scaled(q, length, best.xi)
             found = predictor(trial)
-            better = size(found.xi.x) < size(best.xi.x)
+            better = size(found.xi) < size(best.xi)
             q, best = trees.select(better, (trial, found), (q, best))
             return q, best, jnp.where(better, jnp.minimum(1.1 * length, 1), length / 2), steps + 1
 

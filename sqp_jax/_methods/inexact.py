@@ -1,5 +1,6 @@
 """Algorithm 2.1 of Bnouhachem and Rassias, as printed, for any number of blocks."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,10 +11,12 @@ from jax import Array
 from sqp_jax._base import trees
 from sqp_jax._base.checks import Checks, as_array, require_shape
 from sqp_jax._base.control import while_loop
-from sqp_jax._base.trees import Node, largest, ratio
+from sqp_jax._base.trees import Node, largest, ratio, static
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import ETA, Findings, Method, Step, verdict
+from sqp_jax._methods.monotonicity import is_refuted
+from sqp_jax._sets.base import ConvexSet
 from sqp_jax._sets.product import map_sets
 
 _MOST_ENLARGEMENTS = 60
@@ -25,6 +28,8 @@ class Parameters(Node):
     mu: Array
     r: Arrays
     penalty: Array
+    # False for the limit mu = 0, at which the root is the projection.
+    rooted: bool = static(default=True)
 
     @property
     def g(self) -> Point:
@@ -32,29 +37,46 @@ class Parameters(Node):
         return Point(tuple((1 + self.mu) / 2 * r for r in self.r), 1 / self.penalty)
 
     def squared_norm(self, z: Point) -> Array:
-        return trees.dot(z, trees.times(self.g, z))
+        return trees.weighted_dot(self.g, z, z)
 
 
 class Prediction(Node):
     point: Point
-    # xi of (2.3), and Q of (1.10) at the predictor.
-    xi: Point
+    # xi of (2.3), whose part for the multiplier is 0, and Q of (1.10) at the predictor.
+    xi: Arrays
     field: Point
+
+
+def root_steps(
+    problem: Problem, parameters: Parameters, x: Arrays, q: Sequence[Array], group: Sequence[int]
+) -> Arrays:
+    """The SQP steps (2.13) of some blocks, from x against q, in as few calls as can be."""
+
+    def step(domain: ConvexSet, centre: Array, force: Array) -> Array:
+        if not parameters.rooted:
+            return domain.project(centre - 2 * force)
+        return domain._step(centre, force, 1, parameters.mu)
+
+    # The root depends on q and r only through q / r.
+    parts = [(problem._domains[i], x[i], q[i] / parameters.r[i]) for i in group]
+    return map_sets(step, *zip(*parts, strict=True))
 
 
 def predict(problem: Problem, parameters: Parameters, z: Point) -> Prediction:
     """Solve (2.10)-(2.12) block by block, then (2.1d)."""
     violation, forces = problem.violation(z.x), problem.evaluate(z.x)
-    x, used = [], []
-    for i, block in enumerate(problem.blocks):
-        q = forces[i] - problem._adjoint(i, z.multiplier - parameters.penalty * violation)
-        x.append(block.domain._step(z.x[i], q, parameters.r[i], parameters.mu))  # (2.10)-(2.12)
-        used.append(q)
-        violation = violation + problem._apply(i, x[i] - z.x[i])
+    x, used = list(z.x), list(forces)
+    for group in problem._in_order():
+        bracket = z.multiplier - parameters.penalty * violation
+        for i in group:
+            used[i] = forces[i] - problem._adjoint(i, bracket)
+        for i, part in zip(group, root_steps(problem, parameters, z.x, used, group), strict=True):
+            x[i] = part  # (2.10)-(2.12)
+            violation = violation + problem._apply(i, part - z.x[i])
     point = Point(tuple(x), z.multiplier - parameters.penalty * violation)  # (2.1d)
-    field = problem._field(point)
+    field = problem._field(point)._with(multiplier=violation)
     # xi is what is left of (2.1a)-(2.1c), whose SQP terms equal -q.
-    xi = Point(trees.subtract(field.x, tuple(used)), jnp.zeros_like(violation))  # (2.3)
+    xi = trees.subtract(field.x, tuple(used))  # (2.3)
     return Prediction(point, xi, field)
 
 
@@ -63,28 +85,31 @@ def is_accurate(
 ) -> Array:
     """Criterion (2.2). An error no larger than the rounding in z always passes."""
     mu = parameters.mu
-    error = parameters.squared_norm(trees.over(prediction.xi, parameters.g))
+    error = trees.weighted_dot(
+        jax.tree.map(jnp.reciprocal, parameters.g.x), prediction.xi, prediction.xi
+    )
     distance = parameters.squared_norm(trees.subtract(z, prediction.point))
     rounding = (8 * jnp.finfo(mu.dtype).eps) ** 2 * parameters.squared_norm(z)
     return jnp.isfinite(error) & (error <= (1 - mu) / (1 + mu) * eta**2 * distance + rounding)
 
 
-def step_length(parameters: Parameters, z: Point, prediction: Prediction) -> Array:
-    """alpha of (2.6)."""
+def step_length(parameters: Parameters, z: Point, prediction: Prediction) -> tuple[Array, Point]:
+    """alpha of (2.6), and the direction d."""
     change = trees.subtract(z, prediction.point)
     weights = Point(tuple(r / 2 for r in parameters.r), 1 / parameters.penalty)
-    phi = trees.dot(change, trees.times(weights, change))  # (2.7)
-    phi += trees.dot(change, prediction.xi)
-    d = trees.add_scaled(change, 1, trees.over(prediction.xi, parameters.g))  # (2.8)
+    phi = trees.weighted_dot(weights, change, change)  # (2.7)
+    phi += trees.dot(change.x, prediction.xi)
+    d = change._with(
+        x=trees.add_scaled(change.x, 1, trees.over(prediction.xi, parameters.g.x))
+    )  # (2.8)
     # Theorem 3.2 gives alpha >= 1/2. Only rounding, at a solution, could say otherwise.
-    return jnp.maximum(ratio(phi, parameters.squared_norm(d)), 0.5)  # (2.6)
+    return jnp.maximum(ratio(phi, parameters.squared_norm(d)), 0.5), d  # (2.6)
 
 
 def correct(problem: Problem, parameters: Parameters, z: Point, field: Point, tau: Array) -> Point:
     """Solve (2.5), where tau = gamma alpha (1 - mu) / (1 + mu)."""
-    # The root depends on q and r only through q / r, so cones of one size can go together.
-    q = tuple(tau * force / r for force, r in zip(field.x, parameters.r, strict=True))
-    x = map_sets(lambda s, a, q: s._step(a, q, 1, parameters.mu), problem._domains, z.x, q)
+    q = [tau * force for force in field.x]
+    x = root_steps(problem, parameters, z.x, q, range(len(q)))
     return Point(x, z.multiplier - tau * parameters.penalty * field.multiplier)  # (2.5d)
 
 
@@ -150,13 +175,13 @@ class SQPMethod(Method):
     ) -> tuple[State, Step]:
         """Correct, and report the predictor."""
         z, parameters, mu = state.z, state.parameters, state.parameters.mu
-        gamma, alpha = jnp.asarray(self.gamma, mu.dtype), step_length(parameters, z, prediction)
+        gamma, alpha = jnp.asarray(self.gamma, mu.dtype), step_length(parameters, z, prediction)[0]
         tau = (1 - mu) / (1 + mu) * gamma * alpha
         weight = state.weight + tau
         average = trees.add_scaled(
             state.average, tau / weight, trees.subtract(prediction.point, state.average)
         )
-        not_monotone = state.not_monotone | _is_not_monotone(problem, z.x, prediction.point.x)
+        not_monotone = state.not_monotone | is_refuted(problem, z.x, prediction.point.x)
         successor = correct(problem, parameters, z, prediction.field, tau)
         return State(successor, parameters, average, weight, not_monotone), Findings(
             point=prediction.point,
@@ -204,16 +229,11 @@ class InexactSQP(SQPMethod):
         _, parameters, prediction, accurate = while_loop(
             lambda carry: ~carry[3] & (carry[0] <= _MOST_ENLARGEMENTS) & (remaining > 0),
             attempt,
-            (jnp.zeros((), jnp.int32), state.parameters, Prediction(z, z, z), jnp.zeros((), bool)),
+            (
+                jnp.zeros((), jnp.int32),
+                state.parameters,
+                Prediction(z, z.x, z),
+                jnp.zeros((), bool),
+            ),
         )
         return self._finish(problem, state._with(parameters=parameters), prediction, accurate)
-
-
-def _is_not_monotone(problem: Problem, u: Arrays, v: Arrays) -> Array:
-    before, after = problem.evaluate(u), problem.evaluate(v)
-    move, change = trees.subtract(u, v), trees.subtract(before, after)
-    coarse = jnp.finfo(problem._dtype).eps ** 0.5
-    clear = (trees.norm(move) > coarse * trees.norm(u)) & (
-        trees.norm(change) > coarse * trees.norm(before)
-    )
-    return clear & (trees.dot(move, change) < -0.01 * trees.norm(move) * trees.norm(change))

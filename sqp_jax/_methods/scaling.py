@@ -1,26 +1,35 @@
 """Natural units for the rows and columns of the couplings."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import trees
-from sqp_jax._base.control import repeat
+from sqp_jax._base.control import repeat, while_loop
 from sqp_jax._base.patterns import pattern
 from sqp_jax._base.trees import Node, positive_or
-from sqp_jax._core.couplings import EntryMap, LinearFunction
+from sqp_jax._core.couplings import EntryMap, Entrywise, LinearFunction
 from sqp_jax._core.problem import Arrays, Problem
+
+T = TypeVar("T")
 
 _LARGEST_EXPLICIT = 2**18  # a linear function with fewer entries than this is written out
 _GEOMETRIC_PASSES = 12
 _NORM_PASSES = 4
 _POWER_STEPS = 50
 _POWER_MARGIN = 1.05  # the power method approaches the norm from below
+_SETTLED = 1e-5  # a relative change below this ends a fixed-point iteration early
 _NOISE = 1e-15  # an entry this much below the largest does not count towards a geometric mean
 
 
 class Scaling(Node):
-    """Diagonals E and D that equilibrate A, with |E A D| <= 1 in the spectral norm."""
+    """Diagonals E and D that equilibrate A, with |E A D| <= 1.
+
+    Each is an array that broadcasts against what it scales, and may be a single number.
+    """
 
     rows: Array
     columns: Arrays
@@ -35,8 +44,14 @@ def squared(problem: Problem) -> Problem:
 
 def equilibrate(problem: Problem) -> Scaling:
     """Geometric means undo the user's units, then a few passes even out the Euclidean norms."""
+    if problem.rhs.ndim == 3 and (signs := _uniform_signs(problem)) is not None:
+        small = equilibrate(signs)
+        # One number serves for all the rows: a small loss, and far less memory to read.
+        rows = jnp.exp(jnp.mean(jnp.log(small.rows)))
+        rows /= _spectral_norm(signs, jnp.broadcast_to(rows, small.rows.shape), small.columns)
+        return Scaling(rows, *jax.tree.map(lambda v: v.reshape(()), (small.columns, small.coupled)))
     problem = _written_out(problem)
-    squares = squared(problem)
+    squares, ones = squared(problem), jax.tree.map(jnp.ones_like, problem._zeros().x)
 
     def column_sums(rows: Array) -> Arrays:
         pairs = zip(problem._domains, squares.adjoint(rows**2), strict=True)
@@ -44,7 +59,10 @@ def equilibrate(problem: Problem) -> Scaling:
 
     def even_out(_: Array, scales: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
         rows, columns = scales
-        sums = (squares._couple(trees.times(columns, columns)), column_sums(rows))
+        sums = (
+            squares._couple(trees.times(ones, trees.times(columns, columns))),
+            column_sums(rows),
+        )
         return jax.tree.map(
             lambda s, total: s / positive_or(s * s * total, 1) ** 0.25, scales, sums
         )
@@ -52,6 +70,30 @@ def equilibrate(problem: Problem) -> Scaling:
     rows, columns = repeat(_NORM_PASSES, even_out, _geometric(problem))
     coupled = tuple((sums > 0).astype(rows.dtype) for sums in column_sums(rows))
     return Scaling(rows / _spectral_norm(problem, rows, columns), columns, coupled)
+
+
+def _uniform_signs(problem: Problem) -> Problem | None:
+    """The problem on single entries, if its couplings treat all entries of the blocks alike."""
+    couplings = [block.coupling for block in problem.blocks]
+    uniform = all(
+        isinstance(c, Entrywise) and c.stacked and c.scale.shape[1:] == (1, 1) for c in couplings
+    )
+    if not uniform or problem.rhs.shape[1:] == (1, 1):
+        return None
+    blocks = tuple(block._with(shape=(1, 1)) for block in problem.blocks)
+    return problem._with(blocks=blocks, rhs=problem.rhs[:, :1, :1])
+
+
+def _until_settled(most: int, improve: Callable[[T], T], first: T) -> T:
+    """Apply `improve` up to `most` times. Couplings with a simple structure need two or three."""
+
+    def advance(carry: tuple[T, Array, Array]) -> tuple[T, Array, Array]:
+        better = improve(carry[0])
+        moving = trees.norm(trees.subtract(better, carry[0])) > _SETTLED * trees.norm(better)
+        return better, moving, carry[2] + 1
+
+    start = (first, jnp.ones((), bool), jnp.zeros((), jnp.int32))
+    return while_loop(lambda carry: carry[1] & (carry[2] < most), advance, start)[0]
 
 
 def _written_out(problem: Problem) -> Problem:
@@ -75,31 +117,34 @@ def _geometric(problem: Problem) -> tuple[Array, Arrays]:
 
     zero = problem._zeros()
     ones = jax.tree.map(jnp.ones_like, zero)
+    units = tuple(domain._metric(x) for domain, x in zip(problem._domains, ones.x, strict=True))
     ones_at = _mapped(problem, lambda a: counts(a).astype(a.dtype))
     logs = _mapped(problem, lambda a: jnp.log(jnp.where(counts(a), jnp.abs(a), 1)))
     if ones_at is None or logs is None:
-        return ones.multiplier, ones.x
+        return ones.multiplier, units
     row_count, row_log = ones_at._couple(ones.x), logs._couple(ones.x)
     column_count, column_log = ones_at.adjoint(ones.multiplier), logs.adjoint(ones.multiplier)
 
-    def sweep(_: Array, scales: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
-        rows = -(row_log + ones_at._couple(scales[1])) / positive_or(row_count, 1)
+    def sweep(scales: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
+        rows = -(row_log + ones_at._couple(trees.times(ones.x, scales[1]))) / positive_or(
+            row_count, 1
+        )
         parts = zip(problem._domains, column_log, ones_at.adjoint(rows), column_count, strict=True)
         return rows, tuple(
             -domain._metric(log + rest, jnp.mean) / positive_or(domain._metric(count, jnp.mean), 1)
             for domain, log, rest, count in parts
         )
 
-    exponents = repeat(_GEOMETRIC_PASSES, sweep, (zero.multiplier, zero.x))
+    exponents = _until_settled(_GEOMETRIC_PASSES, sweep, trees.zeros_like((ones.multiplier, units)))
     scales: tuple[Array, Arrays] = jax.tree.map(jnp.exp, exponents)
     return scales
 
 
 def _spectral_norm(problem: Problem, rows: Array, columns: Arrays) -> Array:
-    def multiply(_: Array, v: Array) -> Array:
+    def multiply(v: Array) -> Array:
         back = problem.adjoint(rows * v / positive_or(trees.norm(v), 1))
         return rows * problem._couple(trees.times(columns, trees.times(columns, back)))
 
     start = pattern(rows.shape, rows.dtype)
-    image = repeat(_POWER_STEPS, multiply, start)
+    image = _until_settled(_POWER_STEPS, multiply, start)
     return positive_or(_POWER_MARGIN * jnp.sqrt(trees.norm(image)), 1)

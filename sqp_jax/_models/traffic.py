@@ -9,7 +9,7 @@ from jax import Array
 
 from sqp_jax._base.checks import Checks, as_array, require_shape, working_dtype
 from sqp_jax._base.trees import normalised, positive_or, ratio, static
-from sqp_jax._core.couplings import Coupling, EntryMap
+from sqp_jax._core.couplings import Coupling, EntryMap, Segment
 from sqp_jax._core.operators import Operator, Zero
 from sqp_jax._core.problem import Block, Point, Problem
 from sqp_jax._core.solution import Solution
@@ -51,22 +51,6 @@ class _Incidence(Coupling):
 
     def entries(self, function: EntryMap) -> Self:
         return self._with(values=function(self.values))
-
-
-class _LastRows(Coupling):
-    """Link flows -> the rows that hold the link totals."""
-
-    value: Array
-    before: int = static()
-
-    def apply(self, x: Array) -> Array:
-        return jnp.pad(self.value * x, (self.before, 0))
-
-    def adjoint(self, y: Array) -> Array:
-        return self.value * y[self.before :]
-
-    def entries(self, function: EntryMap) -> Self:
-        return self._with(value=function(self.value))
 
 
 def solve_traffic(network: Network, *, limits: Any = None, **options: Any) -> Solution:
@@ -120,7 +104,7 @@ def _pose(network: Network, limits: Array) -> Problem:
     most = jnp.where(network._is_open(), jax.lax.stop_gradient(2 * jnp.sum(trips)), 0)
     incidence = _Incidence(network.tail, network.head, jnp.array([-1, 1, -1], dtype), network.nodes)
     by_origin = Block(Zero(), incidence, interval(jnp.zeros((), dtype), most), (links, zones))
-    totals = _LastRows(jnp.ones((), dtype), arrivals.size)
+    totals = Segment(jnp.ones((), dtype), arrivals.size, 0)
     by_link = Block(
         _LinkCosts(network), totals, interval(jnp.full((), -jnp.inf, dtype), limits), (links,)
     )

@@ -1,6 +1,6 @@
 """What the solver asks of a set, with the answers that hold for any closed convex set."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -16,8 +16,6 @@ class ConvexSet(Node):
 
     # Whether the set is a product of intervals, so that each entry may have its own metric.
     _separable: ClassVar[bool] = False
-    # Whether the set has no data and acts on the last two axes, so that blocks can be stacked.
-    _stackable: ClassVar[bool] = False
 
     def project(self, x: Array) -> Array:
         """The point of the set nearest to `x`."""
@@ -26,6 +24,10 @@ class ConvexSet(Node):
     def _step(self, centre: Array, q: Array, r: ArrayLike, mu: ArrayLike) -> Array:
         """The SQP step from `centre` against `q`: a point that satisfies (2.14)."""
         return self.project(centre - 2 * q / (r * (1 + mu)))
+
+    def _kind(self, like: Array) -> Hashable | None:
+        """A key that is equal for blocks that one call can serve, or None if there are none."""
+        return None
 
     def _interior(self, like: Array) -> Array:
         """A point well inside the set, if one is known."""
@@ -51,8 +53,8 @@ class ConvexSet(Node):
         """Check the set's data for a block of this shape."""
 
     def _metric(self, diagonal: Array, reduce: Callable[[Array], Array] = jnp.max) -> Array:
-        """A diagonal that the set admits as a metric: this one, or one value throughout."""
-        return diagonal if self._separable else jnp.full_like(diagonal, reduce(diagonal))
+        """A diagonal that the set admits as a metric: this one, or else a scalar."""
+        return diagonal if self._separable else reduce(diagonal)
 
 
 class Projected(ConvexSet):

@@ -1,5 +1,6 @@
 """Products of intervals: boxes, the orthant and the whole space."""
 
+from collections.abc import Hashable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -11,6 +12,9 @@ from sqp_jax._base.checks import Checks, as_array, as_inexact
 from sqp_jax._base.trees import largest, static
 from sqp_jax._sets.base import ConvexSet
 from sqp_jax._sets.root import sqp_root
+
+# Joining blocks saves a kernel for each, and costs a copy, which outweighs that above this size.
+_MOST_JOINED = 4096
 
 
 class Intervals(ConvexSet):
@@ -48,6 +52,9 @@ class Intervals(ConvexSet):
         shrink = jnp.sqrt(jnp.where(far, after / before, 1))
         moved = centre - q / (r * (0.5 + mu / (shrink * (shrink + 1))))
         return jnp.clip(jnp.where(far, moved, bound + inwards * after), lower, upper)
+
+    def _kind(self, like: Array) -> Hashable | None:
+        return type(self) if like.size <= _MOST_JOINED else None
 
     def _interior(self, like: Array) -> Array:
         lower, upper = self._bounds(like)

@@ -1,6 +1,6 @@
 """The cone of positive semidefinite matrices."""
 
-from typing import ClassVar
+from collections.abc import Hashable
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,8 +14,6 @@ from sqp_jax._sets.root import sqp_root
 
 class PSDCone(ConvexSet):
     """Symmetric positive semidefinite matrices: a block of shape (n, n), or a stack (k, n, n)."""
-
-    _stackable: ClassVar[bool] = True
 
     def project(self, x: Array) -> Array:
         """The point of the set nearest to `x`. For a complex `x` it is Hermitian."""
@@ -34,17 +32,32 @@ class PSDCone(ConvexSet):
         """The same, with its derivative."""
         return spectral.PositivePart.at(x)
 
+    def _matrix(self, x: Array) -> Array:
+        """The matrix that a point of that space stands for."""
+        return x
+
+    def _point(self, matrix: Array) -> Array:
+        return matrix
+
     def _step(self, centre: Array, q: Array, r: ArrayLike, mu: ArrayLike) -> Array:
         """The scalar root on the diagonal, in the basis that makes the plain step diagonal.
 
         The root taken entry by entry, as the paper reads, does not satisfy (2.14) on this cone.
         """
-        plain = spectral.symmetrise(centre - 2 * q / (r * (1 + mu)))
-        values, vectors = spectral.decompose(plain)
-        a = jnp.sum(vectors * jnp.matmul(centre, vectors, precision="highest"), axis=-2)
+        plain = centre - 2 * q / (r * (1 + mu))
+        values, vectors = spectral.decompose(self._matrix(self._symmetrised(plain)))
+        a = jnp.sum(
+            (jnp.conj(vectors) * spectral.product(self._matrix(centre), vectors)).real, axis=-2
+        )
         # values = a - 2 diag(E'qE) / (r (1 + mu)), which gives q / r without another product.
-        roots = sqp_root(jnp.maximum(a, 0), (a - values) * (1 + mu) / 2, 1, mu)
-        return spectral.compose(roots, vectors)
+        # A centre outside the cone may have a < 0. Its step is then max(a - 2 q / r, 0).
+        roots = sqp_root(
+            jnp.maximum(a, 0), ((a - values) * (1 + mu) - jnp.minimum(a, 0)) / 2, 1, mu
+        )
+        return self._point(spectral.compose(roots, vectors))
+
+    def _kind(self, like: Array) -> Hashable:
+        return type(self), like.shape
 
     def _interior(self, like: Array) -> Array:
         return jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.dtype), like.shape)

@@ -14,7 +14,7 @@ import scipy.sparse
 
 import sqp_jax as sj
 from benchmarks.problems import paper_instance, three_blocks
-from benchmarks.reference import Instance, correlation_instance, exact
+from benchmarks.reference import Instance, correlation_instance, exact, relative_error
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 
@@ -55,7 +55,7 @@ def test_nearest_matrix_in_every_argument_and_in_float32():
     narrow = jax.jit(jax.grad(lambda a: jnp.sum(np.float32(probe) * ours(**a))))(single)
     for name in ("Q", "floor", "ceiling", "H"):
         assert narrow[name].dtype == np.float32
-        assert np.linalg.norm(narrow[name] - wide[name]) < 1e-2 * np.linalg.norm(wide[name])
+        assert relative_error(narrow[name], np.asarray(wide[name])) < 1e-2
 
 
 def test_correlation_with_three_equal_invalid_blocks():

@@ -159,7 +159,7 @@ def test_theorems_3_1_to_3_3(build, seed, mu, gamma):
     predict = jax.jit(inexact.predict)
     for problem, before, after, report in itertools.islice(walk(method, problem, start), 60):  # noqa: B020
         G, z = metric(after), flat(before.z)
-        xi = flat(predict(problem, after.parameters, before.z).xi)
+        xi = flat((predict(problem, after.parameters, before.z).xi, 0 * before.z.multiplier))
         change = z - flat(report.point)
         alpha = (after.weight - before.weight) / (shrink * gamma)
         squared_d, distance = G @ (change + xi / G) ** 2, G @ change**2

@@ -1,5 +1,7 @@
 """The other methods that the paper states, and a user's own."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -71,12 +73,14 @@ CALLS = {
     "solve": lambda a: (sj.solve, (sj.Problem([sj.Block(lambda x: a @ x, a)] * 2, a[0]),), {}),
     "matrix": lambda a: (sj.nearest_matrix, (a,), {"ceiling": a, "weights": a[0]}),
     "correlation": lambda a: (sj.nearest_correlation, (a,), {}),
+    "completion": lambda a: (sj.complete_matrix, (a, a > 0), {}),
     "qp": lambda a: (sj.solve_qp, (a, a[0], a, a[1]), {}),
     "game": market,
     "traffic": road,
 }
 METHODS = (
     sj.AdaptiveSQP,
+    functools.partial(sj.AdaptiveSQP, mu=0.01),
     sj.InexactSQP,
     sj.ExactSQP,
     sj.ProximalADM,

@@ -7,10 +7,13 @@ import chex
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 
 import sqp_jax as sj
+from benchmarks.kernels import kernels_run
 from benchmarks.problems import RANGES, nearest, paper_instance
 from benchmarks.reference import Instance, correlation_instance, exact, relative_error
+from sqp_jax._base.devices import accelerator_branches
 from tests.helpers import symmetric
 
 # The matrix of the examples for NAG's routines g02aa and g02aj.
@@ -199,6 +202,72 @@ def test_scalar_semidefinite_bounds_clip_the_spectrum(floor, ceiling):
     assert relative_error(solution.x, vectors * values.clip(floor, ceiling) @ vectors.T) < 5e-6
 
 
+def decompositions(instance):
+    """The matrices that a solve decomposes, over the rounds that it reports."""
+    solve = jax.jit(lambda Q: nearest(dataclasses.replace(instance, Q=Q), history=True))
+    compiled = solve.lower(instance.Q).compile()
+    solution = compiled(instance.Q)
+    rounds = len(set(np.asarray(solution.history)[: int(solution.iterations)]))
+    assert solution.converged and rounds > 2
+    return sum("syevd" in kernel.text for kernel in kernels_run(compiled, instance.Q)) / rounds
+
+
+@pytest.mark.skipif(accelerator_branches.value, reason="it counts calls, which are then batched")
+def test_two_bounds_need_one_decomposition_a_round_unless_they_are_ill_conditioned():
+    instance = paper_instance(N)
+    for ceiling, wanted in (
+        (1.2, 1),
+        (instance.ceiling, 1),
+        (np.diag(np.geomspace(1.2, 30, N)), 2),
+    ):
+        assert decompositions(dataclasses.replace(instance, ceiling=ceiling)) == wanted
+
+
+def test_ceilings_of_any_condition_in_one_batch(branches):
+    instance, basis = paper_instance(N), np.linalg.qr(symmetric(1))[0]
+    ceilings = np.stack(
+        [basis * np.geomspace(1.2, 1.2 * c, N) @ basis.T for c in (1, 2.9, 3.1, 20, 1e4)]
+    )
+    solution = jax.jit(jax.vmap(lambda M: nearest(dataclasses.replace(instance, ceiling=M))))(
+        ceilings
+    )
+    assert solution.converged.all()
+    for X, M in zip(solution.x, ceilings, strict=True):
+        assert relative_error(X, exact(dataclasses.replace(instance, ceiling=M))) < 5e-6
+
+
+@pytest.mark.parametrize(("floor", "ceiling"), [(-1e12, 1), (1, 1e12), (-1e12, 1e12), (-1, 1)])
+def test_distant_matrix_bounds_cost_no_accuracy(floor, ceiling):
+    A, B = (np.eye(N) + 0.05 * symmetric(seed) for seed in (1, 2))
+    instance = Instance(
+        3 * symmetric(3), -np.ones((N, N)), np.full((N, N), 2.0), floor * A / 2, ceiling * B
+    )
+    solution = nearest(instance)
+    assert solution.converged and relative_error(solution.x, exact(instance)) < 5e-6
+
+
+def test_small_variables_are_judged_in_their_own_scale():
+    deviations, eye = np.array([1e3, 1, 1e-3]), np.eye(3, dtype=bool)
+    scale = np.outer(deviations, deviations)
+    S = np.array([[1, 0.9, 0.9], [0.9, 1, -0.5], [0.9, -0.5, 1]]) * scale
+    bounds = np.where(eye, S, -np.inf), np.where(eye, S, np.inf)
+
+    def solve(S, lower, upper):
+        return sj.nearest_matrix(S, lower=lower, upper=upper)
+
+    for solution in (solve(S, *bounds), jax.jit(solve)(S, *bounds)):
+        assert solution.converged and np.linalg.eigvalsh(np.asarray(solution.x) / scale)[0] > -1e-5
+        # The lightest entry gives way, and 2 * 0.81 - 1 is the least that it can be.
+        assert relative_error(solution.x, np.where(S < 0, 0.62 * scale, S)) < 1e-9
+
+
+def test_sparse_input():
+    dense = sj.nearest_correlation(TRIDIAGONAL).x
+    np.testing.assert_array_equal(
+        sj.nearest_correlation(scipy.sparse.csr_array(TRIDIAGONAL)).x, dense
+    )
+
+
 def test_input_far_from_any_correlation_matrix():
     C = 1e3 * symmetric(5)
     solution = sj.nearest_correlation(C, lower=-1.0)
@@ -319,7 +388,7 @@ def changed(matrix, value, mirror=True):
         ({"Q": np.ones((0, 0))}, "Q must be a square"),
         ({"Q": [[1, 2], [3]]}, "Q must be a rectangular"),
         ({"Q": [["a"]]}, "Q must hold real"),
-        ({"Q": 1j * np.eye(2)}, "Q must hold real"),
+        ({"Q": 1j * np.eye(2)}, "Q must be Hermitian"),
         ({"Q": changed(TRIDIAGONAL, 0.5, mirror=False)}, r"symmetric.*Q\[1, 2\] = 0.5"),
         ({"Q": changed(1e-9 * TRIDIAGONAL, 0, mirror=False)}, "symmetric"),
         ({"Q": changed(TRIDIAGONAL, np.nan)}, r"finite: Q\[1, 2\] = nan"),

@@ -7,9 +7,16 @@ from jax import Array
 from sqp_jax._base.control import repeat
 from sqp_jax._base.patterns import pattern
 from sqp_jax._base.trees import largest, norm, normalised, positive_or
-from sqp_jax._core.operators import Zero
-from sqp_jax._core.problem import Block
+from sqp_jax._core.operators import Operator
+from sqp_jax._core.problem import Arrays, Block, Problem
+from sqp_jax._methods.general.sweep import Metric
+from sqp_jax._methods.scaling import Scaling
 
+FIRST_ROUNDS = 5  # passes of equilibration from a bare guess; later restarts make one more each
+_MARGIN = 1.25  # C starts this far above the estimated curvature, so that (2.2) has room
+# At a restart, C keeps this share of what it had, up to this many times the estimate.
+_FADE, _MOST_EXCESS = 0.8, 4
+_NEGLIGIBLE = 0.1  # curvature below this share of the coupling's part of G hardly changes the step
 _PROBES = 8
 _POWER_STEPS = 5
 _FALL = 1e-2  # where an operator is nearly flat, probes lengthen by at most sqrt(1 / this) a round
@@ -24,10 +31,12 @@ def estimate_curvature(
     constant. Each round refines the positive `guess` by one pass of symmetric equilibration.
     `rest` is the rest of the metric, far below which curvature does not matter.
     """
-    if isinstance(block.operator, Zero):
-        return jnp.zeros_like(x)
+    if isinstance(block.operator, Operator) and (slope := block.operator.slope) is not None:
+        return jnp.asarray(slope, x.dtype)
     force, separable = block.operator(x), block.domain._separable
-    rounds = rounds if separable else 0
+    # An affine operator may be called anywhere, which saves a projection wherever that is dear.
+    project = block.domain.project if separable or not block._is_affine(x.dtype) else jnp.asarray
+    guess = jnp.broadcast_to(guess, x.shape)
     signs = jnp.array([1, -1], x.dtype)
 
     def respond(direction: Array, metric: Array) -> tuple[Array, Array]:
@@ -39,7 +48,7 @@ def estimate_curvature(
         step = jnp.finfo(x.dtype).eps ** (1 / 3) * size * unit * normalised(direction)
 
         def visit(sign: Array) -> tuple[Array, Array]:
-            end = block.domain.project(x + sign * step)
+            end = project(x + sign * step)
             value = block.operator(end)
             return end, jnp.where(jnp.isfinite(value), value, force)
 
@@ -56,7 +65,7 @@ def estimate_curvature(
         lowest = _FALL * jnp.maximum(carry[1], rest)
         return profile, jnp.where(profile > 0, jnp.maximum(profile, lowest), guess)
 
-    profile, metric = repeat(rounds, row_norms, (guess, guess))
+    profile, metric = repeat(rounds, row_norms, (guess, guess)) if separable else (guess, guess)
 
     def amplify(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         step, change = respond(carry[0], metric)
@@ -69,3 +78,24 @@ def estimate_curvature(
     _, gain = repeat(_POWER_STEPS, amplify, first)
     result: Array = profile * (jnp.maximum(gain, 1) if separable else gain)
     return result
+
+
+def fit_metric(
+    main: Problem, scaling: Scaling, beta: Array, x: Arrays, old: Arrays, rounds: Array | int
+) -> Metric:
+    """The metric for the penalty `beta`, with the curvature `old` brought up to date at `x`."""
+    couplings, curvatures = [], []
+    for i, block in enumerate(main.blocks):
+        neutral = beta / scaling.columns[i] ** 2
+        coupling = scaling.coupled[i] * neutral
+        guess = positive_or(jnp.maximum(old[i], _NEGLIGIBLE * coupling), neutral)
+        found = estimate_curvature(block, x[i], guess, coupling, rounds)
+        # What (2.2) added fades, so that one steep place does not slow the whole solve.
+        curvature = jnp.clip(_FADE * old[i], _MARGIN * found, _MOST_EXCESS * found)
+        # Where nothing else limits the step it lengthens, so that distant bounds are reached.
+        least = jnp.finfo(neutral.dtype).eps * neutral
+        alone = jnp.where(old[i] > 0, jnp.maximum(old[i] / _MOST_EXCESS, least), neutral)
+        flat = jnp.where(coupling > 0, jnp.minimum(old[i] / _MOST_EXCESS, neutral), alone)
+        couplings.append(block.domain._metric(coupling))
+        curvatures.append(block.domain._metric(jnp.where(found > 0, curvature, flat)))
+    return Metric.of(tuple(couplings), tuple(curvatures), beta * scaling.rows**2)

@@ -28,6 +28,7 @@ from sqp_jax._methods.nearness.rows import Rows
 from sqp_jax._methods.nearness.safeguard import Safeguard
 from sqp_jax._methods.nearness.stacked import Stacked
 
+MOST_ITERATIONS = 20_000
 _MOST_MODEL_STEPS = 30
 # The model shortens the step by the residual to this power, and at least by the factor below.
 _GOAL_POWER, _LOOSEST_GOAL = 0.6, 0.2
@@ -159,7 +160,7 @@ def _propose(
 ) -> State:
     """Review beta at a point that was kept, and run the model from there."""
     guard, old = state.safeguard.after_success(), state.penalty.beta
-    reviewed = state.penalty.reviewed(splits[0].marks(old), guard.most_beta)
+    reviewed = state.penalty.reviewed(splits[0].marks(old), guard.most_beta, splits[0].least_change)
     splits = [split.rescaled(old / reviewed.beta) for split in splits]
     box = entries.box_step(problem, splits, reviewed.beta)
     steps, size = _steps(problem, splits, box.x)

@@ -25,11 +25,12 @@ from sqp_jax._base.trees import (
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import Findings, verdict
-from sqp_jax._methods.nearness import entries
+from sqp_jax._methods.nearness import admm, entries
 from sqp_jax._methods.nearness.problem import NearnessProblem
 from sqp_jax._methods.nearness.stacked import Stacked
 from sqp_jax._sets.box import FixedDiagonal
 
+MOST_ITERATIONS, fixed_point = admm.MOST_ITERATIONS, admm.fixed_point
 _MOST_MODEL_STEPS = 200
 _DAMPING = 0.1
 # If Q's entries dwarf the diagonal, the model holds only for short moves. So the diagonal starts at

@@ -89,7 +89,12 @@ def residual(
     stiffness = jnp.where(h > 0, jnp.maximum(h, _NEGLIGIBLE_WEIGHT * a**2), a**2)
     primal, dual = [part.violation for part in terms], x - box.domain.project(x - force / stiffness)
     least, rounding = _least_size(problem, tol), sum(part.rounding for part in terms)
+    own_scale = jnp.zeros((), x.dtype)
+    if problem.scales is not None:
+        both = jnp.outer(problem.scales, problem.scales)
+        own_scale = ratio(norm(both[None] * primal[0]), jnp.maximum(norm(both * x), least))
     return largest((
+        own_scale,
         ratio(jnp.maximum(norm(primal), norm(dual)) + rounding, jnp.maximum(norm(x), least)),
         ratio(largest((primal, dual)), _ENTRY_SLACK * jnp.maximum(largest(x), least)),
         _gap(problem, splits, x, beta, tol, norm(point.multiplier)),

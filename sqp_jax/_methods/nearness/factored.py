@@ -58,6 +58,8 @@ class Factored(Split):
 
     # One block pulls on X here, where a stack has two.
     first_beta: ClassVar[float] = 4.5
+    # Here the cost is flat near the best beta, and a change unsettles the iterates.
+    least_change: ClassVar[float] = 2.0
 
     @classmethod
     def start(cls, problem: NearnessProblem, x: Array, multiplier: Array, beta: Array) -> State:

@@ -11,8 +11,7 @@ LEAST, MOST = 0.03, 16.0
 # With p = |lambda| / |X|, the best values on the benchmarks lie between these times sqrt(p) and
 # sqrt(1 + p).
 _LOW, _HIGH = 1.3, 2.5
-# The cost is flat near the best beta, and a change unsettles the iterates.
-_SMALLEST_CHANGE, _LARGEST_CHANGE = 2, 4
+_LARGEST_CHANGE = 4
 _LAST_ROUND = 1000  # beta is fixed from here on, which the proof of convergence needs
 _REVIEW_SHARE = 5  # the wait for a review is the rounds so far over this
 
@@ -29,7 +28,7 @@ class Penalty(Node):
         count = jnp.zeros((), jnp.int32)
         return cls(beta, (like, like), count, count)
 
-    def reviewed(self, marks: tuple[Array, Array], most: Array) -> Self:
+    def reviewed(self, marks: tuple[Array, Array], most: Array, least_change: float) -> Self:
         """Move towards the ratio of how far the multiplier and the point have moved.
 
         That ratio feeds on beta itself when the iterates drift, so it is used within limits.
@@ -42,7 +41,7 @@ class Penalty(Node):
         p = ratio(norm(multiplier), norm(point[0]))
         aim = jnp.clip(aim, jnp.maximum(LEAST, _LOW * jnp.sqrt(p)), _HIGH * jnp.sqrt(1 + p))
         aim = jnp.minimum(aim, most)
-        worth_it = jnp.maximum(aim / self.beta, self.beta / aim) > _SMALLEST_CHANGE
+        worth_it = jnp.maximum(aim / self.beta, self.beta / aim) > least_change
         return self._with(
             beta=jnp.where(due & (rounds > 1) & worth_it, aim, self.beta),
             marks=select(due, marks, self.marks),

@@ -45,6 +45,8 @@ class NearnessProblem(Problem):
     # If these are given, one decomposition serves both cones.
     factors: Factors | None = None
     rows: LinearRows | None = None
+    # If the bounds make some variables small: the factors that bring each to the scale of the rest.
+    scales: Array | None = None
     # Whether every round must find its multipliers, as a solve may end on something else than them.
     always_exact: bool = static(default=False)
 

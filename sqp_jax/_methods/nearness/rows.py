@@ -15,7 +15,7 @@ from sqp_jax._core.couplings import Coupling
 from sqp_jax._methods.nearness.problem import LinearRows, Model, NearnessProblem, Split, Terms
 
 # The rows are scaled so that |A X| <= SHARE |a X|. A larger share slows all other constraints.
-SHARE = 0.7
+SHARE = 0.85
 
 Pair = tuple[Array, Array]
 

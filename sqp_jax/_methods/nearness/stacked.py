@@ -24,6 +24,8 @@ class Stacked(Split):
 
     # Too small a beta costs far less than too large a one.
     first_beta: ClassVar[float] = 2.5
+    # The least factor by which a change of beta is worth making.
+    least_change: ClassVar[float] = 1.0
 
     @classmethod
     def start(cls, problem: NearnessProblem, x: Array, multiplier: Array, beta: Array) -> Array:

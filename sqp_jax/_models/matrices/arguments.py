@@ -1,11 +1,16 @@
 """The arguments of a nearness problem, read and checked."""
 
-from typing import Any
+from typing import Any, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from sqp_jax._base.checks import Checks, as_array, require_shape
-from sqp_jax._base.trees import Node, static
+from sqp_jax._base.spectral import symmetrise
+from sqp_jax._base.trees import Node, static, with_value
+from sqp_jax._sets.hermitian import pack
 
 
 class Data(Node):
@@ -21,26 +26,95 @@ class Data(Node):
     fixed: Any = None
     # Whether it is a correlation matrix with no weights, and no bounds but its floor.
     plain: bool = static(default=False)
+    # The mask of the fixed blocks that are turned to their eigenbases.
+    blocks: Any = None
+    # How many times smaller than the largest each variable is bound to be, if that matters.
+    scales: Any = None
+    # Linear constraints, of which the user `stated` the first few.
+    constraints: tuple[Any, ...] = ()
+    stated: int = static(default=0)
+    hermitian: bool = static(default=False)
 
     @property
     def cones(self) -> list[tuple[int, Any]]:
         """Each semidefinite bound B, with the sign s for which s (X - B) is semidefinite."""
         return [(sign, b) for sign, b in ((1, self.floor), (-1, self.ceiling)) if b is not None]
 
+    def in_precision(self, dtype: Any) -> Self:
+        """With arrays of one floating type, and matrices that are exactly symmetric."""
+        changes = {}
+        for name in ("target", "lower", "upper", "floor", "ceiling", "weights"):
+            if (value := getattr(self, name)) is not None:
+                is_complex = self.hermitian and name != "weights" and np.ndim(value) == 2
+                value = jnp.asarray(
+                    value, np.result_type(dtype, np.complex64) if is_complex else dtype
+                )
+                changes[name] = _mirrored(value) if value.ndim == 2 else value
+        return self._with(**changes)
 
-def read_target(checks: Checks, name: str, value: Any) -> Any:
-    matrix = as_array(name, value)
+    def _held(self) -> tuple[Array, Array]:
+        """The entries whose value is given, and those values."""
+        lower, upper = (bound.astype(self.target.dtype) for bound in (self.lower, self.upper))
+        if self.fixed is None:
+            return jnp.broadcast_to(lower == upper, self.target.shape), lower
+        diagonal = jnp.eye(len(self.target), dtype=bool)
+        values = jnp.where(diagonal, 1, jnp.where(self.fixed, self.target, lower))
+        return diagonal | self.fixed | (lower == upper), values
+
+    def entry_bounds(self) -> tuple[Array, Array]:
+        """The box, with the fixed entries and the diagonal, and packed if X is Hermitian."""
+        lower, upper = self.lower, self.upper
+        if self.fixed is not None:
+            diagonal = jnp.eye(len(self.target), dtype=bool)
+            held, values = diagonal | self.fixed, jnp.where(diagonal, 1, self.target)
+            lower, upper = (jnp.where(held, values, b.astype(values.dtype)) for b in (lower, upper))
+        return (pack(lower), pack(upper)) if self.hermitian else (lower, upper)
+
+    def exactly_bounded(self, X: Array) -> Array:
+        """Undo the rounding that packing or turning leaves in the bounds."""
+        if self.hermitian:
+            held, values = self._held()
+            exact = jnp.where(held & ~jnp.isnan(X), values, X)
+        elif self.blocks is not None:
+            exact = jnp.clip(X, *self.entry_bounds())
+        else:
+            return X
+        return with_value(X, exact)
+
+
+def _mirrored(matrix: Array) -> Array:
+    """The Hermitian part. Complex arithmetic would make NaN of an infinite bound."""
+    real = symmetrise(matrix.real)
+    if not jnp.iscomplexobj(matrix):
+        return real
+    return jax.lax.complex(real, (matrix.imag - matrix.imag.T) / 2)
+
+
+def require_square(name: str, matrix: Any) -> None:
     shape = np.shape(matrix)
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         hint = "; for a batch, use jax.vmap or solve_batch" if len(shape) > 2 else ""
         raise ValueError(f"{name} must be a square matrix, not empty, but has shape {shape}{hint}")
+
+
+def read_mask(checks: Checks, name: str, mask: Any) -> Any:
+    checks.refuse(
+        f"{name} must be a boolean mask", lambda _, a: (a != 0) & (a != 1), **{name: mask}
+    )
+    checks.symmetric(name, mask)
+    return mask.astype(bool)
+
+
+def read_target(checks: Checks, name: str, value: Any) -> Any:
+    matrix = as_array(name, value, complex_too=True)
+    require_square(name, matrix)
     checks.finite(name, matrix)
     checks.symmetric(name, matrix)
     return matrix
 
 
 def read_symmetric(checks: Checks, name: str, shape: tuple[int, ...], value: Any) -> Any:
-    array = as_array(name, value)
+    array = as_array(name, value, complex_too=np.ndim(value) == 2)
     require_shape(name, array, shape)
     checks.symmetric(name, array)
     return array
@@ -84,11 +158,19 @@ def read_weights(checks: Checks, shape: tuple[int, ...], value: Any) -> Any:
 def read_fixed(checks: Checks, C: Any, value: Any, lower: Any, upper: Any) -> Any:
     fixed = as_array("fixed", value)
     require_shape("fixed", fixed, C.shape, scalar=False)
-    checks.refuse("fixed must be a boolean mask", lambda _, a: (a != 0) & (a != 1), fixed=fixed)
-    checks.symmetric("fixed", fixed)
+    fixed = read_mask(checks, "fixed", fixed)
     checks.refuse(
         "a fixed entry must lie within its bounds",
-        lambda xp, c, mask, low, high: xp.triu((mask != 0) & ((c < low) | (c > high)), 1),
+        lambda xp, c, mask, a, b: xp.triu(mask & ((c.real < a.real) | (c.real > b.real)), 1),
         C=C, fixed=fixed, lower=lower, upper=upper,
     )  # fmt: skip
-    return fixed.astype(bool)
+    return fixed
+
+
+def refuse_complex_inequalities(checks: Checks, n: int, lower: Any, upper: Any) -> None:
+    checks.refuse(
+        "an entry off the diagonal of a complex matrix has no order, so it may only be fixed, "
+        "by equal bounds",
+        lambda xp, a, b: ~xp.eye(n, dtype=bool) & (a != b) & (xp.isfinite(a) | xp.isfinite(b)),
+        lower=lower, upper=upper,
+    )  # fmt: skip

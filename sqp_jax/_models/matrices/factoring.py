@@ -26,7 +26,7 @@ _FARTHEST_ORIGIN = 10
 def find_factors(data: Data, dtype: Any) -> tuple[Factors | None, Array | bool]:
     """The factors in the user's units, and whether they suit. That is a `bool` if it can be known
     before the solve is compiled, so that only one form need be."""
-    if data.floor is None or data.ceiling is None:
+    if data.floor is None or data.ceiling is None or data.hermitian:
         return None, False
     n, bounds = len(data.target), (data.floor, data.ceiling, data.weights)
     if data.weights is None and np.ndim(data.floor) == np.ndim(data.ceiling) == 0:

@@ -1,16 +1,22 @@
 """The matrix nearest to a given one, between semidefinite and entrywise bounds: problem (6.1)."""
 
+import itertools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from sqp_jax._base.checks import Checks, as_array, require_shape, working_dtype
+from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
-from sqp_jax._engine.options import read_options, read_start
-from sqp_jax._models.matrices import arguments
+from sqp_jax._engine.options import read_options
+from sqp_jax._models.constraints import named_constraints
+from sqp_jax._models.matrices import arguments, linear
 from sqp_jax._models.matrices.arguments import Data
+from sqp_jax._models.matrices.fixed_blocks import find_blocks, implied_rows
 from sqp_jax._models.matrices.nearness import solve_nearness
+from sqp_jax._models.matrices.scales import variable_scales
 
 
 def nearest_matrix(
@@ -21,6 +27,7 @@ def nearest_matrix(
     floor: Any = 0.0,
     ceiling: Any = None,
     weights: Any = None,
+    constraints: Any = None,
     **options: Any,
 ) -> Solution:
     """Minimise |H o (X - Q)|_F subject to floor <= X <= ceiling and lower <= X_ij <= upper.
@@ -29,17 +36,20 @@ def nearest_matrix(
     and `ceiling` to within `tol`: no eigenvalue strays by more than tol |X|_F.
 
     Args:
-        Q: a symmetric matrix.
+        Q: a symmetric or Hermitian matrix, dense or sparse.
         lower, upper: entrywise bounds, scalars or symmetric matrices, perhaps infinite or equal.
+            Off the diagonal of a complex matrix they must be one or the other.
         floor, ceiling: bounds in the semidefinite order: a symmetric matrix, a scalar s for s I,
             or None for no bound.
         weights: a symmetric matrix H, or a vector w for H = sqrt(w w'). Zeros are allowed, and
             then X need not be unique.
+        constraints: a `LinearConstraint`, or a list of them. They hold to within `tol`.
         **options: as for `solve`.
 
     Returns:
         A `Solution` whose `x` is X. Its `multiplier` stacks the semidefinite multipliers of the
         floor and of the ceiling, of those that are not None, for the objective |H o (X - Q)|^2 / 2.
+        With `constraints` it is a tuple: that stack, then an array for each constraint.
     """
     checks = Checks()
     Q = arguments.read_target(checks, "Q", Q)
@@ -53,7 +63,8 @@ def nearest_matrix(
             "floor must not exceed ceiling", lambda _, a, b: a > b, floor=floor, ceiling=ceiling
         )
     data = Data(Q, lower, upper, floor, ceiling, arguments.read_weights(checks, Q.shape, weights))
-    return _dispatch(checks, data, options)
+    data = data._with(scales=variable_scales(upper, Q))
+    return _dispatch(checks, data, constraints, options)
 
 
 def nearest_correlation(
@@ -64,6 +75,7 @@ def nearest_correlation(
     upper: Any = None,
     min_eigenvalue: Any = 0.0,
     weights: Any = None,
+    constraints: Any = None,
     **options: Any,
 ) -> Solution:
     """Find the correlation matrix X that minimises |H o (X - C)|_F.
@@ -73,11 +85,12 @@ def nearest_correlation(
     matrix that Cholesky's method must accept, use `repair_correlation`.
 
     Args:
-        C: a symmetric matrix.
+        C: a symmetric or Hermitian matrix, dense or sparse.
         fixed: a symmetric boolean mask of the entries that keep their value.
         lower, upper: bounds on the entries off the diagonal, scalars or symmetric matrices.
         min_eigenvalue: a floor for the eigenvalues, from 0 to 1.
         weights: a symmetric matrix H, or a vector w for H = sqrt(w w'). Zeros are allowed.
+        constraints: a `LinearConstraint`, or a list of them. They hold to within `tol`.
         **options: as for `solve`.
 
     The diagonal of X is 1 whatever the diagonals of `C`, `fixed`, `lower` and `upper` say.
@@ -85,6 +98,7 @@ def nearest_correlation(
     checks = Checks()
     C = arguments.read_target(checks, "C", C)
     plain = all(argument is None for argument in (fixed, lower, upper, weights))
+    plain = plain and not list(named_constraints(constraints))
     lower, upper = arguments.read_bounds(checks, C.shape, lower, upper)
     least = as_array("min_eigenvalue", min_eigenvalue)
     require_shape("min_eigenvalue", least, ())
@@ -92,14 +106,48 @@ def nearest_correlation(
     checks.refuse(reason, lambda _, a: ~((a >= 0) & (a <= 1)), min_eigenvalue=least)
     mask = False if fixed is None else arguments.read_fixed(checks, C, fixed, lower, upper)
     weights = arguments.read_weights(checks, C.shape, weights)
-    return _dispatch(checks, Data(C, lower, upper, least, None, weights, mask, plain), options)
+    return _dispatch(
+        checks, Data(C, lower, upper, least, None, weights, mask, plain), constraints, options
+    )
 
 
-def _dispatch(checks: Checks, data: Data, keywords: dict[str, Any]) -> Solution:
+def _dispatch(checks: Checks, data: Data, constraints: Any, keywords: dict[str, Any]) -> Solution:
     options, init = read_options(checks, **keywords)
-    cones = len(data.cones)
-    start = read_start(checks, init, data.target.shape, (cones, *data.target.shape))
+    n, hermitian = len(data.target), any(map(jnp.iscomplexobj, jax.tree.leaves(data)))
+    if hermitian := hermitian or linear.holds_complex(constraints):
+        arguments.refuse_complex_inequalities(checks, n, data.lower, data.upper)
     # Q sets the precision if it can: float64 bounds from NumPy should not override a float32 Q.
-    typed = jnp.issubdtype(data.target.dtype, jnp.floating)
+    typed = jnp.issubdtype(data.target.dtype, jnp.inexact)
     dtype = working_dtype(np.zeros(0, data.target.dtype) if typed else data)
-    return solve_nearness(data, start, options, checks.passed, dtype)
+    stated = [constraint for _, constraint in named_constraints(constraints)]
+    if np.ndim(data.fixed) and not hermitian:
+        if not stated:
+            blocks = find_blocks(data.target, data.fixed, data.lower, data.upper, data.weights)
+            data = data._with(blocks=blocks)
+        if implied := implied_rows(data.target, data.fixed, data.blocks, data.floor):
+            # Rows are stated in the user's basis, so they then serve for every block.
+            implied = implied_rows(data.target, data.fixed, None, data.floor)
+            data, constraints = data._with(blocks=None), [*stated, implied]
+    read = linear.read_constraints(checks, constraints, n, hermitian, dtype, (data, checks.passed))
+    data = data._with(constraints=read, stated=len(stated), hermitian=hermitian)
+    return solve_nearness(data, _read_start(checks, init, data), options, checks.passed, dtype)
+
+
+def _read_start(checks: Checks, init: Point | Solution | None, data: Data) -> Point | None:
+    """The start, with a multiplier for the cones and one for each constraint: zero if not given."""
+    if init is None:
+        return None
+    shapes = [(len(data.cones), *data.target.shape), *(c.shape for c in data.constraints)]
+    given = init.multiplier if isinstance(init.multiplier, tuple) else (init.multiplier,)
+    if len(given) > len(shapes):
+        raise ValueError(f"init.multiplier has {len(given)} parts, but should have {len(shapes)}")
+    parts = (
+        checks.array(
+            "init.multiplier",
+            np.zeros(shape, np.float32) if part is None else part,
+            shape,
+            data.hermitian,
+        )
+        for part, shape in itertools.zip_longest(given, shapes)
+    )
+    return Point(checks.array("init.x", init.x, data.target.shape, data.hermitian), tuple(parts))

@@ -4,10 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from sqp_jax._base.spectral import symmetrise
-from sqp_jax._base.trees import largest, normalised, select
+from sqp_jax._base.checks import is_traced
+from sqp_jax._base.spectral import like, symmetrise
+from sqp_jax._base.trees import Node, largest, normalised, select
 from sqp_jax._core.couplings import Entrywise
 from sqp_jax._core.operators import Distance
 from sqp_jax._core.problem import Block, Point, slack_block
@@ -15,25 +17,51 @@ from sqp_jax._core.solution import Solution
 from sqp_jax._engine.compiling import compiled
 from sqp_jax._engine.gradients import with_derivative
 from sqp_jax._engine.options import Options
-from sqp_jax._engine.solve import cast, search
-from sqp_jax._methods.default import AdaptiveSQP
+from sqp_jax._engine.solve import search
+from sqp_jax._methods.default import is_fastest
 from sqp_jax._methods.nearness.problem import Factors, NearnessProblem
 from sqp_jax._models.matrices.arguments import Data
 from sqp_jax._models.matrices.factoring import find_factors
+from sqp_jax._models.matrices.fixed_blocks import Turn, turn_blocks
+from sqp_jax._models.matrices.flattening import search_flattened
+from sqp_jax._models.matrices.linear import pose_rows
 from sqp_jax._models.matrices.scales import as_matrix, power_of_two, weighting
 from sqp_jax._sets.box import FixedDiagonal, interval
+from sqp_jax._sets.hermitian import PackedCone
 from sqp_jax._sets.psd import PSDCone
+
+# The cones see a small variable scaled up to within this factor of the largest. Any closer,
+# and its entries' weights become too light to converge.
+_UNSCALED = 100
 
 
 def solve_nearness(
     data: Data, start: Point | None, options: Options, valid: Array | bool, dtype: Any
 ) -> Solution:
-    factors, suits = None, False
-    if isinstance(options.method, AdaptiveSQP):
-        factors, suits = find_factors(data, dtype)
+    factors, suits = find_factors(data, dtype) if is_fastest(options.method) else (None, False)
+    if data.scales is not None and suits is not False:  # the factors are for the unscaled cones
+        suits = is_traced(data.scales) and suits & jnp.all(data.scales == 1)
     if isinstance(suits, bool):
         factors, suits = factors if suits else None, None
     return _solve(data, start, options, valid, factors, suits, dtype=dtype)
+
+
+class _Frame(Node):
+    """How the user's matrices and multipliers are written in the posed problem."""
+
+    cone: PSDCone
+    turn: Turn | None
+    # X is over `unit`, and the multipliers of the cones and of the rows are over `forces`.
+    unit: Array
+    forces: tuple[Array, ...]
+
+    def forth(self, matrices: Array) -> Array:
+        packed = self.cone._point(symmetrise(matrices))
+        return packed if self.turn is None else self.turn.forth(packed)
+
+    def back(self, points: Array) -> Array:
+        points = self.cone._symmetrised(points)
+        return self.cone._matrix(points if self.turn is None else self.turn.back(points))
 
 
 @compiled
@@ -46,42 +74,95 @@ def _solve(
     suits: Array | None,
     dtype: Any,
 ) -> Solution:
-    data, start, factors = cast((data, start, factors), dtype, jnp.generic)
-    # XLA would fold products of constant factors, which it does very slowly.
-    factors = factors and jax.lax.optimization_barrier(factors)
-    data = jax.tree.map(lambda v: symmetrise(v) if v.ndim == 2 else v, data)
-    target, n = data.target, len(data.target)
-    lower, upper = _entry_bounds(data)
-
-    nearest = jnp.clip(target, lower, upper)
-    near = [jnp.where(jnp.isfinite(b), jnp.maximum(sign * b, 0), 0) for sign, b in data.cones]
-    unit, weights = power_of_two(largest((target, nearest, near))), weighting(data.weights, dtype)
-    scale = jnp.stack([sign * weights.metric for sign, _ in data.cones])
-    rhs = scale * jnp.stack([as_matrix(bound / unit, n) for _, bound in data.cones])
-    box = FixedDiagonal(1 / unit, n) if data.plain else interval(lower / unit, upper / unit)
-    distance, couple = Distance(weights.h, target / unit), Entrywise(scale, stacked=True)
-    blocks = [Block(distance, couple, box, target.shape), slack_block(PSDCone(), rhs)]
-    problem = NearnessProblem(blocks, rhs, always_exact=options.criterion != "kkt")
-
-    force = unit * weights.typical * weights.metric[None]
-    x = (nearest if start is None else symmetrise(start.x)) / unit
-    init = Point((x, scale * x[None] - rhs), start and symmetrise(start.multiplier) / force)
-    factors = factors and factors._with(
-        origin=factors.origin / unit, low=factors.low / unit, high=factors.high / unit
-    )
+    data = data.in_precision(dtype)
+    problem, frame = _pose(data, dtype)
+    problem = problem._with(always_exact=options.criterion != "kkt")
+    if factors is not None:
+        # XLA would fold products of constant factors, which it does very slowly.
+        factors = jax.lax.optimization_barrier(
+            jax.tree.map(lambda v: jnp.asarray(v, dtype), factors)
+        )
+        factors = factors._with(
+            **{k: getattr(factors, k) / frame.unit for k in ("origin", "low", "high")}
+        )
+    init = _start(data, problem, frame, start)
     solution = with_derivative(problem, _search(problem, init, options, valid, factors, suits))
 
     def restore(point: Point) -> Point:
-        return Point(symmetrise(point.x[0]) * unit, point.multiplier * force)
+        X = data.exactly_bounded(frame.back(point.x[0] * frame.unit))
+        return Point(X, _multipliers(data, frame, problem.parted(point.multiplier)))
 
     point = restore(Point(solution.x, solution.multiplier))
-    ray = solution.certificate.multiplier * weights.metric[None]
+    ray = _multipliers(data, frame, problem.parted(solution.certificate.multiplier))
     return solution._with(
         x=point.x,
         multiplier=point.multiplier,
-        certificate=Point(jnp.zeros_like(target), normalised(ray)),
+        certificate=Point(jnp.zeros_like(point.x), normalised(ray)),
         average=solution.average and restore(solution.average),
     )
+
+
+def _pose(data: Data, dtype: Any) -> tuple[NearnessProblem, _Frame]:
+    cone, n = PackedCone() if data.hermitian else PSDCone(), len(data.target)
+    target, (lower, upper) = cone._point(data.target), data.entry_bounds()
+    cones = [(sign, cone._point(b) if b.ndim else b) for sign, b in data.cones]
+    weights, turn = weighting(data.weights, dtype), None
+    metric = weights.metric
+    if data.blocks is not None:
+        turn, target, lower, upper = turn_blocks(data.blocks, target, lower, upper, data.floor)
+        metric = metric * jnp.outer(turn.scales, turn.scales)
+    scales = None if data.scales is None else jnp.asarray(data.scales, dtype)
+    if scales is not None:
+        seen = jnp.maximum(scales / _UNSCALED, 1)
+        metric = metric * jnp.outer(seen, seen)
+
+    near = [jnp.where(jnp.isfinite(b), jnp.maximum(sign * b, 0), 0) for sign, b in cones]
+    unit = power_of_two(largest((target, jnp.clip(target, lower, upper), near)))
+    scale = jnp.stack([sign * metric for sign, _ in cones])
+    rhs = scale * jnp.stack([as_matrix(bound / unit, n) for _, bound in cones])
+    box = FixedDiagonal(1 / unit, n) if data.plain else interval(lower / unit, upper / unit)
+    distance, couple = Distance(weights.h, target / unit), Entrywise(scale, stacked=True)
+    blocks = [Block(distance, couple, box, (n, n)), slack_block(cone, rhs)]
+    problem, forces = (
+        NearnessProblem(blocks, rhs, scales=scales),
+        [unit * weights.typical * metric[None]],
+    )
+    if data.constraints:
+        rows, row_scale = pose_rows(data.constraints, cone, metric, n, unit)
+        # As in `solve_qp`, the user's multiplier is positive at an upper bound.
+        problem, forces = problem._with(rows=rows), [*forces, -unit * weights.typical * row_scale]
+    return problem, _Frame(cone, turn, unit, tuple(forces))
+
+
+def _start(data: Data, problem: NearnessProblem, frame: _Frame, start: Point | None) -> Point:
+    box, multiplier = problem.box, None
+    x = box.domain.project(box.operator.centre)
+    if start is not None:
+        (cones, *rows), dtype = start.multiplier, problem._dtype
+        kind = like(data.target, dtype)
+        x = frame.forth(jnp.asarray(start.x, kind)) / frame.unit
+        parts = [frame.forth(jnp.asarray(cones, kind))]
+        if data.constraints:
+            parts.append(
+                jnp.concatenate(
+                    [c.as_rows(y, dtype) for c, y in zip(data.constraints, rows, strict=True)]
+                )
+            )
+        pairs = zip(parts, frame.forces, strict=True)
+        multiplier = problem.joined(
+            [jnp.where(force == 0, 0, part / force) for part, force in pairs]
+        )
+    return Point((x, box.coupling.apply(x) - problem.rhs), multiplier)
+
+
+def _multipliers(data: Data, frame: _Frame, parts: tuple[Array, ...]) -> Any:
+    """The stack for the cones, followed by an array for each of the user's linear constraints."""
+    cones, *rows = (part * force for part, force in zip(parts, frame.forces, strict=True))
+    if not data.stated:
+        return frame.back(cones)
+    pieces = jnp.split(rows[0], np.cumsum([c.size for c in data.constraints])[:-1])
+    stated = zip(data.constraints[: data.stated], pieces, strict=False)
+    return frame.back(cones), *(constraint.from_rows(piece) for constraint, piece in stated)
 
 
 def _search(
@@ -93,15 +174,9 @@ def _search(
     suits: Array | None,
 ) -> Solution:
     """Solve in the form that suits. If that is known only now, the other form makes no step."""
+    if problem.rows is not None and not is_fastest(options.method):
+        return search_flattened(problem, init, options, valid)
     if suits is None:
         return search(problem._with(factors=factors), init, options, valid)
     factored = search(problem._with(factors=factors), init, options, valid & suits)
     return select(suits, factored, search(problem, init, options, valid & ~suits))
-
-
-def _entry_bounds(data: Data) -> tuple[Array, Array]:
-    if data.fixed is None:
-        return data.lower, data.upper
-    diagonal = jnp.eye(len(data.target), dtype=bool)
-    held, values = diagonal | (data.fixed != 0), jnp.where(diagonal, 1, data.target)
-    return jnp.where(held, values, data.lower), jnp.where(held, values, data.upper)

@@ -4,10 +4,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from sqp_jax._base.checks import is_traced
+from sqp_jax._base.control import repeat
 from sqp_jax._base.spectral import symmetrise
 from sqp_jax._base.trees import Node, largest, positive_or
+
+# Rows are evened out in the mean of this power of h. A higher one suits heavy blocks, and a lower
+# one a few heavy entries.
+_POWER, _PASSES = 0.75, 4
+_GRADED = 3  # variables within this factor of each other are judged well enough in one scale
 
 
 def power_of_two(size: Array) -> Array:
@@ -46,9 +54,47 @@ def weighting(weights: Array | None, dtype: Any) -> Weighting:
     top = power_of_two(largest(weights))
     w = weights / top
     h = w[:, None] * w[None, :] if w.ndim == 1 else symmetrise(w) ** 2
-    counted = jax.lax.stop_gradient(h) > 0
-    logs = jnp.log(jnp.where(counted, jax.lax.stop_gradient(h), 1))
-    mean = jnp.sum(logs) / jnp.maximum(jnp.sum(counted, dtype=dtype), 1)
-    rows = jnp.sum(jnp.where(counted, logs - mean, 0), axis=1)
-    d = jnp.exp(rows / jnp.maximum(jnp.sum(counted, axis=1, dtype=dtype), 1) / 2)
-    return Weighting(h / jnp.exp(mean), d[:, None] * d[None, :], jnp.exp(mean) * top**2)
+    fixed = jax.lax.stop_gradient(h)
+    counted, logs = fixed > 0, jnp.log(positive_or(fixed, 1))
+    counts = jnp.maximum(jnp.sum(counted, axis=1, dtype=dtype), 1)
+
+    def row_means(values: Array) -> Array:
+        return jnp.sum(jnp.where(counted, values, 0), axis=1) / counts
+
+    def even_out(_: Array, s: Array) -> Array:
+        means = row_means(jnp.exp(_POWER * (logs - s[:, None] - s[None, :])))
+        return s + jnp.log(positive_or(means, 1)) / (2 * _POWER)
+
+    def mean(values: Array) -> Array:
+        return jnp.sum(counts * row_means(values)) / jnp.sum(counts)
+
+    # s is the logarithm of d^2. Geometric means are exact for vector weights, but they would all
+    # but miss a heavy block, which Sinkhorn's passes then find.
+    s = repeat(_PASSES, even_out, row_means(logs) - mean(logs) / 2)
+    s -= jnp.mean(s)
+    typical, d = jnp.exp(mean(logs - s[:, None] - s[None, :])), jnp.exp(s / 2)
+    return Weighting(h / typical, d[:, None] * d[None, :], typical * top**2)
+
+
+def variable_scales(upper: Any, target: Any) -> Any:
+    """For each variable, how many times smaller than the largest its bound on the diagonal makes it.
+
+    It is None where that is known not to matter, and 1 throughout where it proves not to.
+    """
+    if np.ndim(upper) != 2:
+        return None
+    if not is_traced(upper) and np.ptp(np.nan_to_num(np.diagonal(upper).real, posinf=-1)) == 0:
+        return None
+    xp: Any = jnp if is_traced(upper, target) else np
+    bounds = xp.diagonal(xp.asarray(upper)).real.astype(float)
+    # A bound far above the data gives no scale.
+    data = xp.abs(xp.asarray(target)).max().astype(float)
+    sizes = xp.minimum(bounds, xp.maximum(data, xp.where(bounds > 0, bounds, xp.inf).min()))
+    usable = (sizes > 0) & xp.isfinite(sizes)
+    scales = xp.sqrt(
+        xp.where(usable, xp.max(xp.where(usable, sizes, 0)), 1) / xp.where(usable, sizes, 1)
+    )
+    graded = scales.max() > _GRADED
+    if xp is jnp:
+        return jax.lax.stop_gradient(jnp.where(graded, scales, 1))
+    return scales if graded else None

@@ -1,0 +1,57 @@
+"""Whether a function is linear, or affine."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqp_jax._base.checks import Checks, is_traced
+from sqp_jax._base.control import is_per_device
+
+_ULPS = 100  # the roundings by which a linear function may seem not to be
+
+
+def require_linear(
+    checks: Checks,
+    name: str,
+    function: Callable[[Array], Array],
+    shape: tuple[int, ...],
+    dtype: Any,
+    home: str,
+) -> None:
+    """Catch a constant term or a nonlinearity, which would silently change the problem."""
+    u, v = np.random.default_rng(0).normal(size=(2, *shape)).astype(dtype)
+
+    def defect() -> Array:
+        a, b, both = (function(jnp.asarray(x)) for x in (u, v, u - 2 * v))
+        size = jnp.max(jnp.abs(a) + jnp.abs(b), initial=0)
+        return jnp.max(jnp.abs(both - a + 2 * b), initial=0) / jnp.where(size == 0, 1, size)
+
+    if is_traced(function) or is_per_device():
+        found = defect()
+    else:
+        with jax.ensure_compile_time_eval():
+            found = defect()
+    # A sum of many terms may be far smaller than they are.
+    most = _ULPS * np.finfo(dtype).eps * max(u.size, 1) ** 0.25
+    reason = f"{name} must be linear and finite (a constant term belongs in {home})"
+    checks.refuse(reason, lambda _, a: ~(a <= most), **{"its relative defect": found})
+
+
+def is_affine(function: Callable[[Array], Array], like: jax.ShapeDtypeStruct) -> bool:
+    """Whether the function is made of linear operations and constants alone.
+
+    JAX can transpose just those. Such a function is defined everywhere.
+    """
+
+    def transposed(x: Array) -> Any:
+        return jax.linear_transpose(function, x)(x)
+
+    try:
+        jax.eval_shape(transposed, like)
+    except Exception:  # each operation that is not linear fails in its own way
+        return False
+    return True

@@ -1,0 +1,60 @@
+"""One iteration of Algorithm 2.1, with the blocks predicted in order, in a metric found for it.
+
+Its correction is z - gamma alpha d, which needs no second root. docs/method.md has the proof.
+"""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base import trees
+from sqp_jax._base.trees import positive_or
+from sqp_jax._core.problem import Point, Problem
+from sqp_jax._methods import inexact
+from sqp_jax._methods.base import ETA
+from sqp_jax._methods.general.sweep import Iteration, Metric, Sweep, operator_domain
+from sqp_jax._methods.monotonicity import is_refuted
+
+# xi holds only a triangle of A'HA, so a share of the metric that outweighs all of it will do.
+_SHARE = 0.8
+_GAMMA = 1.9  # the paper's
+# R grows by what (2.2) lacked, with a margin, but within limits: one wild value must not stop all.
+_MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.2, 4
+
+
+class Ordered(Iteration):
+    # The weight of the root. None is its limit at 0, the projection.
+    mu: Array | None
+
+    memory: ClassVar[int] = 5
+
+    def _parameters(self, metric: Metric) -> inexact.Parameters:
+        mu = jnp.asarray(0 if self.mu is None else self.mu, metric.penalty.dtype)
+        # (2.2) is stricter by the square of this factor than at mu = 0.
+        strictness = jnp.sqrt((1 + mu) / (1 - mu))
+        r = tuple(2 / (1 + mu) * strictness * _SHARE * g for g in metric.primal)
+        return inexact.Parameters(mu, r, metric.penalty, rooted=self.mu is not None)
+
+    def sweep(self, problem: Problem, metric: Metric, z: Point) -> Sweep:
+        parameters, z = self._parameters(metric), z._with(x=operator_domain(problem, z.x))
+        prediction, force = inexact.predict(problem, parameters, z), problem.evaluate(z.x)
+        alpha, d = inexact.step_length(parameters, z, prediction)
+        return Sweep(
+            predictor=prediction.point,
+            successor=trees.add_scaled(z, -_GAMMA * alpha, d),
+            slack=(),
+            centre=z.x,
+            force=force,
+            error=prediction.xi,
+            accurate=inexact.is_accurate(parameters, ETA, z, prediction),
+            not_monotone=is_refuted(problem, z.x, prediction.point.x),
+        )
+
+    def enlarged(self, problem: Problem, metric: Metric, z: Point, outcome: Sweep) -> Metric:
+        parameters, g = self._parameters(metric), metric.primal
+        change = trees.subtract(z._with(x=outcome.centre), outcome.predictor)
+        error = trees.dot(outcome.error, trees.over(outcome.error, parameters.g.x))
+        lack = positive_or(jnp.sqrt(error / parameters.squared_norm(change)) / ETA, _MOST_GROWTH)
+        growth = jnp.clip(_MARGIN * lack, _LEAST_GROWTH, _MOST_GROWTH)
+        return metric.with_curvature(trees.add_scaled(metric.curvature, growth - 1, g))

@@ -1,0 +1,99 @@
+"""One iteration with all blocks predicted at once.
+
+This is the prediction (2.10)-(2.12) at mu = 0. Its error has an operator
+part and a coupling part. The metric absorbs the second, so only the first is corrected.
+docs/method.md has the proof.
+"""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base import trees
+from sqp_jax._base.trees import positive_or
+from sqp_jax._core.operators import Zero
+from sqp_jax._core.problem import Arrays, Point, Problem
+from sqp_jax._methods.base import ETA
+from sqp_jax._methods.general.sweep import Iteration, Metric, Sweep, operator_domain
+from sqp_jax._methods.monotonicity import is_refuted
+from sqp_jax._sets.base import ConvexSet
+
+_ULPS = 8  # the roundings in an operator's value
+# Where (2.2) fails, C grows by at least the first factor, and to the second times the slope seen.
+_LEAST_GROWTH, _SLOPE_MARGIN = 1.5, 1.3
+_MOST_GROWTH = 16  # relative to G: one wild value must not stop all movement
+_RETREAT = 3  # where the operator was not finite, C gains this many times G
+
+
+class Simultaneous(Iteration):
+    memory: ClassVar[int] = 10
+
+    def split(self, problem: Problem) -> tuple[Problem, ConvexSet | None]:
+        return problem._without_slack()
+
+    def sweep(self, problem: Problem, metric: Metric, z: Point) -> Sweep:
+        """z.multiplier is lambda - beta H (A x - b), the bracket in (2.10)."""
+        (main, slack), g = self.split(problem), metric.primal
+        centre = operator_domain(main, z.x)
+        force = main.evaluate(centre)
+        q = trees.subtract(force, main.adjoint(z.multiplier))
+        predicted = main.project(trees.subtract(z.x, trees.over(q, g)))  # (2.10)-(2.12)
+        error = trees.subtract(main.evaluate(predicted), force)
+        corrected = trees.subtract(predicted, trees.over(error, g))  # z - d, with d of (2.8)
+
+        # (2.1d), then the bracket of the next (2.10). A slack block takes its exact step here.
+        reflected = jax.tree.map(lambda a, b, c: a + b - c, predicted, corrected, z.x)
+        target = main.violation(reflected) - z.multiplier / metric.penalty
+        level = () if slack is None else (slack.project(target),)
+        multiplier = metric.penalty * (sum(level) - target)
+
+        # Criterion (2.2), with only the curvature part of the metric on its right.
+        errors = _significant(metric, centre, force, error)
+        parts = zip(
+            main.blocks, errors, trees.subtract(z.x, predicted), g, metric.curvature, strict=True
+        )
+        excess = sum(
+            jnp.sum(xi**2 / g - ETA**2 * c * move**2)
+            for block, xi, move, g, c in parts
+            if not isinstance(block.operator, Zero)
+        )
+        return Sweep(
+            predictor=Point(predicted, multiplier),
+            successor=Point(corrected, multiplier),
+            slack=level,
+            centre=centre,
+            force=force,
+            error=error,
+            accurate=jnp.asarray(excess <= 0),
+            not_monotone=is_refuted(main, centre, predicted),
+        )
+
+    def enlarged(self, problem: Problem, metric: Metric, z: Point, outcome: Sweep) -> Metric:
+        """Only the entries that broke (2.2), or at which the operator was not finite, grow."""
+        g, moves = metric.primal, trees.subtract(z.x, outcome.predictor.x)
+        errors = _significant(metric, outcome.centre, outcome.force, outcome.error)
+        excess = trees.dot(errors, trees.over(errors, g)) / trees.dot(moves, trees.times(g, moves))
+        # C = enough * G would have satisfied (2.2).
+        enough = _LEAST_GROWTH * jnp.minimum(jnp.minimum(excess, jnp.sqrt(excess)), _MOST_GROWTH)
+        finite = trees.all_finite(errors)
+
+        def grow(c: Array, g: Array, error: Array, move: Array) -> Array:
+            slope = _SLOPE_MARGIN * error / jnp.abs(move)
+            secant = jnp.minimum(slope, positive_or(enough, _MOST_GROWTH) * g)
+            broke = finite & (error**2 > ETA**2 * c * g * move**2)
+            c = jnp.where(broke, jnp.maximum(_LEAST_GROWTH * c, secant), c)
+            grown = jnp.where(jnp.isfinite(error), c, c + _RETREAT * g)
+            return jnp.max(grown).reshape(g.shape) if g.size == 1 else grown
+
+        return metric.with_curvature(tuple(map(grow, metric.curvature, g, errors, moves)))
+
+
+def _significant(metric: Metric, centre: Arrays, force: Arrays, error: Arrays) -> Arrays:
+    """How much of xi rounding in the operator cannot explain."""
+    parts = zip(error, force, centre, metric.curvature, strict=True)
+    return tuple(
+        jnp.maximum(jnp.abs(xi) - _ULPS * jnp.finfo(x.dtype).eps * (jnp.abs(f) + c * jnp.abs(x)), 0)
+        for xi, f, x, c in parts
+    )

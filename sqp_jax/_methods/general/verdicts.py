@@ -1,0 +1,78 @@
+"""Whether a problem on which the method stalls is infeasible, or unbounded.
+
+An infeasible problem may have a direction of endless descent too. So once one is found the
+operators are switched off, and the method goes on to learn whether any point is feasible.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base import trees
+from sqp_jax._base.control import when
+from sqp_jax._base.trees import Node, largest, select
+from sqp_jax._core.operators import Operator, Zero
+from sqp_jax._core.problem import Arrays, Point, Problem
+from sqp_jax._core.solution import Status
+from sqp_jax._methods.base import RUNNING, verdict
+from sqp_jax._methods.certificates import certify
+from sqp_jax._methods.optimality import Residuals, Units
+
+
+class _Muted(Operator):
+    operator: Callable[[Array], Array]
+    off: Array
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.where(self.off, 0, self.operator(x))
+
+    @property
+    def slope(self) -> Array | None:
+        own = self.operator.slope if isinstance(self.operator, Operator) else None
+        return None if own is None else jnp.where(self.off, 0, own)
+
+    @property
+    def is_monotone(self) -> bool:
+        return isinstance(self.operator, Operator) and self.operator.is_monotone
+
+
+class Descent(Node):
+    """A direction of endless descent, or zero."""
+
+    direction: Arrays
+
+    @property
+    def found(self) -> Array:
+        return largest(self.direction) > 0
+
+    def question(self, problem: Problem) -> Problem:
+        """The problem that is left to solve."""
+        off = self.found
+        return problem._with(
+            blocks=tuple(
+                b if isinstance(b.operator, Zero) else b._with(operator=_Muted(b.operator, off))
+                for b in problem.blocks
+            )
+        )
+
+    def examined(
+        self,
+        problem: Problem,
+        units: Units,
+        residuals: Residuals,
+        drift: Point,
+        stalled: Array,
+        tol: Array,
+    ) -> tuple["Descent", Array, Point]:
+        """What is known after a look at the iterates' `drift`, the verdict, and its certificate."""
+        status, certificate = when(
+            stalled,
+            lambda _: certify(problem, units, residuals.point, drift),
+            (jnp.array(RUNNING, jnp.int32), problem._zeros()),
+        )
+        known = Descent(select(status == int(Status.UNBOUNDED), certificate.x, self.direction))
+        unbounded = self.found & (residuals.primal <= tol)
+        infeasible = verdict(status == int(Status.INFEASIBLE), Status.INFEASIBLE)
+        ray = select(unbounded, self.direction, trees.zeros_like(self.direction))
+        return known, verdict(unbounded, Status.UNBOUNDED, infeasible), certificate._with(x=ray)

@@ -1,0 +1,252 @@
+"""Linear constraints on a matrix, as rows that the method can use."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqp_jax._base.checks import Checks, as_array, as_inexact
+from sqp_jax._base.control import repeat
+from sqp_jax._base.functions import Staged, as_pytree, stage
+from sqp_jax._base.linearity import require_linear
+from sqp_jax._base.patterns import pattern
+from sqp_jax._base.spectral import product
+from sqp_jax._base.trees import Node, largest, norm, positive_or, static
+from sqp_jax._core.couplings import Coupling, LinearFunction, Matrix
+from sqp_jax._methods.nearness.problem import LinearRows
+from sqp_jax._methods.nearness.rows import SHARE
+from sqp_jax._models.constraints import LinearConstraint, named_constraints, read_limits
+from sqp_jax._sets.box import interval
+from sqp_jax._sets.hermitian import unpack
+from sqp_jax._sets.psd import PSDCone
+
+# Up to this many rows are written out, if they hold no more than this many numbers.
+_MOST_ROWS, _MOST_ENTRIES = 64, 2**24
+_PROBES = 16  # they give the norm of a row that is not written out to about a fifth
+_POWER_STEPS, _POWER_MARGIN = 30, 1.05  # the power method approaches a norm from below
+_ULPS = 1e3  # an imaginary part this many roundings below the real one is none
+
+
+class Read(Node):
+    """A checked constraint, on a real or a packed matrix. Complex values count as two rows."""
+
+    function: Any
+    lower: Any
+    upper: Any
+    shape: tuple[int, ...] = static()
+    is_complex: bool = static()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) * (1 + self.is_complex)
+
+    def as_rows(self, values: Any, dtype: Any) -> Array:
+        values = jnp.broadcast_to(as_inexact(values), self.shape).ravel()
+        parts = (values.real, values.imag) if self.is_complex else (values.real,)
+        return jnp.concatenate(parts).astype(dtype)
+
+    def from_rows(self, rows: Array) -> Array:
+        return (jax.lax.complex(*jnp.split(rows, 2)) if self.is_complex else rows).reshape(
+            self.shape
+        )
+
+    def limits(self, dtype: Any) -> tuple[Array, Array]:
+        """Only an equality binds an imaginary part."""
+        lower, upper = (self.as_rows(bound, dtype) for bound in (self.lower, self.upper))
+        if not self.is_complex:
+            return lower, upper
+        equal = jnp.split(lower == upper, 2)[0]
+        bound = jnp.concatenate([jnp.ones_like(equal), equal])
+        return jnp.where(bound, lower, -jnp.inf), jnp.where(bound, upper, jnp.inf)
+
+
+def holds_complex(constraints: Any) -> bool:
+    return any(
+        not callable(c.A) and jnp.iscomplexobj(as_array(f"{name}.A", c.A, complex_too=True))
+        for name, c in named_constraints(constraints)
+    )
+
+
+def read_constraints(
+    checks: Checks, constraints: Any, n: int, hermitian: bool, dtype: Any, context: Any
+) -> tuple[Read, ...]:
+    return tuple(
+        _read(checks, name, constraint, n, hermitian, dtype, (context, constraint))
+        for name, constraint in named_constraints(constraints)
+    )
+
+
+def _inner_products(stack: Array, X: Array) -> Array:
+    flat = jnp.conj(stack).astype(X.dtype).reshape(*stack.shape[:-2], X.size)
+    return product(flat, X.ravel())
+
+
+def _read(
+    checks: Checks,
+    name: str,
+    given: LinearConstraint,
+    n: int,
+    hermitian: bool,
+    dtype: Any,
+    context: Any,
+) -> Read:
+    if callable(given.A):
+        function = as_pytree(given.A)
+    else:
+        stack = as_array(f"{name}.A", given.A, complex_too=True)
+        if np.shape(stack)[-2:] != (n, n) or np.ndim(stack) > 3:
+            raise ValueError(
+                f"{name}.A must be a function or have shape (m, {n}, {n}), but has shape {np.shape(stack)}"
+            )
+        checks.finite(f"{name}.A", stack)
+        function = jax.tree_util.Partial(_inner_products, stack)
+    results: list[Any] = []
+
+    def rows(function: Any, x: Array) -> Array:
+        value = jnp.asarray(function(unpack(x) if hermitian else x))
+        results.append(jax.ShapeDtypeStruct(value.shape, value.dtype))
+        parts = (value.real, value.imag) if jnp.iscomplexobj(value) else (value,)
+        return jnp.concatenate([part.ravel() for part in parts])
+
+    try:
+        staged = stage(f"{name}.A", jax.tree_util.Partial(rows, function), (n, n), dtype, context)
+    except TypeError as error:
+        raise ValueError(
+            f"{name}.A must be a JAX function of a {n} x {n} matrix: {error}"
+        ) from error
+    shape, is_complex = results[0].shape, jnp.issubdtype(results[0].dtype, jnp.complexfloating)
+    if callable(given.A):
+        require_linear(checks, f"{name}.A", staged, (n, n), dtype, "its bounds")
+    lower, upper = read_limits(checks, name, given, shape, complex_too=is_complex)
+    if is_complex:
+        _refuse_complex_inequalities(checks, name, staged, lower, upper, shape, n, dtype)
+    return Read(staged, lower, upper, shape, bool(is_complex))
+
+
+def _refuse_complex_inequalities(
+    checks: Checks,
+    name: str,
+    staged: Staged,
+    lower: Any,
+    upper: Any,
+    shape: Any,
+    n: int,
+    dtype: Any,
+) -> None:
+    with jax.ensure_compile_time_eval():
+        real, imaginary = jnp.split(jnp.abs(staged(pattern((n, n), dtype))), 2)
+        varies = (imaginary > _ULPS * jnp.finfo(dtype).eps * n * largest(real)).reshape(shape)
+    checks.refuse(
+        f"{name} puts an inequality on a complex value: take its real or imaginary part",
+        lambda xp, varies, a, b: varies & (a != b) & (xp.isfinite(a) | xp.isfinite(b)),
+        complex=varies, lower=lower, upper=upper,
+    )  # fmt: skip
+
+
+class _Scaled(Coupling):
+    """X -> scale * A(X), for a function A that is not written out."""
+
+    inner: LinearFunction
+    scale: Array
+    cone: PSDCone
+
+    def apply(self, x: Array) -> Array:
+        x, precision = self.cone._symmetrised(x), self.scale.dtype
+        return (self.scale * self.inner.apply(x.astype(precision))).astype(x.dtype)
+
+    def adjoint(self, y: Array) -> Array:
+        image = self.inner.adjoint(self.scale * y.astype(self.scale.dtype))
+        return self.cone._symmetrised(image.astype(y.dtype))
+
+    def in_single(self) -> Self:
+        return self
+
+
+class _Written(Coupling):
+    """X -> its inner products with a stack of matrices."""
+
+    matrix: Matrix
+    n: int = static()
+
+    def apply(self, x: Array) -> Array:
+        return self.matrix.apply(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.matrix.adjoint(y).reshape(self.n, self.n)
+
+    def in_single(self) -> Self:
+        return self._with(matrix=self.matrix.astype(jnp.float32))
+
+
+def _all_rows(constraints: Sequence[Read], x: Array) -> Array:
+    return jnp.concatenate([constraint.function(x) for constraint in constraints])
+
+
+def pose_rows(
+    constraints: Sequence[Read], cone: PSDCone, metric: Array, n: int, unit: Array
+) -> tuple[LinearRows, Array]:
+    """The rows for X / `unit`, scaled as the method needs them, and the scale of each."""
+    dtype, m = unit.dtype, sum(constraint.size for constraint in constraints)
+    function = LinearFunction(jax.tree_util.Partial(_all_rows, constraints), (n, n), (m,))
+    plain = _Scaled(function, jnp.ones(m, dtype), cone)
+    couple: Coupling
+    if m <= _MOST_ROWS and m * n * n <= _MOST_ENTRIES:
+        stack = jax.vmap(plain.adjoint)(jnp.eye(m, dtype=dtype))
+        top = positive_or(jnp.max(jnp.abs(jax.lax.stop_gradient(stack)), axis=(1, 2)), 1)[
+            :, None, None
+        ]
+        fixed = jax.lax.stop_gradient(stack) / top
+        seen = (fixed / metric[None]).reshape(m, -1)
+        gram, top = product(seen, seen.T), top.ravel()
+        norms, sizes = top * jnp.linalg.norm(fixed, axis=(1, 2)), top * jnp.sqrt(jnp.diagonal(gram))
+        scale = _scale(constraints, sizes, lambda y: top * product(gram, top * y))
+        couple = _Written(Matrix(scale[:, None] * stack.reshape(m, -1)), n)
+    else:
+        still = jax.lax.stop_gradient(plain)
+        norms, sizes = (
+            _sampled_norms(still, weight, n) for weight in (jnp.ones_like(metric), metric)
+        )
+        scale = _scale(constraints, sizes, lambda y: still.apply(still.adjoint(y) / metric**2))
+        couple = plain._with(scale=scale)
+    ends = (
+        jnp.concatenate(end) for end in zip(*(c.limits(dtype) for c in constraints), strict=True)
+    )
+    # A row that is zero keeps its bounds, in case they exclude 0.
+    limits = interval(
+        *(
+            jnp.where(
+                jnp.isinf(end),
+                end,
+                positive_or(scale, 1) * jnp.where(jnp.isinf(end), 0, end) / unit,
+            )
+            for end in ends
+        )
+    )
+    return LinearRows(couple, limits, positive_or(scale * norms, 1)), scale
+
+
+def _sampled_norms(couple: _Scaled, metric: Array, n: int) -> Array:
+    def add(k: Array, total: Array) -> Array:
+        return jnp.hypot(total, couple.apply(pattern((n, n), total.dtype, k) / metric))
+
+    # The mean square of a pattern is 7/12.
+    return repeat(_PROBES, add, jnp.zeros_like(couple.scale)) * math.sqrt(12 / 7 / _PROBES)
+
+
+def _scale(constraints: Sequence[Read], sizes: Array, gram: Any) -> Array:
+    """A factor for each row that gives all one size, and together the norm `SHARE`."""
+    ends, partners = np.cumsum([constraint.size for constraint in constraints])[:-1], []
+    for constraint, own in zip(constraints, jnp.split(sizes, ends), strict=True):
+        partners.append(jnp.roll(own, len(own) // 2) if constraint.is_complex else own)
+    counts = sizes > _ULPS * jnp.finfo(sizes.dtype).eps * jnp.concatenate(partners)
+    scale = jnp.where(counts, 1 / positive_or(sizes, 1), 0)
+
+    def multiply(_: Array, v: Array) -> Array:
+        return scale * gram(scale * v / positive_or(norm(v), 1))
+
+    image = repeat(_POWER_STEPS, multiply, pattern(sizes.shape, sizes.dtype))
+    return scale * SHARE / positive_or(_POWER_MARGIN * jnp.sqrt(norm(image)), 1)

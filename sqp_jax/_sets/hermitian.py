@@ -1,0 +1,50 @@
+"""Hermitian matrices as real ones, so that the engine needs no complex numbers.
+
+A + iB, with A symmetric and B skew, is held as A + B. That keeps inner products, the diagonal, and
+products with symmetric weights, and every real square matrix stands for a Hermitian one.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from sqp_jax._base.spectral import PositivePart, positive_part
+from sqp_jax._sets.psd import PSDCone
+
+
+def pack(hermitian: Array) -> Array:
+    return hermitian.real + hermitian.imag
+
+
+def unpack(packed: Array) -> Array:
+    return jax.lax.complex((packed + packed.mT) / 2, (packed - packed.mT) / 2)
+
+
+class _PackedPart(PositivePart):
+    def value(self, matrices: Array) -> Array:
+        return pack(super().value(unpack(matrices)))
+
+    def derivative(self, precision: Any) -> Callable[[Array], Array]:
+        derivative = super().derivative(precision)
+        return lambda direction: pack(derivative(unpack(direction)))
+
+
+class PackedCone(PSDCone):
+    """The semidefinite Hermitian matrices, packed."""
+
+    def _symmetrised(self, x: Array) -> Array:
+        return x
+
+    def _projected(self, x: Array) -> Array:
+        return pack(positive_part(unpack(x)))
+
+    def _linearised(self, x: Array) -> PositivePart:
+        return _PackedPart.at(unpack(x))
+
+    def _matrix(self, x: Array) -> Array:
+        return unpack(x)
+
+    def _point(self, matrix: Array) -> Array:
+        return pack(matrix)
