@@ -15,7 +15,15 @@ from benchmarks.reference import Instance
 RANGES = ((1.25, 2.0), (1.8, 2.0), (2.0, 3.0), (10.0, 12.0))
 DATA = Path(os.environ.get("SQP_JAX_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 # Published by the Transportation Networks for Research Core Team.
-BECKMANN = {"Braess": 386.0, "SiouxFalls": 4231335.28710744, "Anaheim": 1286032.171096}
+BECKMANN = {
+    "Braess": 386.0,
+    "SiouxFalls": 4231335.28710744,
+    "Anaheim": 1286032.171096,
+    "Barcelona": 1265654.92203176,
+    "ChicagoSketch": 17313018.7387477,
+}
+# Chicago Sketch's files do not state the factors with which its objective was found.
+_FACTORS = {"ChicagoSketch": {"toll_factor": 0.02, "distance_factor": 0.04}}
 
 
 def paper_instance(n: int, eigenvalues: tuple[float, float] = RANGES[0], seed: int = 0) -> Instance:
@@ -79,7 +87,8 @@ def maros_meszaros(folder: Path) -> dict[str, QP]:
 
 
 def read_network(folder: Path, name: str) -> sj.Network:
-    return sj.read_tntp(*(folder / "traffic" / f"{name}_{part}.tntp" for part in ("net", "trips")))
+    paths = (folder / "traffic" / f"{name}_{part}.tntp" for part in ("net", "trips"))
+    return sj.read_tntp(*paths, **_FACTORS.get(name, {}))
 
 
 def beckmann(network: sj.Network, flow: np.ndarray) -> float:

@@ -30,6 +30,7 @@ __all__ = [  # noqa: F405
     "Problem",
     "ProximalADM",
     "Report",
+    "Simplex",
     "Solution",
     "Status",
     "Step",

@@ -2,7 +2,7 @@
 
 import sys
 
-from sqp_jax._host.cli import main
+from sqp_jax._command.cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

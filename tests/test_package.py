@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import sqp_jax as sj
-from sqp_jax._host.cli import main
+from sqp_jax._command.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = ["_base", "_sets", "_core", "_methods", "_engine", "_models", "_host"]

@@ -30,3 +30,13 @@ def by_platform(*arguments: Any, cpu: Callable[..., T], accelerator: Callable[..
 
 def takes_cpu_branches(device: Any) -> bool:
     return device.platform == "cpu" and not accelerator_branches.value
+
+
+def memory_of(device: Any) -> int | None:
+    """The bytes that a device can hold, if that is known."""
+    if device.platform != "cpu":
+        return (device.memory_stats() or {}).get("bytes_limit")
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows has no such call
+        return None

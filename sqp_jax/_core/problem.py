@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -160,6 +160,9 @@ class Problem(Node):
     @property
     def _domains(self) -> tuple[ConvexSet, ...]:
         return tuple(block.domain for block in self.blocks)
+
+    # What the residual is called where it is shown.
+    _measure: ClassVar[str] = "residual"
 
     @property
     def _on_boxes(self) -> bool:

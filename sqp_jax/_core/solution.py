@@ -34,6 +34,10 @@ _ADVICE = {
     Status.NUMERICAL_FAILURE: "An operator returned NaN or infinity, or the iterates overflowed. "
     "Check the operator on its whole set, or give an init at which it is finite.",
 }
+_BAD_COST = (
+    "NUMERICAL_FAILURE: A link cost was negative or not finite, or the iterates overflowed. Check "
+    "the cost at all flows that are not negative."
+)
 _NOT_MONOTONE = "The likely cause: an operator is not monotone."
 _NOT_CONVEX = (
     "INVALID_INPUT: The problem is not convex. In solve_qp, P is not positive semidefinite. In "
@@ -98,6 +102,8 @@ class Solution(Node):
         refused = caught & (status == Status.INVALID_INPUT)
         others = np.unique(status[~refused & (status != Status.CONVERGED)])
         lines = [f"{Status(code).name}: {_ADVICE[Status(code)]}" for code in others]
+        if self.relative_gap is not None:
+            lines = [_BAD_COST if line.startswith("NUMERICAL") else line for line in lines]
         if refused.any():
             lines.append(_NOT_CONVEX)
         if np.any(caught & ~refused & (status != Status.CONVERGED)):

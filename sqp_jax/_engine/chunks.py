@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from sqp_jax._base.devices import takes_cpu_branches
+from sqp_jax._base.devices import memory_of, takes_cpu_branches
 
 # Vectorised members need up to about this many times their arguments and results as working memory.
 _WORKING_MEMORY = 16
@@ -52,5 +52,5 @@ def plan(length: int, member_bytes: int, devices: Sequence[Any], most: int | Non
 def _usable_memory(devices: Sequence[Any]) -> int:
     """A power of two, on which all hosts agree, that leaves the caller half of the memory."""
     local = [device for device in devices if device.process_index == jax.process_index()]
-    limits = [(device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY) for device in local]
+    limits = [memory_of(device) or _UNKNOWN_MEMORY for device in local]
     return 1 << (int(min(limits, default=_UNKNOWN_MEMORY)).bit_length() - 2)

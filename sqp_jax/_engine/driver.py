@@ -17,6 +17,7 @@ from sqp_jax._engine import progress
 from sqp_jax._engine.options import Options
 from sqp_jax._engine.stopping import Judge, Memory
 from sqp_jax._methods.base import RUNNING, Findings, Method, verdict
+from sqp_jax._methods.default import is_fastest
 from sqp_jax._methods.optimality import find_units
 
 
@@ -68,7 +69,8 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
                 (slots >= loop.iterations) & (slots < iterations), residual, history
             )
         if options.progress:
-            progress.show(running, iterations, residual, tol, status == RUNNING)
+            name = problem._measure if is_fastest(method) else "residual"
+            progress.show(name, running, iterations, residual, tol, status == RUNNING)
         return _Loop(
             state, findings._with(point=point), status, iterations, residual, judged.memory, history
         )

@@ -16,6 +16,8 @@ from sqp_jax._methods.general.simultaneous import Simultaneous
 from sqp_jax._methods.general.sweep import Iteration
 from sqp_jax._methods.nearness import admm, diagonal
 from sqp_jax._methods.nearness.problem import NearnessProblem
+from sqp_jax._methods.traffic import rounds
+from sqp_jax._methods.traffic.problem import TrafficProblem
 from sqp_jax._sets.psd import PSDCone
 
 
@@ -30,6 +32,7 @@ def _own_form(problem: Problem) -> Any:
 
 _own_form.register(NearnessProblem, lambda problem: diagonal if diagonal.applies(problem) else admm)
 _own_form.register(completion.CompletionProblem, lambda _: completion)
+_own_form.register(TrafficProblem, lambda _: rounds)
 
 
 class AdaptiveSQP(Method):

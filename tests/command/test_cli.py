@@ -12,7 +12,7 @@ import pytest
 
 from benchmarks.problems import paper_instance
 from benchmarks.reference import exact, relative_error
-from sqp_jax._host.cli import main
+from sqp_jax._command.cli import main
 from tests.models.test_traffic import NET, TRIPS
 
 BROKEN = ",a,b,c\na,1,0.9,0.9\nb,0.9,1,-0.9\nc,0.9,-0.9,1\n"

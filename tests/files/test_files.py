@@ -9,10 +9,11 @@ import openpyxl
 import pytest
 import scipy.io
 
-from sqp_jax._host import writing
-from sqp_jax._host.labelled import Table
-from sqp_jax._host.layout import Dialect
-from sqp_jax._host.reading import read_table
+from sqp_jax._files import writing
+from sqp_jax._files.atomic import write_whole
+from sqp_jax._files.grid import Dialect
+from sqp_jax._files.reading import read_table
+from sqp_jax._files.table import Table
 
 VALUES = np.array(
     [[1, -0.25, 0.123, np.nan], [-0.25, 1, 0.9, 0.5], [0.123, 0.9, 1, -0.7], [np.nan, 0.5, -0.7, 1]]
@@ -96,7 +97,7 @@ def test_any_mix_of_habits_reads_like_a_clean_file(read):
         ("1\n0.5,1\n", None),
         ("sep=;\nname;a;b\na;1;0,5\nb;0,5;1\n\nSource: the desk\n", ("a", "b")),
         ("  1.00e+00   5.00e-01\n  5.00e-01   1.00e+00\n", None),
-        (",,\n,1,0.5\n,0.5,1\n", None),
+        (",,\n,,\n,1,0.5\n,0.5,1\n", None),
         ("a, b\n1, .5\n.5, 1\n", ("a", "b")),
     ],
 )
@@ -227,12 +228,12 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     path = tmp_path / "out.csv"
     path.write_text("old")
     with pytest.raises(FileExistsError):
-        writing.write_whole(str(path), b"new", force=False)
+        write_whole({str(path): b"new"}, force=False)
 
     def full(_):
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr("os.fsync", full)
     with pytest.raises(OSError, match="No space"):
-        writing.write_whole(str(path), b"new", force=True)
+        write_whole({str(path): b"new"}, force=True)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

@@ -1,0 +1,1 @@
+"""The `sqp-jax` command."""

@@ -1,0 +1,196 @@
+"""The commands on matrices. JAX is loaded only once the input has been read."""
+
+import csv
+import dataclasses
+import sys
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+import sqp_jax as sj
+from sqp_jax._command import session
+from sqp_jax._command.codes import NOT_SOLVED, NOT_VALID, OK
+from sqp_jax._files import writing
+from sqp_jax._files.account import printable
+from sqp_jax._files.grid import Dialect
+from sqp_jax._files.names import Variables
+from sqp_jax._files.reading import read_table
+from sqp_jax._files.table import Table
+from sqp_jax._repair import constraints
+from sqp_jax._repair.diagnosis import Diagnosis
+
+_MARKS = {"comma": ",", "point": ".", "semicolon": ";", "tab": "\t", "space": " "}
+_FAR_FROM_ONE = 0.1  # a diagonal entry this far from 1 is no rounding of it
+
+
+def repair(arguments: Namespace) -> int:
+    writing.check_destination(arguments.output, writing.TABLE_FORMATS, arguments.force)
+    if arguments.plot:
+        writing.check_destination(arguments.plot, writing.PICTURE_FORMATS, arguments.force)
+    covariance, written = arguments.covariance or arguments.move_variances, []
+    with session.stages("reading", "solving", "writing") as stages:
+        table = _read_input(arguments, any_diagonal=covariance or arguments.reset_diagonal)
+        if not covariance and not arguments.reset_diagonal:
+            table = _as_correlations(table)
+            far = np.eye(len(table.values), dtype=bool) & (np.abs(table.values - 1) > _FAR_FROM_ONE)
+            table.refuse(
+                far,
+                "should be 1; give --covariance for a covariance matrix, or else --reset-diagonal",
+            )
+        given = _read_constraints(arguments, table, "fixed", "lower", "upper", "weights")
+        given |= {
+            name: getattr(arguments, name) for name in ("min_eigenvalue", "decimals", "symmetrise")
+        }
+        given |= {"equal": [_read_group(table, text) for text in arguments.equal or ()]}
+        next(stages)
+        given |= session.solver_options(arguments, table.values.size)
+        if covariance:
+            report = sj.repair_covariance(
+                table, keep_variances=not arguments.move_variances, **given
+            )
+        else:
+            report = sj.repair_correlation(table, **given)
+        next(stages)
+        if report.converged:
+            files = _encoded(
+                arguments, dataclasses.replace(table, values=report.matrix), arguments.decimals
+            )
+            if arguments.plot:
+                files[arguments.plot] = writing.encode_figure(arguments.plot, report.plot())
+            written = session.write(arguments, files)
+    facts = {
+        name: value for name, value in vars(report).items() if name[0] != "_" and name != "matrix"
+    }
+    facts |= {"status": report.status.name, "read": _readings(table, *given.values())}
+    session.say(arguments, repr(report), facts, report.converged, written)
+    return OK if report.converged else NOT_SOLVED
+
+
+def check(arguments: Namespace) -> int:
+    table = _read_input(arguments, any_diagonal=arguments.covariance)
+    found = Diagnosis(
+        table if arguments.covariance else _as_correlations(table), arguments.covariance, advice=""
+    )
+    problems, least = found.problems, arguments.min_eigenvalue
+    if least is not None and not 0 <= least <= 1:
+        raise ValueError(f"--min-eigenvalue must lie between 0 and 1, but is {least}")
+    if least is not None and -found.noise <= found.lowest < least - found.noise:
+        problems.append(f"a smallest eigenvalue of only {found.lowest:.4g}")
+    kind = "covariance" if arguments.covariance else "correlation"
+    definite = found.is_definite() and not found.zero_variance
+    lines = [f"{table.name} is {'not ' * bool(problems)}a valid {kind} matrix"]
+    lines += table.reading.lines() if table.reading else []
+    lines += [*(f"Found: {p}" for p in problems), *(f"Note: {note}" for note in found.notes)]
+    if found.spectrum is not None:
+        lines.append(f"Smallest eigenvalue: {found.lowest:.4g}")
+    if not problems and not definite:
+        lines.append("It is singular, so Cholesky's method may fail on it")
+    if not arguments.covariance and any(p.startswith("diagonal") for p in problems):
+        lines.append("If it is a covariance matrix, give --covariance")
+    facts = {
+        "valid": not problems,
+        "definite": definite,
+        "problems": problems,
+        "min_eigenvalue": found.lowest,
+    }
+    session.say(
+        arguments, printable(lines), facts | {"notes": found.notes, "read": _readings(table)}
+    )
+    return NOT_VALID if problems else OK
+
+
+def nearest(arguments: Namespace) -> int:
+    writing.check_destination(arguments.output, writing.TABLE_FORMATS, arguments.force)
+    with session.stages("reading", "solving", "writing") as stages:
+        table, written = _read_input(arguments, any_diagonal=True), []
+        Q = table.symmetric()
+        table.refuse(~np.isfinite(Q), "must be a finite number")
+        read = _read_constraints(arguments, table, "lower", "upper", "floor", "ceiling", "weights")
+        given = read | {"weights": constraints.as_weights(table, read["weights"])}
+        for name, silent in {
+            "lower": -np.inf,
+            "upper": np.inf,
+            "floor": np.nan,
+            "ceiling": np.nan,
+        }.items():
+            if isinstance(given[name], Table):
+                given[name] = constraints.spread(table, name, given[name], silent)
+        next(stages)
+        options = session.solver_options(arguments, Q.size)
+        solution = sj.nearest_matrix(Q, **given, **options)
+        X = np.asarray(solution.x)
+        next(stages)
+        if solution.converged:
+            written = session.write(
+                arguments, _encoded(arguments, dataclasses.replace(table, values=X))
+            )
+    sources = [t for t in (table, *read.values()) if isinstance(t, Table) and t.reading]
+    lines = [line for t in sources if t.reading for line in t.reading.lines(silent=t is not table)]
+    figures = {"distance": float(np.linalg.norm(X - Q))}
+    return session.conclude(arguments, solution, figures, written, lines, read=_readings(*sources))
+
+
+def _read_input(arguments: Namespace, any_diagonal: bool) -> Table:
+    dialect = Dialect(
+        delimiter=_MARKS.get(arguments.delimiter),
+        decimal=_MARKS.get(arguments.decimal),
+        diagonal=arguments.diagonal or ("present" if any_diagonal else None),
+        **{
+            name: getattr(arguments, name)
+            for name in ("labels", "encoding", "sheet", "range", "dash")
+        },
+    )
+    return read_table(arguments.input, dialect)
+
+
+def _read_constraints(arguments: Namespace, table: Table, *names: str) -> dict[str, Any]:
+    """Each argument as a number, a table, or None."""
+
+    def read(name: str) -> Any:
+        text = getattr(arguments, name)
+        number = None if text is None or name in ("fixed", "weights") else session.number(text)
+        return (
+            constraints.from_file(table, name, text, arguments.dash) if number is None else number
+        )
+
+    return {name: read(name) for name in names}
+
+
+def _read_group(table: Table, text: str) -> list[tuple[Any, ...]]:
+    """The pairs in "oil,gas = gold,corn"."""
+
+    def fail(reason: str) -> Any:
+        raise ValueError(f"--equal {text!r}: {reason}")
+
+    index = Variables(table.name, [str(table.label(i)) for i in range(len(table.values))]).indexer(
+        fail
+    )
+    pairs = [
+        [label.strip() for label in row]
+        for row in csv.reader(text.split("="), skipinitialspace=True)
+    ]
+    if len(pairs) < 2 or any(len(pair) != 2 for pair in pairs):
+        fail("it must look like oil,gas=gold,corn")
+    return [tuple(table.label(index(label)) for label in pair) for pair in pairs]
+
+
+def _readings(*sources: Any) -> list[dict[str, Any]]:
+    return [
+        table.reading.facts() for table in sources if isinstance(table, Table) and table.reading
+    ]
+
+
+def _as_correlations(table: Table) -> Table:
+    if (correlations := table.from_percentages()) is not table:
+        print(
+            f"sqp-jax: {table.name}: the diagonal is 100, so it is read as percentages",
+            file=sys.stderr,
+        )
+    return correlations
+
+
+def _encoded(arguments: Namespace, table: Table, decimals: int | None = None) -> dict[str, bytes]:
+    if table.labels and arguments.output.lower().endswith(".npy"):
+        print(f"sqp-jax: {arguments.output} cannot hold the labels; .npz would", file=sys.stderr)
+    return {arguments.output: writing.encode_table(arguments.output, table, decimals)}

@@ -1,0 +1,101 @@
+"""Numbers as people type them."""
+
+import functools
+import re
+
+import numpy as np
+
+# The kinds of cell, each a letter, so that a row's kinds are a string.
+BLANK, NUMBER, MISSING, DASH, TEXT = " ", "1", "?", "-", "a"
+
+_MISSING = frozenset(
+    (
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "-nan",
+        "<na>",
+        "null",
+        "none",
+        "missing",
+        ".",
+        ".a",
+        ".b",
+        ".c",
+    )
+) | frozenset(
+    ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!", "#nv", "#wert!", "#zahl!")
+)
+_DASHES = re.compile("[-\u2010-\u2015\u2212]{1,3}")
+# Stars and daggers mark significance.
+_MARKS = "*\u2217\u2020\u2021"
+_WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
+# Every dash is a minus, and spaces and apostrophes only ever group digits.
+_PLAIN = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-")
+    | dict.fromkeys("\u00a0\u202f\u2009'\u2019", " ")
+)
+# A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+def escape(label: str) -> str:
+    return "'" + label if _FORMULA.match(label) else label
+
+
+def unescape(label: str) -> str:
+    return label[1:] if label.startswith("'") and _FORMULA.match(label) else label
+
+
+def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+)"
+    return re.compile(
+        rf"([-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+))(?:[eE]([-+]?\d{{1,4}}))? ?(%?)",
+        re.ASCII,
+    )
+
+
+_NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def parse(cell: str, decimal: str) -> float | None:
+    """The cell's value with this decimal mark, NaN if it is missing, or None if it is text."""
+    text = cell.translate(_PLAIN).rstrip(_MARKS).strip()
+    if is_missing(cell.strip()):
+        return np.nan
+    if text.startswith("(") and text.endswith(")"):  # an accountant's minus
+        text = "-" + text[1:-1]
+    if not (match := _NUMBERS[decimal].fullmatch(text)):
+        return _WORDS.get(text.lower())
+    digits = re.sub(rf"[^-+\d{decimal}]", "", match[1]).replace(",", ".")
+    # Moving the exponent, and not dividing, makes 12.3% the very number that 0.123 is.
+    return float(f"{digits}e{int(match[2] or 0) - 2 * len(match[3])}")
+
+
+@functools.lru_cache(maxsize=2**16)
+def kind(cell: str) -> str:
+    if not cell:
+        return BLANK
+    if is_missing(cell):
+        return MISSING
+    if parse(cell, ".") is not None or parse(cell, ",") is not None:
+        return NUMBER
+    return DASH if _DASHES.fullmatch(cell) else TEXT
+
+
+def is_number(cell: str) -> bool:
+    return kind(cell) == NUMBER
+
+
+def is_text(cell: str) -> bool:
+    return kind(cell) == TEXT
+
+
+def has_mark(cell: str) -> bool:
+    return cell.endswith(tuple(_MARKS))

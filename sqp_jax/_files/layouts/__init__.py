@@ -1,0 +1,1 @@
+"""One small recogniser for each way in which people and programs lay a matrix out."""

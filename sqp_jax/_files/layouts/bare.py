@@ -1,0 +1,260 @@
+"""A table with labels on one side at most. The labels set its size, or else its own rows do."""
+
+import itertools
+from collections.abc import Iterator
+
+from sqp_jax._files import cells, names
+from sqp_jax._files.cells import BLANK, NUMBER, TEXT
+from sqp_jax._files.frame import Frame
+from sqp_jax._files.grid import Dialect, Grid, Row
+from sqp_jax._files.layouts.faults import explain
+from sqp_jax._files.layouts.windows import ABSENT, Window, fit, is_title
+
+# Groups of windows, the likeliest first. Those of one group are equally likely.
+Search = Iterator[list[Window]]
+_LABEL_COLUMNS = 3  # row labels stand within this many columns of the left edge
+
+
+def find(grid: Grid, dialect: Dialect, size: int | None) -> Frame:
+    """The first symmetric window that fits. An asymmetric one is kept, for its error or its mean."""
+    fallback = None
+    for windows in _search(grid, dialect, size):
+        fits = [found for window in windows if (found := fit(grid, dialect, window, size))]
+        if len(fits) == 1 and not _has_numbers_for_labels(fits[0].frame, dialect):
+            fallback = fallback or fits[0].frame
+        fits = [found for found in fits if found.symmetric]
+        fits = [found for found in fits if found.has_ones] or fits
+        if len(fits) > 1:
+            grid.fail(
+                "its empty rows and columns may be margins, or variables with no data; give the "
+                "table's cells with --range"
+            )
+        if fits:
+            return fits[0].frame
+    return fallback or explain(grid)
+
+
+def _has_numbers_for_labels(frame: Frame, dialect: Dialect) -> bool:
+    """Such labels could be a row of a table that is not square, so only symmetry vouches for them."""
+    return dialect.labels is None and all(map(cells.is_number, frame.labels or [""]))
+
+
+def _search(grid: Grid, dialect: Dialect, size: int | None) -> Search:
+    said = dialect.labels
+    fullest = max(
+        grid.rows,
+        key=lambda row: (row.numbers - row.kinds.count(TEXT) / 2, row.number),
+        default=ABSENT,
+    )
+    # The rows that surely belong to the table have no more words than the one with most numbers.
+    core = [
+        r
+        for r in grid.rows
+        if r.numbers and r.kinds.count(TEXT) <= max(fullest.kinds.count(TEXT), 1)
+    ]
+    margin = min((row.start for row in core), default=0)
+    worded = [
+        c
+        for c in range(margin, margin + _LABEL_COLUMNS)
+        if 2 * sum(row.kind(c) == TEXT for row in core) > len(core) - 1 > -1
+        and any(row.kind(c) == TEXT and NUMBER in row.kinds[c:] for row in core[-2:])
+    ]
+    if said == "rows" or (said is None and worded):
+        yield from _by_row_labels(grid, worded[-1] if worded else margin, said)
+        return
+    core = [row for row in core if row.kind(row.start) != TEXT]
+    if (
+        len(core) > 1
+        and is_title(core[0], len(core))
+        and core[1].number > core[0].number + (core[1].numbers <= 2)
+    ):
+        core = core[1:]
+    if said in (None, "columns"):
+        yield from _by_header(grid, core, said)
+    if said in (None, "none"):
+        yield from _by_shape(grid, core, dialect, size)
+    if said is None:
+        yield from _by_numbers(grid, core)
+
+
+def _by_row_labels(grid: Grid, column: int, said: str | None) -> Search:
+    """Each label is a variable, even one with no numbers, if the columns leave room for it."""
+    left = column + 1
+    rows = [row for row in grid.rows if row.kind(column) != BLANK]
+    full = [
+        row
+        for row in rows
+        if NUMBER in row.kinds[left:] and TEXT not in row.kinds[left:].rstrip(BLANK + TEXT)
+    ]
+    if not full:
+        return
+    if said is None:
+        _refuse_unmatched_header(grid, full, column)
+    width = max(len(row) for row in rows if TEXT not in row.kinds[left:] or row in full) - left
+    extent = max(len(row.kinds.rstrip(BLANK + TEXT)) for row in full) - left
+
+    def is_variable(row: Row) -> bool:
+        valued = row.kinds[left : left + extent].strip(BLANK)
+        return TEXT not in valued and bool(valued or not names.is_note(row.cell(column)))
+
+    def hold_together(a: Row, b: Row) -> bool:
+        return b.number == a.number + 1 or min(a.extent, b.extent) > left
+
+    # A sheet does not keep its last empty columns, and a triangle may have no diagonal.
+    most = len(rows) if grid.delimiter is None else max(width, extent + 1)
+    for n in range(min(most, len(rows)), extent - 1, -1):
+        spans = (rows[top : top + n] for top in range(len(rows) - n + 1))
+        yield [
+            Window(span, left, column=column)
+            for span in spans
+            if all(map(is_variable, span))
+            and all(itertools.starmap(hold_together, itertools.pairwise(span)))
+        ]
+
+
+def _refuse_unmatched_header(grid: Grid, full: list[Row], column: int) -> None:
+    for header in (row for row in grid.rows if row.number == full[0].number - 1 and row.is_words):
+        heads = [c for c in header.filled(column + 1) if header.kind(c) == TEXT]
+        if len(heads) >= max(len(full), 2) and grid.delimiter != " ":
+            grid.fail(
+                f"the labels in row {header.number} match none of the rows': column 1, "
+                f"{header.cell(heads[0])!r}, has no row; to use the rows' alone, say --labels rows"
+            )
+
+
+def _by_header(grid: Grid, core: list[Row], said: str | None) -> Search:
+    """A row of labels above the numbers. Of several, the others hold units or the like."""
+    end = core[0].number if core else len(grid.rows) + 1
+    # A header such as "2020,2021,total" has numbers, but its rows of data have no words.
+    end += bool(core and TEXT in core[0].kinds)
+    above = [
+        row
+        for row in grid.rows
+        if row.number < end
+        and TEXT in row.kinds
+        and len(row.filled()) > (max(map(len, core), default=1) > 1)
+    ]
+    if said and core and not (above and above[-1].extent >= core[0].extent):
+        above = core[:1]
+    breaks = [k for k in range(1, len(above)) if above[k].number > above[k - 1].number + 1]
+    nearest = above[max(breaks, default=0) :]
+    # Spaces cut a title into words, which are then less likely labels than the row under them.
+    for header in above[::-1] if grid.delimiter == " " else nearest + above[: -len(nearest)][::-1]:
+        heads = _heads(grid, header)
+        worded = names.may_be_labels(heads) and any(map(cells.is_text, heads))
+        if (
+            not heads
+            or not (said or worded)
+            or (len(set(heads)) < len(heads) and header is not above[-1])
+        ):
+            continue
+        below = [row for row in grid.rows if row.number > above[-1].number]
+        numeric = [row for row in core if row.number > above[-1].number]
+        left = 0 if header.cell(0) == "#" else header.start
+        if _is_index(numeric, len(heads)):
+            heads, left = heads[(left == 0 and len(heads) == len(numeric[0])) :], 1
+        yield [Window(rows, left, header, heads) for rows in _spans(grid, below, len(heads), left)]
+        width = max((len(row) for row in below if TEXT not in row.kinds), default=0)
+        if (
+            header is above[-1]
+            and grid.delimiter != " "
+            and len(numeric) < len(heads) == width - left
+        ):
+            grid.fail(
+                f"the table is not square: row {header.number} names {len(heads)} variables, but "
+                f"{len(numeric)} rows of numbers follow; the file may be cut short"
+            )
+
+
+def _heads(grid: Grid, header: Row) -> list[str]:
+    """The header's labels, less the comment mark that NumPy puts before them."""
+    heads = list(itertools.takewhile(bool, header.cells[header.start :]))
+    if heads[0] == "#" and grid.delimiter == " ":
+        return heads[1:]
+    return [heads[0].removeprefix("# "), *heads[1:]]
+
+
+def _is_index(rows: list[Row], heads: int) -> bool:
+    """Whether the first column only counts the rows."""
+    first = rows[0].cell(0) if len(rows) > 1 else ""
+    counts = first in ("0", "1") and all(
+        row.cell(0) == str(int(first) + k) for k, row in enumerate(rows)
+    )
+    return counts and max(map(len, rows)) == len(rows) + 1 and heads >= len(rows)
+
+
+def _spans(grid: Grid, below: list[Row], n: int, left: int) -> list[list[Row]]:
+    """Each run of n rows under a header that holds all the numbers."""
+    rows = list(
+        itertools.takewhile(
+            lambda row: TEXT not in row.kinds[: left + n] or not is_title(row, n), below
+        )
+    )
+    rows = _without_spacers(grid, rows, left + n)
+    filled = [k for k, row in enumerate(rows) if row.extent]
+    if len(filled) == n:
+        return [[rows[k] for k in filled]]
+    if grid.delimiter is None:
+        rows = rows + [ABSENT] * n
+    elif len(rows) == n - 1:
+        return [[ABSENT, *rows], [*rows, ABSENT]]
+    tops = range(max(filled[-1] - n + 1, 0), filled[0] + 1) if filled else [0]
+    return [rows[top : top + n] for top in tops if top + n <= len(rows)]
+
+
+def _without_spacers(grid: Grid, rows: list[Row], width: int) -> list[Row]:
+    """A blank row of delimiters belongs to the table if it is as long, or a step of a triangle."""
+    steps = all(len(b) == len(a) + 1 for a, b in itertools.pairwise(rows))
+    if grid.delimiter is None or steps:
+        return rows
+    return [row for row in rows if row.extent or len(row) >= width]
+
+
+def _by_shape(grid: Grid, core: list[Row], dialect: Dialect, size: int | None) -> Search:
+    """No labels: the file's rows and delimiters if they make a square, or else its filled cells."""
+    rows = [
+        row
+        for row in grid.rows
+        if row.kind(row.start) != TEXT
+        and (row in core[:1] or not core or not row.numbers or row.number > core[0].number)
+    ]
+    filled = [row for row in rows if row.extent]
+    width, margin = (
+        max(map(len, filled or rows), default=0),
+        min((row.start for row in filled), default=0),
+    )
+    whole = [row for row in _without_spacers(grid, rows, width) if len(row)]
+    tight = Window(filled, margin, trimmed=margin > 0 or len(whole) > len(filled))
+    stepped = [len(row) for row in whole] == list(range(2, len(whole) + 2))
+    if stepped and len(whole) > 1 and BLANK in (whole[0].kinds[0], whole[0].kinds[-1]):
+        yield [Window([ABSENT, *whole], 0)]  # the first row had one cell, which was blank
+    if len(whole) == width > 0 and (all(len(row) == width for row in whole) or grid.delimiter):
+        # A spreadsheet pads its titles, and so may have padded a margin too.
+        padded = len(filled) < width and any(
+            len(row) == width and row.is_words for row in grid.rows
+        )
+        yield [Window(whole, 0), *[tight] * padded]
+    if not filled:
+        return
+    if size is not None and grid.delimiter is None and len(filled) != size >= len(grid.rows):
+        yield [Window((grid.rows + [ABSENT] * size)[:size], 0)]
+    yield [tight]
+    between = [row for row in rows if filled[0].number <= row.number <= filled[-1].number]
+    if len(between) > len(filled):
+        yield [Window(between, margin, trimmed=margin > 0)]
+    if dialect.diagonal == "absent" or size == len(filled) + 1:
+        yield [Window([ABSENT, *filled], margin)]
+        yield [Window([*filled, ABSENT], max(margin - 1, 0))]
+
+
+def _by_numbers(grid: Grid, core: list[Row]) -> Search:
+    """Labels that are numbers, such as years or maturities, on one side of a symmetric table."""
+    if len(core) < 2:
+        return
+    margin, heads = min(row.start for row in core), core[0].cells[core[0].start : core[0].extent]
+    if len(core) > 2 and names.may_be_labels(heads):
+        left, below = core[0].start, [row for row in grid.rows if row.number > core[0].number]
+        spans = (rows for rows in _spans(grid, below, len(heads), left) if ABSENT not in rows)
+        yield [Window(rows, left, core[0], heads) for rows in spans]
+    if names.may_be_labels([row.cell(margin) for row in core]):
+        yield [Window(core, margin + 1, column=margin)]

@@ -1,0 +1,139 @@
+"""Constraints that name only some of a matrix's variables: a list of pairs, or part of a table."""
+
+from sqp_jax._files import cells
+from sqp_jax._files.cells import BLANK, NUMBER, TEXT
+from sqp_jax._files.frame import Frame
+from sqp_jax._files.grid import Grid, Row
+from sqp_jax._files.layouts import axes, pairs
+from sqp_jax._files.names import Variables
+
+
+def find_pairs(grid: Grid, variables: Variables) -> tuple[list[Row], pairs.Columns] | None:
+    """A row for each pair, under an optional heading, perhaps after an index."""
+    rows = [row for row in grid.rows if len(row.filled()) > 1]
+    naming = [k for k, row in enumerate(rows) if any(map(variables.knows, row.head[:3]))]
+    worded = [k for k, row in enumerate(rows) if row.kinds.strip(BLANK) == 2 * TEXT + NUMBER]
+    if not rows or (not naming and not worded and rows[-1].kinds.strip(BLANK) != 2 * TEXT):
+        return None
+    # The heading names no variable, and notes at the end have more words than a pair.
+    top = min(naming + worded, default=len(rows) - 1)
+    body = [
+        row
+        for k, row in enumerate(rows)
+        if k >= top and (k <= max(naming + worded, default=k) or row.kinds == rows[top].kinds)
+    ]
+    for first in (body[0].start, body[0].start + 1):
+
+        def is_pair(row: Row, first: int = first) -> bool:
+            named = (
+                row.kind(c) == TEXT or variables.knows(row.cell(c)) for c in (first, first + 1)
+            )
+            numbered = TEXT not in row.kinds[first : first + 2]
+            return (
+                all(named)
+                and not (numbered and row.extent > first + 3)
+                and (row.kind(first + 2) != TEXT or row.numbers > 0)
+            )
+
+        if all(map(is_pair, body)) and not any(
+            row.numbers for row in grid.rows if row.number > body[-1].number
+        ):
+            value = pairs.value_column(grid, body, rows[top - 1] if top else None, first + 1)
+            return body, pairs.Columns(first, first + 1, value)
+    return None
+
+
+def find_part(grid: Grid, variables: Variables) -> Frame | None:
+    """Any of the variables across, and any down. A short row is blank from there on."""
+    filled = [row for row in grid.rows if row.extent]
+    for k, header in enumerate(filled[:-1]):
+        rows = [
+            row
+            for row in filled[k + 1 :]
+            if variables.knows(row.cell(row.start))
+            or NUMBER in row.kinds[row.start + 1 :]
+            and row.kinds.count(TEXT) <= 1
+        ]
+        if not rows or not any(map(variables.knows, header.head)):
+            continue
+        if (
+            header.kind(0) == TEXT
+            and TEXT not in header.kinds[1:]
+            and variables.knows(header.cell(0))
+        ):
+            return None  # a row of a table with no header
+        column = min(row.start for row in rows)
+        heads = axes.heads(
+            header,
+            column,
+            shifted=header.kind(column) == TEXT and variables.knows(header.cell(column)),
+        )
+        if not heads or not _is_crossed(grid, header, heads, rows, column, variables):
+            return None
+        return _frame(grid, header, heads, rows, column, variables)
+    return None
+
+
+def _is_crossed(
+    grid: Grid,
+    header: Row,
+    heads: dict[int, str],
+    rows: list[Row],
+    column: int,
+    variables: Variables,
+) -> bool:
+    if any(
+        row.kind(column) not in (TEXT, NUMBER) and not variables.knows(row.cell(column))
+        for row in rows
+    ):
+        return False
+    if header.is_words:
+        if any(map(variables.knows, header.head)) and not all(map(cells.is_text, heads.values())):
+            return False
+        if len(heads) == 1 and len(header) > 1 and header.extent == header.start + 1 == column + 1:
+            return False
+        labelled = any(row.kind(column) == TEXT for row in rows)
+    else:  # numbers pass for labels only if all are known
+        texts = [*heads.values(), *(row.cell(column) for row in rows)]
+        labelled = (
+            header.kind(column) in (BLANK, TEXT)
+            and len(set(heads.values())) == len(heads) > 1
+            and all(map(variables.knows, texts))
+        )
+        labelled = labelled and not variables.knows(header.cell(column))
+    # Rows that leave out cells at their start are for the reader of whole tables.
+    lengths = [len(row) - min(heads) for row in rows]
+    upper = lengths in (list(range(len(heads), 0, -1)), list(range(len(heads) - 1, -1, -1)))
+    cut = (
+        min(lengths) < len(heads)
+        and grid.delimiter is not None
+        and (upper or grid.delimiter == " ")
+    )
+    return labelled and not cut
+
+
+def _frame(
+    grid: Grid,
+    header: Row,
+    heads: dict[int, str],
+    rows: list[Row],
+    column: int,
+    variables: Variables,
+) -> Frame:
+    index, seen = variables.indexer(grid.fail), dict[int, Row]()
+    source = f"row {header.number} and column {column + 1}"
+    frame = Frame("a labelled table", len(variables.labels), variables.labels, source)
+    targets = list(map(index, heads.values()))
+    if len(set(targets)) < len(targets):
+        grid.fail(f"row {header.number} names a variable twice")
+    frame.label_cells.append((header, range(column, max(heads) + 1)))
+    for row in rows:
+        if (earlier := seen.setdefault(index(row.cell(column)), row)) is not row:
+            grid.fail(
+                f"rows {earlier.number} and {row.number} have the same label, {row.cell(column)!r}"
+            )
+        if row.kind(max(heads) + 1) == NUMBER:
+            grid.fail(f"{grid.place(row, max(heads) + 1)} has a number, but no label above it")
+        frame.label_cells.append((row, (column,)))
+        frame.place(row, index(row.cell(column)), list(heads), targets)
+    return frame

@@ -1,1 +1,0 @@
-"""Everything that touches the host: files, tables, plots and the command line."""

@@ -1,0 +1,1 @@
+"""The default method on a road network: a few loadings of each origin, and their weights."""

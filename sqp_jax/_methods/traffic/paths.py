@@ -1,0 +1,100 @@
+"""Shortest paths from every origin at once, and the link flows that trips make on them.
+
+Arrays have a row for each link or node, and a column for each origin.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.control import while_loop
+from sqp_jax._base.trees import Node, positive_or, static
+
+# Flows that mix several trees may circle, and are followed for this many times the longest path.
+_LAPS = 4
+
+
+class Tree(Node):
+    # The cost of the shortest path to each node, and 1 on the last link of that path.
+    times: Array
+    shares: Array
+
+
+class Graph(Node):
+    tail: Array
+    head: Array
+    nodes: int = static()
+    zones: int = static()
+    # A path may start or end at a node below this one, but not pass through it.
+    first_thru_node: int = static()
+
+    def is_open(self) -> Array:
+        """For each link and origin, whether trips from that origin may use the link."""
+        tail, origins = self.tail[:, None], jnp.arange(self.zones, dtype=jnp.int32)[None, :]
+        return (tail >= self.first_thru_node) | (tail == origins)
+
+    def _is_origin(self) -> Array:
+        return jnp.eye(self.nodes, self.zones, dtype=bool)
+
+    def shortest(self, costs: Array, wanted: Array | bool = True) -> Tree:
+        """Bellman and Ford's method. A cost below 0, or NaN, counts as 0, so that it must end."""
+        lengths = jnp.where(self.is_open(), jnp.where(costs > 0, costs, 0)[:, None], jnp.inf)
+        Carry = tuple[Array, Array, Array, Array]
+
+        def relax(carry: Carry) -> Carry:
+            before, stamps, sweep, _ = carry
+            times = before.at[self.head].min(before[self.tail] + lengths)
+            return (
+                times,
+                jnp.where(times < before, sweep + 1, stamps),
+                sweep + 1,
+                jnp.any(times < before),
+            )
+
+        start = jnp.where(self._is_origin(), 0, jnp.inf).astype(costs.dtype)
+        first = (
+            start,
+            jnp.zeros(start.shape, jnp.int32),
+            jnp.zeros((), jnp.int32),
+            jnp.asarray(wanted),
+        )
+        times, stamps, _, _ = while_loop(lambda carry: carry[3], relax, first)
+        # Links of no cost could make a cycle, so between equal times the one found first leads.
+        before, after = times[self.tail], times[self.head]
+        leads = (before < after) | (stamps[self.tail] < stamps[self.head])
+        tight = leads & (before + lengths <= after) & (after < jnp.inf)
+        links = jnp.arange(len(costs), dtype=jnp.int32)[:, None]
+        last = (
+            jnp.full(stamps.shape, len(costs), jnp.int32)
+            .at[self.head]
+            .min(jnp.where(tight, links, len(costs)))
+        )
+        return Tree(times, (last[self.head] == links).astype(costs.dtype))
+
+    def load(self, shares: Array, trips: Array) -> tuple[Array, Array]:
+        """The flows if each link carries this share of all that reaches its head, traced back from
+        the destinations; and for each origin whether all its trips arrived there."""
+        Carry = tuple[Array, Array, Array]
+        negligible = jnp.finfo(trips.dtype).eps * jnp.max(trips, axis=0, keepdims=True)
+
+        def step_back(carry: Carry) -> Carry:
+            passing, pending, sweeps = carry
+            earlier = jnp.zeros_like(pending).at[self.tail].add(shares * pending[self.head])
+            return passing + pending, jnp.where(self._is_origin(), 0, earlier), sweeps + 1
+
+        passing, pending, _ = while_loop(
+            lambda carry: jnp.any(carry[1] > negligible) & (carry[2] < _LAPS * self.nodes),
+            step_back,
+            (jnp.zeros_like(trips), trips, jnp.zeros((), jnp.int32)),
+        )
+        return shares * passing[self.head], jnp.all(pending <= negligible, axis=0)
+
+    def shares_of(self, flows: Array, otherwise: Array) -> Array:
+        """Each link's share of the flow into its head, or where none arrives, `otherwise`."""
+        flows = jnp.where(self.is_open() & (flows > 0), flows, 0)
+        flows = jnp.where(
+            self.head[:, None] == jnp.arange(self.zones, dtype=jnp.int32)[None, :], 0, flows
+        )
+        arriving = (
+            jnp.zeros((self.nodes, self.zones), flows.dtype).at[self.head].add(flows)[self.head]
+        )
+        return jnp.where(arriving > 0, flows / positive_or(arriving, 1), otherwise)

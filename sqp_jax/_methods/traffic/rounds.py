@@ -1,0 +1,121 @@
+"""The default method on a road network: restricted simplicial decomposition, by origin.
+
+A *loading* is the link flows of all an origin's trips on one tree of shortest paths, or a mean of
+such flows. Any mean of loadings conserves flow, so the method needs no constraint for that. Each
+round measures the gap on new trees, puts them in place of the lightest loadings, and improves the
+weights.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.control import when
+from sqp_jax._base.spectral import product
+from sqp_jax._base.trees import Node, dot, largest, normalised, positive_or, ratio
+from sqp_jax._core.problem import Point
+from sqp_jax._core.solution import Status
+from sqp_jax._methods.base import Findings, verdict
+from sqp_jax._methods.general import derivative
+from sqp_jax._methods.traffic import tolls as limits
+from sqp_jax._methods.traffic.problem import TrafficProblem
+from sqp_jax._methods.traffic.tolls import Tolls
+from sqp_jax._methods.traffic.weights import Pace, improve_weights
+
+MOST_ITERATIONS, fixed_point = 100_000, derivative.fixed_point
+# More of either saves rounds. These were fastest on the networks of the benchmarks.
+LOADINGS, _STEPS = 20, 60
+
+
+class State(Node):
+    # By origin, loading and link; and by origin and loading.
+    loadings: Array
+    weights: Array
+    tolls: Tolls
+    pace: Pace
+    # The steps that led here, which have not been reported yet.
+    pending: Array
+
+
+def init(problem: TrafficProblem, start: Point) -> State:
+    """Send the trips as the start's flows divide them, and where it has none, by shortest paths."""
+    graph, (by_origin, flows) = problem.graph, start.x
+    prices = start.multiplier[-len(flows) :]
+    tree = graph.shortest(prices)
+    cold, _ = graph.load(tree.shares, problem.trips)
+
+    def rerouted(cold: Array) -> Array:
+        warm, arrived = graph.load(graph.shares_of(by_origin, tree.shares), problem.trips)
+        return jnp.where(arrived[None], warm, cold)
+
+    first = when(largest(by_origin) > 0, rerouted, cold).T
+    count = min(LOADINGS, len(flows) + 2)
+    zero = jnp.zeros((), first.dtype)
+    return State(
+        loadings=jnp.broadcast_to(first[:, None], (len(first), count, len(flows))),
+        weights=jnp.broadcast_to(jnp.eye(1, count, dtype=first.dtype), (len(first), count)),
+        tolls=Tolls.first(problem, prices - problem.cost(flows), jnp.sum(first, axis=0)),
+        pace=Pace(zero + 1 / len(first), zero),
+        pending=jnp.zeros((), jnp.int32),
+    )
+
+
+def step(
+    problem: TrafficProblem, state: State, tol: Array, remaining: Array
+) -> tuple[State, Findings]:
+    graph, left = problem.graph, remaining - state.pending - 1
+    by_origin = product(state.weights[:, None], state.loadings)[:, 0]
+    flows = jnp.sum(by_origin, axis=0)
+    costs, tolls = problem.cost(flows), state.tolls.at(problem, flows)
+    sound = jnp.all((costs >= 0) & (costs < jnp.inf))
+    tree, met = (
+        graph.shortest(costs + tolls, sound & (left >= 0)),
+        jnp.minimum(flows, problem.limits),
+    )
+    spent = dot(costs + tolls, met)
+    gap = jnp.abs(ratio(spent - problem.shortest_total(tree.times), spent))
+    violation = limits.violation(problem, flows, tolls)
+    residual, infeasible = largest((gap, violation)), jnp.zeros((), bool)
+    if problem.has_limits:
+        stalled = sound & (left >= 0) & (violation > jnp.maximum(tol, state.tolls.violation / 2))
+        infeasible = when(
+            stalled, lambda _: limits.prove_infeasible(problem, tolls, stalled), infeasible
+        )
+
+    # A node that cannot be reached is given a time that makes no link from it worth taking.
+    times = jnp.where(tree.times < jnp.inf, tree.times, largest(positive_or(tree.times, 0)))
+    ray = jnp.pad(jnp.where(infeasible, normalised(tolls), 0), (times.size, 0))
+    findings = Findings(
+        point=Point((by_origin.T, met), jnp.concatenate([times.ravel(), costs + tolls])),
+        movement=residual,
+        iterations=state.pending + 1,
+        residual=residual,
+        verdict=verdict(~sound, Status.NUMERICAL_FAILURE, verdict(infeasible, Status.INFEASIBLE)),
+        certificate=Point(None, ray),
+    )
+
+    going = sound & ~infeasible & (residual > tol) & (left > 0)
+    steps = jnp.where(going, jnp.minimum(_STEPS, left - 1), 0)
+    updated = state.tolls.updated(problem, flows, violation, gap)
+    loadings, weights = _with_loading(
+        state, graph.load(tree.shares, jnp.where(going, problem.trips, 0))[0].T
+    )
+    weights, pace = improve_weights(
+        lambda v: problem.cost(v) + updated.at(problem, v),
+        loadings, weights, by_origin, state.pace, steps, problem.is_gradient,
+    )  # fmt: skip
+    return State(loadings, weights, updated, pace, steps), findings
+
+
+def _with_loading(state: State, new: Array) -> tuple[Array, Array]:
+    """Merge each origin's two lightest loadings, which changes no flow, to make room for a new one."""
+    origins = jnp.arange(len(new), dtype=jnp.int32)
+    negated, places = jax.lax.top_k(-state.weights, 2)
+    (lightest, second), (room, kept) = -negated.T, places.T
+    share = ratio(lightest, lightest + second)[:, None]
+    merged = share * state.loadings[origins, room] + (1 - share) * state.loadings[origins, kept]
+    loadings = state.loadings.at[origins[:, None], places].set(jnp.stack([new, merged], axis=1))
+    weights = state.weights.at[origins[:, None], places].set(
+        jnp.stack([0 * second, lightest + second], axis=1)
+    )
+    return loadings, weights

@@ -1,0 +1,148 @@
+"""Bounds, fixed entries and weights, given by position or by label, in a table's own order."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sqp_jax._files.constraint_files import read_constraint
+from sqp_jax._files.table import Table, as_table, is_frame
+
+
+def _name_of(value: Any, argument: str) -> str:
+    return value.name if isinstance(value, Table) else argument
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple) and len(value) == 2
+
+
+def from_file(table: Table, name: str, value: Any, dash: str | None = None) -> Any:
+    """The argument, read against the table's labels if it is a path."""
+    if not isinstance(value, str | os.PathLike):
+        return value
+    kind = {"fixed": "mask", "weights": "weights"}.get(name, "bounds")
+    read = read_constraint(os.fspath(value), table, kind, dash)
+    values = np.nan_to_num(read.values) != 0 if kind == "mask" else np.isfinite(read.values)
+    if not values.any():
+        raise ValueError(
+            f"{value}: it constrains nothing, as it has no {'1' if kind == 'mask' else 'number'}"
+        )
+    return read
+
+
+def spread(table: Table, name: str, value: Any, default: float) -> np.ndarray:
+    """A symmetric matrix in the table's order, with `default` wherever `value` is silent.
+
+    `value` is a scalar, a matrix, a labelled table of any of the variables, or {(a, b): number}.
+    """
+    result = np.full(table.values.shape, np.nan)
+    if isinstance(value, Mapping):
+        for pair, number in value.items():
+            if not _is_pair(pair):
+                raise ValueError(f"{name} must name pairs of labels, but names {pair!r}")
+            result[tuple(table.positions(name, pair))] = number
+    elif isinstance(value, Table) or np.ndim(value) > 0:
+        given = as_table(name, value)
+        if (
+            given.labels is not None
+            and table.labels is not None
+            and len(given.values) == len(given.labels)
+        ):
+            places = table.positions(given.name, given.labels)
+            result[np.ix_(places, places)] = given.values
+        elif given.values.shape == result.shape:
+            result = given.values
+        else:
+            raise ValueError(
+                f"{given.name} has shape {given.values.shape}, but {table.name} has {result.shape}"
+            )
+    elif value is not None:
+        if np.isnan(value):
+            raise ValueError(f"{name} must be a number, but is NaN")
+        result[:] = value
+    result = table.holding(_name_of(value, name), result).symmetric()
+    return np.where(np.isnan(result), default, result)
+
+
+def as_mask(table: Table, value: Any) -> np.ndarray:
+    """`fixed`, from a mask or from pairs of labels."""
+    if isinstance(value, list | set | tuple) and all(map(_is_pair, value)):
+        flags = all(isinstance(v, bool) for pair in value for v in pair)
+        is_mask = flags and len(value) == len(table.values) == 2
+        value = value if is_mask else dict.fromkeys(value, 1)
+    if isinstance(value, Table) and value.values.shape == value.values.T.shape:
+        # In a file, a 0 across from a 1 only fills the other triangle.
+        value = dataclasses.replace(
+            value, values=np.where((value.values == 0) & (value.values.T == 1), 1, value.values)
+        )
+    mask = spread(table, "fixed", value, 0)
+    named = table.holding(_name_of(value, "fixed"), mask)
+    named.refuse((mask != 0) & (mask != 1), "must be 0 or 1")
+    return np.asarray(mask == 1)
+
+
+def as_weights(table: Table, value: Any) -> np.ndarray | None:
+    """`weights` as a matrix. They may be given by entry or by variable, and default to 1."""
+    if value is None:
+        return None
+    if isinstance(value, Table) and len(value.values) < value.values.shape[1]:
+        row = np.where(np.isnan(value.values[0]), 1, value.values[0])
+        value = (
+            row
+            if value.labels is None or table.labels is None
+            else dict(zip(value.labels, row, strict=True))
+        )
+    if hasattr(value, "items") and not is_frame(value):
+        value = dict(value.items())
+        if not all(isinstance(key, tuple) and key not in (table.labels or ()) for key in value):
+            vector = np.ones(len(table.values))
+            vector[table.positions("weights", list(value))] = list(value.values())
+            return _by_variable(table, vector)
+    elif not isinstance(value, Table) and np.ndim(value) == 1:
+        return _by_variable(table, np.asarray(value, float))
+    matrix = spread(table, "weights", value, 1)
+    named = table.holding(_name_of(value, "weights"), matrix)
+    named.refuse(~((matrix >= 0) & (matrix < np.inf)), "is negative or infinite")
+    return matrix
+
+
+def _by_variable(table: Table, vector: np.ndarray) -> np.ndarray:
+    n = len(table.values)
+    if len(vector) != n:
+        raise ValueError(f"weights has {len(vector)} entries, but {table.name} has {n} variables")
+    for i in np.flatnonzero(~((vector >= 0) & (vector < np.inf)))[:1]:
+        raise ValueError(
+            f"weights must be finite and not negative, but {table.label(i)!r} has {vector[i]}"
+        )
+    return np.asarray(np.outer(np.sqrt(vector), np.sqrt(vector)))
+
+
+def as_groups(table: Table, value: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    """`equal`, as the rows and columns of each group in the upper triangle. Groups that share an
+    entry are one group."""
+    groups: list[set[tuple[int, ...]]] = []
+    for k, given in enumerate(() if value is None else value):
+        pairs = list(given) if isinstance(given, list | tuple | set | np.ndarray) else [given]
+        if len(pairs) < 2 or not all(
+            isinstance(p, list | tuple | np.ndarray) and len(p) == 2 for p in pairs
+        ):
+            raise ValueError(f"equal[{k}] must list two or more pairs of labels, but is {given!r}")
+        group = {tuple(sorted(_places(table, f"equal[{k}]", pair))) for pair in pairs}
+        groups = [other for other in groups if not other & group] + [
+            group.union(*(other for other in groups if other & group))
+        ]
+    return [tuple(np.array(sorted(group)).T) for group in groups if len(group) > 1]
+
+
+def _places(table: Table, name: str, pair: Any) -> list[int]:
+    """A pair of labels or, if they are no labels, of positions from 0."""
+    n, labelled = len(table.values), table.labels is not None
+    if labelled and all(
+        isinstance(k, int | np.integer) and 0 <= k < n and k not in (table.labels or ())
+        for k in pair
+    ):
+        return [int(k) for k in pair]
+    return table.positions(name, list(pair))

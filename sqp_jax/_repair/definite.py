@@ -1,0 +1,93 @@
+"""From a solver that meets the eigenvalue floor to a tolerance, a matrix that meets it outright."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from sqp_jax._core.solution import Solution, Status
+from sqp_jax._repair.solving import solve_nearest
+from sqp_jax._repair.task import CONFLICT, Outcome, Task, lowest
+
+# A tight solve keeps the safety margin small. One that is slow falls back on the usual tolerance.
+_TIGHT = {"tol": 1e-8, "max_iterations": 2000}
+_USUAL = {"tol": 1e-6}
+_MARGIN, _MOST_MARGINS = 10, 6  # the floor is first raised by this many times `tol`
+_ROUNDING = 1e-12
+_SINGULAR = "only a singular matrix was found within the constraints; min_eigenvalue=0 takes it"
+
+
+def find_definite(task: Task, options: dict[str, Any]) -> Outcome:
+    """Solve with a floor a little too high, until the answer clears the true floor."""
+    chosen = {name: options[name] for name in _TIGHT if options.get(name) is not None}
+    effort = {"tol": _TIGHT["tol"]} | chosen if chosen else _TIGHT
+
+    def solve(floor: float, warm: Solution | None = None) -> Solution:
+        nonlocal effort
+        solution = solve_nearest(task, floor, options | effort, warm)
+        if effort is _TIGHT and solution.status == Status.MAX_ITERATIONS:
+            effort = _USUAL
+            return solve(floor, solution)
+        return solution
+
+    room, blame = _room(task)
+    if task.least is not None and -_ROUNDING <= room < task.least - _ROUNDING:
+        return Outcome(Status.INFEASIBLE, failure=CONFLICT, blame=blame)
+    if room <= task.floor:
+        return _without_margin(task, solve(task.least or 0), blame)
+    margin = min(_MARGIN * effort["tol"], (room - task.floor) / 2)
+    solution = solve(task.floor + margin)
+    history = None if solution.history is None else np.asarray(solution.history)
+    for _ in range(_MOST_MARGINS):
+        if not solution.converged:
+            break
+        X = _matrix(task, solution)
+        if (shortfall := task.floor - lowest(X)) <= 0:
+            return Outcome(Status.CONVERGED, X, history)
+        margin = 2 * (margin + shortfall)
+        solution = solve(task.floor + margin, solution)
+    # The margin may be what cannot be met, so ask again for no more than the user did.
+    outcome = _without_margin(task, solve(task.least or 0), _blame(task, solution))
+    return dataclasses.replace(outcome, history=history)
+
+
+def _matrix(task: Task, solution: Solution) -> np.ndarray:
+    n = len(task.target)
+    return task.tied(np.asarray(solution.x)[:n, :n])
+
+
+def _room(task: Task) -> tuple[float, np.ndarray]:
+    """The most that the least eigenvalue can be, as far as pairs and whole fixed blocks show, and
+    the entries that hold it there."""
+    n = len(task.target)
+    if not task.unit_diagonal:
+        return np.inf, np.zeros((n, n))
+    forced = np.where(task.fixed, np.abs(task.target), np.maximum(task.lower, -task.upper))
+    rooms = 1 - np.maximum(forced, 0)
+    groups = connected_components(task.fixed, directed=False)[1]
+    for group in np.flatnonzero(np.bincount(groups) > 2):
+        block = np.ix_(groups == group, groups == group)
+        if (task.fixed[block] | np.eye(len(block[0]), dtype=bool)).all():
+            least = lowest(task.target[block])
+            if least < rooms[block].min() - _ROUNDING:
+                rooms[block] = least
+    room = float(rooms.min(initial=1))
+    return room, 1.0 * (rooms <= room + _ROUNDING)
+
+
+def _blame(task: Task, solution: Solution) -> np.ndarray:
+    point = solution.certificate if solution.status == Status.INFEASIBLE else solution
+    n, cones = len(task.target), point.multiplier[0] if task.ties else point.multiplier
+    return np.abs(np.asarray(cones)[0, :n, :n])
+
+
+def _without_margin(task: Task, plain: Solution, blame: np.ndarray) -> Outcome:
+    if plain.status == Status.INFEASIBLE:
+        return Outcome(Status.INFEASIBLE, failure=CONFLICT, blame=_blame(task, plain))
+    if not plain.converged:
+        advice = "the solver did not finish; raise max_iterations, or loosen the constraints"
+        return Outcome(Status(int(plain.status)), failure=advice)
+    if task.least is None:
+        return Outcome(Status.INFEASIBLE, failure=_SINGULAR, blame=blame)
+    return Outcome(Status.CONVERGED, _matrix(task, plain))

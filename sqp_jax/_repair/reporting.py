@@ -1,0 +1,122 @@
+"""From the outcome of a repair to its report, in the user's units and labels."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from sqp_jax._files.account import Reading
+from sqp_jax._files.table import like_input
+from sqp_jax._repair.diagnosis import Diagnosis
+from sqp_jax._repair.plots import Evidence
+from sqp_jax._repair.report import Report
+from sqp_jax._repair.request import applied
+from sqp_jax._repair.task import Outcome, Task
+
+_MOST_MOVED = 5
+# A change is not listed if it is below this share of its variables' scale, or of the largest change.
+_NEGLIGIBLE, _DWARFED = 1e-9, 1e-5
+_BLAMED = 1e-2  # an entry is named if it has this share of the largest part in a conflict
+
+
+def make_report(
+    original: Any,
+    found: Diagnosis,
+    task: Task,
+    outcome: Outcome,
+    decimals: int | None,
+    sources: list[Reading],
+) -> Report:
+    table, X, problems = found.table, outcome.matrix, list(found.problems)
+    if found.zero_variance:
+        problems.append("zero variance, so a zero row: " + ", ".join(map(str, found.zero_variance)))
+    spectrum = None if X is None else found.spectrum if X is found.scaled else np.linalg.eigvalsh(X)
+    unit = found.eigenvalue_unit
+    evidence = Evidence(
+        table=table,
+        kind="Correlations" if found.unit_diagonal else "Covariances",
+        before=unit * found.embed(np.where(found.unknown, np.nan, found.scaled)),
+        after=None if X is None else unit * found.embed(X),
+        spectra=(
+            None if found.spectrum is None else unit * found.spectrum,
+            None if spectrum is None else unit * spectrum,
+        ),
+        history=outcome.history,
+    )
+    unchanged = X is found.scaled
+    report = Report(
+        matrix=None,
+        status=outcome.status,
+        problems=tuple(problems),
+        distance=np.nan,
+        min_eigenvalue_before=found.lowest,
+        min_eigenvalue_after=np.nan,
+        moved=(),
+        conflicts=_conflicts(found, task, outcome.blame),
+        zero_variance=found.zero_variance,
+        _failure=outcome.failure,
+        _evidence=evidence,
+        notes=(
+            *(note for note in found.notes if unchanged or "nearly singular" not in note),
+            *outcome.notes,
+        ),
+        applied=applied(task),
+        _sources=tuple(sources),
+    )
+    if X is None or spectrum is None:
+        return report
+
+    values = _in_own_units(found, task, X, decimals)
+    change = np.nan_to_num(values - found.values)
+    if change.any() and not problems:
+        report = dataclasses.replace(
+            report, problems=(f"entries with more than {decimals} decimals",)
+        )
+    top = np.abs(change).max() or 1.0
+    listed = np.abs(change) > np.maximum(_NEGLIGIBLE * found.embed(found.scale), _DWARFED * top)
+    return dataclasses.replace(
+        report,
+        matrix=like_input(original, table, values),
+        distance=float(top * np.linalg.norm(change / top)),
+        min_eigenvalue_after=unit
+        * float(spectrum.min(initial=1 if found.unit_diagonal else np.inf)),
+        moved=tuple(
+            (table.label(i), table.label(j), float(found.values[i, j]), float(values[i, j]))
+            for i, j in _largest(np.triu(np.abs(change) * listed), _MOST_MOVED)
+        ),
+        filled=tuple(
+            (table.label(i), table.label(j), float(values[i, j]))
+            for i, j in np.argwhere(np.triu(found.embed(found.unknown))).tolist()
+        ),
+    )
+
+
+def _in_own_units(found: Diagnosis, task: Task, X: np.ndarray, decimals: int | None) -> np.ndarray:
+    # An entry that did not move keeps its very digits.
+    kept = ((found.scaled == X) | task.fixed) & ~found.unknown
+    inner = np.where(kept, found.values[found.block], X * found.scale)
+    for group in task.ties:
+        inner[group] = inner[group[::-1]] = inner[group][task.fixed[group].argmax()]
+    values = found.embed(inner)
+    if found.unit_diagonal:
+        np.fill_diagonal(values, found.variances)
+    return values if decimals is None else values.round(decimals) + 0.0
+
+
+def _conflicts(found: Diagnosis, task: Task, blame: np.ndarray | None) -> tuple[Any, ...]:
+    if blame is None:
+        return ()
+    held = task.fixed | np.isfinite(task.lower) | np.isfinite(task.upper)
+    for group in task.ties:
+        held[group] = True
+    blame = found.embed(np.triu(blame * held, int(found.unit_diagonal)))
+    pairs = _largest(blame * (blame > _BLAMED * blame.max()), blame.size)
+    return tuple((found.table.label(i), found.table.label(j)) for i, j in pairs)
+
+
+def _largest(sizes: np.ndarray, count: int) -> list[tuple[int, int]]:
+    """The places of up to `count` of the largest positive entries, the largest first."""
+    flat = sizes.ravel()
+    count = min(count, int(np.count_nonzero(flat)))
+    top = np.argpartition(-flat, count - 1)[:count] if count else np.zeros(0, int)
+    return [divmod(int(k), len(sizes)) for k in top[np.lexsort((top, -flat[top]))]]
