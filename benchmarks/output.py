@@ -6,6 +6,7 @@ import os
 import platform
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
@@ -29,7 +30,39 @@ def hardware() -> dict:
     }
 
 
+class Target(NamedTuple):
+    """A figure, with the most that it should be, or else the least."""
+
+    value: float
+    bound: float
+    at_least: bool = False
+
+    @property
+    def met(self) -> bool:
+        return self.value >= self.bound if self.at_least else self.value <= self.bound
+
+
+def targets(results: dict[str, list[dict]]) -> list[dict]:
+    """Every figure in `results` that has a target."""
+    return [
+        {
+            "benchmark": suite,
+            "case": ", ".join(spell(v) for v in list(row.values())[:2] if isinstance(v, str | int)),
+            "figure": name,
+            "value": cell,
+            "target": f"at {'least' if cell.at_least else 'most'} {cell.bound:g}",
+            "result": "met" if cell.met else "MISSED",
+        }
+        for suite, rows in results.items()
+        for row in rows
+        for name, cell in row.items()
+        if isinstance(cell, Target)
+    ]
+
+
 def spell(value: object) -> str:
+    if isinstance(value, Target):
+        return spell(float(value.value))
     if not isinstance(value, float):
         return str(value)
     if abs(value) >= 100:

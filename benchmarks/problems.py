@@ -91,6 +91,17 @@ def read_network(folder: Path, name: str) -> sj.Network:
     return sj.read_tntp(*paths, **_FACTORS.get(name, {}))
 
 
+def grid_network(seed: int, side: int = 6, zones: int = 8) -> sj.Network:
+    """A congested square grid of two-way roads, with zones at random junctions."""
+    rng = np.random.default_rng(seed)
+    nodes = rng.permutation(side**2).reshape(side, side)
+    a = np.concatenate([nodes[:-1].ravel(), nodes[:, :-1].ravel()])
+    b = np.concatenate([nodes[1:].ravel(), nodes[:, 1:].ravel()])
+    times, capacities = rng.uniform(1, 5, (2, 2 * len(a)))
+    demand = rng.uniform(0, 200, (zones, zones)) * (1 - np.eye(zones))
+    return sj.Network(np.append(a, b), np.append(b, a), times, 100 * capacities, demand)
+
+
 def beckmann(network: sj.Network, flow: np.ndarray) -> float:
     """The sum of the link costs' integrals, which the equilibrium minimises."""
     flow = np.asarray(flow)

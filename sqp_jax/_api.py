@@ -18,7 +18,7 @@ from sqp_jax._methods.inexact import InexactSQP as InexactSQP
 from sqp_jax._methods.splitting import ParallelSplitting as ParallelSplitting
 from sqp_jax._methods.splitting import PartialSplitting as PartialSplitting
 from sqp_jax._models.constraints import LinearConstraint as LinearConstraint
-from sqp_jax._models.games import solve_game as solve_game
+from sqp_jax._models.games.equilibrium import solve_game as solve_game
 from sqp_jax._models.matrices.completion import complete_matrix as complete_matrix
 from sqp_jax._models.matrices.instances import random_instance as random_instance
 from sqp_jax._models.matrices.nearest import nearest_correlation as nearest_correlation

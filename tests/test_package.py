@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import dataclasses
+import graphlib
 import inspect
 import io
 import re
@@ -14,7 +15,18 @@ import sqp_jax as sj
 from sqp_jax._command.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
-LAYERS = ["_base", "_sets", "_core", "_methods", "_engine", "_models", "_host"]
+LAYERS = [
+    "_base",
+    "_sets",
+    "_core",
+    "_methods",
+    "_engine",
+    "_models",
+    "_files",
+    "_repair",
+    "_command",
+]
+HOST = LAYERS[-3:]
 RESULTS = ("Report", "Solution", "Status")
 
 
@@ -81,7 +93,7 @@ def test_the_reference_pins_every_public_signature():
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
     forbidden = [f"sqp_jax.{above}" for above in (*LAYERS[LAYERS.index(layer) + 1 :], "_api")]
-    forbidden += ["jax._src"] + ["pandas", "matplotlib", "openpyxl"] * (layer != "_host")
+    forbidden += ["jax._src"] + ["pandas", "matplotlib", "openpyxl"] * (layer not in HOST)
     paths = list((ROOT / "sqp_jax" / layer).rglob("*.py"))
     assert paths
     for path in paths:
@@ -91,7 +103,26 @@ def test_imports_point_down(layer):
                 for name in (prefix + alias.name for alias in node.names):
                     assert not name.startswith(tuple(forbidden)), f"{path.name} imports {name}"
                     assert (
-                        layer == "_host"
+                        layer == "_command"
                         or name.partition(".")[0] != "sqp_jax"
                         or name.startswith("sqp_jax._")
                     )
+
+
+def test_imports_make_no_circle():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "sqp_jax").rglob("*.py")
+    }
+    needs = {
+        module: {
+            name
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom)
+            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+            if name in paths
+        }
+        for module, path in paths.items()
+    }
+    assert "sqp_jax._core.problem" in needs["sqp_jax._engine.solve"]
+    graphlib.TopologicalSorter(needs).prepare()

@@ -110,7 +110,7 @@ def _describe(jaxpr: Any) -> _Description:
             hash(value)
         except TypeError:
             return object()
-        return type(value), value
+        return (type(value), value)  # type: ignore[return-value]
 
     def equation(eqn: Any) -> Hashable:
         parameters = eqn.params

@@ -87,7 +87,8 @@ def stage(
         merged = [next(remaining) if keep else v for v, keep in zip(leaves, is_data, strict=True)]
         return jax.tree.unflatten(structure, merged)(x)
 
-    varying, argument = None, jax.ShapeDtypeStruct(shape, dtype)
+    varying = None
+    argument: Any = jax.ShapeDtypeStruct(shape, dtype)
     if is_per_device():
         varying = varying_like(jnp.zeros((), bool), context)
         argument = varying_like(jnp.zeros(shape, dtype), varying)

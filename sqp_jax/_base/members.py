@@ -83,7 +83,7 @@ def _on_each_device(run: Batched, own: list[Array], shared: list[Array]) -> Any:
 
 def _batch_axes(sharding: Any, members: int) -> Any:
     """The mesh's axes that the batch is split over or, where XLA may choose, all that divide it."""
-    mesh, axes = sharding.mesh, []
+    mesh, axes = sharding.mesh, list[Any]()
     if AxisType.Explicit in mesh.axis_types:
         return sharding.spec[0]
     for name, size in mesh.shape.items():

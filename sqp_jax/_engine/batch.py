@@ -91,7 +91,11 @@ def _place(arguments: Any, first: int, size: int, sharding: NamedSharding) -> An
     def place(leaf: Any) -> Any:
         members = np.minimum(np.arange(first, first + size), len(leaf) - 1)
         shape = (size, *leaf.shape[1:])
-        return jax.make_array_from_callback(shape, sharding, lambda where: leaf[members[where[0]]])
+
+        def share(where: Any) -> Any:
+            return leaf[members[where[0]]]
+
+        return jax.make_array_from_callback(shape, sharding, share)
 
     return jax.tree.map(place, arguments)
 

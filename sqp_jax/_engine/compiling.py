@@ -13,7 +13,7 @@ from sqp_jax._core.solution import Solution
 # Below this many numbers in its arguments, a solve takes far less time than compiling it does.
 _SMALL = 2**16
 # XLA's older code generator for CPUs compiles in two thirds of the time, and runs a tenth slower.
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 def compiled(function: Callable[..., Solution]) -> Callable[..., Solution]:

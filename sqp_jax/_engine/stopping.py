@@ -61,7 +61,8 @@ class Judge(Node):
         """The optimality conditions. They `must` be measured if the residual is to be reported."""
         if must is True or self.units is None or self.problem._on_boxes:
             residual, point = self._measure(findings)
-            return Judgement(residual, residual <= self.tol, point, memory)
+            passed = (residual <= self.tol) & jnp.logical_not(findings.provisional)
+            return Judgement(residual, passed, point, memory)
         foretold = memory.proportion * findings.movement
         overdue = iterations > memory.measured_at + memory.measured_at // _GROWTH
         due = running & (must | overdue | ~(foretold > _NEARLY * self.tol))

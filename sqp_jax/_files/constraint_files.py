@@ -57,7 +57,7 @@ def _by_label(grid: Grid, variables: Variables, dialect: Dialect, kind: str) -> 
             table.values[index(row.cell(columns.first)), index(row.cell(columns.second))] = 1
         return table
     frame = partial.find_part(grid, variables)
-    return frame and as_table(grid, frame, dialect)
+    return None if frame is None else as_table(grid, frame, dialect)
 
 
 def _with_marks(row: Row, variables: Variables) -> Row:

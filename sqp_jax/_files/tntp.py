@@ -36,7 +36,11 @@ _HEADINGS = (
     r"power|beta",
     r"tolls?",
 )
-_TWO_WORDS = re.compile(r"\b(\w+) (node|flow time|flow|limit|type|speed)\b", re.IGNORECASE)
+# In a heading split by spaces, these names are one column each.
+_LONG_NAMES = re.compile(
+    r"\b(\w+ node|free flow( travel)?( time)?|speed limit|link type|critical speed)\b",
+    re.IGNORECASE,
+)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 Path = str | os.PathLike[str]
@@ -162,13 +166,8 @@ def _places(net: _File) -> tuple[int | None, ...]:
     """Where each column stands, by the heading if there is one. None is a column that is absent."""
     for line, comment in reversed(net.comments):
         text = re.sub(r"\(.*?\)|\[.*?\]|;", "", comment).strip()
-        words = (
-            re.split(r"\s*\t\s*", text)
-            if "\t" in text
-            else _TWO_WORDS.sub(
-                lambda m: m[0].replace(" ", "_"), text.replace("free flow time", "fftt")
-            ).split()
-        )
+        joined = _LONG_NAMES.sub(lambda name: name[0].replace(" ", "_"), text)
+        words = re.split(r"\s*\t\s*", text) if "\t" in text else joined.split()
         heads = [re.sub(r"[\W_]", "", word.lower()) for word in words]
         places = tuple(
             next((k for k, head in enumerate(heads) if re.fullmatch(h, head)), None)
@@ -222,7 +221,8 @@ def read_places(nodes_path: Path, net_path: Path) -> np.ndarray:
     """The two coordinates of each of a network's nodes, from its `_node.tntp` file."""
     net = _File(net_path)
     zones, nodes, links = (net.count(name) for name in _MOST)
-    numbers, places = _node_numbers(net, _read_links(net, links)[:, :2], zones, nodes), {}
+    numbers = _node_numbers(net, _read_links(net, links)[:, :2], zones, nodes)
+    places: dict[int, list[float]] = {}
     text = decode(read_bytes(nodes_path, _MOST_BYTES), str(nodes_path))
     for line, raw in enumerate(text.split("\n"), 1):
         fields = re.sub("[;,]", " ", raw.partition("~")[0]).split()

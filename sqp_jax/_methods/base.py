@@ -43,6 +43,8 @@ class Findings(Step):
     iterations: Array | int = 1
     # The KKT residual of `point`, from a method that has it at hand.
     residual: Array | None = None
+    # Whether the method asks to go on, though its residual may be within `tol`.
+    provisional: Array | bool = False
     # A failure's status or `RUNNING`, with the certificate of INFEASIBLE or UNBOUNDED.
     verdict: Array | int = RUNNING
     certificate: Point | None = None

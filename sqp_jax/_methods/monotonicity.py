@@ -21,7 +21,8 @@ def is_refuted(problem: Problem, u: Arrays, v: Arrays) -> Array:
     if not tested:
         return jnp.zeros((), bool)
     u, v, before, after = (
-        [parts[i] for i in tested] for parts in (u, v, problem.evaluate(u), problem.evaluate(v))
+        tuple(parts[i] for i in tested)
+        for parts in (u, v, problem.evaluate(u), problem.evaluate(v))
     )
     move, change = subtract(u, v), subtract(before, after)
     coarse = jnp.finfo(problem._dtype).eps ** 0.5

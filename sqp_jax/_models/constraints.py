@@ -59,5 +59,5 @@ def read_limits(
                 f"{name}.{side} must be a scalar or have shape {shape}, but has shape {np.shape(end)}"
             )
         ends.append(end.reshape(()) if np.ndim(end) > len(shape) else end)
-    checks.bounds(*ends, prefix=f"{name}.")
+    checks.bounds(ends[0], ends[1], prefix=f"{name}.")
     return ends[0], ends[1]

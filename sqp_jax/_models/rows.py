@@ -12,14 +12,16 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import as_array, require_shape
-from sqp_jax._base.trees import Node, normalised
+from sqp_jax._base.trees import normalised
 from sqp_jax._core.couplings import Matrix
 from sqp_jax._core.problem import Block, Point, Problem, slack_block
 from sqp_jax._core.solution import Solution, Status
 from sqp_jax._engine.gradients import with_derivative
 from sqp_jax._engine.options import Options
 from sqp_jax._engine.solve import search
-from sqp_jax._sets.box import Box, interval, is_active
+from sqp_jax._methods.base import verdict
+from sqp_jax._models.folding import Folding
+from sqp_jax._sets.box import Box
 
 # Optimisation files spell infinity as 1e20, sometimes after rounding.
 _INFINITY = 9e19
@@ -38,43 +40,6 @@ def read_bound(name: str, value: Any, length: int, absent: float) -> Any:
     return xp.where(xp.abs(bound) >= _INFINITY, xp.copysign(np.inf, bound), bound)
 
 
-class _Folded(Node):
-    """The rows with one nonzero entry, as bounds on x: the method meets those exactly."""
-
-    rows: Array
-    column: Array
-    entry: Array
-    # What each row says of its variable, and the box that results.
-    ends: tuple[Array, Array]
-    box: tuple[Array, Array]
-
-    def multipliers(self, pressure: Array, active: tuple[Array, Array]) -> Array:
-        """Give each variable's `pressure` to the first row that supplies the bound it leans on."""
-        index, m = jnp.arange(len(self.rows), dtype=jnp.int32), len(self.rows)
-        owns = jnp.zeros(m, bool)
-        for end, bound, on, sign in zip(self.ends, self.box, active, (1, -1), strict=True):
-            leans = on & (sign * pressure > 0) & jnp.isfinite(bound)
-            tight = self.rows & (end == bound[self.column]) & leans[self.column]
-            first = jax.ops.segment_min(jnp.where(tight, index, m), self.column, len(bound))
-            owns |= first[self.column] == index
-        return jnp.where(owns, pressure[self.column] / self.entry, 0)
-
-
-def _fold(matrix: Matrix, own: tuple[Array, Array], lower: Array, upper: Array) -> _Folded:
-    n, ones = len(own[0]), jnp.ones_like(own[0])
-    pattern = matrix.entries(lambda a: (a != 0).astype(a.dtype))
-    single = pattern.apply(ones) == 1
-    column = jnp.where(single, pattern.apply(jnp.arange(n, dtype=ones.dtype)), 0).astype(jnp.int32)
-    entry = jnp.where(single, matrix.apply(ones), 1)
-    low = jnp.where(single, jnp.where(entry > 0, lower, upper) / entry, -jnp.inf)
-    high = jnp.where(single, jnp.where(entry > 0, upper, lower) / entry, jnp.inf)
-    box = own[0].at[column].max(low), own[1].at[column].min(high)
-    # Rows that contradict each other stay rows, so that a certificate can name them.
-    agree = box[0] <= box[1]
-    box = jnp.where(agree, box[0], own[0]), jnp.where(agree, box[1], own[1])
-    return _Folded(single & agree[column], column, entry, (low, high), box)
-
-
 def solve_rows(
     operator: Any,
     domain: Box,
@@ -91,44 +56,60 @@ def solve_rows(
     """
     (m, n), dtype = matrix.size, matrix.values.dtype
     zero = Point(jnp.zeros(n, dtype), jnp.zeros(m, dtype))
+    start, ends = start or zero, limits._bounds(zero.multiplier)
+    folding = jax.lax.stop_gradient(Folding.of(matrix, domain._bounds(zero.x), ends))
+    box, kept, loose = folding.apply(matrix, ends)
+    init = Point((start.x, kept.apply(start.x)), jnp.where(folding.rows, 0, -start.multiplier))
+    solution = search(_pose(operator, box, kept, loose), init, options, valid)
+    solution = jax.lax.stop_gradient(_unfolded(solution, folding, operator, matrix, limits))
+    if is_false is not None:
+        solution = _refuted(solution, solution.converged & is_false(solution.x[0]))
+    # A folded row hides its data in a bound, so the derivative comes from the rows as they were.
+    return _with_usual_signs(with_derivative(_pose(operator, domain, matrix, limits), solution))
 
-    def pose(domain: Box, matrix: Matrix, limits: Box) -> Problem:
-        block = Block(operator, matrix, domain, (n,))
-        return Problem([block, slack_block(limits, zero.multiplier)], zero.multiplier)
 
-    problem = pose(domain, matrix, limits)
-    lower, upper = limits._bounds(zero.multiplier)
-    folded = jax.lax.stop_gradient(_fold(matrix, domain._bounds(zero.x), lower, upper))
-    emptied = folded.rows[matrix.coordinates()[0]] if m else False
-    kept = matrix.entries(lambda a: jnp.where(emptied, 0, a))
-    loose = interval(
-        jnp.where(folded.rows, -jnp.inf, lower), jnp.where(folded.rows, jnp.inf, upper)
-    )
-    start = start or zero
-    init = Point((start.x, kept.apply(start.x)), jnp.where(folded.rows, 0, -start.multiplier))
-    solution = search(pose(interval(*folded.box), kept, loose), init, options, valid)
+def _pose(operator: Any, domain: Box, matrix: Matrix, limits: Box) -> Problem:
+    """A x - s = 0, with the slack s between the limits."""
+    (m, n), dtype = matrix.size, matrix.values.dtype
+    rhs = jnp.zeros(m, dtype)
+    return Problem([Block(operator, matrix, domain, (n,)), slack_block(limits, rhs)], rhs)
 
+
+def _unfolded(
+    solution: Solution, folding: Folding, operator: Any, matrix: Matrix, limits: Box
+) -> Solution:
     def unfold(point: Point) -> Point:
-        x, y = point.x[0], jnp.where(folded.rows, 0, point.multiplier)
-        active = is_active(x - folded.box[0], x), is_active(folded.box[1] - x, x)
-        y = y + folded.multipliers(operator(x) - matrix.adjoint(y), active)
+        x = point.x[0]
+        y = folding.multipliers(matrix, point.multiplier, x, operator(x))
         return Point((x, limits.project(matrix.apply(x))), y)
 
-    ray = jnp.where(folded.rows, 0, solution.certificate.multiplier)
-    ray = ray + folded.multipliers(-matrix.adjoint(ray), (jnp.ones(n, bool),) * 2)
-    point, average = unfold(Point(solution.x, solution.multiplier)), solution.average
-    point, average, ray = jax.lax.stop_gradient((point, average and unfold(average), ray))
-    if is_false is not None:
-        refuted = solution.converged & is_false(point.x[0])
-        point = jax.tree.map(lambda v: jnp.where(refuted, jnp.nan, v), point)
-        solution = solution._with(
-            status=jnp.where(refuted, Status.INVALID_INPUT, solution.status).astype(jnp.int32),
-            _not_monotone=solution._not_monotone | refuted,
-        )
-    solution = with_derivative(problem, solution._with(x=point.x, multiplier=point.multiplier))
+    point, proof = unfold(Point(solution.x, solution.multiplier)), solution.certificate
+    return solution._with(
+        x=point.x,
+        multiplier=point.multiplier,
+        average=solution.average and unfold(solution.average),
+        certificate=Point(proof.x, folding.certificate(matrix, proof.multiplier)),
+    )
+
+
+def _refuted(solution: Solution, wrong: Array) -> Solution:
+    x, multiplier = jax.tree.map(
+        lambda v: jnp.where(wrong, jnp.nan, v), (solution.x, solution.multiplier)
+    )
+    return solution._with(
+        x=x,
+        multiplier=multiplier,
+        status=verdict(wrong, Status.INVALID_INPUT, solution.status),
+        _not_monotone=solution._not_monotone | wrong,
+    )
+
+
+def _with_usual_signs(solution: Solution) -> Solution:
+    """Drop the slack, and negate the multipliers. Subtracting from 0 leaves no -0."""
+    proof, average = solution.certificate, solution.average
     return solution._with(
         x=solution.x[0],
         multiplier=0 - solution.multiplier,
-        certificate=Point(normalised(solution.certificate.x[0]), 0 - normalised(ray)),
+        certificate=Point(normalised(proof.x[0]), 0 - normalised(proof.multiplier)),
         average=average and Point(average.x[0], -average.multiplier),
     )

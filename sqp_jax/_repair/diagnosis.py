@@ -151,7 +151,7 @@ class Diagnosis:
         return whole
 
     def note(self, faulty: np.ndarray, what: str) -> None:
-        entries = np.argwhere(np.triu(faulty)) if faulty.any() else ()
+        entries = np.argwhere(np.triu(faulty)) if faulty.any() else np.zeros((0, 2), int)
         if len(entries):
             i, j = entries[0]
             self.problems.append(f"{what}: {len(entries)}, the first at {self.table.cell(i, j)}")

@@ -57,8 +57,8 @@ def solve_nearest(
 
 def solve_completion(lower: np.ndarray, upper: np.ndarray, options: dict[str, Any]) -> Solution:
     """The matrix of largest determinant within the bounds. Its arrays are padded."""
-    bounds = (_padded(bound, 1, 0, _size(len(bound))) for bound in (lower, upper))
-    return complete_within(Checks(), *bounds, options)
+    lower, upper = (_padded(bound, 1, 0, _size(len(bound))) for bound in (lower, upper))
+    return complete_within(Checks(), lower, upper, options)
 
 
 def _as_constraint(task: Task) -> LinearConstraint:

@@ -54,7 +54,7 @@ class Intervals(ConvexSet):
         return jnp.clip(jnp.where(far, moved, bound + inwards * after), lower, upper)
 
     def _kind(self, like: Array) -> Hashable | None:
-        return type(self) if like.size <= _MOST_JOINED else None
+        return type(self) if like.size <= _MOST_JOINED else None  # type: ignore[return-value]
 
     def _interior(self, like: Array) -> Array:
         lower, upper = self._bounds(like)

@@ -57,7 +57,7 @@ class PSDCone(ConvexSet):
         return self._point(spectral.compose(roots, vectors))
 
     def _kind(self, like: Array) -> Hashable:
-        return type(self), like.shape
+        return type(self), like.shape  # type: ignore[return-value]
 
     def _interior(self, like: Array) -> Array:
         return jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.dtype), like.shape)

@@ -2,18 +2,20 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.problems import paper_instance
-from benchmarks.reference import exact, relative_error
+from benchmarks.problems import factor_correlations, paper_instance
+from benchmarks.reference import correlation_instance, exact, relative_error
 from sqp_jax._command.cli import main
-from tests.models.test_traffic import NET, TRIPS
+from tests.files.test_tntp import NET, TRIPS
 
 BROKEN = ",a,b,c\na,1,0.9,0.9\nb,0.9,1,-0.9\nc,0.9,-0.9,1\n"
 
@@ -121,11 +123,114 @@ def test_traffic(run):
     np.testing.assert_allclose(pd.read_csv("flows.csv")["flow"], [100, 100, 100, 250], rtol=1e-5)
 
 
+def test_traffic_factors_and_pictures(run):
+    Path("net.tntp").write_text(NET)
+    Path("trips.tntp").write_text(TRIPS)
+    Path("nodes.tntp").write_text("Node X Y ;\n1 0 0 ;\n2 3 0 ;\n3 1 1 ;\n4 2 1 ;\n")
+    command = "traffic net.tntp trips.tntp -o flows.csv --plot map.png --nodes nodes.tntp"
+    code, out, _ = run(f"{command} --toll-factor 2 --distance-factor 0.5")
+    assert code == 0 and "Wrote flows.csv and map.png" in out
+    assert pd.read_csv("flows.csv")["cost"][1] == 2 * 7 + 0.5 * 3
+    assert Path("map.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_generated_matrices_are_repaired_and_pass_check(run):
+    for flags, deviations in (("", np.ones(30)), ("--covariance", np.logspace(-3, 3, 30))):
+        np.savetxt("C.csv", factor_correlations(30, days=40) * np.outer(deviations, deviations))
+        assert run(f"check {flags} C.csv")[0] == 1
+        assert run(f"repair {flags} --force -o out.csv C.csv")[0] == 0
+        assert run(f"check {flags} out.csv")[0] == 0
+        np.linalg.cholesky(np.loadtxt("out.csv", delimiter=","))
+
+
+FOUR = ",oil,gas,gold,corn\noil,1,.9,.7,.1\ngas,.9,1,-.4,.2\ngold,.7,-.4,1,.3\ncorn,.1,.2,.3,1\n"
+
+
+@pytest.mark.parametrize(
+    "mask",
+    [
+        ",oil,gas,gold,corn\noil,,,,\ngas,,,1,\ngold,,,,\ncorn,,,,\n",
+        ",oil,gas,gold,corn\noil\ngas\ngold,,1\ncorn\n",
+        ",,,\n,,1,\n,,,\n,,,\n",
+        ",gold,gas\ngold,0,0\ngas,1,0\n",
+        ",gold\ngas,1\n",
+        "gas,gold\n",
+        "first,second\ngold,gas\n",
+        "row,column,fixed\ngold,gas,1\noil,gas,0\n",
+    ],
+)
+def test_a_mask_in_any_layout_fixes_its_own_pair(run, mask):
+    Path("in.csv").write_text(FOUR)
+    Path("keep.csv").write_text(mask)
+    code, out, err = run("repair in.csv -o out.csv --fixed keep.csv --upper 80")
+    assert code == 0, err
+    same = pd.read_csv("out.csv", index_col=0) == pd.read_csv("in.csv", index_col=0)
+    assert np.argwhere(np.triu(same, 1)).tolist() == [[1, 2]]
+    assert "Applied: 1 entry fixed" in out and "not percentages" in out
+
+
+@pytest.mark.parametrize(
+    "weights", ["oil,gas,gold,corn\n1,1,.01,1\n", "1,1,.01,1\n", "gold,.01\n", "1\n1\n.01\n1\n"]
+)
+def test_weights_in_any_layout(run, weights):
+    Path("in.csv").write_text(FOUR)
+    Path("w.csv").write_text(weights)
+    assert run("repair in.csv -o out.csv --weights w.csv")[0] == 0
+    C, w = pd.read_csv("in.csv", index_col=0).to_numpy(), np.sqrt([1, 1, 0.01, 1])
+    wanted = exact(correlation_instance(C, H=np.outer(w, w)), beta=0.05)
+    np.testing.assert_allclose(pd.read_csv("out.csv", index_col=0), wanted, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [(",a,b\na,,\nb,,\n", "keep.csv"), (",a,b\na,0,0\nb,0,0\n", "nothing"), ("a,b\na,z\n", "'z'")],
+)
+def test_a_useless_constraint_file_is_an_error(run, content, message):
+    Path("keep.csv").write_text(content)
+    code, _, err = run("repair in.csv -o out.csv --fixed keep.csv")
+    assert code == 2 and message in err
+
+
+def test_the_report_says_what_was_read_and_written(run):
+    Path("in.csv").write_text("Table 2\n" + BROKEN + "Source: our own survey\n")
+    code, out, _ = run("repair in.csv -o out.csv --lower -9e-1 --decimals 3 --equal a,b=a,c")
+    assert code == 0 and "Table 2" in out and "Source: our own" in out and "Wrote out.csv" in out
+    assert Path("out.csv").read_text().splitlines()[1].startswith("a,1.000,0.")
+    facts = json.loads(run("repair in.csv -o out.csv --force --json")[1])
+    assert facts["written"] == ["out.csv"] and "Table 2" in json.dumps(facts["read"])
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="it needs a device that is always full")
+def test_a_full_disk_is_named(tmp_path):
+    (tmp_path / "in.csv").write_text("1,0\n0,1\n")
+    with open("/dev/full", "w") as full:
+        command = [sys.executable, "-m", "sqp_jax", "check", tmp_path / "in.csv"]
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert done.returncode == 2
+    assert done.stderr == "sqp-jax: standard output: No space left on device\n"
+
+
+@pytest.mark.slow
+def test_an_interrupt_while_compiling_exits_with_130_and_no_output(tmp_path):
+    np.save(tmp_path / "in.npy", factor_correlations(300))
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    command = [sys.executable, "-m", "sqp_jax", "repair", tmp_path / "in.npy", "--lower", "-0.5"]
+    with subprocess.Popen(
+        [*command, "-o", tmp_path / "out.csv"], env=environment, stderr=subprocess.PIPE, text=True
+    ) as process:
+        assert any("MLIR module conversion jit(_solve" in line for line in process.stderr)
+        time.sleep(0.05)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(30) == 130
+    assert [path.name for path in tmp_path.iterdir() if path.is_file()] == ["in.npy"]
+
+
 def test_demo(run):
     code, out, _ = run("demo")
-    assert code == 0 and out.count("CONVERGED") == 2 and "FAILED" not in out
+    assert code == 0 and out.count("CONVERGED") >= 3 and "FAILED" not in out
 
 
+@pytest.mark.slow
 def test_pipes_and_a_second_run_that_compiles_nothing(tmp_path):
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import sqp_jax as sj
 
@@ -92,9 +93,70 @@ def test_a_stationary_point_that_a_player_would_leave_is_refused():
         ({"costs": [jnp.sum, jnp.sin]}, r"costs\[1\] must return a scalar"),
         ({"shared": [[1, 1]]}, "given together"),
         ({"shared": [[1, 1, 1]], "limit": 1}, "2 columns"),
+        ({"shared": lambda x: jnp.outer(x, x), "limit": 1}, "a scalar or a vector"),
+        ({"shared": jnp.square, "limit": [1, 2, 3]}, "limit must"),
+        ({"constraints": [sj.LinearConstraint([1, 1, 1], 0, 1)]}, r"constraints\[0\].A must have"),
+        ({"constraints": sj.LinearConstraint([1, 1], 2, 1)}, "constraints.lower"),
         ({"upper": [1, -1]}, r"upper\[1\] = -1"),
     ],
 )
 def test_bad_games_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         sj.solve_game(**{"costs": [jnp.sum, jnp.sum], "sizes": [1, 1], **arguments})
+
+
+def quadratic_game(seed):
+    """Three players with two strategies each, whose joint gradient M x + q is not symmetric."""
+    rng = np.random.default_rng(seed)
+    B, S = rng.normal(size=(2, 6, 6))
+    own = np.kron(np.eye(3), np.ones((2, 2)))
+    M, q = B @ B.T / 6 + np.eye(6) / 2 + (S - S.T) * (1 - own), -rng.uniform(2, 9, 6)
+    H = M * (1 - own / 2)
+    costs = [lambda x, i=i: x[i : i + 2] @ (H @ x + q)[i : i + 2] for i in (0, 2, 4)]
+    return costs, M, q
+
+
+def test_a_convex_shared_constraint_meets_its_optimality_conditions(branches):
+    for seed, scale in enumerate([1, 1, 1e4, 1e-4]):
+        costs, M, q = quadratic_game(seed)
+        P = scale * np.diag(np.arange(1.0, 7))
+        game = {
+            "shared": lambda x, P=P: jnp.stack([x @ P @ x, jnp.sum(jnp.exp(x)), x[0] ** 2]),
+            "limit": np.array([4 * scale, 1e3, np.inf]),
+            "constraints": sj.LinearConstraint([1, 0, 0, -1, 0, 0], 0.1, 0.1),
+        }
+        solution = sj.solve_game(costs, [2] * 3, **game)
+        x, (price, idle, absent, tie) = np.asarray(solution.x), np.asarray(solution.multiplier)
+        assert solution.converged and price > 0 and idle == absent == 0
+        force = M @ x + q + price * 2 * P @ x + tie * np.array([1, 0, 0, -1, 0, 0])
+        np.testing.assert_allclose(np.minimum(x, force), 0, atol=1e-4)
+        np.testing.assert_allclose([x @ P @ x / scale, x[0] - x[3]], [4, 0.1], atol=1e-4)
+    warm = sj.solve_game(costs, [2] * 3, **game, init=solution)
+    assert warm.iterations < solution.iterations
+
+
+def test_a_convex_limit_has_a_gradient_and_may_be_infeasible():
+    """Two players drawn to (3, 4) stop on the circle, at (3, 4) r / 5."""
+
+    def find(square):
+        costs = [lambda x: (x[0] - 3) ** 2, lambda x: (x[1] - 4) ** 2]
+        return sj.solve_game(costs, [1, 1], shared=lambda x: x @ x, limit=square)
+
+    slope = jax.grad(lambda square: find(square).x[1])(4.0)
+    assert slope == pytest.approx(0.8 / 4, rel=1e-4)
+    assert find(-1.0).status == sj.Status.INFEASIBLE
+
+
+def test_equalities_and_ranges_have_one_price_each():
+    costs, M, q = quadratic_game(0)
+    total, pair = np.ones((1, 6)), np.array([[1.0, 1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 1]])
+    constraints = [
+        sj.LinearConstraint(total, 3, 3),
+        sj.LinearConstraint(scipy.sparse.csr_array(pair), [2.5, -9], [9, 9]),
+    ]
+    solution = sj.solve_game(costs, [2] * 3, shared=np.eye(6)[2], limit=9, constraints=constraints)
+    x, prices = np.asarray(solution.x), np.asarray(solution.multiplier)
+    assert solution.converged and prices[2] < 0 and prices[0] == prices[3] == 0
+    force = M @ x + q + np.vstack([total, pair]).T @ prices[1:]
+    np.testing.assert_allclose(np.minimum(x, force), 0, atol=1e-4)
+    np.testing.assert_allclose([x.sum(), x[:2].sum()], [3, 2.5], atol=1e-5)

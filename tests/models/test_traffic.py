@@ -1,4 +1,4 @@
-"""`Network`, `solve_traffic` and `read_tntp`."""
+"""`Network` and `solve_traffic`."""
 
 import jax
 import jax.numpy as jnp
@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import sqp_jax as sj
-from benchmarks.problems import BECKMANN, beckmann, read_network
-from benchmarks.traffic import relative_gap
+from benchmarks.problems import BECKMANN, beckmann, grid_network, read_network
+from benchmarks.traffic import avoidable_limits, link_costs, relative_gap, two_way_cost
 
 
 def braess(**changes):
@@ -24,14 +24,114 @@ def test_published_networks(data, name):
     network = read_network(data, name)
     solution = sj.solve_traffic(network)
     assert solution.converged
-    assert abs(solution.relative_gap) <= 1e-5
+    assert abs(solution.relative_gap) <= 1e-6
     assert solution.relative_gap == pytest.approx(
         relative_gap(network, np.asarray(solution.x)), abs=1e-12
     )
     assert beckmann(network, solution.x) == pytest.approx(BECKMANN[name], rel=1e-6)
+    if name in ("Barcelona", "ChicagoSketch"):  # links of constant cost leave the flows open
+        return
     path = data / "traffic" / f"{name}_flow.tntp"
-    flows = np.loadtxt(path, skiprows=1)[:, 2] if path.exists() else np.array([4, 2, 2, 2, 4])
+    flows = np.loadtxt(path, skiprows=1)[:, 2] if path.exists() else np.array([4.0, 2, 2, 2, 4])
     assert np.linalg.norm(solution.x - flows) <= 2e-4 * np.linalg.norm(flows)
+
+
+def test_anaheim_to_a_gap_of_1e_9(data):
+    network = read_network(data, "Anaheim")
+    solution = sj.solve_traffic(network, tol=1e-9)
+    assert solution.converged and abs(relative_gap(network, solution.x)) <= 1e-9
+
+
+def imbalance(network, flow):
+    """The most by which a node fails to conserve flow, over all the trips."""
+    net = np.bincount(network.head, flow) - np.bincount(network.tail, flow)
+    net[: len(network.demand)] -= network.demand.sum(axis=0) - network.demand.sum(axis=1)
+    return np.abs(net).max() / network.demand.sum()
+
+
+@pytest.mark.parametrize("tol", [1e-6, 1e-10])
+def test_random_towns(branches, tol):
+    for seed in range(4):
+        network = grid_network(seed)
+        solution = sj.solve_traffic(network, tol=tol)
+        assert solution.converged and abs(relative_gap(network, solution.x)) <= tol
+        assert imbalance(network, solution.x) < 1e-13
+
+
+def test_tolls_make_limited_flows_an_equilibrium():
+    for seed in range(3):
+        network = grid_network(seed)
+        limits = avoidable_limits(network, np.asarray(sj.solve_traffic(network).x), 6)
+        solution = sj.solve_traffic(network, limits=limits)
+        flow, tolls = np.asarray(solution.x), np.asarray(solution.multiplier)
+        assert solution.converged and np.all(flow <= limits) and imbalance(network, flow) < 1e-6
+        assert abs(relative_gap(network, flow, link_costs(network, flow) + tolls)) <= 1e-6
+        assert tolls.any() and np.allclose(flow[tolls > 0], limits[tolls > 0], rtol=1e-5)
+
+
+def test_a_cost_that_is_no_gradient_agrees_with_the_general_form():
+    network = grid_network(0, side=3, zones=3)
+    cost = two_way_cost(network)
+    solution = sj.solve_traffic(network, cost=cost)
+    other = sj.solve_traffic(network, cost=cost, method=sj.AdaptiveSQP(mu=0.01), tol=1e-8)
+    assert solution.converged and other.converged
+    assert abs(relative_gap(network, solution.x, cost(solution.x))) <= 1e-6
+    np.testing.assert_allclose(solution.x, other.x, atol=1e-4 * other.x.max())
+
+
+def test_two_way_roads_in_sioux_falls(data):
+    network = read_network(data, "SiouxFalls")
+    cost = two_way_cost(network)
+    solution = sj.solve_traffic(network, cost=cost)
+    assert solution.converged and abs(relative_gap(network, solution.x, cost(solution.x))) <= 1e-6
+
+
+def test_dafermos_example_and_its_gradient(branches):
+    """Two-way roads from S. Dafermos, Transportation Science 14 (1980), 42-54."""
+    network = sj.Network([0, 0, 0, 1, 1], [1, 1, 1, 0, 0], 1, 1, [[0, 210], [120, 0]])
+    slopes = np.diag([10.0, 15, 20, 20, 25])
+    slopes[[0, 1, 3, 4], [3, 4, 0, 1]] = 5, 5, 2, 1
+    least = np.array([1000.0, 950, 3000, 1000, 1300])
+
+    def flows(least):
+        return sj.solve_traffic(network, cost=lambda v: slopes @ v + least).x
+
+    np.testing.assert_allclose(flows(least), [120, 90, 0, 70, 50], atol=1e-3)
+    swaps = np.array([[1.0, -1, 0, 0, 0], [0, 0, 0, 1, -1]]).T
+    expected = -swaps @ np.linalg.solve(swaps.T @ slopes @ swaps, swaps.T)
+    np.testing.assert_allclose(jax.jacrev(flows)(least), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("twist", [1.0, 30.0])
+def test_a_planted_answer_under_a_cost_that_mostly_rotates(twist):
+    network = sj.Network([0] * 6, [1] * 6, 1, 1, [[0, 21], [0, 0]])
+    S, planted = np.random.default_rng(0).normal(size=(6, 6)), np.arange(1.0, 7)
+    slopes = np.eye(6) + twist * (S - S.T)
+    solution = sj.solve_traffic(network, cost=lambda v: slopes @ (v - planted) + 200 * twist)
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, planted, atol=2e-3)
+
+
+def test_bad_costs_are_named():
+    with pytest.raises(ValueError, match=r"cost must return one cost a link, of shape \(5,\)"):
+        sj.solve_traffic(braess(), cost=lambda v: v[:3])
+    solve = jax.vmap(lambda extra: sj.solve_traffic(braess(), cost=lambda v: v + 1 / extra - 2))
+    solution = solve(jnp.array([0.25, -0.1, 0]))
+    assert solution.status.tolist() == [0] + [sj.Status.NUMERICAL_FAILURE] * 2
+    assert "cost was negative or not finite" in repr(solution)
+
+
+def test_a_network_too_large_for_memory_is_refused():
+    ring = np.arange(3_000_000)
+    network = sj.Network(ring, np.roll(ring, 1), 1, 1, np.zeros((2000, 2000)))
+    with pytest.raises(ValueError, match=r"2000 zones needs about \d+\.\d GB"):
+        sj.solve_traffic(network)
+
+
+def test_progress_shows_the_gap(capsys):
+    sj.solve_traffic(braess(), progress=True).x.block_until_ready()
+    jax.effects_barrier()
+    assert "gap" in capsys.readouterr().err
 
 
 def test_limits_are_enforced_by_their_tolls():
@@ -97,108 +197,3 @@ def test_odd_cost_curves_and_zones_that_may_not_be_crossed():
 def test_bad_networks_are_named(changes, message):
     with pytest.raises(ValueError, match=message):
         sj.solve_traffic(braess(**changes))
-
-
-NET = """<NUMBER OF ZONES> 2
-<NUMBER OF NODES> 4
-<FIRST THRU NODE> 3
-<NUMBER OF LINKS> 4
-<END OF METADATA>
-
-~ from to capacity length time b power speed toll type ;
-1 3 900 2 1.5 0.15 4 0 0 1 ;
-3 4 500 3 0 0 0 0 7 1 ;
-4 2 800 1 2 0.2 2.5 0 0 1 ;
-2 1 700 5 9 0.15 4 0 0 1 ;
-"""
-TRIPS = """<NUMBER OF ZONES> 2
-<TOTAL OD FLOW> 350.0
-<END OF METADATA>
-
-Origin 1
-2 : 100.0;
-Origin 2
-1 : 250.0;
-"""
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(net=NET, trips=TRIPS, encoding="utf-8", **options):
-        for name, text in (("net.tntp", net), ("trips.tntp", trips)):
-            (tmp_path / name).write_bytes(text.encode(encoding))
-        return sj.read_tntp(tmp_path / "net.tntp", str(tmp_path / "trips.tntp"), **options)
-
-    return read
-
-
-def test_a_clean_file(read):
-    network = read(toll_factor=2, distance_factor=0.5)
-    assert (network.tail.tolist(), network.head.tolist()) == ([0, 2, 3, 1], [2, 3, 1, 0])
-    assert (network.nodes, network.first_thru_node) == (4, 2)
-    assert network.demand.tolist() == [[0, 100], [250, 0]]
-    np.testing.assert_allclose(
-        network.cost(np.array([900, 5, 0, 1400.0])), [2.725, 15.5, 2.5, 33.1]
-    )
-    assert read("<TOLL FACTOR> 3\n" + NET).toll.tolist() == [0, 21, 0, 0]
-
-
-GAPS = NET.replace("3 4 500", "3 40 500").replace("4 2 800", "40 2 800")
-
-
-@pytest.mark.parametrize(
-    "quirk",
-    [
-        {"encoding": "utf-8-sig"},
-        {"encoding": "utf-16"},
-        {"net": "~ réseau\n" + NET, "encoding": "cp1252"},
-        {"net": NET.replace("\n", "\r\n"), "trips": TRIPS.replace("\n", "\r")},
-        {"net": NET.replace(" ;", ";").replace(" 0 ", "\t0\t")},
-        {"net": NET.replace(" ;", "")},
-        {"net": NET.replace("1 ;\n4", "1 ; ~ a toll road\n~\n4")},
-        {"net": NET.replace("> 4", "> 4.0").replace("3 4 500", "3.0 4.00 5e2")},
-        {"net": GAPS},
-        {"net": GAPS.replace("NODES> 4", "NODES> 50")},
-        {"trips": TRIPS.replace("350.0", "380").replace("2 : 100.0;", "1:30; 2.0:100")},
-        {"trips": TRIPS.replace("Origin 2", "Origin 1\n\n~ none\nOrigin\t2")},
-        {"trips": TRIPS.replace("<TOTAL OD FLOW> 350.0\n", "")},
-    ],
-)
-def test_quirks_read_like_a_clean_file(read, quirk):
-    clean, found = read(), read(**quirk)
-    assert jax.tree.structure(found) == jax.tree.structure(clean)
-    jax.tree.map(np.testing.assert_array_equal, found, clean)
-
-
-@pytest.mark.parametrize(
-    ("fault", "message"),
-    [
-        ({"net": NET[:40]}, "net.tntp, line 2: .*END OF METADATA"),
-        ({"net": NET[:-22]}, "net.tntp, line 11: .*7 fields"),
-        ({"net": NET[:-8]}, "net.tntp, line 11: .*cut short"),
-        ({"net": NET.replace("LINKS> 4", "LINKS> 5")}, "net.tntp, line 4: .* is 5, but 4 follow"),
-        ({"net": NET.replace("4 2 800", "4 9 800")}, "net.tntp, line 10: node 9 is unknown"),
-        ({"net": NET.replace("800", "8OO")}, "net.tntp, line 10: capacity must be a number"),
-        ({"net": NET.replace("800", "-800")}, "net.tntp, line 10: capacity must not be negative"),
-        ({"net": NET.replace("NODES> 4", "NODES> 4e12")}, "net.tntp, line 2: .*over the limit"),
-        (
-            {"net": NET.replace("ZONES> 2", "ZONES> 19000").replace("NODES> 4", "NODES> 19000")},
-            "line 1: .*too many",
-        ),
-        ({"net": NET.replace("2 1 700", "2 3 700")}, "from zone 2 to zone 1, but .* no path"),
-        ({"trips": TRIPS[:-6]}, "trips.tntp, line 2: .* sum to 102"),
-        (
-            {"trips": TRIPS.replace("ZONES> 2", "ZONES> 3")},
-            "trips.tntp, line 1: .*the network has 2",
-        ),
-        ({"trips": TRIPS.replace("1 : 250", "7 : 250")}, "trips.tntp, line 8: zone 7 is unknown"),
-        (
-            {"trips": TRIPS.replace("250", "-250")},
-            "line 8: demand from zone 2 to zone 1 is negative",
-        ),
-        ({"trips": TRIPS + "1 : 3;"}, "line 9: .*given twice"),
-    ],
-)
-def test_faults_name_the_file_and_line(read, fault, message):
-    with pytest.raises(ValueError, match=message):
-        read(**fault)

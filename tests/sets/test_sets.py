@@ -63,6 +63,7 @@ SETS = {
     "box": sj.Box(np.array([[-1, 0, -np.inf, 2]] * 4), np.array([[1, np.inf, 0.5, 2]] * 4)),
     "distant box": sj.Box(-1e20, 1e20),
     "cone": sj.PSDCone(),
+    "simplex": sj.Simplex(2.0),
     "ball": Projected(lambda x: x / jnp.maximum(1, jnp.linalg.norm(x))),
 }
 
@@ -107,3 +108,20 @@ def test_cone_projection_has_a_derivative_at_repeated_eigenvalues():
     project = sj.PSDCone().project
     differences = (project(A + 1e-6 * D) - project(A - 1e-6 * D)) / 2e-6
     np.testing.assert_allclose(jax.jvp(project, (A,), (D,))[1], differences, atol=1e-8)
+
+
+def test_the_projection_on_a_simplex_is_a_shift_and_a_clip():
+    x = np.random.default_rng(0).normal(size=(50, 7))
+    p = np.asarray(sj.Simplex(3.0).project(x))
+    shift = np.max(x - p, axis=1, keepdims=True)
+    np.testing.assert_allclose(p, np.maximum(x - shift, 0), atol=1e-14)
+    np.testing.assert_allclose(p.sum(axis=1), 3)
+
+
+@pytest.mark.parametrize("method", [sj.AdaptiveSQP(), sj.AdaptiveSQP(0.01), sj.InexactSQP()])
+def test_rock_paper_scissors_on_simplices(method):
+    payoff = np.array([[0.0, -1, 2], [1, 0, -1], [-2, 1, 0]])
+    block = sj.Block(lambda x: x[::-1] @ payoff, None, sj.Simplex(), (2, 3))
+    solution = sj.solve(sj.Problem(block), method=method)
+    assert solution.converged
+    np.testing.assert_allclose(solution.x[0], [[0.25, 0.5, 0.25]] * 2, atol=1e-4)

@@ -25,7 +25,7 @@ class BoxStep(Node):
 
 def box_step(problem: NearnessProblem, splits: Sequence[Split], beta: Array) -> BoxStep:
     """Solve (1.12a) at mu = 0."""
-    weight, centre = problem.box.operator.weight, problem.box.operator.centre
+    weight, centre = problem.distance.weight, problem.distance.centre
     pulls, stiffnesses = zip(*(split.pull(problem) for split in splits), strict=True)
     stiffness = sum(stiffnesses)
     gain = beta / (weight + beta * stiffness)
@@ -35,7 +35,7 @@ def box_step(problem: NearnessProblem, splits: Sequence[Split], beta: Array) -> 
 
 def _least_size(problem: NearnessProblem, tol: Array) -> Array:
     """Only if the box holds 0 can X vanish. Then rounding in Q is the scale that remains."""
-    centre = problem.box.operator.centre
+    centre = problem.distance.centre
     may_vanish = largest(problem.box.domain.project(jnp.zeros_like(centre))) == 0
     least = jnp.minimum(_DIFFERENCE_ULPS * jnp.finfo(centre.dtype).eps / tol, 1) * norm(centre)
     return jnp.where(may_vanish, least, 0)
@@ -50,7 +50,7 @@ def _gap(
     multiplier: Array,
 ) -> Array:
     """The gap makes a short distance |X - Q| accurate relative to itself, and not only to |X|."""
-    a, distance = problem.metric, problem.box.operator
+    a, distance = problem.metric, problem.distance
     near = jnp.maximum(_NEAR, _PRODUCT_ULPS * jnp.finfo(x.dtype).eps / tol) * norm(a * x)
     value = dot(distance(x), x - distance.centre) + near * (near + multiplier)
     value += multiplier * _least_size(problem, tol) * largest(a)
@@ -85,7 +85,7 @@ def residual(
     X is the exact answer for constraints shifted by `primal` and a Q shifted by `dual`.
     """
     box, a, x = problem.box, problem.metric, point.x[0]
-    h, force = box.operator.weight, box.operator(x) - sum(part.force for part in terms)
+    h, force = problem.distance.weight, box.operator(x) - sum(part.force for part in terms)
     stiffness = jnp.where(h > 0, jnp.maximum(h, _NEGLIGIBLE_WEIGHT * a**2), a**2)
     primal, dual = [part.violation for part in terms], x - box.domain.project(x - force / stiffness)
     least, rounding = _least_size(problem, tol), sum(part.rounding for part in terms)

@@ -12,6 +12,7 @@ from jax import Array
 
 from sqp_jax._base.trees import Node, static, zeros_like
 from sqp_jax._core.couplings import Coupling
+from sqp_jax._core.operators import Distance
 from sqp_jax._core.problem import Block, Point, Problem
 from sqp_jax._sets.box import Box
 from sqp_jax._sets.psd import PSDCone
@@ -23,11 +24,11 @@ class Factors(Node):
     L has orthogonal columns, of squared norms `squares`, the largest of which is 1.
     """
 
-    origin: Array
-    factor: Array
-    squares: Array
-    low: Array
-    high: Array
+    origin: Any
+    factor: Any
+    squares: Any
+    low: Any
+    high: Any
 
 
 class LinearRows(Node):
@@ -49,6 +50,12 @@ class NearnessProblem(Problem):
     scales: Array | None = None
     # Whether every round must find its multipliers, as a solve may end on something else than them.
     always_exact: bool = static(default=False)
+
+    @property
+    def distance(self) -> Distance:
+        operator = self.box.operator
+        assert isinstance(operator, Distance)
+        return operator
 
     @property
     def box(self) -> Block:

@@ -6,7 +6,7 @@ Arrays have a row for each link or node, and a column for each origin.
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base.control import while_loop
+from sqp_jax._base.control import repeat, while_loop
 from sqp_jax._base.trees import Node, positive_or, static
 
 # Flows that mix several trees may circle, and are followed for this many times the longest path.
@@ -17,6 +17,8 @@ class Tree(Node):
     # The cost of the shortest path to each node, and 1 on the last link of that path.
     times: Array
     shares: Array
+    # The number of that link, or the number of links where there is none.
+    last: Array
 
 
 class Graph(Node):
@@ -68,7 +70,21 @@ class Graph(Node):
             .at[self.head]
             .min(jnp.where(tight, links, len(costs)))
         )
-        return Tree(times, (last[self.head] == links).astype(costs.dtype))
+        return Tree(times, (last[self.head] == links).astype(costs.dtype), last)
+
+    def along(self, tree: Tree, values: Array) -> Array:
+        """The sums of the links' rows of `values` on the path to each node, by pointer jumping."""
+        nodes, origins = jnp.indices(tree.last.shape, jnp.int32, sparse=True)
+        parents = jnp.where(
+            tree.last < len(values), self.tail.at[tree.last].get(mode="clip"), nodes
+        )
+
+        def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            sums, above = carry
+            return sums + sums[above, origins], above[above, origins]
+
+        first = values.at[tree.last].get(mode="fill", fill_value=0)
+        return repeat(self.nodes.bit_length(), double, (first, parents))[0]
 
     def load(self, shares: Array, trips: Array) -> tuple[Array, Array]:
         """The flows if each link carries this share of all that reaches its head, traced back from

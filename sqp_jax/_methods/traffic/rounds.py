@@ -12,19 +12,23 @@ from jax import Array
 
 from sqp_jax._base.control import when
 from sqp_jax._base.spectral import product
-from sqp_jax._base.trees import Node, dot, largest, normalised, positive_or, ratio
+from sqp_jax._base.trees import Node, dot, largest, norm, normalised, positive_or, ratio
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import Findings, verdict
 from sqp_jax._methods.general import derivative
 from sqp_jax._methods.traffic import tolls as limits
 from sqp_jax._methods.traffic.problem import TrafficProblem
+from sqp_jax._methods.traffic.shifts import shift, slopes_of
 from sqp_jax._methods.traffic.tolls import Tolls
 from sqp_jax._methods.traffic.weights import Pace, improve_weights
 
 MOST_ITERATIONS, fixed_point = 100_000, derivative.fixed_point
-# More of either saves rounds. These were fastest on the networks of the benchmarks.
-LOADINGS, _STEPS = 20, 60
+# More loadings for each origin save rounds, but make each step dearer.
+LOADINGS = 20
+# Nearly empty roads barely show in the gap. So in its first rounds a solve also waits until a round
+# moves the flows by at most a few times `tol`, or the gap is a tiny share of `tol`.
+_SETTLING_ROUNDS, _SETTLED, _AMPLE = 24, 3, 2e-4
 
 
 class State(Node):
@@ -35,6 +39,8 @@ class State(Node):
     pace: Pace
     # The steps that led here, which have not been reported yet.
     pending: Array
+    rounds: Array
+    flows_before: Array
 
 
 def init(problem: TrafficProblem, start: Point) -> State:
@@ -50,13 +56,14 @@ def init(problem: TrafficProblem, start: Point) -> State:
 
     first = when(largest(by_origin) > 0, rerouted, cold).T
     count = min(LOADINGS, len(flows) + 2)
-    zero = jnp.zeros((), first.dtype)
     return State(
         loadings=jnp.broadcast_to(first[:, None], (len(first), count, len(flows))),
         weights=jnp.broadcast_to(jnp.eye(1, count, dtype=first.dtype), (len(first), count)),
         tolls=Tolls.first(problem, prices - problem.cost(flows), jnp.sum(first, axis=0)),
-        pace=Pace(zero + 1 / len(first), zero),
+        pace=Pace.first(len(first), first.dtype),
         pending=jnp.zeros((), jnp.int32),
+        rounds=jnp.zeros((), jnp.int32),
+        flows_before=jnp.sum(first, axis=0),
     )
 
 
@@ -82,6 +89,8 @@ def step(
             stalled, lambda _: limits.prove_infeasible(problem, tolls, stalled), infeasible
         )
 
+    moving = norm(flows - state.flows_before) > _SETTLED * tol * norm(flows)
+    settling = moving & (residual > _AMPLE * tol) & (state.rounds < _SETTLING_ROUNDS) & (left > 0)
     # A node that cannot be reached is given a time that makes no link from it worth taking.
     times = jnp.where(tree.times < jnp.inf, tree.times, largest(positive_or(tree.times, 0)))
     ray = jnp.pad(jnp.where(infeasible, normalised(tolls), 0), (times.size, 0))
@@ -90,32 +99,38 @@ def step(
         movement=residual,
         iterations=state.pending + 1,
         residual=residual,
+        provisional=settling,
         verdict=verdict(~sound, Status.NUMERICAL_FAILURE, verdict(infeasible, Status.INFEASIBLE)),
         certificate=Point(None, ray),
     )
 
-    going = sound & ~infeasible & (residual > tol) & (left > 0)
-    steps = jnp.where(going, jnp.minimum(_STEPS, left - 1), 0)
+    going = sound & ~infeasible & ((residual > tol) | settling) & (left > 0)
+    steps = jnp.where(going, jnp.minimum(state.pace.steps, left - 1), 0)
     updated = state.tolls.updated(problem, flows, violation, gap)
-    loadings, weights = _with_loading(
-        state, graph.load(tree.shares, jnp.where(going, problem.trips, 0))[0].T
-    )
+    trips = jnp.where(going, problem.trips, 0)
+
+    def tolled(flows: Array) -> Array:
+        return problem.cost(flows) + updated.at(problem, flows)
+
+    slopes = slopes_of(tolled, flows, problem.is_gradient)
+    shifted = shift(graph, tree, by_origin.T, costs + tolls, slopes, state.rounds)
+    whole, _ = graph.load(tree.shares, trips)
+    partial, arrived = graph.load(graph.shares_of(shifted, tree.shares), trips)
+    fresh = jnp.stack([whole.T, jnp.where(arrived[None], partial, whole).T], axis=1)
+    loadings, weights = _with_loadings(state, fresh)
     weights, pace = improve_weights(
-        lambda v: problem.cost(v) + updated.at(problem, v),
-        loadings, weights, by_origin, state.pace, steps, problem.is_gradient,
-    )  # fmt: skip
-    return State(loadings, weights, updated, pace, steps), findings
-
-
-def _with_loading(state: State, new: Array) -> tuple[Array, Array]:
-    """Merge each origin's two lightest loadings, which changes no flow, to make room for a new one."""
-    origins = jnp.arange(len(new), dtype=jnp.int32)
-    negated, places = jax.lax.top_k(-state.weights, 2)
-    (lightest, second), (room, kept) = -negated.T, places.T
-    share = ratio(lightest, lightest + second)[:, None]
-    merged = share * state.loadings[origins, room] + (1 - share) * state.loadings[origins, kept]
-    loadings = state.loadings.at[origins[:, None], places].set(jnp.stack([new, merged], axis=1))
-    weights = state.weights.at[origins[:, None], places].set(
-        jnp.stack([0 * second, lightest + second], axis=1)
+        tolled, slopes, loadings, weights, by_origin, state.pace, steps, problem.is_gradient
     )
+    return State(loadings, weights, updated, pace, steps, state.rounds + 1, flows), findings
+
+
+def _with_loadings(state: State, fresh: Array) -> tuple[Array, Array]:
+    """Merge each origin's lightest loadings, which changes no flow, to make room for fresh ones."""
+    origins = jnp.arange(len(fresh), dtype=jnp.int32)[:, None]
+    negated, places = jax.lax.top_k(-state.weights, fresh.shape[1] + 1)
+    total = -jnp.sum(negated, axis=1, keepdims=True)
+    parts = jnp.where(total > 0, -negated / positive_or(total, 1), 1 / places.shape[1])
+    merged = product(parts[:, None], state.loadings[origins, places])
+    loadings = state.loadings.at[origins, places].set(jnp.concatenate([merged, fresh], axis=1))
+    weights = state.weights.at[origins, places].set(jnp.pad(total, ((0, 0), (0, fresh.shape[1]))))
     return loadings, weights

@@ -6,27 +6,45 @@ for any monotone map.
 """
 
 from collections.abc import Callable
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base.control import repeat
-from sqp_jax._base.patterns import pattern
 from sqp_jax._base.spectral import product
-from sqp_jax._base.trees import Node, dot, largest, positive_or, select, single
+from sqp_jax._base.trees import Node, dot, largest, positive_or, ratio, select, single
 from sqp_jax._sets.simplex import onto_simplex
 
-_PROBE = 0.02  # slopes are secants over this share of a link's flow, and of the mean flow
 # No loading counts as flatter than this share of its origin's steepest, nor of its own excess cost.
 _FLATTEST = 1e-6
 _GROWTH, _BACKTRACK = 1.05, 0.7  # of the step length, after a step that was safe or was not
+_SHORTEST = 1e-3  # no round starts from a shorter one, whatever kink the last round met
 _REFLECTED = 0.4  # the longest safe step without momentum, over the one with it
 _LEAST_FRICTION, _FRICTION_RISE = 0.03, 2  # it rises after each round that widened the gap
+
+# Momentum needs long runs to cross a flat valley. So the steps of a round double if they left more
+# than the first share of the gap among the loadings, and halve if they left less than the second.
+_FEWEST_STEPS, _MOST_STEPS, _SLOW, _FAST = 60, 3840, 0.6, 0.2
 
 
 class Pace(Node):
     length: Array
     friction: Array
+    steps: Array
+
+    @classmethod
+    def first(cls, origins: int, dtype: Any) -> Self:
+        zero = jnp.zeros((), dtype)
+        return cls(zero + 1 / origins, zero, jnp.int32(_FEWEST_STEPS))
+
+    def after(self, left: Array, length: Array, is_gradient: bool) -> Self:
+        """The pace for the next round, if this one `left` that share of its gap."""
+        steps = jnp.where(left < _FAST, self.steps // 2, self.steps)
+        steps = jnp.clip(jnp.where(left > _SLOW, 2 * steps, steps), _FEWEST_STEPS, _MOST_STEPS)
+        raised = jnp.clip(_FRICTION_RISE * self.friction, _LEAST_FRICTION, 1)
+        friction = self.friction if is_gradient else jnp.where(left > 1, raised, self.friction)
+        return self._with(length=length, friction=friction, steps=steps)
 
 
 class _Walk(Node):
@@ -38,18 +56,9 @@ class _Walk(Node):
     run: Array
 
 
-def _slopes(cost: Callable[[Array], Array], flows: Array, is_gradient: bool) -> Array:
-    """How fast each link's cost changes when all flows do."""
-    here, bump = cost(flows), _PROBE * (flows + positive_or(jnp.mean(flows), 1))
-    change = jnp.abs(cost(flows + bump) - here)
-    if not is_gradient:  # the terms of a sum may cancel
-        jumbled = jnp.maximum(flows + bump * pattern(flows.shape, flows.dtype), 0)
-        change = jnp.maximum(change, jnp.abs(cost(jumbled) - here))
-    return positive_or(change / bump, 0)
-
-
 def improve_weights(
     cost: Callable[[Array], Array],
+    slopes: Array,
     loadings: Array,
     weights: Array,
     by_origin: Array,
@@ -70,7 +79,6 @@ def improve_weights(
         size = positive_or(largest(v), 1)
         return unit * size * apply(single(v / size)).astype(dtype)
 
-    slopes = _slopes(cost, flows, is_gradient)
     curvature = unit * times_spread(lambda s: product(spread**2, s), slopes).reshape(weights.shape)
     least = _FLATTEST * jnp.max(curvature + jnp.abs(excess), axis=1, keepdims=True)
     metric = positive_or(curvature + least, 1)
@@ -79,9 +87,6 @@ def improve_weights(
         return excess + times_spread(lambda c: product(spread, c), costs - first_costs).reshape(
             weights.shape
         )
-
-    def flows_at(w: Array) -> Array:
-        return flows + times_spread(lambda d: product(d, spread), (w - weights).ravel())
 
     def advance(_: Array, walk: _Walk) -> _Walk:
         (w, v), (old_w, old_v) = walk.now, walk.before
@@ -92,7 +97,7 @@ def improve_weights(
         ease = walk.length * (1 - (1 - _REFLECTED) * jnp.sqrt(pace.friction)) / metric
         start = w + momentum * (w - old_w)
         new_w = onto_simplex(start - ease * gradient(costs), 1, ease)
-        new_v = flows_at(new_w)
+        new_v = seen_v + times_spread(lambda d: product(d, spread), (new_w - seen_w).ravel())
         # The step is safe if the metric outweighs the curvature that it met.
         met = dot(jnp.abs(cost(new_v) - costs), jnp.abs(new_v - seen_v))
         bearable = dot(metric, (new_w - seen_w) ** 2)
@@ -111,18 +116,16 @@ def improve_weights(
         )
         return select(safe, taken, walk._with(length=shorter))
 
-    start = _Walk((weights, flows), (weights, flows), pace.length, jnp.zeros((), dtype))
+    start = _Walk(
+        (weights, flows),
+        (weights, flows),
+        jnp.maximum(pace.length, _SHORTEST),
+        jnp.zeros((), dtype),
+    )
     walk = repeat(steps, advance, start)
     found, reached = walk.now
-    if not is_gradient:
-        before, after = _gap(weights, excess), _gap(found, gradient(cost(reached)))
-        friction = jnp.where(
-            after > before,
-            jnp.clip(_FRICTION_RISE * pace.friction, _LEAST_FRICTION, 1),
-            pace.friction,
-        )
-        pace = pace._with(friction=friction)
-    return found / jnp.sum(found, axis=1, keepdims=True), pace._with(length=walk.length)
+    left = ratio(_gap(found, gradient(cost(reached))), _gap(weights, excess))
+    return found / jnp.sum(found, axis=1, keepdims=True), pace.after(left, walk.length, is_gradient)
 
 
 def _gap(weights: Array, costs: Array) -> Array:

@@ -42,7 +42,7 @@ def solve_nearness(
     if data.scales is not None and suits is not False:  # the factors are for the unscaled cones
         suits = is_traced(data.scales) and suits & jnp.all(data.scales == 1)
     if isinstance(suits, bool):
-        factors, suits = factors if suits else None, None
+        return _solve(data, start, options, valid, factors if suits else None, None, dtype=dtype)
     return _solve(data, start, options, valid, factors, suits, dtype=dtype)
 
 
@@ -136,7 +136,7 @@ def _pose(data: Data, dtype: Any) -> tuple[NearnessProblem, _Frame]:
 
 def _start(data: Data, problem: NearnessProblem, frame: _Frame, start: Point | None) -> Point:
     box, multiplier = problem.box, None
-    x = box.domain.project(box.operator.centre)
+    x = box.domain.project(problem.distance.centre)
     if start is not None:
         (cones, *rows), dtype = start.multiplier, problem._dtype
         kind = like(data.target, dtype)

@@ -54,7 +54,7 @@ def three_block_problem(Q: Any, *, ceiling: Any, lower: Any = None, upper: Any =
     parts = zip((Q, M - Q, Q), _SIGNS, (PSDCone(), PSDCone(), interval(lower, upper)), strict=True)
     blocks = [
         Block(
-            Distance(np.ones((), dtype), centre),
+            Distance(jnp.ones((), dtype), centre),
             Entrywise(np.array(signs, dtype)[:, None, None], stacked=True),
             domain,
             Q.shape,

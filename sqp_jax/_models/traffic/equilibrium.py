@@ -150,7 +150,9 @@ def _pose(
     graph, links, zones = network._graph(), len(network.tail), len(network.demand)
     trips = jnp.where(jnp.eye(zones, dtype=bool), 0, network.demand).T
     trips = jnp.pad(trips, ((0, network.nodes - zones), (0, 0)))
-    arrivals = trips - jnp.eye(*trips.shape, dtype=dtype) * jnp.sum(trips, axis=0, keepdims=True)
+    arrivals = trips - jnp.eye(network.nodes, zones, dtype=dtype) * jnp.sum(
+        trips, axis=0, keepdims=True
+    )
     # No path needs this bound, but a bounded set makes infeasibility easy to prove.
     most = jnp.where(graph.is_open(), jax.lax.stop_gradient(2 * jnp.sum(trips)), 0)
     incidence = _Incidence(graph.tail, graph.head, jnp.array([-1, 1, -1], dtype), network.nodes)

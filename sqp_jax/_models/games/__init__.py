@@ -1,0 +1,1 @@
+"""Games whose players share constraints."""

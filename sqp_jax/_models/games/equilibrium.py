@@ -1,0 +1,138 @@
+"""Variational equilibria of games with shared constraints."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqp_jax._base.checks import Checks, require_count, working_dtype
+from sqp_jax._base.control import is_per_device
+from sqp_jax._base.functions import Staged
+from sqp_jax._core.problem import Point
+from sqp_jax._core.solution import Solution
+from sqp_jax._engine.compiling import compiled
+from sqp_jax._engine.options import Options, read_options, read_start
+from sqp_jax._engine.solve import cast
+from sqp_jax._models.games.feasibility import examine
+from sqp_jax._models.games.players import OwnGradients, has_better_reply, stage_costs
+from sqp_jax._models.games.shared import Priced, read_limit, read_rows, stacked, stage_shared
+from sqp_jax._models.rows import read_bound, solve_rows
+from sqp_jax._sets.box import interval
+
+
+def solve_game(
+    costs: Sequence[Callable[[Array], Array]],
+    sizes: Sequence[int],
+    *,
+    lower: Any = 0.0,
+    upper: Any = None,
+    shared: Any = None,
+    limit: Any = None,
+    constraints: Any = None,
+    **options: Any,
+) -> Solution:
+    """Find the equilibrium at which all players pay the same price for each shared constraint.
+
+    Each cost must be convex in its player's own strategy, and the game must be monotone. A
+    stationary point that a player is found to gain by leaving gets `Status.INVALID_INPUT`.
+
+    Args:
+        costs: for each player, their scalar cost as a JAX function of the whole flat vector x.
+        sizes: how many entries of x each player controls, in order.
+        lower, upper: bounds on x, scalars or vectors; None is no bound.
+        shared, limit: the constraints `shared @ x <= limit`. `shared` is dense or sparse.
+            Or it is a smooth convex JAX function of x, for `shared(x) <= limit`.
+        constraints: a `LinearConstraint` or a list of them, for equalities and ranges.
+        **options: as for `solve`.
+
+    Returns:
+        A `Solution` whose `x` is all the strategies, and whose `multiplier` holds the prices: first
+        those of `shared`, which are not negative, then one for each row of `constraints`, which is
+        positive at an upper bound and negative at a lower.
+    """
+    checks = Checks()
+    settings, init = read_options(checks, **options)
+    if callable(costs) or np.ndim(sizes) != 1 or len(costs) != len(sizes) or not len(sizes):
+        raise ValueError("costs and sizes must be sequences with one entry for each player")
+    sizes = tuple(require_count(f"sizes[{i}]", size) for i, size in enumerate(sizes))
+    n = sum(sizes)
+    lower, upper = read_bound("lower", lower, n, -np.inf), read_bound("upper", upper, n, np.inf)
+    checks.bounds(lower, upper)
+    rows = read_rows(checks, shared, limit, constraints, n)
+
+    def staged(dtype: Any, context: Any) -> tuple[tuple[Staged, ...], Staged | None]:
+        return stage_costs(costs, n, dtype, context), stage_shared(shared, n, dtype, context)
+
+    guess = working_dtype(rows, lower, upper)
+    functions = staged(guess, None)
+    priced = 0 if functions[1] is None else math.prod(functions[1].shape)
+    limit = None if functions[1] is None else read_limit(checks, limit, priced)
+    start = read_start(checks, init, (n,), (priced + sum(r.matrix.size[0] for r in rows),))
+    data = (rows, lower, upper, limit)
+    if (dtype := working_dtype(data, functions)) != guess or is_per_device():
+        functions = staged(dtype, (data, functions, start, checks.passed))
+    players = OwnGradients(functions[0], sizes)
+    return _solve(players, functions[1], data, start, settings, checks.passed, dtype=dtype)
+
+
+@compiled
+def _solve(
+    players: OwnGradients,
+    shared: Staged | None,
+    data: Any,
+    start: Point | None,
+    options: Options,
+    valid: Array,
+    dtype: Any,
+) -> Solution:
+    """The prices of a convex function are further variables, which follow the strategies."""
+    n, count = sum(players.sizes), 0 if shared is None else math.prod(shared.shape)
+    rows = stacked(data[0], n + count, dtype)
+    lower, upper, limit, start = cast((*data[1:], start), dtype, jnp.generic)
+    domain = strategies = interval(lower, upper)
+    priced = None if shared is None else Priced(players, shared, jnp.broadcast_to(limit, count))
+    if priced is not None:
+        dearest = jnp.where(jnp.isfinite(priced.limit), jnp.inf, 0).astype(dtype)
+        lowest = jnp.pad(jnp.broadcast_to(lower, n), (0, count))
+        domain = interval(lowest, jnp.concatenate([jnp.broadcast_to(upper, n), dearest]))
+        if start is not None:
+            prices, others = jnp.split(start.multiplier, [count])
+            start = Point(jnp.concatenate([start.x, prices]), others)
+
+    def is_false(found: Array) -> Array:
+        own, box, linear, convex = jax.lax.stop_gradient((players, strategies, rows, priced))
+
+        def violation(x: Array) -> Array:
+            values = linear.matrix.apply(jnp.pad(x, (0, count)))
+            outside = jnp.maximum(values - linear.upper, linear.lower - values)
+            return outside if convex is None else jnp.concatenate([convex.excess(x), outside])
+
+        return has_better_reply(own, box, violation, found[:n])
+
+    limits = interval(rows.lower, rows.upper)
+    solution = solve_rows(
+        priced or players, domain, rows.matrix, limits, start, options, valid, is_false
+    )
+    if priced is None:
+        return solution
+    solution = _with_prices_as_multipliers(solution, n)
+    fixed = jax.lax.stop_gradient((solution, priced, rows, strategies))
+    status, certificate = examine(*fixed, jnp.asarray(options.tolerance(dtype), dtype))
+    return solution._with(status=status, certificate=certificate)
+
+
+def _with_prices_as_multipliers(solution: Solution, n: int) -> Solution:
+    def moved(point: Point) -> Point:
+        return Point(point.x[:n], jnp.concatenate([point.x[n:], point.multiplier]))
+
+    answer, proof = moved(Point(solution.x, solution.multiplier)), moved(solution.certificate)
+    return solution._with(
+        x=answer.x,
+        multiplier=answer.multiplier,
+        certificate=proof,
+        average=solution.average and moved(solution.average),
+    )
