@@ -32,7 +32,8 @@ def _assign(network: sj.Network, gap: float, iterations: int) -> tuple[float, np
     from aequilibrae.paths import Graph, TrafficAssignment, TrafficClass
 
     links, zones = np.arange(len(network.tail)) + 1, np.arange(len(network.demand)) + 1
-    # Its curve has no fixed term, so the toll joins the free-flow time. It needs a power of 1 or more.
+    # Its curve has no fixed term, so the toll joins the free-flow time. It needs a power of 1 or
+    # more.
     least = np.maximum(network.free_flow_time + network.toll, _LEAST_TIME)
     curve = {
         "time": least,

@@ -42,7 +42,7 @@ def completion(quick: bool) -> list[dict]:
 
 
 def linear(quick: bool) -> list[dict]:
-    """Ten portfolios' variances held 10% above where they would be. The target is twice the time."""
+    """Ten portfolios' variances held 10% above where they would be."""
     n, rng = 100 if quick else 400, np.random.default_rng(0)
     w, rows = rng.dirichlet(np.ones(n), 10), []
     stack, C = w[:, :, None] * w[:, None, :], factor_correlations(n)
@@ -76,7 +76,7 @@ def _density(rho: jax.Array) -> sj.Solution:
 
 
 def density(quick: bool) -> list[dict]:
-    """Noisy states at n = 16, beside a loop over one CVXPY problem with SCS, timed on 16 members."""
+    """Noisy states at n = 16, beside a loop over one CVXPY problem, timed on 16 members."""
     import cvxpy
 
     count, rng = 128 if quick else 1024, np.random.default_rng(0)

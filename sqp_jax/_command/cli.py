@@ -171,7 +171,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
 
 
 def _with_values_attached(argv: Sequence[str]) -> list[str]:
-    """argparse takes a negative number such as -1e-1 or -inf for an option, unless = joins it on."""
+    """argparse takes a number such as -1e-1 or -inf for an option, unless = joins it on."""
     joined: list[str] = []
     for word in argv:
         if (

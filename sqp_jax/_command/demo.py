@@ -27,7 +27,7 @@ class _Example(NamedTuple):
 def demo(arguments: Namespace) -> int:
     session.start_jax()
     lines = [
-        f"Problem (6.1) at n = {_ORDER}: the nearest X to Q with 0 <= X <= M, inside entrywise bounds",
+        f"Problem (6.1) at n = {_ORDER}: the nearest X to Q with 0 <= X <= M, inside bounds",
         "",
     ]
     examples = []

@@ -17,7 +17,7 @@ from sqp_jax._files import atomic
 
 @contextlib.contextmanager
 def exiting_on_interrupt() -> Iterator[None]:
-    """A second thread learns of the signal through Python's wake-up socket, and ends the process."""
+    """A second thread learns of the signal by Python's wake-up socket, and ends the process."""
     ignored = signal.getsignal(signal.SIGINT) in (signal.SIG_IGN, None)
     if ignored or threading.current_thread() is not threading.main_thread():
         yield

@@ -11,8 +11,8 @@ from sqp_jax._core.problem import Point, Problem
 from sqp_jax._methods.base import Findings
 from sqp_jax._methods.optimality import Units, measure
 
-# Where projections are dear, the KKT residual is foretold from the step. It is measured only if that
-# is within this factor of `tol`, or once the iterations have grown by the share below.
+# Where projections are dear, the KKT residual is foretold from the step. It is measured only if
+# that is within this factor of `tol`, or once the iterations have grown by the share below.
 _NEARLY, _GROWTH = 5, 2
 _STILL_ULPS = 16  # a step of no more roundings than this is none
 # Under the step rule the KKT residual may be this many times `tol`, up to the second figure.

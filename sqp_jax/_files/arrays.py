@@ -39,7 +39,9 @@ def _from_array(name: str, values: np.ndarray, labels: list[str] | None = None) 
             f"{name}: it has {len(labels)} labels for a matrix of shape {values.shape}"
         )
     if values.size > 1 and values.size == max(values.shape):  # weights, one a variable
-        return Table(values.astype(float).reshape(1, -1), labels and tuple(labels) or None, name, 1)
+        return Table(
+            values.astype(float).reshape(1, -1), (labels and tuple(labels)) or None, name, 1
+        )
     table = with_labels(name, values.astype(float), None, labels, origin=1)
     reading = describe(
         name, table.values, "labels from the array 'labels'" if labels else "no labels", "an array"

@@ -8,26 +8,9 @@ import numpy as np
 # The kinds of cell, each a letter, so that a row's kinds are a string.
 BLANK, NUMBER, MISSING, DASH, TEXT = " ", "1", "?", "-", "a"
 
-_MISSING = frozenset(
-    (
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "nan",
-        "-nan",
-        "<na>",
-        "null",
-        "none",
-        "missing",
-        ".",
-        ".a",
-        ".b",
-        ".c",
-    )
-) | frozenset(
-    ("#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!", "#nv", "#wert!", "#zahl!")
-)
+_SPREADSHEET_ERRORS = "#n/a #div/0! #value! #num! #ref! #name? #null! #nv #wert! #zahl!"
+_NO_VALUE = "na n/a n.a. nan -nan <na> null none missing . .a .b .c"
+_MISSING = frozenset(("", *_NO_VALUE.split(), *_SPREADSHEET_ERRORS.split()))
 _DASHES = re.compile("[-\u2010-\u2015\u2212]{1,3}")
 # Stars and daggers mark significance.
 _MARKS = "*\u2217\u2020\u2021"
@@ -57,6 +40,7 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
     )
 
 
+_USUAL = re.compile(r"-?\d+\.?\d*(e-?\d{1,3})?", re.ASCII)  # most cells, which need no cleaning
 _NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
@@ -66,6 +50,8 @@ def is_missing(cell: str) -> bool:
 
 def parse(cell: str, decimal: str) -> float | None:
     """The cell's value with this decimal mark, NaN if it is missing, or None if it is text."""
+    if decimal == "." and _USUAL.fullmatch(cell):
+        return float(cell)
     text = cell.translate(_PLAIN).rstrip(_MARKS).strip()
     if is_missing(cell.strip()):
         return np.nan

@@ -69,7 +69,7 @@ def _with_marks(row: Row, variables: Variables) -> Row:
 
 
 def _is_bare_square(grid: Grid, n: int) -> bool:
-    """Whether the file is n x n values with no labels, and not by chance a list of as many pairs."""
+    """Whether the file is n x n values with no labels, and not a list of as many pairs."""
     rows = [row for row in grid.rows if len(row) == n and TEXT not in row.kinds]
     if len(rows) != n or any(
         len(row.filled()) > 1 and TEXT in row.kinds and len(row) == n for row in grid.rows

@@ -14,6 +14,7 @@ from sqp_jax._files.grid import Grid, Row
 
 # Two values with a delimiter between them, which a wrong guess at the delimiter leaves in one cell.
 _JOINED = re.compile(r'(?:[\d%*]|NA|NaN)"?[\t;,| ]+"?(?=[-\u2212.]?\d|NA|NaN)')
+_QUOTED_OR_TAB = re.compile(r'("[^"]*")|\t')
 _RULE = re.compile(r"[-+|=: ]*-{3}[-+|=: ]*")
 _SAMPLE_LINES, _SAMPLE_LENGTH = 10, 2000  # from each end of the file, to find its delimiter
 # A line longer than this is read in one call, if all but its first few cells are plain numbers.
@@ -51,8 +52,9 @@ def _find_delimiter(lines: list[str]) -> str:
         else filled[:_SAMPLE_LINES] + filled[-_SAMPLE_LINES:]
     )
 
-    def fit(delimiter: str) -> tuple[bool, int, bool]:
-        """Whether it parts numbers, minus the cells it leaves joined, and whether it parts all."""
+    def fit(delimiter: str) -> tuple[bool, int, bool, bool]:
+        """A score: whether it could be the delimiter, minus the cells that it leaves joined,
+        whether it parts numbers, and whether most lines have it."""
         rows = [_cells(iter([line]), delimiter) for line in sample]
         parts = any(len(row) > 1 and any(map(cells.is_number, row)) for row in rows)
         text = (cell for row in rows for cell in row if cells.is_text(cell))
@@ -60,23 +62,19 @@ def _find_delimiter(lines: list[str]) -> str:
         everywhere = (
             delimiter != " " and sum(delimiter in line for line in starts) > len(starts) / 2
         )
-        return parts or (everywhere and not joined), -joined, everywhere
+        return parts or (everywhere and not joined), -joined, parts, everywhere
 
     # A comma in every line may be a decimal mark, which only the other delimiters can rule out.
     scores = {delimiter: fit(delimiter) for delimiter in "\t;,| "}
-    return max(
-        scores,
-        key=lambda d: (
-            *scores[d][:2],
-            scores[d][2] and (d != "," or not any(s[2] for k, s in scores.items() if k != ",")),
-        ),
-    )
+    if any(score[-1] for delimiter, score in scores.items() if delimiter != ","):
+        scores[","] = (*scores[","][:-1], False)
+    return max(scores, key=scores.__getitem__)
 
 
 def _cells(lines: Iterator[str], delimiter: str) -> list[str]:
     """The next record, which takes more than one line if a quoted cell does."""
     if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
+        lines = (_QUOTED_OR_TAB.sub(lambda m: m[1] or " ", line).strip() for line in lines)
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     return [cell.strip() for cell in next(reader, [])]
 
@@ -137,9 +135,9 @@ def _plain_cells(text: str, delimiter: str) -> tuple[np.ndarray, str] | None:
         )
     if values is None:
         return None
-    kinds = np.where(
-        np.isnan(values), np.where(np.signbit(values), ord(BLANK), ord(MISSING)), ord(NUMBER)
-    )
+    if not (absent := np.isnan(values)).any():
+        return values, NUMBER * len(values)
+    kinds = np.where(absent, np.where(np.signbit(values), ord(BLANK), ord(MISSING)), ord(NUMBER))
     return values, kinds.astype(np.uint8).tobytes().decode()
 
 
@@ -154,7 +152,10 @@ def _convert(text: str, delimiter: str) -> np.ndarray | None:
         if len(text) > _VERY_LONG_LINE and _has_arrow():
             import pyarrow.compute
 
-            parts = pyarrow.compute.split_pattern(pyarrow.scalar(text), delimiter).values
+            data = text.encode()
+            parts = pyarrow.compute.split_pattern(
+                pyarrow.scalar(data, pyarrow.binary()), delimiter
+            ).values
             return np.asarray(parts.cast("float64"))
         return np.loadtxt([text], delimiter=delimiter, comments=None, ndmin=1) if text else None
     except ValueError:

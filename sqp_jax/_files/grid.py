@@ -25,7 +25,8 @@ class Dialect:
     encoding: str | None = None
     sheet: str | None = None
     range: str | None = None
-    # Whether a lone dash is "zero" or "unknown", and a bare triangle's diagonal "present" or "absent".
+    # Whether a lone dash is "zero" or "unknown", and a bare triangle's diagonal "present" or
+    # "absent".
     dash: str | None = None
     diagonal: str | None = None
 

@@ -11,7 +11,8 @@ from sqp_jax._files import cells
 CORNER = "label"
 
 _STATISTIC = re.compile(
-    r"(m|n|sd|se|s\.d\.|std|stdev|std\.? ?dev(iation)?\.?|standard deviation|mean|average|avg|median"
+    r"(m|n|sd|se|s\.d\.|std|stdev|std\.? ?dev(iation)?\.?|standard deviation"
+    r"|mean|average|avg|median"
     r"|min(imum)?|max(imum)?|var(iance)?|vol(atility)?|skew(ness)?|kurtosis|count|obs(ervations)?\.?"
     r"|sum|total|range|units?|alpha|\u03b1|ave|cr|vif|p|p[- ]?values?|sig\.?.*|sample size)",
     re.IGNORECASE,

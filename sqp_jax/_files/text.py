@@ -71,5 +71,5 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
             text = text.lstrip("\ufeff").removesuffix("\x1a")
             if "\r" in text:
                 text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-            return unicodedata.normalize("NFC", text)
+            return text if text.isascii() else unicodedata.normalize("NFC", text)
     raise ValueError(f"{name}: this is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}")

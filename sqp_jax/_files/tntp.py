@@ -24,7 +24,8 @@ _COLUMNS = (
     "power",
     "toll",
 )
-# The place of each of those columns in a file that has no heading, and the spellings in one that has.
+# The place of each of those columns in a file that has no heading, and the spellings in one that
+# has.
 _USUAL_PLACES = (0, 1, 2, 3, 4, 5, 6, 8)
 _HEADINGS = (
     r"(init|tail|from|start|a)(node)?",
@@ -222,7 +223,7 @@ def read_places(nodes_path: Path, net_path: Path) -> np.ndarray:
     net = _File(net_path)
     zones, nodes, links = (net.count(name) for name in _MOST)
     numbers = _node_numbers(net, _read_links(net, links)[:, :2], zones, nodes)
-    places: dict[int, list[float]] = {}
+    places: dict[float, tuple[float, float]] = {}
     text = decode(read_bytes(nodes_path, _MOST_BYTES), str(nodes_path))
     for line, raw in enumerate(text.split("\n"), 1):
         fields = re.sub("[;,]", " ", raw.partition("~")[0]).split()

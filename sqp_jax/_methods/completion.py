@@ -172,7 +172,7 @@ def _search(values: Array, slope: Array, room: Array) -> Array:
 def fixed_point(problem: CompletionProblem, point: Point) -> FixedPoint:
     X, K = jax.lax.stop_gradient((point.x[0], point.multiplier))
     lower, upper = jax.lax.stop_gradient(problem.bounds(X))
-    held = (lower == upper) | ((K > 0) & (X >= upper)) | ((K < 0) & (X <= lower))
+    held = (lower == upper) | ((K > 0) & (upper <= X)) | ((K < 0) & (lower >= X))
 
     def advance(problem: CompletionProblem, u: Array) -> tuple[Array, Point]:
         inverse, (lower, upper) = (

@@ -1,4 +1,4 @@
-"""Evidence that an operator is not monotone, which a failed solve then names as the likely cause."""
+"""Evidence that an operator is not monotone, which a failed solve names as the likely cause."""
 
 import jax.numpy as jnp
 from jax import Array

@@ -56,7 +56,8 @@ def read_limits(
         end = as_array(f"{name}.{side}", absent if given is None else given, complex_too)
         if np.shape(end) not in ((), shape) and not (np.shape(end) == (1,) and shape == ()):
             raise ValueError(
-                f"{name}.{side} must be a scalar or have shape {shape}, but has shape {np.shape(end)}"
+                f"{name}.{side} must be a scalar or have shape {shape}, "
+                f"but has shape {np.shape(end)}"
             )
         ends.append(end.reshape(()) if np.ndim(end) > len(shape) else end)
     checks.bounds(ends[0], ends[1], prefix=f"{name}.")

@@ -17,7 +17,8 @@ Ends = tuple[Array, Array]
 
 
 class Folding(Node):
-    # For each row: whether it is folded, the column and value of its entry, and the bounds it gives.
+    # For each row: whether it is folded, the column and value of its entry, and the bounds it
+    # gives.
     rows: Array
     column: Array
     entry: Array

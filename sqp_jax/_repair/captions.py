@@ -1,7 +1,7 @@
 """Labels made fit for the edge of a picture: short, distinct, and in a font that has them."""
 
 import functools
-import os
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -16,9 +16,9 @@ def shortened(labels: Sequence[str]) -> tuple[list[str], str]:
     if max(map(len, labels)) <= _LONGEST:
         return labels, ""
     # Only whole words are dropped.
-    start = re.sub(r"[^\W_]*$", "", os.path.commonprefix(labels)) if len(labels) > 1 else ""
+    start = re.sub(r"[^\W_]*$", "", _common_start(labels)) if len(labels) > 1 else ""
     rest = [label[len(start) :] for label in labels]
-    end = re.sub(r"[^\W_]*$", "", os.path.commonprefix([label[::-1] for label in rest]))[::-1]
+    end = re.sub(r"[^\W_]*$", "", _common_start([label[::-1] for label in rest]))[::-1]
     rest = [label[: len(label) - len(end)] for label in rest] if len(labels) > 1 else rest
     half = _LONGEST // 2
     short = [
@@ -48,3 +48,8 @@ def fonts_for(text: str) -> tuple[str, ...] | None:
             if found := {c for c in missing if font.get_char_index(ord(c))}:
                 families, missing = [*families, entry.name], missing - found
     return None if missing else tuple(families)
+
+
+def _common_start(texts: list[str]) -> str:
+    columns = zip(*texts, strict=False)
+    return "".join(c[0] for c in itertools.takewhile(lambda c: len(set(c)) == 1, columns))

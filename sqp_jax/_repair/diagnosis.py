@@ -92,7 +92,8 @@ class Diagnosis:
             )
             if covariance and (wildest := np.abs(self.scaled).max(initial=0)) > _WILD:
                 self.notes.append(
-                    f"an implied correlation is {wildest:.3g} in size, so a variance may be what is wrong: {_MOVABLE}"
+                    f"an implied correlation is {wildest:.3g} in size, "
+                    f"so a variance may be what is wrong: {_MOVABLE}"
                 )
         if self.spectrum is not None and (negative := int(np.sum(self.spectrum < -self.noise))):
             which = (
@@ -103,7 +104,8 @@ class Diagnosis:
             self.problems.append(f"{which} {self.lowest:.4g}")
         elif self.is_definite() and self._own_spectrum[0] < _NEARLY_SINGULAR:
             self.notes.append(
-                f"it is nearly singular, with an eigenvalue of {self.lowest:.3g}; min_eigenvalue, or --min-eigenvalue, sets a floor"
+                f"it is nearly singular, with an eigenvalue of {self.lowest:.3g}; "
+                "min_eigenvalue, or --min-eigenvalue, sets a floor"
             )
 
     @functools.cached_property

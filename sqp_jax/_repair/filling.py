@@ -58,7 +58,7 @@ def _complete(
 def _largest(
     task: Task, values: np.ndarray, unknown: np.ndarray, options: dict[str, Any]
 ) -> Outcome | None:
-    """The completion, or if its least eigenvalue is too small, that of the matrix less its floor."""
+    """The completion, or if its least eigenvalue is too small, that of the matrix less a floor."""
     identity, n = np.eye(len(values)), len(values)
     lower, upper = (np.where(unknown, bound, values) for bound in (task.lower, task.upper))
     for shift in (0, task.floor, *[-_LIFT] * (task.least == 0)):

@@ -15,7 +15,8 @@ from sqp_jax._repair import captions
 _MOST_TICKS = 40
 _MOST_NUMBERED = 10  # up to this order each cell shows its number
 _MOST_DOTS = 60
-# In a large matrix, colours span this percentile of the entries, so that a few do not wash out the rest.
+# In a large matrix, colours span this percentile of the entries, so that a few do not wash out the
+# rest.
 _SPANNED = 99
 
 

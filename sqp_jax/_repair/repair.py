@@ -143,9 +143,8 @@ def _repair(
     found.note(found.embed(asked.outside), "entries outside their bounds")
     for group in asked.ties:
         if asked.replace(ties=(group,)).untied and not asked.unknown[group].any():
-            found.problems.append(
-                f"entries that should equal {found.table.cell(*found.live[[group[0][0], group[1][0]]])}, and do not"
-            )
+            first = found.table.cell(*found.live[[group[0][0], group[1][0]]])
+            found.problems.append(f"entries that should equal {first}, and do not")
     short = not found.is_definite() or found.lowest < (request.least or 0)
     if short and found.lowest >= -found.noise * found.eigenvalue_unit:
         found.problems.append(f"a smallest eigenvalue of only {found.lowest:.4g}")

@@ -14,7 +14,8 @@ from sqp_jax._repair.request import applied
 from sqp_jax._repair.task import Outcome, Task
 
 _MOST_MOVED = 5
-# A change is not listed if it is below this share of its variables' scale, or of the largest change.
+# A change is not listed if it is below this share of its variables' scale, or of the largest
+# change.
 _NEGLIGIBLE, _DWARFED = 1e-9, 1e-5
 _BLAMED = 1e-2  # an entry is named if it has this share of the largest part in a conflict
 
@@ -30,7 +31,8 @@ def make_report(
     table, X, problems = found.table, outcome.matrix, list(found.problems)
     if found.zero_variance:
         problems.append("zero variance, so a zero row: " + ", ".join(map(str, found.zero_variance)))
-    spectrum = None if X is None else found.spectrum if X is found.scaled else np.linalg.eigvalsh(X)
+    unchanged = X is not None and found.spectrum is not None and np.array_equal(X, found.scaled)
+    spectrum = None if X is None else found.spectrum if unchanged else np.linalg.eigvalsh(X)
     unit = found.eigenvalue_unit
     evidence = Evidence(
         table=table,
@@ -43,7 +45,6 @@ def make_report(
         ),
         history=outcome.history,
     )
-    unchanged = X is found.scaled
     report = Report(
         matrix=None,
         status=outcome.status,

@@ -62,7 +62,8 @@ def make_task(found: Diagnosis, request: Request) -> Task:
         for name, bound in (("lower", task.lower), ("upper", task.upper)):
             for value in bound[np.isfinite(bound) & (np.abs(bound) > 1)][:1]:
                 found.notes.append(
-                    f"{name} has {value:g}, which is beyond -1 or 1: bounds are on correlations, and are not percentages"
+                    f"{name} has {value:g}, which is beyond -1 or 1: "
+                    "bounds are on correlations, and are not percentages"
                 )
     return task
 

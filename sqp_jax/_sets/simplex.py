@@ -13,7 +13,7 @@ from sqp_jax._sets.base import ConvexSet
 def onto_simplex(x: Array, total: Array | float, ease: Array) -> Array:
     """The nearest point in the norm sum(d^2 / ease), along the last axis.
 
-    It is max(x - level * ease, 0). For each k, one level makes the k entries that would last longest
+    It is max(x - level * ease, 0). For each k, one level makes the k entries that last longest
     sum to `total`, and the highest of those levels is the right one.
     """
     order = jnp.argsort(-x / ease, axis=-1)

@@ -237,3 +237,43 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         write_whole({str(path): b"new"}, force=True)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+LONG = ["a,b,0.1", "a,c,0.2", "b,c,0.3"]
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        [f"{line}," for line in ["x,y,r", *LONG]],
+        ["x,y,r,state", *(f"{line},checked" for line in LONG)],
+        ["r,x,y", *(f"{line[4:]},{line[:3]}" for line in LONG)],
+    ],
+)
+def test_a_list_of_pairs_among_other_columns(tmp_path, lines):
+    (tmp_path / "long.csv").write_text("\n".join(lines))
+    table = read_table(tmp_path / "long.csv", Dialect())
+    assert table.labels == tuple("abc")
+    assert table.symmetric()[np.triu_indices(3, 1)].tolist() == [0.1, 0.2, 0.3]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [("0.1", "about 0.1", "about"), ("0.3", "0.3x", "0.3x"), ("b,c", "B,c", "one variable or two")],
+)
+def test_a_fault_at_either_end_of_a_list_of_pairs_is_refused(tmp_path, old, new, message):
+    lines = ["x,y,r", LONG[0], "a,d,0.4", "b,d,0.5", *LONG[1:]]
+    (tmp_path / "long.csv").write_text("\n".join(lines).replace(old, new))
+    with pytest.raises(ValueError, match=message):
+        read_table(tmp_path / "long.csv", Dialect())
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".txt", ".xlsx"])
+@pytest.mark.parametrize(
+    "labels", [("5%", "2Y"), ("true", "inf", "X1Y", "1e3"), ("a;b",), ("a|b",), ("a\tb", "c")]
+)
+def test_labels_that_look_like_numbers_or_hold_delimiters_read_back(tmp_path, suffix, labels):
+    path, values = str(tmp_path / f"table{suffix}"), 0.5 + np.eye(len(labels)) / 2
+    write_whole({path: writing.encode_table(path, Table(values, labels, "table"))}, False)
+    table = read_table(path, Dialect())
+    assert table.labels == labels and np.array_equal(table.values, values)

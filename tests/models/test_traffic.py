@@ -107,9 +107,11 @@ def test_a_planted_answer_under_a_cost_that_mostly_rotates(twist):
     network = sj.Network([0] * 6, [1] * 6, 1, 1, [[0, 21], [0, 0]])
     S, planted = np.random.default_rng(0).normal(size=(6, 6)), np.arange(1.0, 7)
     slopes = np.eye(6) + twist * (S - S.T)
-    solution = sj.solve_traffic(network, cost=lambda v: slopes @ (v - planted) + 200 * twist)
+    solution = sj.solve_traffic(
+        network, cost=lambda v: slopes @ (v - planted) + 200 * twist, tol=1e-9
+    )
     assert solution.converged
-    np.testing.assert_allclose(solution.x, planted, atol=2e-3)
+    np.testing.assert_allclose(solution.x, planted, atol=2e-5)
 
 
 def test_bad_costs_are_named():

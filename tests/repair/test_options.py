@@ -123,7 +123,7 @@ def test_sparse_input_and_a_path(tmp_path):
 def test_small_sizes_share_a_few_programmes():
     with compilations() as seen:
         for n in range(3, 41):
-            C = factor_correlations(n, days=12).clip(-1, 1)
+            C = factor_correlations(n, days=40).clip(-1, 1)
             C[0, 1] = C[1, 0] = 1.1
             X = sj.repair_correlation(C).matrix
             np.testing.assert_allclose(X, exact(correlation_instance(C), 1e-9), atol=1e-6)

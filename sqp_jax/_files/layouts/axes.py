@@ -10,6 +10,7 @@ from sqp_jax._files.grid import Grid, Row
 
 # The header comes within this many rows of numbers, and the labels within this many columns.
 _SEARCHED_ROWS, _SEARCHED_COLUMNS = 6, 4
+_LARGE = 50  # beyond this many variables, the search takes short cuts
 _WRAP_MARKS = ("\\", "...")  # pandas ends a wrapped header with one
 
 
@@ -41,15 +42,11 @@ def _candidates(grid: Grid, said: bool) -> Iterator[tuple[tuple[int, ...], Axes]
     numeric = [k for k, row in enumerate(grid.rows) if row.numbers][:_SEARCHED_ROWS]
     margin = min((grid.rows[k].start for k in numeric), default=0)
     columns = range(max(margin - 1, 0), margin + _SEARCHED_COLUMNS)
+    top = grid.rows[: numeric[-1] + 1 if numeric else None]
     for column, (rank, key) in itertools.product(columns, enumerate(names.KEYS)):
-        keys = [row.cell(column) and key(row.cell(column)) for row in grid.rows]
-        for h, header in enumerate(grid.rows[: numeric[-1] + 1 if numeric else None]):
-            if (
-                header.extent <= column
-                or header.kinds.startswith(NUMBER * 2, column)
-                and header.extent >= len(grid.rows[-1]) > 50
-            ):
-                continue
+        headers = [(h, row) for h, row in enumerate(top) if _may_be_header(grid, row, column)]
+        keys = [row.cell(column) and key(row.cell(column)) for row in grid.rows] if headers else []
+        for h, header in headers:
             below, known = grid.rows[h + 1 :], set(keys[h + 1 :]) - {""}
             axes = Axes(h, column, key, _is_shifted(grid, header, below, column, key, known))
             texts = list(heads(header, column, axes.shifted).values())
@@ -61,6 +58,13 @@ def _candidates(grid: Grid, said: bool) -> Iterator[tuple[tuple[int, ...], Axes]
                 and (said or _are_labels(axes, header, below, matched))
             ):
                 yield (len(set(map(key, matched))), -rank, column, -h), axes
+                if len(matched) == len(texts) == len(below) > _LARGE:
+                    return  # no other pair can do better
+
+
+def _may_be_header(grid: Grid, row: Row, column: int) -> bool:
+    is_data = row.kinds.startswith(NUMBER * 2, column) and row.extent >= len(grid.rows[-1]) > _LARGE
+    return row.extent > column and not is_data
 
 
 def _is_shifted(
@@ -92,7 +96,12 @@ def _are_labels(axes: Axes, header: Row, below: list[Row], matched: list[str]) -
         return True
     if not numbers:
         return any(map(cells.is_text, matched))
-    if cells.is_number(corner) or not names.may_be_labels(matched):
+    place = {axes.key(text): c for c, text in heads(header, column, axes.shifted).items()}
+    if cells.is_number(corner):
+        return False
+    if any(map(cells.is_text, matched)) and _have_diagonal(axes, below, place):
+        return True
+    if not names.may_be_labels(matched):
         return False
     rows = [row for row in below if axes.name(row) in set(map(axes.key, numbers))][: len(numbers)]
     if any(map(cells.is_text, matched)) or all(row.kind(column) == TEXT for row in rows):
@@ -102,7 +111,8 @@ def _are_labels(axes: Axes, header: Row, below: list[Row], matched: list[str]) -
     if any(abs(cells.parse(text, "," if "," in text else ".") or 0) > 1 for text in numbers):
         return True
     # Labels that could be correlations count only if they have a diagonal under them.
-    place = {axes.key(text): c for c, text in heads(header, column, axes.shifted).items()}
-    return len(numbers) == len(place) and all(
-        row.kind(place[axes.name(row)]) == NUMBER for row in rows
-    )
+    return len(numbers) == len(place) and _have_diagonal(axes, rows, place)
+
+
+def _have_diagonal(axes: Axes, rows: list[Row], place: dict[str, int]) -> bool:
+    return all(row.kind(place[axes.name(row)]) == NUMBER for row in rows if axes.name(row) in place)

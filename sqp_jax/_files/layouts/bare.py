@@ -16,7 +16,7 @@ _LABEL_COLUMNS = 3  # row labels stand within this many columns of the left edge
 
 
 def find(grid: Grid, dialect: Dialect, size: int | None) -> Frame:
-    """The first symmetric window that fits. An asymmetric one is kept, for its error or its mean."""
+    """The first symmetric window that fits. Else an asymmetric one, for its error or its mean."""
     fallback = None
     for windows in _search(grid, dialect, size):
         fits = [found for window in windows if (found := fit(grid, dialect, window, size))]
@@ -35,7 +35,7 @@ def find(grid: Grid, dialect: Dialect, size: int | None) -> Frame:
 
 
 def _has_numbers_for_labels(frame: Frame, dialect: Dialect) -> bool:
-    """Such labels could be a row of a table that is not square, so only symmetry vouches for them."""
+    """Such labels could be a row of a table that is not square: only symmetry vouches for them."""
     return dialect.labels is None and all(map(cells.is_number, frame.labels or [""]))
 
 
@@ -159,6 +159,7 @@ def _by_header(grid: Grid, core: list[Row], said: str | None) -> Search:
             header is above[-1]
             and grid.delimiter != " "
             and len(numeric) < len(heads) == width - left
+            and not any(row.numbers and TEXT in row.kinds for row in below)
         ):
             grid.fail(
                 f"the table is not square: row {header.number} names {len(heads)} variables, but "

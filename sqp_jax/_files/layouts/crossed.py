@@ -116,7 +116,7 @@ def _variables(grid: Grid, axes: Axes, blocks: list[_Block]) -> dict[str, str]:
 
 
 def _is_stray(grid: Grid, column: int, row: Row, own: list[Row]) -> bool:
-    """Whether a row with no column looks like a variable's, and not like a note or a statistic's."""
+    """Whether a row with no column looks like a variable's, and not a note or a statistic's."""
     label, values = row.cell(column), row.kinds[column + 1 :]
     # Between spaces, a row of p-values with no label seems to be labelled by its first.
     unlabelled = grid.delimiter == " " and row.kind(column) != TEXT == own[0].kind(column)
@@ -168,8 +168,10 @@ def _own_rows(grid: Grid, axes: Axes, block: _Block, index: dict[str, int]) -> d
             and row.numbers
             and (
                 len(own) < len(index)
-                or row is block.rows[len(own)]
-                and row.number == block.rows[len(own) - 1].number + 1
+                or (
+                    row is block.rows[len(own)]
+                    and row.number == block.rows[len(own) - 1].number + 1
+                )
             )
         ):
             label = row.cell(axes.column)
@@ -230,6 +232,7 @@ def _triangle(
         reaches_diagonal = grid.delimiter != " " and counts[i] >= sum(j < i for j in targets)
         if 0 < counts[i] < len(sources) and not reaches_diagonal:
             grid.fail(
-                f"{grid.place(row, len(row))}: the row has {len(row)} cells, and the header asks for {sources[-1] + 1}"
+                f"{grid.place(row, len(row))}: the row has {len(row)} cells, "
+                f"and the header asks for {sources[-1] + 1}"
             )
     return None

@@ -22,15 +22,20 @@ def explain(grid: Grid) -> NoReturn:
     for row in data:
         if len(row) != usual and grid.delimiter is not None:
             grid.fail(
-                f"{grid.place(row, min(len(row), usual))}: the row has {len(row)} cells, and others have {usual}"
+                f"{grid.place(row, min(len(row), usual))}: the row has {len(row)} cells, "
+                f"and others have {usual}"
             )
         if (column := row.kinds.find(TEXT, side)) >= 0:
             grid.fail(f"{grid.place(row, column)} is not a number: {row.cell(column)[:40]!r}")
     columns = max(row.extent for row in data) - side
-    shape = f"rows {data[0].number} to {data[-1].number} hold {len(data)} rows and {columns} columns of numbers"
+    shape = (
+        f"rows {data[0].number} to {data[-1].number} hold {len(data)} rows "
+        f"and {columns} columns of numbers"
+    )
     fault = "the table is not square" if len(data) != columns else "the labels do not fit the table"
     grid.fail(
-        f"{fault}: {shape}; if some are labels, say so with --labels, or give the table's cells with --range"
+        f"{fault}: {shape}; if some are labels, say so with --labels, "
+        "or give the table's cells with --range"
     )
 
 

@@ -3,6 +3,7 @@
 import collections
 import itertools
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,20 +29,51 @@ def find(grid: Grid) -> Frame | None:
     if max(map(len, grid.rows), default=0) > WIDEST_LIST:
         return None
     rows = [row for row in grid.rows if len(row.filled()) > 1]
-    full = [row for row in rows if row.numbers and row.kinds[row.extent - 1] != TEXT]
-    width = collections.Counter(map(len, full)).most_common(1)[0][0] if full else 0
-    valued = [k for k, row in enumerate(rows) if len(row) == width and row.kind(width - 1) != TEXT]
-    if not valued or 2 * sum(len(row) == width for row in full) <= len(full) + (len(full) > 1):
+    full = [row for row in rows if row.numbers]
+    if not full:
         return None
-    heading, body = rows[valued[0] - 1] if valued[0] else None, rows[valued[0] : valued[-1] + 1]
-    if (pair := _label_columns(body[:_SAMPLE])) is None or (
-        value := value_column(grid, body, heading, pair[1])
-    ) is None:
+    width, texts = (
+        collections.Counter(counts).most_common(1)[0][0]
+        for counts in (map(len, full), (row.kinds.count(TEXT) for row in full))
+    )
+    if 2 * sum(len(row) == width for row in full) <= len(full) + (len(full) > 1):
+        return None
+    valued = [
+        k
+        for k, row in enumerate(rows)
+        if len(row) == width and (row.numbers or row.kinds.count(TEXT) <= texts)
+    ]
+    body = rows[valued[0] : valued[-1] + 1]
+    if (pair := _label_columns(body[:_SAMPLE])) is None:
+        return None
+    # A first or last row with a faulty value is still a row of the list, and no title or note.
+    known = set(_in_order(body, *pair))
+    naming = [k for k, row in enumerate(rows) if any(row.cell(c) in known for c in pair)]
+    top, bottom = min(valued[0], naming[0]), max(valued[-1], naming[-1])
+    heading, body = rows[top - 1] if top else None, rows[top : bottom + 1]
+    if (value := value_column(grid, body, heading, pair[1])) is None:
         return None
     labels = _in_order(body, *pair)
     limit(grid.name, (len(labels),))
+    _refuse_respellings(grid, body, pair, labels)
     index = {label: i for i, label in enumerate(labels)}
     return list_frame(grid, body, Columns(*pair, value), labels, index.__getitem__)
+
+
+def _refuse_respellings(
+    grid: Grid, body: list[Row], pair: tuple[int, int], labels: list[str]
+) -> None:
+    """Labels that differ only in case or a full stop are two variables only if a row pairs them."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        other = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+        if other != label and not any(
+            {row.cell(c) for c in pair} == {other, label} for row in body
+        ):
+            grid.fail(
+                f"{other!r} and {label!r} may be one variable or two; "
+                "spell them alike, or further apart"
+            )
 
 
 def _label_columns(body: list[Row]) -> tuple[int, int] | None:
@@ -71,6 +103,8 @@ def _label_columns(body: list[Row]) -> tuple[int, int] | None:
 def value_column(grid: Grid, body: list[Row], heading: Row | None, after: int) -> int | None:
     width = max(map(len, body[:_SAMPLE]))
     numeric = [c for c in range(after + 1, width) if any(row.kind(c) == NUMBER for row in body)]
+    if not numeric and heading:  # the value may come first, if its heading says so
+        numeric = [c for c in range(after) if _VALUE.fullmatch(heading.cell(c))]
     if len(numeric) < 2:
         return numeric[0] if numeric else None
     # R leaves out the heading of its row numbers.

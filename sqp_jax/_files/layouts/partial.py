@@ -11,6 +11,8 @@ from sqp_jax._files.names import Variables
 def find_pairs(grid: Grid, variables: Variables) -> tuple[list[Row], pairs.Columns] | None:
     """A row for each pair, under an optional heading, perhaps after an index."""
     rows = [row for row in grid.rows if len(row.filled()) > 1]
+    if any(len(row.filled()) == 1 and variables.knows(row.cell(row.start)) for row in grid.rows):
+        return None  # a variable alone labels a blank row of a table
     naming = [k for k, row in enumerate(rows) if any(map(variables.knows, row.head[:3]))]
     worded = [k for k, row in enumerate(rows) if row.kinds.strip(BLANK) == 2 * TEXT + NUMBER]
     if not rows or (not naming and not worded and rows[-1].kinds.strip(BLANK) != 2 * TEXT):
@@ -51,8 +53,7 @@ def find_part(grid: Grid, variables: Variables) -> Frame | None:
             row
             for row in filled[k + 1 :]
             if variables.knows(row.cell(row.start))
-            or NUMBER in row.kinds[row.start + 1 :]
-            and row.kinds.count(TEXT) <= 1
+            or (NUMBER in row.kinds[row.start + 1 :] and row.kinds.count(TEXT) <= 1)
         ]
         if not rows or not any(map(variables.knows, header.head)):
             continue

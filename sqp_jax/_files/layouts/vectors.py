@@ -51,10 +51,8 @@ def find(grid: Grid, variables: Variables) -> Frame | None:
 
 def _across(rows: list[Row], variables: Variables) -> list[tuple[_Cell, _Cell]] | None:
     """Labels on one row, and weights on the next, perhaps after a heading."""
-    if (
-        len(rows) != 2
-        or variables.knows(rows[1].cell(rows[1].start))
-        and rows[1].kind(rows[1].start) == TEXT
+    if len(rows) != 2 or (
+        variables.knows(rows[1].cell(rows[1].start)) and rows[1].kind(rows[1].start) == TEXT
     ):
         return None
     labels, values = rows

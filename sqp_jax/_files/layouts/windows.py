@@ -124,9 +124,11 @@ def _has_its_diagonal(
     ):
         place = grid.place(window.rows[0], window.left)
         grid.fail(
-            f"{place} is empty, so the numbers beside it may be labels; say --labels both or --labels none"
+            f"{place} is empty, so the numbers beside it may be labels; "
+            "say --labels both or --labels none"
         )
-    # A row may be left out of a triangle with no diagonal, or be one blank cell and so an empty line.
+    # A row may be left out of a triangle with no diagonal, or be one blank cell and so an empty
+    # line.
     empty_line = window.rows[0] is ABSENT and n > 1 and len(window.rows[1]) == window.left + 2
     cut = ABSENT in window.rows and grid.delimiter is not None and not (empty_line and n > 2)
     if np.triu(known, 1).any() and np.tril(known, -1).any():

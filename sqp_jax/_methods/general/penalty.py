@@ -44,7 +44,7 @@ class Penalty(Node):
         return self._with(imbalance=jnp.clip(imbalance, 1 / _MOST_IMBALANCE, _MOST_IMBALANCE))
 
     def restarted(self, scaling: Scaling, z: Point, first: Array) -> Self:
-        """The best beta is about the ratio of the distances left to go. The last epoch's stand in."""
+        """The best beta is the ratio of the distances left to go. The last epoch's stand in."""
         ratio = spread(scaling, trees.subtract(z, self.start)) / self.beta
         ratio = jnp.where(
             ratio == 0, 1 / _STILL, jnp.where(ratio == jnp.inf, _STILL, positive_or(ratio, 1))

@@ -11,6 +11,8 @@ from sqp_jax._base.trees import Node, positive_or, static
 
 # Flows that mix several trees may circle, and are followed for this many times the longest path.
 _LAPS = 4
+# The compiler may compute a cost twice, and round it differently. Times this close count as equal.
+_ULPS = 16
 
 
 class Tree(Node):
@@ -62,8 +64,9 @@ class Graph(Node):
         times, stamps, _, _ = while_loop(lambda carry: carry[3], relax, first)
         # Links of no cost could make a cycle, so between equal times the one found first leads.
         before, after = times[self.tail], times[self.head]
-        leads = (before < after) | (stamps[self.tail] < stamps[self.head])
-        tight = leads & (before + lengths <= after) & (after < jnp.inf)
+        leads = (before < after) | ((before == after) & (stamps[self.tail] < stamps[self.head]))
+        within = after * (1 + _ULPS * jnp.finfo(costs.dtype).eps)
+        tight = leads & (before + lengths <= within) & (after < jnp.inf)
         links = jnp.arange(len(costs), dtype=jnp.int32)[:, None]
         last = (
             jnp.full(stamps.shape, len(costs), jnp.int32)

@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base.trees import static
+from sqp_jax._base.trees import largest, ratio, static
 from sqp_jax._core.problem import Problem
 from sqp_jax._methods.traffic.paths import Graph
 
@@ -33,6 +33,14 @@ class TrafficProblem(Problem):
         """The link costs. Above its limit a link's cost rises only through its toll."""
         costs: Array = self.blocks[1].operator(jnp.minimum(flows, self.limits))
         return costs
+
+    def imbalance(self, flows: Array) -> Array:
+        """The most by which a node fails to conserve flow, over all the trips."""
+        ending = (
+            jnp.sum(self.trips, axis=1).at[: self.graph.zones].add(-jnp.sum(self.trips, axis=0))
+        )
+        left = ending.at[self.graph.head].add(-flows).at[self.graph.tail].add(flows)
+        return ratio(largest(left), jnp.sum(self.trips))
 
     def shortest_total(self, times: Array) -> Array:
         return jnp.sum(jnp.where(self.trips > 0, self.trips * times, 0))

@@ -82,7 +82,7 @@ def step(
     spent = dot(costs + tolls, met)
     gap = jnp.abs(ratio(spent - problem.shortest_total(tree.times), spent))
     violation = limits.violation(problem, flows, tolls)
-    residual, infeasible = largest((gap, violation)), jnp.zeros((), bool)
+    residual, infeasible = largest((gap, violation, problem.imbalance(flows))), jnp.zeros((), bool)
     if problem.has_limits:
         stalled = sound & (left >= 0) & (violation > jnp.maximum(tol, state.tolls.violation / 2))
         infeasible = when(

@@ -66,7 +66,7 @@ def improve_weights(
     steps: Array,
     is_gradient: bool,
 ) -> tuple[Array, Pace]:
-    """Better weights, by origin and loading. `by_origin` holds the flows that the present ones give.
+    """Better weights, by origin and loading. `by_origin` holds the present flows.
 
     The products with the loadings are the cost. They act on changes alone, in single precision.
     """

@@ -1,7 +1,7 @@
 """Whether a convex shared constraint is met, and if not, whether it can be.
 
-A limit that cannot be met drives its price up for ever, and beside a huge price every residual looks
-small. So the constraint is judged here once more, in its own units.
+A limit that cannot be met drives its price up for ever, and beside a huge price every residual
+looks small. So the constraint is judged here once more, in its own units.
 """
 
 import jax

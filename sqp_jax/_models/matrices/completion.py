@@ -23,7 +23,7 @@ from sqp_jax._sets.psd import PSDCone
 
 
 def complete_matrix(C: Any, known: Any, **options: Any) -> Solution:
-    """Fill in the unknown entries of C so that it is positive definite, with the largest determinant.
+    """Fill in the unknown entries of C to give the definite matrix of largest determinant.
 
     That completion assumes least: its inverse vanishes at the unknown entries, so those pairs of
     variables are uncorrelated given all the others.

@@ -18,7 +18,8 @@ from sqp_jax._base.spectral import decompose, product, symmetrise
 from sqp_jax._base.trees import Node
 from sqp_jax._models.constraints import LinearConstraint
 
-# No direction is scaled as if it had less room than this, as the residual would then be too lenient.
+# No direction is scaled as if it had less room than this, as the residual would then be too
+# lenient.
 _LEAST_ROOM = 1e-4
 _ULPS = 4  # an eigenvalue within this many roundings of the floor leaves no room
 # Blocks whose eigenvalues are all above this gain less from being turned than it costs.

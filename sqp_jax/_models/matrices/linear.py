@@ -100,7 +100,8 @@ def _read(
         stack = as_array(f"{name}.A", given.A, complex_too=True)
         if np.shape(stack)[-2:] != (n, n) or np.ndim(stack) > 3:
             raise ValueError(
-                f"{name}.A must be a function or have shape (m, {n}, {n}), but has shape {np.shape(stack)}"
+                f"{name}.A must be a function or have shape (m, {n}, {n}), "
+                f"but has shape {np.shape(stack)}"
             )
         checks.finite(f"{name}.A", stack)
         function = jax.tree_util.Partial(_inner_products, stack)

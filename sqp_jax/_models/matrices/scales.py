@@ -77,7 +77,7 @@ def weighting(weights: Array | None, dtype: Any) -> Weighting:
 
 
 def variable_scales(upper: Any, target: Any) -> Any:
-    """For each variable, how many times smaller than the largest its bound on the diagonal makes it.
+    """For each variable, how many times smaller than the largest its diagonal bound makes it.
 
     It is None where that is known not to matter, and 1 throughout where it proves not to.
     """
