@@ -2,15 +2,26 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
+PYTEST = $(RUN) -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+ON_ACCELERATOR = $(addprefix tests/,models/test_nearness.py models/test_correlation.py \
+	models/test_qp.py engine/test_batch.py engine/test_gradients.py)
 
-.PHONY: demo test lint bench bench-quick tables notebooks clean
+.PHONY: demo test test-all check-device lint bench bench-quick tables notebooks clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-base
 	$(RUN) -m sqp_jax demo
 
 test: $(VENV)/has-test
-	$(RUN) -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+# What `test` leaves out: notebooks, outside data, several processes, and the accelerator's branches.
+test-all: $(VENV)/has-test
+	$(PYTEST) -m slow
+	SQP_JAX_BRANCHES=accelerator $(PYTEST) -m "not slow" $(ON_ACCELERATOR)
+
+check-device: $(VENV)/has-base
+	$(RUN) -m benchmarks.device
 
 lint: $(VENV)/has-lint $(VENV)/has-all
 	$(RUN) -m ruff check .

@@ -55,13 +55,36 @@ def plot(folder: Path, results: dict[str, list[dict]]) -> None:
 def main() -> None:
     import jax
 
-    from benchmarks import nearness, output, qp, traffic, where
+    from benchmarks import (
+        accelerator,
+        cones,
+        extras,
+        hard,
+        nearness,
+        output,
+        qp,
+        startup,
+        traffic,
+        where,
+    )
 
     jax.config.update("jax_enable_x64", True)
     names = ("peers", "scaling", "correlation", "batch", "repair", "gradient")
     suites = {name: getattr(nearness, name) for name in names} | {
         "qp": qp.run,
-        "traffic": traffic.run,
+        "qp-batch": qp.batch,
+        "three-blocks": cones.paper,
+        "cones": cones.others,
+        "ceilings": hard.ceilings,
+        "stress": hard.stress,
+        "completion": extras.completion,
+        "linear": extras.linear,
+        "density": extras.density,
+        "traffic": traffic.networks,
+        "limits": traffic.limits,
+        "first-call": startup.first_calls,
+        "counts": accelerator.counts,
+        "invalid-member": accelerator.invalid_member,
         "profile": where.run,
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -73,7 +96,11 @@ def main() -> None:
         results[name] = suites[name](arguments.quick)
         print(f"## {name}\n\n{output.markdown(results[name])}\n", flush=True)
         output.save(arguments.output, "results", results)
-    plot(arguments.output, results)
+    # The targets are set for the full sizes.
+    if not arguments.quick and (targets := output.targets(results)):
+        print(f"## targets\n\n{output.markdown(targets)}\n")
+        output.save(arguments.output, "results", results | {"targets": targets})
+    plot(arguments.output, output.figures(results))
     print(f"Written to {arguments.output}", file=sys.stderr)
 
 

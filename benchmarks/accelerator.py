@@ -7,6 +7,7 @@ import numpy as np
 
 import sqp_jax as sj
 from benchmarks.kernels import kernels_run
+from benchmarks.output import Target
 from benchmarks.timing import clock
 from sqp_jax._base.devices import accelerator_branches
 
@@ -31,12 +32,13 @@ def counts(quick: bool) -> list[dict]:
         with accelerator_branches(True):
             compiled = jax.jit(jax.vmap(function)).lower(*data).compile()
         kernels = kernels_run(compiled, *data)
+        reads, launched = sum(k.is_read for k in kernels), sum(not k.is_control for k in kernels)
         rows.append(
             {
                 "work": name,
                 "batched decompositions": sum("syevd" in k.text for k in kernels),
-                "reads": sum(k.is_read for k in kernels),
-                "kernels": sum(not k.is_control for k in kernels),
+                "reads": Target(reads, 82) if not rows else reads,
+                "kernels": Target(launched, 5300) if not rows else launched,
             }
         )
     return rows
@@ -50,7 +52,7 @@ def _planted(centre: jax.Array, method: sj.Method) -> sj.Solution:
 
 
 def invalid_member(quick: bool) -> list[dict]:
-    """The time of a batch with one NaN member, over that of a clean one. The target is 1.5."""
+    """The time of a batch with one NaN member, over that of a clean one."""
     centres = np.random.default_rng(0).normal(size=(16, 2, 70))
     A, matrices = np.random.default_rng(1).normal(size=(40, 70)), instances(16, 16)
     works = {
@@ -75,6 +77,6 @@ def invalid_member(quick: bool) -> list[dict]:
                     for a in (first, spoiled)
                 )
             assert mixed.result.status[3] == sj.Status.INVALID_INPUT
-            row[f"{path} branches"] = mixed.seconds / clean.seconds
+            row[f"{path} branches"] = Target(mixed.seconds / clean.seconds, 1.5)
         rows.append(row)
     return rows

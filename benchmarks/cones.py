@@ -10,6 +10,7 @@ import numpy as np
 
 import sqp_jax as sj
 from benchmarks import reference
+from benchmarks.output import Target
 from benchmarks.problems import RANGES, nearest, paper_instance, three_blocks
 from benchmarks.timing import clock, eigh_seconds
 
@@ -115,15 +116,19 @@ def others(quick: bool) -> list[dict]:
 
 
 def paper(quick: bool) -> list[dict]:
-    """(6.2)-(6.5), in `eigh`. The target is 400 at n = 400, at an error of 5e-6."""
+    """(6.2)-(6.5), in `eigh`. The target is for an error of 5e-6, which `tol=1e-5` gives."""
     n, rows = 100 if quick else 400, []
     methods = {"AdaptiveSQP(mu=0.01)": sj.AdaptiveSQP(mu=0.01), "AdaptiveSQP()": sj.AdaptiveSQP()}
     for eigenvalues in RANGES:
         instance, unit = paper_instance(n, eigenvalues), eigh_seconds(n)
         answer, (problem, start) = reference.exact(instance, 1e-9), three_blocks(instance)
-        solves = {k: functools.partial(sj.solve, problem, method=m) for k, m in methods.items()}
+        solves = {
+            k: functools.partial(sj.solve, problem, method=m, tol=1e-5) for k, m in methods.items()
+        }
         if not rows:  # it is slow, so it runs on the first range only
-            printed = functools.partial(sj.solve, problem, method=sj.InexactSQP(), init=start)
+            printed = functools.partial(
+                sj.solve, problem, method=sj.InexactSQP(), init=start, tol=1e-5
+            )
             solves = (
                 {"InexactSQP()": printed}
                 | solves
@@ -133,6 +138,7 @@ def paper(quick: bool) -> list[dict]:
             # A loose tolerance compiles the solver at little cost.
             jax.block_until_ready(solve(tol=0.9))
             timing = clock(solve, 1, compiled=True)
+            cost = timing.seconds / unit
             rows.append(
                 {
                     "range": str(eigenvalues),
@@ -140,7 +146,7 @@ def paper(quick: bool) -> list[dict]:
                     "iterations": int(timing.result.iterations),
                     "error": reference.relative_error(jax.tree.leaves(timing.result.x)[-1], answer),
                     "seconds": timing.seconds,
-                    "eigh": timing.seconds / unit,
+                    "eigh": Target(cost, 400) if name in methods else cost,
                 }
             )
     return rows

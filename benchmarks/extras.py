@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import sqp_jax as sj
+from benchmarks.output import Target
 from benchmarks.problems import factor_correlations, nearest, paper_instance
 from benchmarks.reference import relative_error
 from benchmarks.timing import clock, eigh_seconds
 
 
 def completion(quick: bool) -> list[dict]:
-    """Half the entries unknown. The target at n = 500 is 100 `eigh`.
+    """Half the entries unknown.
 
     `inverse` is its largest entry at an unknown place, over its largest of all, found in NumPy.
     """
@@ -35,7 +36,7 @@ def completion(quick: bool) -> list[dict]:
                 "iterations": int(ours.result.iterations),
                 "inverse": inverse[unknown].max() / inverse.max(),
                 "seconds": ours.seconds,
-                "eigh": ours.seconds / unit,
+                "eigh": Target(ours.seconds / unit, 100),
             }
         )
     return rows
@@ -65,7 +66,7 @@ def linear(quick: bool) -> list[dict]:
                 "iterations": int(held.result.iterations),
                 "without s": free.seconds,
                 "with s": held.seconds,
-                "ratio": held.seconds / free.seconds,
+                "ratio": Target(held.seconds / free.seconds, 2),
             }
         )
     return rows

@@ -6,17 +6,18 @@ import functools
 import numpy as np
 
 import sqp_jax as sj
+from benchmarks.output import Target
 from benchmarks.problems import factor_correlations, nearest, paper_instance
 from benchmarks.timing import clock, eigh_seconds
 
 
-def _row(name: str, solve, unit: float) -> dict:
+def _row(name: str, solve, unit: float, target: float | None = None) -> dict:
     timing = clock(solve, 3, 4)
     return {
         "case": name,
         "status": sj.Status(int(timing.result.status)).name,
         "iterations": int(timing.result.iterations),
-        "eigh": timing.seconds / unit,
+        "eigh": Target(timing.seconds / unit, target) if target else timing.seconds / unit,
     }
 
 
@@ -51,7 +52,7 @@ def stress(quick: bool) -> list[dict]:
     cases = [
         (n // 10, 0.9, 40),
         (n // 10, 0.99, 120),
-        (n // 10, 0.999, ""),
+        (n // 10, 0.999, None),
         (n // 10, 1, 40),
         (3, 1, 40),
     ]
@@ -59,11 +60,6 @@ def stress(quick: bool) -> list[dict]:
     for size, correlation, target in cases:
         held, fixed = stressed(C, size, correlation)
         name = f"{size} variables fixed at {correlation:g}"
-        rows.append(
-            _row(name, functools.partial(solve, held, fixed=fixed), unit) | {"target": target}
-        )
-    H = np.where(stressed(C, n // 5, 0)[1], 100.0, 1.0)
-    weighted = _row(
-        f"weight 100 on {n // 5} variables", functools.partial(solve, C, weights=H), unit
-    )
-    return [*rows, weighted | {"target": 60}]
+        rows.append(_row(name, functools.partial(solve, held, fixed=fixed), unit, target))
+    weighted = functools.partial(solve, C, weights=np.where(stressed(C, n // 5, 0)[1], 100.0, 1.0))
+    return [*rows, _row(f"weight 100 on {n // 5} variables", weighted, unit, 60)]

@@ -13,12 +13,14 @@ import threadpoolctl
 
 import sqp_jax as sj
 from benchmarks import reference
+from benchmarks.output import Target
 from benchmarks.problems import DATA, RANGES, factor_correlations, nearest, paper_instance
 from benchmarks.reference import Instance, relative_error
 from benchmarks.timing import clock, eigh_seconds, race
 
 # The accuracy that the default promises. SCS, which cannot be stopped at will, is held only to it.
 PROMISED = 5e-6
+_FINEST = 1e-9  # no peer is asked for a smaller error than this
 BETAS = (2.0, 3.0, 4.0, 5.5)
 
 
@@ -64,9 +66,9 @@ def scs(instance: Instance, answer: np.ndarray, error: float) -> float:
 
 
 def peers(quick: bool) -> list[dict]:
-    """(6.1) on the four ranges. Costs are in `eigh`; the target at n = 400 is 100.
+    """(6.1) on the four ranges. Costs are in `eigh`.
 
-    At that size SCS takes minutes, and runs on the first range only.
+    At n = 400 SCS takes minutes, and runs on the first range only.
     """
     n, rows = 100 if quick else 400, []
     for eigenvalues in RANGES:
@@ -82,7 +84,7 @@ def peers(quick: bool) -> list[dict]:
                 "range": str(eigenvalues),
                 "error": error,
                 "eigh ms": 1e3 * unit,
-                "ours": ours.seconds / unit,
+                "ours": Target(ours.seconds / unit, 40),
                 "ADMM at its best beta": numpy_race(admms[beta], instance, answer, error) / unit,
                 "Dykstra": numpy_race(reference.dykstra, instance, answer, error) / unit,
                 "CVXPY with SCS": scs(instance, answer, max(error, PROMISED)) / unit
@@ -124,9 +126,9 @@ print(ours.seconds, ours.first, ours.result.iterations, unit, peak, gap)
 
 
 def scaling(quick: bool) -> list[dict]:
-    """(6.1) on the hardest range, each size in a new process. Targets: 5 s to compile, 4 GB."""
+    """(6.1) on the hardest range, each size in a new process."""
     rows = []
-    for n in (100, 200) if quick else (100, 200, 400, 800, 1600, 2000):
+    for n in (100, 200) if quick else (100, 400, 800, 1600):
         out = subprocess.run(
             [sys.executable, "-c", _FRESH, str(n)], capture_output=True, check=True
         )
@@ -135,7 +137,7 @@ def scaling(quick: bool) -> list[dict]:
             {
                 "n": n,
                 "seconds": seconds,
-                "eigh": seconds / unit,
+                "eigh": Target(seconds / unit, 55) if n == 1600 else seconds / unit,
                 "iterations": int(iterations),
                 "compile s": first,
                 "peak GB": peak / 1e9,
@@ -146,7 +148,7 @@ def scaling(quick: bool) -> list[dict]:
 
 
 def correlation(quick: bool) -> list[dict]:
-    """Nearest correlation, in `eigh`. Targets: 20 at n = 1000, and 30 for the bank matrix."""
+    """Nearest correlation, in `eigh`, beside Newton's method in NumPy."""
     matrices, bank = (
         {"five factors": factor_correlations(200 if quick else 1000)},
         DATA / "correlation" / "bccd16.npz",
@@ -163,17 +165,11 @@ def correlation(quick: bool) -> list[dict]:
             "seconds": ours.seconds,
             "ours": ours.seconds / unit,
             "gap": duality_gap(instance, ours.result),
-            "Dykstra": "not run",
         }
-        if len(C) <= 1000:
-            answer = reference.exact(instance, 1e-10, beta=2)
-            row["Dykstra"] = (
-                numpy_race(
-                    reference.dykstra, instance, answer, relative_error(ours.result.x, answer)
-                )
-                / unit
-            )
-        rows.append(row)
+        answer = sj.nearest_correlation(C, tol=1e-11).x
+        error = max(relative_error(ours.result.x, answer), _FINEST)
+        theirs = numpy_race(reference.qi_sun, instance, answer, error)
+        rows.append(row | {"Qi-Sun in NumPy": theirs / unit})
     return rows
 
 
@@ -182,10 +178,14 @@ def _member(Q: jax.Array, M: jax.Array, lower: jax.Array, upper: jax.Array) -> s
 
 
 def batch(quick: bool) -> list[dict]:
-    """(6.1) at n = 32. The target is 10 times a NumPy Dykstra loop, timed on 32 members."""
-    count = 128 if quick else 1024
+    """(6.1), beside a NumPy Dykstra loop that is timed on a few members."""
+    sizes = [(128, 32)] if quick else [(1024, 32), (64, 100)]
+    return [row for count, n in sizes for row in _batch(count, n)]
+
+
+def _batch(count: int, n: int) -> list[dict]:
     keys = jax.random.split(jax.random.key(0), count)
-    data = jax.vmap(lambda key: sj.random_instance(key, 32))(keys)
+    data = jax.vmap(lambda key: sj.random_instance(key, n))(keys)
     routes = {
         "jit(vmap(...))": jax.jit(jax.vmap(_member)),
         "solve_batch": functools.partial(sj.solve_batch, _member),
@@ -193,24 +193,27 @@ def batch(quick: bool) -> list[dict]:
     timings = {name: clock(functools.partial(route, *data), 3) for name, route in routes.items()}
     loop = []
     members = zip(*map(np.asarray, (timings["solve_batch"].result.x, *data)), strict=True)
-    for X, Q, M, lower, upper in itertools.islice(members, 32):
+    for X, Q, M, lower, upper in itertools.islice(members, 1024 // n):
         instance = Instance(Q, lower, upper, ceiling=M)
         answer = reference.exact(instance)
         loop.append(numpy_race(reference.dykstra, instance, answer, relative_error(X, answer), 1))
     return [
         {
             "route": name,
+            "n": n,
             "members": count,
             "converged": int(np.sum(t.result.converged)),
             "solves a second": count / t.seconds,
-            "times Dykstra": np.mean(loop) * count / t.seconds,
+            "times Dykstra": Target(gain, 65, at_least=True)
+            if (gain := np.mean(loop) * count / t.seconds) and (name, n) == ("solve_batch", 32)
+            else gain,
         }
         for name, t in timings.items()
     ]
 
 
 def repair(quick: bool) -> list[dict]:
-    """`repair_correlation` beside statsmodels' `corr_nearest`. The target is 100 times."""
+    """`repair_correlation` beside statsmodels' `corr_nearest`."""
     from statsmodels.stats.correlation_tools import corr_nearest
 
     C = factor_correlations(100)
@@ -244,7 +247,7 @@ def repair(quick: bool) -> list[dict]:
 
 
 def gradient(quick: bool) -> list[dict]:
-    """`value_and_grad` in Q at n = 200. The target is three forward solves, in constant memory."""
+    """`value_and_grad` in Q at n = 200. Its memory does not grow with the iterations."""
     instance, rows = paper_instance(100 if quick else 200), []
     probe = np.random.default_rng(0).normal(size=instance.Q.shape)
     for tol, limit in ((1e-6, 200), (1e-10, 20_000)):
@@ -267,7 +270,7 @@ def gradient(quick: bool) -> list[dict]:
                 "tol": tol,
                 "iterations": int(forward.result[1]),
                 "forward s": forward.seconds,
-                "value_and_grad / forward": backward.seconds / forward.seconds,
+                "value_and_grad / forward": Target(backward.seconds / forward.seconds, 3),
                 "working MB": both.memory_analysis().temp_size_in_bytes / 1e6,
             }
         )

@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import threadpoolctl
 
 
 def hardware() -> dict:
-    import threadpoolctl  # a benchmark extra, which the notebooks do without
-
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     names = ("jax", "jaxlib", "numpy", "scipy", "cvxpy", "scs", "osqp", "statsmodels")
@@ -60,6 +59,16 @@ def targets(results: dict[str, list[dict]]) -> list[dict]:
     ]
 
 
+def figures(results: dict[str, list[dict]]) -> dict[str, list[dict]]:
+    """`results` without their targets."""
+    return {
+        suite: [
+            {k: v.value if isinstance(v, Target) else v for k, v in row.items()} for row in rows
+        ]
+        for suite, rows in results.items()
+    }
+
+
 def spell(value: object) -> str:
     if isinstance(value, Target):
         return spell(float(value.value))
@@ -81,7 +90,7 @@ def save(folder: Path, name: str, results: dict[str, list[dict]], **raw: object)
     """Write `results` as Markdown, and with anything `raw` as JSON."""
     folder.mkdir(parents=True, exist_ok=True)
     machine = hardware()
-    record = {"hardware": machine, **results, **raw}
+    record = {"hardware": machine, **figures(results), **raw}
     (folder / f"{name}.json").write_text(json.dumps(record, indent=1))
     sections = (f"## {title}\n\n{markdown(rows)}\n" for title, rows in results.items())
     (folder / f"{name}.md").write_text("\n".join([f"Hardware: {machine}\n", *sections]))

@@ -1,7 +1,8 @@
-"""The Maros-Meszaros QPs beside OSQP."""
+"""The Maros-Meszaros QPs beside OSQP, and batches of small QPs beside qpax."""
 
 import functools
 
+import jax
 import numpy as np
 
 import sqp_jax as sj
@@ -53,4 +54,32 @@ def run(quick: bool) -> list[dict]:
                 "ours / OSQP": ours.seconds / theirs.seconds,
             }
         )
+    return rows
+
+
+def batch(quick: bool) -> list[dict]:
+    """Strictly convex QPs under `jit(vmap(...))`. qpax is an interior-point method in JAX."""
+    import qpax
+
+    rng, rows = np.random.default_rng(0), []
+    for count, n in [(128, 10)] if quick else [(1024, 10), (256, 50)]:
+        B, G = rng.normal(size=(count, n, n)), rng.normal(size=(count, 2 * n, n))
+        P, q = B @ B.mT / n + 0.1 * np.eye(n), rng.normal(size=(count, n))
+        data, none = (P, q, G, rng.uniform(0.1, 1, (count, 2 * n))), np.zeros((0, n))
+
+        def ours(P, q, G, h, tol=1e-6):
+            return sj.solve_qp(P, q, G, None, h, tol=tol).x
+
+        def theirs(P, q, G, h, tol=1e-6, none=none):
+            return qpax.solve_qp(P, q, none, none[:, 0], G, h, solver_tol=tol)[0]
+
+        answer, row = (
+            jax.vmap(functools.partial(ours, tol=1e-11))(*data),
+            {"n": n, "members": count},
+        )
+        for name, solve in (("our", ours), ("qpax's", theirs)):
+            timing = clock(functools.partial(jax.jit(jax.vmap(solve)), *data), 3)
+            row[f"{name} s"] = timing.seconds
+            row[f"{name} error"] = float(np.abs(timing.result - answer).max())
+        rows.append(row | {"ours / qpax": row["our s"] / row["qpax's s"]})
     return rows

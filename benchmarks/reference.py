@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import diags_array
+from scipy.sparse.linalg import LinearOperator, cg
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,43 @@ def _admm(instance: Instance, beta: float, relaxation: float = 1.8) -> Iterator[
             copies[i] = project(shifted)
             duals[i] = shifted - copies[i]
         yield X, copies
+
+
+def qi_sun(instance: Instance) -> Iterator[np.ndarray]:
+    """Newton's method on the dual of the plain correlation problem (Qi and Sun, 2006), with
+    preconditioned conjugate gradients and a line search."""
+    n = len(instance.Q)
+
+    def dual(y: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        values, vectors = np.linalg.eigh(instance.Q + np.diag(y))
+        return np.sum(np.maximum(values, 0) ** 2) / 2 - y.sum(), values, vectors
+
+    y = 1 - np.diag(instance.Q)
+    value, values, P = dual(y)
+    while True:
+        k = np.searchsorted(values, 0)
+        factor = P[:, k:] * np.sqrt(values[k:])
+        lengths = np.linalg.norm(factor, axis=1, keepdims=True)
+        yield (factor / lengths) @ (factor / lengths).T
+        gradient = lengths.ravel() ** 2 - 1
+        # The divided differences between the smaller side of the spectrum and all of it.
+        side, sign = (slice(k, n), 1) if 2 * k > n else (slice(0, k), -1)
+        omega = 2 * np.abs(values[side, None]) / np.add.outer(np.abs(values[side]), np.abs(values))
+        omega[:, side] = 1
+
+        def hessian(h: np.ndarray, P=P, S=P[:, side], omega=omega, sign=sign) -> np.ndarray:
+            part = np.einsum("ij,ij->i", S, P @ (omega * ((S.T * h) @ P)).T)
+            return (part if sign > 0 else h - part) + 1e-10 * h
+
+        diagonal = np.einsum("ij,ij->i", P[:, side] ** 2, P**2 @ omega.T)
+        scaling = diags_array(1 / np.maximum(diagonal if sign > 0 else 1 - diagonal, 1e-8))
+        operator = LinearOperator((n, n), hessian, dtype=float)
+        step, _ = cg(operator, -gradient, rtol=min(1e-2, np.linalg.norm(gradient)), M=scaling)
+        for length in 0.5 ** np.arange(20):
+            trial, values, P = dual(y + length * step)
+            if trial <= value + 1e-4 * length * (gradient @ step) + 1e-14 * abs(value):
+                break
+        y, value = y + length * step, trial
 
 
 def exact(instance: Instance, tol: float = 1e-12, beta: float = 3.0) -> np.ndarray:

@@ -5,6 +5,7 @@ Run as `python -m benchmarks.tables`.
 
 import argparse
 import contextlib
+import csv
 import dataclasses
 import functools
 import itertools
@@ -144,6 +145,22 @@ def summarise(runs: list[dict]) -> dict[str, list[dict]]:
     return tables
 
 
+def write_rows(path: Path, runs: list[dict]) -> None:
+    """The summary as a CSV file, with a row for each table, size and method."""
+    rows = [
+        {"table": table, **row}
+        for table in sorted({run["table"] for run in runs})
+        for group in summarise([run for run in runs if run["table"] == table]).values()
+        for row in group
+    ]
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(
+            file, ["table", "n", "method", "printed", *MEASURES], lineterminator="\n"
+        )
+        writer.writeheader()
+        writer.writerows(rows)
+
+
 def readings(n: int) -> Iterator[dict]:
     """Iterations, and in brackets the true error, of `InexactSQP` under other readings."""
 
@@ -199,6 +216,7 @@ def main() -> None:
     def save() -> None:
         results = summarise(runs) | ({"Other readings": others} if others else {})
         output.save(arguments.output, "tables", results, runs=runs)
+        write_rows(arguments.output / "tables.csv", runs)
 
     done = {Case(*(run[key] for key in Case._fields)) for run in runs}
     wanted = cases(arguments.sizes, arguments.seeds, names)
