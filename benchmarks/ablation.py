@@ -16,14 +16,18 @@ import numpy as np
 import sqp_jax as sj
 from benchmarks import output, sweep
 from benchmarks.hard import stressed
-from benchmarks.problems import RANGES, factor_correlations, nearest, paper_instance
+from benchmarks.problems import (
+    DATA,
+    RANGES,
+    factor_correlations,
+    maros_meszaros,
+    nearest,
+    paper_instance,
+)
 
 # For each heuristic, the constants of `sqp_jax._methods` that switch it off.
 _GENERAL = {
     "restarts": {"general.restarts._MOST_RESTARTS": 1},
-    "restart on a sufficient fall": {"general.restarts._SUFFICIENT": 0},
-    "restart on a fall that stops": {"general.restarts._NECESSARY": 0},
-    "restart after a long epoch": {"general.restarts._LONGEST_SHARE": 1},
     "the penalty rule": {"general.penalty._SMOOTHING": 0},
     "its smoothing": {"general.penalty._SMOOTHING": 1},
     "its residual balance": {"general.penalty._MOST_IMBALANCE": 1},
@@ -36,7 +40,7 @@ _NEARNESS = {
     "its adaptive goal": {"nearness.admm._GOAL_POWER": 0},
     "its damping": {"nearness.safeguard._DAMPING_FALL": np.inf},
     "the penalty rule": {"nearness.penalty._LARGEST_CHANGE": 1},
-    "its limits": {"nearness.penalty._LOW": 0, "nearness.penalty._HIGH": 1e3},
+    "its upper limit": {"nearness.penalty._HIGH": 1e3},
     "its fall after a failure": {"nearness.safeguard._PENALTY_FALL": 1},
 }
 
@@ -45,6 +49,14 @@ def _general() -> Iterator[tuple[sj.Solution, int]]:
     for kind, seed in itertools.product(sweep.KINDS, range(20)):
         solution = sweep.solve(sweep.plant(seed, kind, 15, 40), sj.AdaptiveSQP())
         yield solution, int(solution.iterations)
+
+
+def _programmes() -> Iterator[tuple[sj.Solution, int]]:
+    """The Maros-Meszaros problems that take the most iterations."""
+    for name, problem in maros_meszaros(DATA).items():
+        if name in ("QAFIRO", "DUAL1", "QPCBLEND", "QSC205"):
+            solution = sj.solve_qp(*problem[:5])
+            yield solution, int(solution.iterations)
 
 
 def _nearness() -> Iterator[tuple[sj.Solution, float]]:
@@ -82,7 +94,8 @@ def _row(name: str, constants: dict, run: Callable[[], Iterator]) -> dict:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    for run, heuristics in ((_general, _GENERAL), (_nearness, _NEARNESS)):
+    suites = [(_general, _GENERAL), (_nearness, _NEARNESS)]
+    for run, heuristics in suites + [(_programmes, _GENERAL)] * DATA.is_dir():
         rows = [_row(name, off, run) for name, off in ({"nothing": {}} | heuristics).items()]
         print(output.markdown(rows), end="\n\n", flush=True)
 

@@ -92,7 +92,8 @@ def main() -> int:
     jax.config.update("jax_enable_x64", True)
     device = jax.devices()[0]
     print(
-        f"{device.device_kind} ({device.platform}), {jax.device_count()} of them, JAX {jax.__version__}\n"
+        f"{device.device_kind} ({device.platform}), {jax.device_count()} of them, "
+        f"JAX {jax.__version__}\n"
     )
     rows = answers()
     print(output.markdown(rows), end="\n\n", flush=True)

@@ -92,11 +92,13 @@ def _rows(quick: bool) -> Iterator[tuple[str, sj.Network]]:
 
 
 def networks(quick: bool) -> list[dict]:
-    """To a gap of 1e-6. A peer is stopped at three times our time, or 5 s if that is more."""
+    """To a gap of 1e-6. A peer is stopped at our time, or 5 s if that is more."""
     rows = []
     for name, network in _rows(quick):
-        ours = clock(functools.partial(sj.solve_traffic, network), 3, 5)
-        patience = max(3 * ours.seconds, 5)
+        # A loose tolerance compiles the solver at little cost.
+        sj.solve_traffic(network, tol=0.9).x.block_until_ready()
+        ours = clock(functools.partial(sj.solve_traffic, network, tol=GAP), 3, 5, compiled=True)
+        patience = max(ours.seconds, 5)
         seconds, _, (_, gap) = race(frank_wolfe(network), lambda v: v[1] <= GAP, patience)
         theirs = bi_conjugate(network, GAP, patience)
         rows.append(

@@ -84,8 +84,8 @@ def _least_squares(gram: Array, target: Array, size: Array, count: Array) -> Arr
     memory, info = len(target), jnp.finfo(gram.dtype)
     used = jnp.arange(memory, dtype=jnp.int32) < count
     identity = jnp.eye(memory, dtype=gram.dtype)
-    ridge = info.eps**_RIDGE * (jnp.diagonal(gram) + _NEGLIGIBLE * size) + info.tiny * _HEADROOM
-    matrix = jnp.where(used[:, None] & used[None, :], gram + identity * ridge[None, :], identity)
+    ridge = info.eps**_RIDGE * (gram + _NEGLIGIBLE * size) + info.tiny * _HEADROOM
+    matrix = jnp.where(used[:, None] & used[None, :], gram + identity * ridge, identity)
     table = jnp.concatenate([matrix, jnp.where(used, target, 0)[:, None]], axis=1)
 
     # Written out, each pivot is one kernel. In a loop it would be five.

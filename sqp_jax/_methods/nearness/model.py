@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import trees
-from sqp_jax._base.control import batch_maximum, repeat, while_loop
+from sqp_jax._base.control import batch_maximum, while_loop
 from sqp_jax._base.devices import by_platform
 from sqp_jax._base.trees import Node, add_scaled, norm, select, single
 from sqp_jax._methods.anderson import Anderson
@@ -20,8 +20,6 @@ from sqp_jax._methods.nearness.problem import NearnessProblem, Split
 
 RELAXATION = 1.8
 _MEMORY = 4
-# An accelerator asks its host whether a loop goes on, which takes as long as a small step.
-_STEPS_A_READ = 2
 
 
 def linear_model(
@@ -80,9 +78,9 @@ def run_model(
 
         return loop
 
+    # An accelerator asks its host whether a loop goes on, which takes as long as a small step.
     move, steps = by_platform(
-        cpu=until_finished(advance),
-        accelerator=until_finished(lambda run: repeat(_STEPS_A_READ, lambda _, r: advance(r), run)),
+        cpu=until_finished(advance), accelerator=until_finished(lambda run: advance(advance(run)))
     )
     # A model that overflowed proposes no move, which is then rejected like any poor proposal.
     return select(jnp.isfinite(norm(move)), move, trees.zeros_like(move)), steps

@@ -8,9 +8,8 @@ from jax import Array
 from sqp_jax._base.trees import Node, norm, ratio, select
 
 LEAST, MOST = 0.03, 16.0
-# With p = |lambda| / |X|, the best values on the benchmarks lie between these times sqrt(p) and
-# sqrt(1 + p).
-_LOW, _HIGH = 1.3, 2.5
+# With p = |lambda| / |X|, the best values on the benchmarks lie below this times sqrt(1 + p).
+_HIGH = 2.5
 _LARGEST_CHANGE = 4
 _LAST_ROUND = 1000  # beta is fixed from here on, which the proof of convergence needs
 _REVIEW_SHARE = 5  # the wait for a review is the rounds so far over this
@@ -39,7 +38,7 @@ class Penalty(Node):
         aim = jnp.sqrt(self.beta * spread)
         aim = jnp.clip(aim, self.beta / _LARGEST_CHANGE, _LARGEST_CHANGE * self.beta)
         p = ratio(norm(multiplier), norm(point[0]))
-        aim = jnp.clip(aim, jnp.maximum(LEAST, _LOW * jnp.sqrt(p)), _HIGH * jnp.sqrt(1 + p))
+        aim = jnp.clip(aim, LEAST, _HIGH * jnp.sqrt(1 + p))
         aim = jnp.minimum(aim, most)
         worth_it = jnp.maximum(aim / self.beta, self.beta / aim) > least_change
         return self._with(
