@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from benchmarks.table_plot import plot_tables
 import sqp_jax as sj
 from benchmarks import output
 from benchmarks.problems import RANGES, nearest, paper_instance, three_blocks
@@ -225,6 +226,7 @@ def main() -> None:
         runs.append(run)
         print(output.markdown([run]).splitlines()[-1], flush=True)
         save()
+    plot_tables(arguments.output / "tables.csv", arguments.output / "tables.png")
     print(f"Written to {arguments.output}")
 
 

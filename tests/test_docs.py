@@ -1,5 +1,9 @@
 """Every example in the manual, and every notebook at a small size."""
 
+import itertools
+import numpy as np
+import sqp_jax as sj
+from benchmarks import sweep
 import re
 import runpy
 from pathlib import Path
@@ -26,6 +30,21 @@ def test_links_and_file_names_lead_somewhere(page):
     sources = [*ROOT.glob("sqp_jax/**/*.py"), *ROOT.glob("*/*.py")]
     for name in re.findall(r"`([\w/]+\.py)`", text):
         assert any(source.match(name) for source in sources), name
+
+
+def test_converged_answers_pass_the_manuals_check():
+    code, names = re.search(r"```python\n(.*?)```", (ROOT / "docs/statuses.md").read_text(), re.S), {}
+    exec(code[1], names)
+    checked = 0
+    for kind, seed in itertools.product(sweep.KINDS, range(20)):
+        p = sweep.plant(seed, kind, 15, 40)
+        if (solution := sweep.solve(p, sj.AdaptiveSQP())).converged:
+            problem = (lambda x, p=p: p.M @ x + p.q, p.A, p.b)
+            x, multiplier = np.asarray(solution.x[0]), np.asarray(solution.multiplier)
+            assert names["is_solution"](*problem, x, multiplier), (kind, seed)
+            assert not names["is_solution"](*problem, 1.1 * x, multiplier), (kind, seed)
+            checked += 1
+    assert checked >= 95
 
 
 @pytest.mark.slow
