@@ -132,7 +132,7 @@ def paper(quick: bool) -> list[dict]:
             solves = (
                 {"InexactSQP()": printed}
                 | solves
-                | {"nearest_matrix": functools.partial(nearest, instance)}
+                | {"nearest_matrix": functools.partial(nearest, instance, tol=1e-6)}
             )
         for name, solve in solves.items():
             # A loose tolerance compiles the solver at little cost.

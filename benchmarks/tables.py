@@ -20,11 +20,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.table_plot import plot_tables
 import sqp_jax as sj
 from benchmarks import output
 from benchmarks.problems import RANGES, nearest, paper_instance, three_blocks
 from benchmarks.reference import Instance, exact, relative_error
+from benchmarks.table_plot import plot_tables
 
 METHODS = {
     "InexactSQP": sj.InexactSQP(),

@@ -1,15 +1,16 @@
 """Every example in the manual, and every notebook at a small size."""
 
 import itertools
-import numpy as np
-import sqp_jax as sj
-from benchmarks import sweep
 import re
 import runpy
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
+
+import sqp_jax as sj
+from benchmarks import sweep
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,7 +34,10 @@ def test_links_and_file_names_lead_somewhere(page):
 
 
 def test_converged_answers_pass_the_manuals_check():
-    code, names = re.search(r"```python\n(.*?)```", (ROOT / "docs/statuses.md").read_text(), re.S), {}
+    code, names = (
+        re.search(r"```python\n(.*?)```", (ROOT / "docs/statuses.md").read_text(), re.S),
+        {},
+    )
     exec(code[1], names)
     checked = 0
     for kind, seed in itertools.product(sweep.KINDS, range(20)):

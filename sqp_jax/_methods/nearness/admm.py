@@ -31,7 +31,7 @@ from sqp_jax._methods.nearness.stacked import Stacked
 MOST_ITERATIONS = 20_000
 _MOST_MODEL_STEPS = 30
 # The model shortens the step by the residual to this power, and at least by the factor below.
-_GOAL_POWER, _LOOSEST_GOAL = 0.6, 0.2
+_GOAL_POWER, _LOOSEST_GOAL = 0.4, 0.2
 _STALLED = 0.8  # a step that keeps this share of its length hints at a conflict
 _FIRST_PROOF = 5  # before this round, feasible problems often stall too
 _NEARLY = 3  # within this factor of `tol`, the estimated residual is replaced by the true one
@@ -73,7 +73,7 @@ def _steps(problem: NearnessProblem, splits: Sequence[Any], x: Array) -> tuple[A
 
 def init(problem: NearnessProblem, start: Point) -> State:
     zero, kinds = jnp.zeros((), problem._dtype), _kinds(problem)
-    beta = zero + kinds[0].first_beta
+    beta = kinds[0].first_beta(problem, start.x[0]).astype(zero.dtype)
     parts = _states(problem, start, beta)
     still = single(tuple(kind.no_move(part) for kind, part in zip(kinds, parts, strict=True)))
     first = Penalty.first(

@@ -20,6 +20,10 @@ from sqp_jax._base.spectral import product
 from sqp_jax._base.trees import Node, dot, largest, norm, positive_or, single
 from sqp_jax._methods.nearness.problem import Factors, Model, NearnessProblem, Split, Terms
 
+# One block pulls on X here, where a stack has two, so beta starts higher. It also grows with the
+# factor by which the start is larger than the cones allow, as the multiplier must, up to a limit.
+_FIRST_BETA, _MOST_EXCESS = 4.5, 2.5
+
 Pair = tuple[Array, Array]
 
 
@@ -56,10 +60,14 @@ class Factored(Split):
     advance: Array
     image: Array
 
-    # One block pulls on X here, where a stack has two.
-    first_beta: ClassVar[float] = 4.5
     # Here the cost is flat near the best beta, and a change unsettles the iterates.
     least_change: ClassVar[float] = 2.0
+
+    @classmethod
+    def first_beta(cls, problem: NearnessProblem, x: Array) -> Array:
+        f = _factors(problem)
+        room = positive_or((f.high - f.low) * len(x) ** 0.5, jnp.inf)
+        return _FIRST_BETA * jnp.clip(norm(problem.metric * x - f.origin) / room, 1, _MOST_EXCESS)
 
     @classmethod
     def start(cls, problem: NearnessProblem, x: Array, multiplier: Array, beta: Array) -> State:

@@ -15,6 +15,8 @@ from sqp_jax._base.trees import dot, largest, single
 from sqp_jax._core.couplings import Entrywise
 from sqp_jax._methods.nearness.problem import Model, NearnessProblem, Split, Terms
 
+_FIRST_BETA = 2.5  # too small a beta costs far less than too large a one
+
 
 class Stacked(Split):
     t: Array
@@ -22,10 +24,12 @@ class Stacked(Split):
     negative: Array
     excess: PositivePart | None
 
-    # Too small a beta costs far less than too large a one.
-    first_beta: ClassVar[float] = 2.5
     # The least factor by which a change of beta is worth making.
     least_change: ClassVar[float] = 1.0
+
+    @classmethod
+    def first_beta(cls, problem: NearnessProblem, x: Array) -> Array:
+        return jnp.asarray(_FIRST_BETA, x.dtype)
 
     @classmethod
     def start(cls, problem: NearnessProblem, x: Array, multiplier: Array, beta: Array) -> Array:
