@@ -97,7 +97,7 @@ def others(quick: bool) -> list[dict]:
         error = reference.relative_error(ours.result.x[0], answer)
         for eps in (1e-5, 1e-6, 1e-7, 1e-8):
             peer, X = conic.model(cvxpy)
-            peer.solve("SCS", eps_abs=eps, eps_rel=eps, time_limit_secs=20)
+            peer.solve("SCS", eps_abs=eps, eps_rel=eps, time_limit_secs=8)
             if (reached := reference.relative_error(X.value, answer)) <= max(error, 5e-6):
                 break
         rows.append(

@@ -33,7 +33,7 @@ def ceilings(quick: bool) -> list[dict]:
     for name, M in (ceilings | {"scalar": 1.6}).items():
         instance = dataclasses.replace(paper, ceiling=(M + np.transpose(M)) / 2)
         for label, weights in (("", None), (", weights", H)):
-            solve = functools.partial(nearest, instance, weights=weights, max_iterations=2000)
+            solve = functools.partial(nearest, instance, weights=weights, max_iterations=300)
             rows.append(_row(name + label, solve, unit))
     return rows
 

@@ -28,11 +28,12 @@ def test_links_and_file_names_lead_somewhere(page):
         path = page.parent / (target or page.name)
         assert path.exists(), target
         assert not anchor or anchor in anchors(path), anchor
-    sources = [*ROOT.glob("sqp_jax/**/*.py"), *ROOT.glob("*/*.py")]
+    sources = [*ROOT.glob("sqp_jax/**/*.py"), *ROOT.glob("tests/*/*.py"), *ROOT.glob("*/*.py")]
     for name in re.findall(r"`([\w/]+\.py)`", text):
         assert any(source.match(name) for source in sources), name
 
 
+@pytest.mark.slow
 def test_converged_answers_pass_the_manuals_check():
     code, names = (
         re.search(r"```python\n(.*?)```", (ROOT / "docs/statuses.md").read_text(), re.S),

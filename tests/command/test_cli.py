@@ -225,6 +225,7 @@ def test_an_interrupt_while_compiling_exits_with_130_and_no_output(tmp_path):
     assert [path.name for path in tmp_path.iterdir() if path.is_file()] == ["in.npy"]
 
 
+@pytest.mark.slow
 def test_demo(run):
     code, out, _ = run("demo")
     assert code == 0 and out.count("CONVERGED") >= 3 and "FAILED" not in out

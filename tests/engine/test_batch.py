@@ -142,6 +142,7 @@ def test_every_core_works_and_the_settings_are_restored(monkeypatch):
     monkeypatch.setattr(chunks, "cores", lambda: 2)
     C, settings = instances(4, 4)[0], dict(jax.config.values)
     with threadpoolctl.threadpool_limits(2, "blas"):
+        before = blas_threads()  # a library that was built without threads stays at 1
         assert sj.solve_batch(sj.nearest_correlation, C).converged.all()
-        assert (seen, blas_threads()) == ({1}, {2})
+        assert 2 in before and (seen, blas_threads()) == ({1}, before)
     assert jax.config.values == settings

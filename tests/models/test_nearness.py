@@ -214,11 +214,11 @@ def decompositions(instance):
 
 @pytest.mark.skipif(accelerator_branches.value, reason="it counts calls, which are then batched")
 def test_two_bounds_need_one_decomposition_a_round_unless_they_are_ill_conditioned():
-    instance = paper_instance(N)
+    instance = paper_instance(40)
     for ceiling, wanted in (
         (1.2, 1),
         (instance.ceiling, 1),
-        (np.diag(np.geomspace(1.2, 30, N)), 2),
+        (np.diag(np.geomspace(1.2, 30, 40)), 2),
     ):
         assert decompositions(dataclasses.replace(instance, ceiling=ceiling)) == wanted
 

@@ -25,10 +25,10 @@ from sqp_jax._methods.traffic.weights import Pace, improve_weights
 
 MOST_ITERATIONS, fixed_point = 100_000, derivative.fixed_point
 # More loadings for each origin save rounds, but make each step dearer.
-LOADINGS = 20
+LOADINGS = 16
 # Nearly empty roads barely show in the gap. So in its first rounds a solve also waits until a round
 # moves the flows by at most a few times `tol`, or the gap is a tiny share of `tol`.
-_SETTLING_ROUNDS, _SETTLED, _AMPLE = 24, 3, 2e-4
+_SETTLING_ROUNDS, _SETTLED, _AMPLE = 24, 10, 5e-4
 
 
 class State(Node):

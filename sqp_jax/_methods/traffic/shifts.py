@@ -15,7 +15,7 @@ from sqp_jax._base.trees import positive_or
 from sqp_jax._methods.traffic.paths import Graph, Tree
 
 _PROBE = 0.02  # slopes are secants over this share of a link's flow, and of the mean flow
-_SAMPLES = 5  # random sums along two paths, which estimate the curvature of a switch between them
+_SAMPLES = 8  # random sums along two paths, which estimate the curvature of a switch between them
 # Other origins may make the same switch, so in every second round each takes this share of its
 # step.
 _DAMPING = 0.3

@@ -25,7 +25,7 @@ _LEAST_FRICTION, _FRICTION_RISE = 0.03, 2  # it rises after each round that wide
 
 # Momentum needs long runs to cross a flat valley. So the steps of a round double if they left more
 # than the first share of the gap among the loadings, and halve if they left less than the second.
-_FEWEST_STEPS, _MOST_STEPS, _SLOW, _FAST = 60, 3840, 0.6, 0.2
+_FEWEST_STEPS, _MOST_STEPS, _SLOW, _FAST = 60, 960, 0.4, 0.2
 
 
 class Pace(Node):
