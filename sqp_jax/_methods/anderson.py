@@ -30,17 +30,16 @@ class Anderson(Node):
     count: Array
 
     @classmethod
-    def empty(cls, memory: int, like: Any) -> "Anderson":
-        changes = jax.tree.map(lambda leaf: trees.blank_rows(memory, leaf), like)
-        gram = jnp.zeros((memory, memory), jax.tree.leaves(like)[0].dtype)
-        zero = trees.zeros_like(like)
-        return cls(changes, changes, gram, gram[0], zero, zero, jnp.zeros((), jnp.int32))
+    def after(cls, memory: int, residual: Any, image: Any) -> "Anderson":
+        """The memory of one point. The residual may have fewer parts than the image."""
+        residuals, images = jax.tree.map(lambda v: trees.blank_rows(memory, v), (residual, image))
+        gram = jnp.zeros((memory, memory), jax.tree.leaves(image)[0].dtype)
+        return cls(residuals, images, gram, gram[0], residual, image, jnp.ones((), jnp.int32))
 
     @classmethod
-    def after(cls, memory: int, residual: Any, image: Any) -> "Anderson":
-        """The memory of one point."""
-        empty = cls.empty(memory, residual)
-        return empty._with(residual=residual, image=image, count=empty.count + 1)
+    def empty(cls, memory: int, like: Any) -> "Anderson":
+        zero = trees.zeros_like(like)
+        return cls.after(memory, zero, zero).cleared()
 
     def cleared(self, condition: Array | bool = True) -> "Anderson":
         return self._with(count=jnp.where(condition, 0, self.count))

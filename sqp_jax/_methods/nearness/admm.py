@@ -15,13 +15,14 @@ from jax.flatten_util import ravel_pytree
 
 from sqp_jax._base import trees
 from sqp_jax._base.control import when
-from sqp_jax._base.trees import Node, largest, norm, positive_or, ratio, single
+from sqp_jax._base.trees import Node, largest, norm, ratio, single
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import Findings, FixedPoint, verdict
-from sqp_jax._methods.nearness import conflicts, entries, penalty
+from sqp_jax._methods.nearness import conflicts, entries, penalty, safeguard
+from sqp_jax._methods.nearness.entries import Round
 from sqp_jax._methods.nearness.factored import Factored
-from sqp_jax._methods.nearness.model import RELAXATION, linear_model, run_model
+from sqp_jax._methods.nearness.model import LinearModel, run_model
 from sqp_jax._methods.nearness.penalty import Penalty
 from sqp_jax._methods.nearness.problem import NearnessProblem
 from sqp_jax._methods.nearness.rows import Rows
@@ -31,7 +32,7 @@ from sqp_jax._methods.nearness.stacked import Stacked
 MOST_ITERATIONS = 20_000
 _MOST_MODEL_STEPS = 30
 # The model shortens the step by the residual to this power, and at least by the factor below.
-_GOAL_POWER, _LOOSEST_GOAL = 0.4, 0.2
+_GOAL_POWER, _LOOSEST_GOAL = 0.5, 0.2
 _STALLED = 0.8  # a step that keeps this share of its length hints at a conflict
 _FIRST_PROOF = 5  # before this round, feasible problems often stall too
 _NEARLY = 3  # within this factor of `tol`, the estimated residual is replaced by the true one
@@ -62,23 +63,15 @@ def _states(problem: NearnessProblem, point: Point, beta: Array) -> tuple[Any, .
 
 
 def _point(problem: NearnessProblem, splits: Sequence[Any], x: Array, beta: Array) -> Point:
-    multipliers = [split.multiplier(problem, beta) for split in splits]
-    return Point((x, splits[0].slack(problem)), problem.joined(multipliers))
-
-
-def _steps(problem: NearnessProblem, splits: Sequence[Any], x: Array) -> tuple[Any, Array]:
-    steps, squares = zip(*(split.step(problem, x) for split in splits), strict=True)
-    return steps, jnp.sqrt(sum(squares))
+    return Point((x,), problem.joined([split.multiplier(problem, beta) for split in splits]))
 
 
 def init(problem: NearnessProblem, start: Point) -> State:
     zero, kinds = jnp.zeros((), problem._dtype), _kinds(problem)
-    beta = kinds[0].first_beta(problem, start.x[0]).astype(zero.dtype)
+    beta = zero + kinds[0].first_beta
     parts = _states(problem, start, beta)
     still = single(tuple(kind.no_move(part) for kind, part in zip(kinds, parts, strict=True)))
-    first = Penalty.first(
-        beta, jnp.zeros_like(problem.rhs if problem.factors is None else problem.rhs[:1])
-    )
+    first = Penalty.first(beta, jnp.zeros_like(parts[0].t if problem.factors else parts[0]))
     return State(parts, still, still, zero, first, Safeguard.first(zero), jnp.zeros((), jnp.int32))
 
 
@@ -86,22 +79,22 @@ def step(
     problem: NearnessProblem, state: State, tol: Array, remaining: Array
 ) -> tuple[State, Findings]:
     """Decompose once, judge the point, and propose the next."""
-    beta, guard, left = state.penalty.beta, state.safeguard, remaining - state.pending - 1
+    guard, left = state.safeguard, remaining - state.pending - 1
     splits = [
         kind.of(problem, kind.moved(problem, part, move, state.unit))
         for kind, part, move in zip(_kinds(problem), state.parts, state.move, strict=True)
     ]
-    x = entries.box_step(problem, splits, beta).x
-    steps, size = _steps(problem, splits, x)
+    found = Round.of(problem, splits, state.penalty.beta)
+    size = found.norms.step
     kept = guard.accepts(size)
     stalled = kept & (size > _STALLED * guard.size) & (state.penalty.rounds >= _FIRST_PROOF)
-    point, residual, infeasible, ray = _judge(problem, splits, x, beta, size, tol, stalled, left)
+    point, residual, infeasible, ray = _judge(problem, found, tol, stalled, left)
     # A solve that has ended needs no proposal, and its last iteration must be a true one.
     wanted = kept & ((residual > tol) | problem.always_exact) & ~infeasible & (left > 0)
     allowed = jnp.where(wanted, jnp.minimum(_MOST_MODEL_STEPS, left - 1), 0)
     successor = when(
         wanted,
-        lambda _: _propose(problem, splits, state, _goal(residual, tol), allowed),
+        lambda _: _propose(problem, found, state, _goal(residual, tol), allowed),
         state._with(
             move=state.plain, safeguard=guard.after_failure(), pending=jnp.zeros_like(state.pending)
         ),
@@ -109,7 +102,7 @@ def step(
     failure = verdict(kept & jnp.isnan(size), Status.NUMERICAL_FAILURE)
     return successor, Findings(
         point=point,
-        movement=largest(steps) * jnp.maximum(1, beta),
+        movement=largest(found.steps(problem)) * jnp.maximum(1, found.beta),
         iterations=state.pending + 1,
         residual=residual,
         verdict=verdict(infeasible, Status.INFEASIBLE, failure),
@@ -118,35 +111,29 @@ def step(
 
 
 def _judge(
-    problem: NearnessProblem,
-    splits: Sequence[Any],
-    x: Array,
-    beta: Array,
-    size: Array,
-    tol: Array,
-    stalled: Array,
-    left: Array,
+    problem: NearnessProblem, found: Round, tol: Array, stalled: Array, left: Array
 ) -> tuple[Point, Array, Array, Any]:
     """The point, its residual, whether the constraints are shown to conflict, and the proof.
 
     Until the solve may end, the point has only X, and the residual is an estimate.
     """
-    residual, zero = entries.estimate(problem, splits, x, beta, tol, size), problem._zeros()
-    infeasible, ray = when(
-        stalled & (residual > tol) & (left >= 0),
-        lambda _: conflicts.certify(problem, x, [s.ray(problem, x, size) for s in splits]),
-        (jnp.zeros((), bool), zero.multiplier),
-    )
+    splits, x, zero = found.splits, found.box.x, problem._zeros()
+    residual = entries.estimate(problem, found, tol)
+
+    def prove(_: Any) -> tuple[Array, Any]:
+        rays = [split.ray(problem, x, found.norms.step) for split in splits]
+        return conflicts.certify(problem, x, rays)
 
     def exactly(_: Any) -> tuple[Point, Array]:
-        point = _point(problem, splits, x, beta)
+        point = _point(problem, splits, x, found.beta)
         pairs = zip(splits, problem.parted(point.multiplier), strict=True)
         terms = [split.terms(problem, x, multiplier) for split, multiplier in pairs]
-        return point, entries.residual(problem, splits, terms, point, beta, tol)
+        return point, entries.residual(problem, splits, terms, point, found.beta, tol)
 
+    unproved = jnp.zeros((), bool), zero.multiplier
+    infeasible, ray = when(stalled & (residual > tol) & (left >= 0), prove, unproved)
     may_end = (residual <= _NEARLY * tol) | infeasible | (left == 0) | problem.always_exact
-    partial = zero._with(x=(x, zero.x[1])), residual
-    return *when(may_end & (left >= 0), exactly, partial), infeasible, ray
+    return *when(may_end & (left >= 0), exactly, (zero._with(x=(x,)), residual)), infeasible, ray
 
 
 def _goal(residual: Array, tol: Array) -> Array:
@@ -156,27 +143,25 @@ def _goal(residual: Array, tol: Array) -> Array:
 
 
 def _propose(
-    problem: NearnessProblem, splits: Sequence[Any], state: State, goal: Array, allowed: Array
+    problem: NearnessProblem, found: Round, state: State, goal: Array, allowed: Array
 ) -> State:
     """Review beta at a point that was kept, and run the model from there."""
-    guard, old = state.safeguard.after_success(), state.penalty.beta
-    reviewed = state.penalty.reviewed(splits[0].marks(old), guard.most_beta, splits[0].least_change)
-    splits = [split.rescaled(old / reviewed.beta) for split in splits]
-    box = entries.box_step(problem, splits, reviewed.beta)
-    steps, size = _steps(problem, splits, box.x)
-    unit = positive_or(size, 1)
-    first = single(jax.tree.map(lambda part: part * (1 / unit), steps))
-    change = linear_model(problem, splits, box, unit, guard.damping)
-    move, count = run_model(change, first, goal, allowed)
+    guard = state.safeguard.after_success()
+    reviewed = state.penalty.reviewed(problem, found, guard.most_beta)
+    splits = [split.rescaled(found.beta / reviewed.beta) for split in found.splits]
+    rescaled = found._with(splits=splits, beta=reviewed.beta)
+    model = LinearModel.at(problem, rescaled, guard.damping)
+    radius = safeguard.radius(found.norms, reviewed.beta)
+    move, count = run_model(model, goal, allowed, single(radius / model.unit))
+    plain, size = model.plain()
+    stride = model.unit * norm(move).astype(size.dtype)
     return State(
         parts=tuple(split.state() for split in splits),
         move=move,
-        plain=jax.tree.map(lambda part: RELAXATION * part, first),
-        unit=unit,
+        plain=plain,
+        unit=model.unit,
         penalty=reviewed,
-        safeguard=guard._with(
-            size=size, stride=unit * norm(move).astype(unit.dtype), modelled=count > 0
-        ),
+        safeguard=guard.proposing(size, stride, count > 0, reviewed.beta != found.beta),
         pending=count,
     )
 
@@ -193,7 +178,7 @@ def fixed_point(problem: NearnessProblem, point: Point) -> FixedPoint:
         cones = Stacked(t, -problem.cone._projected(problem.rhs - t), None)
         splits = [cones, *(Rows.of(problem, part) for part in rest)]
         x = entries.box_step(problem, splits, beta).x
-        image = trees.add_scaled(parts, 1, _steps(problem, splits, x)[0])
+        image = trees.add_scaled(parts, 1, tuple(split.step(problem, x) for split in splits))
         return ravel_pytree(image)[0], _point(problem, splits, x, beta)
 
     return u, advance

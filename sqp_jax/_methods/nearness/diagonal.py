@@ -84,7 +84,7 @@ def step(
     positive = projection.value(t - floor)
     split = Stacked(t[None], (t - floor - positive)[None], None)
     x = entries.box_step(problem, [split], beta).x
-    point = Point((x, split.slack(problem)), split.multiplier(problem, beta))
+    point = Point((x,), split.multiplier(problem, beta))
     reached, last = jnp.diagonal(positive), _last_level(problem)
     # A small error in a diagonal entry rescales its whole row, which may be far larger.
     rescaling = ratio(reached - last, jnp.maximum(reached, last))[:, None] * positive

@@ -1,26 +1,20 @@
 """The block X, on its box: its exact step, and how far it is from optimal."""
 
 from collections.abc import Sequence
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base.trees import Node, dot, largest, norm, ratio
 from sqp_jax._core.problem import Point
-from sqp_jax._methods.nearness.problem import NearnessProblem, Split, Terms
+from sqp_jax._methods.nearness.problem import BoxStep, Cones, NearnessProblem, Split, Terms
 
 _NEGLIGIBLE_WEIGHT = 1e-4  # relative to a typical one; below it an entry is held less tightly
 _ENTRY_SLACK = 10  # no single entry may be this many times worse than the whole
 _NEAR = 1e-3  # a distance below this share of |X| need not be accurate relative to itself
 # Roundings that a difference, and an inner product of such differences, are allowed.
 _DIFFERENCE_ULPS, _PRODUCT_ULPS = 20, 100
-
-
-class BoxStep(Node):
-    # X before and after clipping, and how far the first follows a change in the pull.
-    free: Array
-    x: Array
-    gain: Array
 
 
 def box_step(problem: NearnessProblem, splits: Sequence[Split], beta: Array) -> BoxStep:
@@ -33,12 +27,42 @@ def box_step(problem: NearnessProblem, splits: Sequence[Split], beta: Array) -> 
     return BoxStep(free, problem.box.domain.project(free), gain)
 
 
+class Norms(Node):
+    """The norms of the plain step, of a X, and of the cones' multiplier."""
+
+    step: Array
+    point: Array
+    multiplier: Array
+
+
+class Round(Node):
+    """What one decomposition shows: each kind of constraint, the cones first, and X's reply."""
+
+    splits: Sequence[Any]
+    beta: Array
+    box: BoxStep
+    norms: Norms
+
+    @classmethod
+    def of(cls, problem: NearnessProblem, splits: Sequence[Any], beta: Array) -> Self:
+        box = box_step(problem, splits, beta)
+        step = norm([split.step(problem, box.x) for split in splits])
+        norms = Norms(step, norm(problem.metric * box.x), beta * norm(splits[0].marks()[1]))
+        return cls(splits, beta, box, norms)
+
+    @property
+    def cones(self) -> Cones:
+        cones: Cones = self.splits[0]
+        return cones
+
+    def steps(self, problem: NearnessProblem) -> tuple[Any, ...]:
+        return tuple(split.step(problem, self.box.x) for split in self.splits)
+
+
 def _least_size(problem: NearnessProblem, tol: Array) -> Array:
-    """Only if the box holds 0 can X vanish. Then rounding in Q is the scale that remains."""
-    centre = problem.distance.centre
-    may_vanish = largest(problem.box.domain.project(jnp.zeros_like(centre))) == 0
-    least = jnp.minimum(_DIFFERENCE_ULPS * jnp.finfo(centre.dtype).eps / tol, 1) * norm(centre)
-    return jnp.where(may_vanish, least, 0)
+    """If X vanishes, rounding in Q is the scale that remains."""
+    rounding = _DIFFERENCE_ULPS * jnp.finfo(tol.dtype).eps
+    return jnp.minimum(rounding / tol, 1) * problem.least_scale
 
 
 def _gap(
@@ -57,19 +81,12 @@ def _gap(
     return ratio(jnp.asarray(sum(split.slackness(problem, x, beta) for split in splits)), value)
 
 
-def estimate(
-    problem: NearnessProblem,
-    splits: Sequence[Split],
-    x: Array,
-    beta: Array,
-    tol: Array,
-    size: Array,
-) -> Array:
-    """About the residual, from the `size` of the step, in far fewer passes over memory."""
-    a, multiplier = problem.metric, norm(splits[0].marks(beta)[1])  # type: ignore[attr-defined]
-    scale = jnp.maximum(norm(a * x), _least_size(problem, tol) * largest(a))
-    gap = _gap(problem, splits, x, beta, tol, multiplier)
-    return largest((ratio(jnp.maximum(1, beta) * size, scale), gap))
+def estimate(problem: NearnessProblem, found: Round, tol: Array) -> Array:
+    """About the residual, in far fewer passes over memory."""
+    norms, beta = found.norms, found.beta
+    scale = jnp.maximum(norms.point, _least_size(problem, tol) * largest(problem.metric))
+    gap = _gap(problem, found.splits, found.box.x, beta, tol, norms.multiplier)
+    return largest((ratio(jnp.maximum(1, beta) * norms.step, scale), gap))
 
 
 def residual(

@@ -1,15 +1,14 @@
 """Both cones with one decomposition. This form needs a well-conditioned ceiling - floor.
 
 With K(Y) = L Y L', the cones hold the matrices Z = origin + K(Y) whose Y has its eigenvalues in a
-range. Y's step is linearised, which is safe since |K| <= 1. With U the multiplier over beta:
+range. The projection on them is linearised, which is safe since |K| <= 1. As for a stack, t stands
+for Z - lambda / beta. A step is
 
-    Y~ = clip(Y - K'(U)),   X = the step in the box towards U + Z~ + K(Y~ - Y),
-    and the step is (Y~ - Y, Z~ + K(Y~ - Y) - a X).
+    Y = clip(T),   Z = origin + K(Y),   t+ = t + RELAXATION (a X - Z),   T+ = Y + K'(t+ - Z).
 
-Y is kept in the eigenbasis of the last decomposition, which is folded into L.
+Y and T are kept in the eigenbasis of the last decomposition, which is folded into L.
 """
 
-from collections.abc import Callable
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -17,21 +16,28 @@ from jax import Array
 
 from sqp_jax._base import spectral
 from sqp_jax._base.spectral import product
-from sqp_jax._base.trees import Node, dot, largest, norm, positive_or, single
-from sqp_jax._methods.nearness.problem import Factors, Model, NearnessProblem, Split, Terms
+from sqp_jax._base.trees import Node, dot, largest, positive_or, ratio, single
+from sqp_jax._methods.nearness.problem import (
+    RELAXATION,
+    BoxStep,
+    Cones,
+    Model,
+    Near,
+    NearnessProblem,
+    Shift,
+    Terms,
+)
 
-# One block pulls on X here, where a stack has two, so beta starts higher. It also grows with the
-# factor by which the start is larger than the cones allow, as the multiplier must, up to a limit.
-_FIRST_BETA, _MOST_EXCESS = 4.5, 2.5
+_LEAST_DIAGONAL = 0.01  # the preconditioner's floor, for entries that Z does not follow at all
 
 Pair = tuple[Array, Array]
 
 
 class State(Node):
-    # L times an orthogonal matrix; Y - K'(U) in that basis; and U.
+    # L times an orthogonal matrix; T in that basis; and t.
     factor: Array
     target: Array
-    dual: Array
+    t: Array
 
 
 def _spread(factor: Array, inner: Array) -> Array:
@@ -44,80 +50,67 @@ def _gather(factor: Array, outer: Array) -> Array:
     return product(factor.T, outer, factor)
 
 
-def _factors(problem: NearnessProblem) -> Factors:
-    assert problem.factors is not None
-    return problem.factors
-
-
-class Factored(Split):
+class Factored(Cones):
     factor: Array
-    dual: Array
-    # The eigenvalues of Y~, and by how much they were clipped.
+    t: Array
+    # The eigenvalues of Y, and by how much they were clipped.
     kept: Array
     excess: Array
-    # Z~, Y~ - Y, and K(Y~ - Y).
+    # Z, and the step in T if t stood still, which is how far Y lags behind the true projection.
     point: Array
-    advance: Array
-    image: Array
+    lag: Array
 
-    # Here the cost is flat near the best beta, and a change unsettles the iterates.
-    least_change: ClassVar[float] = 2.0
-
-    @classmethod
-    def first_beta(cls, problem: NearnessProblem, x: Array) -> Array:
-        f = _factors(problem)
-        room = positive_or((f.high - f.low) * len(x) ** 0.5, jnp.inf)
-        return _FIRST_BETA * jnp.clip(norm(problem.metric * x - f.origin) / room, 1, _MOST_EXCESS)
+    first_beta: ClassVar[float] = 4.0  # one block pulls on X here, where a stack has two
 
     @classmethod
     def start(cls, problem: NearnessProblem, x: Array, multiplier: Array, beta: Array) -> State:
-        f, dual = _factors(problem), (multiplier[0] - multiplier[1]) / beta
+        f, dual = problem.given_factors, (multiplier[0] - multiplier[1]) / beta
         inner = _gather(f.factor, problem.metric * x - f.origin) / jnp.outer(f.squares, f.squares)
-        return State(f.factor, inner - _gather(f.factor, dual), dual)
+        return State(f.factor, inner - _gather(f.factor, dual), problem.metric * x - dual)
 
     @classmethod
     def of(cls, problem: NearnessProblem, state: State) -> Self:
-        f, dtype = _factors(problem), problem._dtype
+        f = problem.given_factors
         values, vectors = spectral.decompose(state.target)
         factor, kept = product(state.factor, vectors), jnp.clip(values, f.low, f.high)
-        advance = -jnp.diag(values - kept) - _gather(factor, state.dual)
-        # This is a small difference already, so single precision suffices.
-        unit = positive_or(norm(advance), 1)
-        image = spectral.symmetrise(_spread(*single((factor, advance * (1 / unit)))))
-        point = f.origin + spectral.compose(kept, factor)
-        return cls(
-            factor, state.dual, kept, values - kept, point, advance, unit * image.astype(dtype)
-        )
+        point = f.origin + product(factor * kept[None], factor.T)
+        lag = _gather(factor, state.t - point) - jnp.diag(values - kept)
+        return cls(factor, state.t, kept, values - kept, point, lag)
 
     def pull(self, problem: NearnessProblem) -> Pair:
-        return problem.metric * (self.dual + self.point + self.image), problem.metric**2
+        return problem.metric * (2 * self.point - self.t), problem.metric**2
 
-    def step(self, problem: NearnessProblem, x: Array) -> tuple[Pair, Array]:
-        miss = self.point - problem.metric * x
-        lag = dot(self.advance, self.advance) - dot(self.image, self.image)
-        return (self.advance, miss + self.image), dot(miss, miss) + jnp.maximum(lag, 0)
+    def step(self, problem: NearnessProblem, x: Array) -> Pair:
+        return self.lag, problem.metric * x - self.point
 
     def terms(self, problem: NearnessProblem, x: Array, multiplier: Array) -> Terms:
         couple, a = problem.box.coupling, problem.metric
         # Each of the two cones is missed by this much.
         violation = jnp.broadcast_to(x - self.point / a, multiplier.shape)
-        size = largest((self.kept + self.excess, _factors(problem).origin))
+        size = largest((self.kept + self.excess, problem.given_factors.origin))
         return Terms(
             couple.adjoint(multiplier), violation, jnp.finfo(x.dtype).eps * size / largest(a)
         )
 
     def slackness(self, problem: NearnessProblem, x: Array, beta: Array) -> Array:
-        return beta * dot(self.dual + self.image, problem.metric * x - self.point)
+        return beta * dot(self.point - self.t, problem.metric * x - self.point)
 
     def multiplier(self, problem: NearnessProblem, beta: Array) -> Array:
         return self._by_cone(problem, self.factor, -beta * self.excess)
 
-    def slack(self, problem: NearnessProblem) -> Array:
-        result: Array = jnp.stack([self.point, -self.point]) - problem.rhs
-        return result
+    def marks(self) -> Pair:
+        return self.point, self.t - self.point
 
-    def marks(self, beta: Array) -> Pair:
-        return self.point[None], beta * (self.dual + self.image)[None]
+    def most_beta(self, problem: NearnessProblem, box: BoxStep) -> Array | float:
+        """Free entries converge best at beta = 1, and active bounds at a large beta.
+
+        The two are balanced for bounds in general position, whose condition number, by Marchenko
+        and Pastur, depends on the share of the cone's freedom that they take up.
+        """
+        if problem.rows is not None:
+            return jnp.inf
+        share = jnp.sqrt(ratio(jnp.mean(single(box.active)), jnp.mean(self._slopes())))
+        return positive_or((1 + share) / (1 - share), jnp.inf)
 
     def ray(self, problem: NearnessProblem, x: Array, unit: Array) -> Array:
         miss = (self.point - problem.metric * x) / unit
@@ -128,48 +121,80 @@ class Factored(Split):
     def _by_cone(problem: NearnessProblem, factor: Array, values: Array) -> Array:
         """The semidefinite matrices for the floor and the ceiling whose difference K' maps to
         the diagonal matrix of `values`."""
-        f = _factors(problem)
+        f = problem.given_factors
         inverse = product(f.factor / f.squares[None] ** 2, product(f.factor.T, factor))
         return spectral.compose(jnp.maximum(jnp.stack([values, -values]), 0), inverse[None])
 
     def rescaled(self, shrink: Array) -> Self:
-        names = ("dual", "excess", "advance", "image")
-        return self._with(**{name: shrink * getattr(self, name) for name in names})
+        t = self.t + (shrink - 1) * (self.t - self.point)
+        return self._with(t=t, excess=shrink * self.excess, lag=shrink * self.lag)
 
-    def model(self, problem: NearnessProblem, unit: Array) -> Model:
-        # Divided differences of the clipping. A run is a sum of two terms of one sign.
+    def _slopes(self) -> Array:
+        """Divided differences of the clipping. A run is a sum of two terms of one sign."""
         rise, cut = single([jnp.abs(v[:, None] - v[None, :]) for v in (self.kept, self.excess)])
-        run = rise + cut
-        inside = (self.excess == 0).astype(rise.dtype)
-        slopes = jnp.where(run > 0, rise / positive_or(run, 1), inside[:, None])
-        return _Linearised(*single((self.factor, slopes, problem.metric)))
+        run, inside = rise + cut, single(self.excess == 0)
+        return jnp.where(run > 0, rise / positive_or(run, 1), inside[:, None])
+
+    def model(self, problem: NearnessProblem, box: BoxStep, near: Near) -> Model:
+        factor, slopes, metric = single((self.factor, self._slopes(), problem.metric))
+        # Linear constraints converge no sooner for a preconditioner that leaves them out.
+        gains = _gains(factor, slopes, box, near) if problem.rows is None else 1.0
+        return _Linearised(near, factor, slopes, metric, gains)
+
+    def state(self) -> State:
+        return State(self.factor, jnp.diag(self.kept + self.excess), self.t)
 
     @classmethod
     def no_move(cls, state: State) -> Pair:
-        return jnp.zeros_like(state.target), jnp.zeros_like(state.dual)
-
-    def state(self) -> State:
-        return State(self.factor, jnp.diag(self.kept + self.excess), self.dual)
+        return jnp.zeros_like(state.target), jnp.zeros_like(state.t)
 
     @classmethod
     def moved(cls, problem: NearnessProblem, state: State, move: Pair, unit: Array) -> State:
-        inner, outer = move[0], spectral.symmetrise(move[1])
-        # The decomposition reads one triangle only, so the target need not be made symmetric.
-        shifts = (inner - _gather(single(state.factor), outer), outer)
-        target, dual = (unit * shift.astype(unit.dtype) for shift in shifts)
-        return State(state.factor, state.target + target, state.dual + dual)
+        # The decomposition reads one triangle only, so T need not be made symmetric.
+        moves = move[0], spectral.symmetrise(move[1])
+        target, t = (unit * part.astype(unit.dtype) for part in moves)
+        return State(state.factor, state.target + target, state.t + t)
+
+
+def _gains(factor: Array, slopes: Array, box: BoxStep, near: Near) -> Array:
+    """Jacobi's preconditioner for the active bounds, as factors on their steps.
+
+    Where most eigenvalues are clipped, Z hardly follows t, and such a step can be far longer.
+    """
+    # How far an entry of Z follows its own entry of t, and the active share of its row and column.
+    own, shares = _spread(factor**2, slopes), jnp.mean(single(box.active), axis=0)
+    share = (shares[:, None] + shares[None, :]) / 2
+    # The middle of the spectrum of a product of two random projections with these densities.
+    middle = own * (1 - share) + share * (1 - own)
+    return jnp.maximum(1 / (RELAXATION * (middle + near.damping + _LEAST_DIAGONAL)), 1)
 
 
 class _Linearised(Model):
+    """A move is in T and t, and the response in Y and Z. A step is in t alone, as T follows it."""
+
     factor: Array
     slopes: Array
     metric: Array
+    gains: Array | float
 
-    def respond(self, move: Pair) -> tuple[Array, Callable[[Array], Pair]]:
-        inner, outer = move
-        kept = self.slopes * (inner - _gather(self.factor, outer))
-        image = _spread(self.factor, 2 * kept - inner)
-        return self.metric * (outer + image), lambda shift: (
-            kept - inner,
-            image - self.metric * shift,
+    def respond(self, move: Pair) -> Pair:
+        kept = self.slopes * move[0]
+        return kept, _spread(self.factor, kept)
+
+    def pull(self, move: Pair, response: Pair) -> Array:
+        return self.metric * (2 * response[1] - move[1])
+
+    def step(self, move: Pair, response: Pair, shift: Shift) -> Array:
+        miss = self.near.step[1] - response[1]
+        free, lower, upper = (
+            miss + self.metric * v for v in (shift.free, shift.lower, shift.upper)
         )
+        return jnp.clip(free, self.gains * lower, self.gains * upper) - self.near.damping * move[1]
+
+    def successor(self, move: Pair, response: Pair, step: Array) -> Pair:
+        t = move[1] + RELAXATION * step
+        return self.near.step[0] + response[0] + _gather(self.factor, t - response[1]), t
+
+    def plain(self, shift: Shift) -> tuple[Pair, Pair]:
+        step, move = Model.plain(self._with(gains=1.0), shift)
+        return (self.near.step[0], step), move

@@ -3,40 +3,72 @@
 Moves are in units of the present step, so single precision suffices at any accuracy.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base import trees
 from sqp_jax._base.control import batch_maximum, while_loop
 from sqp_jax._base.devices import by_platform
-from sqp_jax._base.trees import Node, add_scaled, norm, select, single
+from sqp_jax._base.trees import Node, add_scaled, norm, positive_or, select, single, zeros_like
 from sqp_jax._methods.anderson import Anderson
-from sqp_jax._methods.nearness.entries import BoxStep
-from sqp_jax._methods.nearness.problem import NearnessProblem, Split
+from sqp_jax._methods.nearness.entries import Round, box_step
+from sqp_jax._methods.nearness.problem import Model, Near, NearnessProblem, Shift
 
-RELAXATION = 1.8
-_MEMORY = 4
+_MEMORY = 3  # a longer one saves few steps, and memory traffic is a large part of their cost
 
 
-def linear_model(
-    problem: NearnessProblem, splits: Sequence[Split], box: BoxStep, unit: Array, damping: Array
-) -> Callable[[Any], Any]:
-    """The change in the step when the state moves."""
-    ends = (box.free, *problem.box.domain._bounds(box.x))
-    offset, below, above = single([(end - box.x) * (1 / unit) for end in ends])
-    gain, damping = single((box.gain, damping))
-    models = [split.model(problem, unit) for split in splits]
+class LinearModel(Node):
+    """A model of each kind of constraint, tied together by X."""
 
-    def change(moves: Any) -> Any:
-        responses = [model.respond(move) for model, move in zip(models, moves, strict=True)]
-        shift = jnp.clip(offset + gain * sum(pull for pull, _ in responses), below, above)
-        return add_scaled(tuple(finish(shift) for _, finish in responses), -damping, moves)
+    kinds: tuple[Model, ...]
+    # X when nothing has moved, and how far it follows a change in the pull.
+    shift: Shift
+    gain: Array
 
-    return change
+    @classmethod
+    def at(cls, problem: NearnessProblem, found: Round, damping: Array) -> Self:
+        """The model around a round's X, which may have been found with another beta."""
+        box, x = box_step(problem, found.splits, found.beta), found.box.x
+        unit = positive_or(found.norms.step, 1)
+        ends = [end - x for end in (box.free, *problem.box.domain._bounds(x))]
+        ends, steps = single(jax.tree.map(lambda v: v * (1 / unit), (ends, found.steps(problem))))
+        kinds = tuple(
+            split.model(problem, found.box, Near(unit, step, single(damping)))
+            for split, step in zip(found.splits, steps, strict=True)
+        )
+        return cls(kinds, Shift(*ends), single(box.gain))
+
+    @property
+    def unit(self) -> Array:
+        return self.kinds[0].near.unit
+
+    def plain(self) -> tuple[Any, Array]:
+        """The move that the method would make without a model, and the length of its step."""
+        steps, moves = zip(*(kind.plain(self.shift) for kind in self.kinds), strict=True)
+        return moves, self.unit * norm(steps).astype(self.unit.dtype)
+
+    def at_rest(self) -> tuple[Any, Any]:
+        """`after` a move of zero, to which nothing responds."""
+        still = zeros_like(tuple(kind.near.step for kind in self.kinds))
+        return self._advance(still, still, self.shift)
+
+    def after(self, moves: Any) -> tuple[Any, Any]:
+        """The step after a move, and the move that it leads to."""
+        responses = [kind.respond(move) for kind, move in zip(self.kinds, moves, strict=True)]
+        parts = zip(self.kinds, moves, responses, strict=True)
+        pull = sum(kind.pull(move, response) for kind, move, response in parts)
+        shift = self.shift._with(free=self.shift.free + self.gain * pull)
+        return self._advance(moves, responses, shift)
+
+    def _advance(self, moves: Any, responses: Any, shift: Shift) -> tuple[Any, Any]:
+        steps, successors = [], []
+        for kind, move, response in zip(self.kinds, moves, responses, strict=True):
+            steps.append(kind.step(move, response, shift))
+            successors.append(kind.successor(move, response, steps[-1]))
+        return tuple(steps), tuple(successors)
 
 
 class _Run(Node):
@@ -46,34 +78,34 @@ class _Run(Node):
     unfinished: Array
 
 
-def run_model(
-    change: Callable[[Any], Any], first: Any, goal: Array, allowed: Array
-) -> tuple[Any, Array]:
-    """Iterate until the step, which starts as `first`, has shrunk by the factor `goal`.
+def run_model(model: LinearModel, goal: Array, allowed: Array, radius: Array) -> tuple[Any, Array]:
+    """Iterate until the step has shrunk by the factor `goal`, or the move has reached `radius`.
 
     Returns:
         The move, and the number of steps.
     """
-
+    first, move = model.at_rest()
     enough = single(goal) * norm(first)
+    start = _Run(move, Anderson.after(_MEMORY, first, move), jnp.zeros((), jnp.int32), allowed > 0)
 
     @jax.jit
     def advance(run: _Run) -> _Run:
-        step = add_scaled(first, 1, change(run.move))
-        image, size = add_scaled(run.move, RELAXATION, step), norm(step)
+        step, image = model.after(run.move)
+        size = norm(step)
         anderson, jump = run.anderson.extrapolate(step, image, size)
         steps = run.steps + run.unfinished.astype(jnp.int32)
         move = select(run.unfinished, add_scaled(image, 1, jump), run.move)
-        return _Run(move, anderson, steps, run.unfinished & (size > enough) & (steps < allowed))
+        return _Run(
+            move,
+            anderson,
+            steps,
+            run.unfinished & (size > enough) & (steps < allowed) & (norm(move) < radius),
+        )
 
     def until_finished(stride: Callable[[_Run], _Run]) -> Callable[[], tuple[Any, Array]]:
         def loop() -> tuple[Any, Array]:
-            # The first step, from a move of zero, needs no product.
-            move = jax.tree.map(lambda part: RELAXATION * part, first)
-            anderson = Anderson.after(_MEMORY, first, move)
-            run = _Run(move, anderson, jnp.zeros((), jnp.int32), allowed > 0)
             # With one condition for a whole batch, `vmap` need not copy the memory at each step.
-            run = while_loop(lambda run: batch_maximum(run.unfinished), stride, run)
+            run = while_loop(lambda run: batch_maximum(run.unfinished), stride, start)
             return run.move, run.steps
 
         return loop
@@ -83,4 +115,5 @@ def run_model(
         cpu=until_finished(advance), accelerator=until_finished(lambda run: advance(advance(run)))
     )
     # A model that overflowed proposes no move, which is then rejected like any poor proposal.
-    return select(jnp.isfinite(norm(move)), move, trees.zeros_like(move)), steps
+    share = positive_or(jnp.minimum(radius / norm(move), 1), 0)
+    return jax.tree.map(lambda part: jnp.where(share > 0, share * part, 0), move), steps

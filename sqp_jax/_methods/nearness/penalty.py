@@ -6,13 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base.trees import Node, norm, ratio, select
+from sqp_jax._methods.nearness.entries import Round
+from sqp_jax._methods.nearness.problem import NearnessProblem
 
 LEAST, MOST = 0.03, 16.0
 # With p = |lambda| / |X|, the best values on the benchmarks lie below this times sqrt(1 + p).
-_HIGH = 2.5
+_HIGH = 2.0
 _LARGEST_CHANGE = 4
 _LAST_ROUND = 1000  # beta is fixed from here on, which the proof of convergence needs
 _REVIEW_SHARE = 5  # the wait for a review is the rounds so far over this
+# Bounds in general position are met within this many rounds. Later ones ignore `Cones.most_beta`.
+_GENERIC_ROUNDS = 10
 
 
 class Penalty(Node):
@@ -27,23 +31,24 @@ class Penalty(Node):
         count = jnp.zeros((), jnp.int32)
         return cls(beta, (like, like), count, count)
 
-    def reviewed(self, marks: tuple[Array, Array], most: Array, least_change: float) -> Self:
+    def reviewed(self, problem: NearnessProblem, found: Round, most: Array) -> Self:
         """Move towards the ratio of how far the multiplier and the point have moved.
 
         That ratio feeds on beta itself when the iterates drift, so it is used within limits.
         """
-        (point, multiplier), rounds = marks, self.rounds + 1
+        point, scaled = found.cones.marks()
+        multiplier, rounds = self.beta * scaled, self.rounds + 1
         due = (rounds >= self.next_review) & (rounds < _LAST_ROUND)
         spread = jnp.nan_to_num(norm(multiplier - self.marks[1]) / norm(point - self.marks[0]))
         aim = jnp.sqrt(self.beta * spread)
         aim = jnp.clip(aim, self.beta / _LARGEST_CHANGE, _LARGEST_CHANGE * self.beta)
-        p = ratio(norm(multiplier), norm(point[0]))
-        aim = jnp.clip(aim, LEAST, _HIGH * jnp.sqrt(1 + p))
-        aim = jnp.minimum(aim, most)
-        worth_it = jnp.maximum(aim / self.beta, self.beta / aim) > least_change
+        p = ratio(found.norms.multiplier, found.norms.point)
+        aim = jnp.minimum(jnp.clip(aim, LEAST, _HIGH * jnp.sqrt(1 + p)), most)
+        generic = jnp.asarray(found.cones.most_beta(problem, found.box), aim.dtype)
+        aim = jnp.where(rounds <= _GENERIC_ROUNDS, jnp.minimum(aim, generic), aim)
         return self._with(
-            beta=jnp.where(due & (rounds > 1) & worth_it, aim, self.beta),
-            marks=select(due, marks, self.marks),
+            beta=jnp.where(due & (rounds > 1), aim, self.beta),
+            marks=select(due, (point, multiplier), self.marks),
             next_review=jnp.where(due, rounds + 1 + rounds // _REVIEW_SHARE, self.next_review),
             rounds=rounds,
         )

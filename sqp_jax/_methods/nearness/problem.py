@@ -4,18 +4,19 @@ The problem is to minimise <h (X - Q), X - Q> / 2 over a box, with S = a X - b i
 where h / a^2 is typically 1. It may have linear constraints too.
 """
 
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base.trees import Node, static, zeros_like
+from sqp_jax._base.trees import Node, add_scaled, static, zeros_like
 from sqp_jax._core.couplings import Coupling
 from sqp_jax._core.operators import Distance
 from sqp_jax._core.problem import Block, Point, Problem
 from sqp_jax._sets.box import Box
 from sqp_jax._sets.psd import PSDCone
+
+RELAXATION = 1.8  # any factor below 2 converges, and this one did best
 
 
 class Factors(Node):
@@ -41,13 +42,19 @@ class LinearRows(Node):
 
 
 class NearnessProblem(Problem):
-    """The blocks are X and S. With `rows`, a multiplier is a pair: the cones', and the rows'."""
+    """Its one block is X, and a X - rhs lies in `cone`.
 
+    With `rows`, a multiplier is a pair: the cones', and the rows'.
+    """
+
+    cone: PSDCone = PSDCone()
     # If these are given, one decomposition serves both cones.
     factors: Factors | None = None
     rows: LinearRows | None = None
     # If the bounds make some variables small: the factors that bring each to the scale of the rest.
     scales: Array | None = None
+    # |Q| if the box holds 0, since X may then vanish and leave no other scale. Otherwise 0.
+    least_scale: Array | float = 0.0
     # Whether every round must find its multipliers, as a solve may end on something else than them.
     always_exact: bool = static(default=False)
 
@@ -63,9 +70,14 @@ class NearnessProblem(Problem):
         return block
 
     @property
-    def cone(self) -> PSDCone:
-        cone: PSDCone = self.blocks[1].domain
-        return cone
+    def given_factors(self) -> Factors:
+        assert self.factors is not None
+        return self.factors
+
+    @property
+    def given_rows(self) -> LinearRows:
+        assert self.rows is not None
+        return self.rows
 
     @property
     def metric(self) -> Array:
@@ -96,12 +108,63 @@ class Terms(Node):
     rounding: Array
 
 
-class Model(Node):
-    """A constraint near a point, in single precision, with moves in units of the present step."""
+class BoxStep(Node):
+    # X before and after clipping, and how far the first follows a change in the pull.
+    free: Array
+    x: Array
+    gain: Array
 
-    def respond(self, move: Any) -> tuple[Array, Callable[[Array], Any]]:
-        """When the state moves: the change in `pull`, and that in the step given the one in X."""
+    @property
+    def active(self) -> Array:
+        return self.free != self.x
+
+
+class Near(Node):
+    """What every model starts from. Its moves are in multiples of `unit`, in single precision."""
+
+    unit: Array
+    # The plain step if neither the state nor X moves, and the weight of a proximal term.
+    step: Any
+    damping: Array
+
+
+class Shift(Node):
+    """How far X has moved in a model before it is clipped, and how far it may."""
+
+    free: Array
+    lower: Array
+    upper: Array
+
+    @property
+    def x(self) -> Array:
+        return jnp.clip(self.free, self.lower, self.upper)
+
+
+class Model(Node):
+    """A constraint near its present state."""
+
+    near: Near
+
+    def respond(self, move: Any) -> Any:
+        """How the point in the constraint follows a move of the state. It has the move's form."""
         raise NotImplementedError
+
+    def pull(self, move: Any, response: Any) -> Array:
+        """The change in `Split.pull`."""
+        raise NotImplementedError
+
+    def step(self, move: Any, response: Any, shift: Shift) -> Any:
+        raise NotImplementedError
+
+    def successor(self, move: Any, response: Any, step: Any) -> Any:
+        """The move that a step leads to."""
+        return add_scaled(move, RELAXATION, step)
+
+    def plain(self, shift: Shift) -> tuple[Any, Any]:
+        """The method's own step at this state, in the form of `Split.step`, and its move."""
+        still = zeros_like(self.near.step)
+        step = self.step(still, still, shift)
+        return step, self.successor(still, still, step)
 
 
 class Split(Node):
@@ -124,8 +187,8 @@ class Split(Node):
         """p and s, such that the constraint adds beta (s X - p) to the gradient in X."""
         raise NotImplementedError
 
-    def step(self, problem: NearnessProblem, x: Array) -> tuple[Any, Array]:
-        """The plain step, and its squared length in the norm in which steps never lengthen."""
+    def step(self, problem: NearnessProblem, x: Array) -> Any:
+        """The plain step, before it is relaxed."""
         raise NotImplementedError
 
     def terms(self, problem: NearnessProblem, x: Array, multiplier: Array) -> Terms:
@@ -142,7 +205,7 @@ class Split(Node):
         """The same point and multiplier, for a penalty of beta / `shrink`."""
         raise NotImplementedError
 
-    def model(self, problem: NearnessProblem, unit: Array) -> Model:
+    def model(self, problem: NearnessProblem, box: BoxStep, near: Near) -> Model:
         raise NotImplementedError
 
     def ray(self, problem: NearnessProblem, x: Array, unit: Array) -> Array:
@@ -160,3 +223,16 @@ class Split(Node):
     def moved(cls, problem: NearnessProblem, state: Any, move: Any, unit: Array) -> Any:
         """The state after `unit` times a move, which has the form of a step in single precision."""
         raise NotImplementedError
+
+
+class Cones(Split):
+    """The semidefinite bounds. Every problem has them, and beta is chosen to suit them."""
+
+    first_beta: ClassVar[float]
+
+    def marks(self) -> tuple[Array, Array]:
+        """The point in the cones and -lambda / beta, as the penalty rule follows them."""
+        raise NotImplementedError
+
+    def most_beta(self, problem: NearnessProblem, box: BoxStep) -> Array | float:
+        return jnp.inf

@@ -4,25 +4,27 @@ Their term |A X - target|^2 would couple the entries of X. So it is replaced by 
 earlier X, plus a multiple of |a (X - earlier)|^2 that outweighs its curvature.
 """
 
-from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base.trees import dot, single
+from sqp_jax._base.trees import add_scaled, dot, single
 from sqp_jax._core.couplings import Coupling
-from sqp_jax._methods.nearness.problem import LinearRows, Model, NearnessProblem, Split, Terms
+from sqp_jax._methods.nearness.problem import (
+    BoxStep,
+    Model,
+    Near,
+    NearnessProblem,
+    Shift,
+    Split,
+    Terms,
+)
 
 # The rows are scaled so that |A X| <= SHARE |a X|. A larger share slows all other constraints.
 SHARE = 0.85
 
 Pair = tuple[Array, Array]
-
-
-def _rows(problem: NearnessProblem) -> LinearRows:
-    assert problem.rows is not None
-    return problem.rows
 
 
 class Rows(Split):
@@ -33,45 +35,47 @@ class Rows(Split):
 
     @classmethod
     def start(cls, problem: NearnessProblem, x: Array, multiplier: Array, beta: Array) -> Pair:
-        return SHARE * problem.metric * x, _rows(problem).coupling.apply(x) - multiplier / beta
+        return SHARE * problem.metric * x, problem.given_rows.coupling.apply(x) - multiplier / beta
 
     @classmethod
     def of(cls, problem: NearnessProblem, state: Pair) -> Self:
-        return cls(*state, _rows(problem).limits.project(state[1]))
+        return cls(*state, problem.given_rows.limits.project(state[1]))
 
     def pull(self, problem: NearnessProblem) -> Pair:
         weight, target = SHARE * problem.metric, 2 * self.level - self.t
-        return _pull(_rows(problem).coupling, weight, self.earlier, target), weight**2
+        return _pull(problem.given_rows.coupling, weight, self.earlier, target), weight**2
 
-    def step(self, problem: NearnessProblem, x: Array) -> tuple[Pair, Array]:
-        couple, weight = _rows(problem).coupling, SHARE * problem.metric
-        move, miss = weight * x - self.earlier, couple.apply(x) - self.level
-        seen = couple.apply(move / weight)
-        return (move, miss), dot(miss, miss) + jnp.maximum(dot(move, move) - dot(seen, seen), 0)
+    def step(self, problem: NearnessProblem, x: Array) -> Pair:
+        miss = problem.given_rows.coupling.apply(x) - self.level
+        return SHARE * problem.metric * x - self.earlier, miss
 
     def terms(self, problem: NearnessProblem, x: Array, multiplier: Array) -> Terms:
-        rows = _rows(problem)
+        rows = problem.given_rows
         violation = (rows.coupling.apply(x) - self.level) / rows.norms
         return Terms(rows.coupling.adjoint(multiplier), violation, jnp.zeros((), x.dtype))
 
     def slackness(self, problem: NearnessProblem, x: Array, beta: Array) -> Array:
-        return dot(self.multiplier(problem, beta), _rows(problem).coupling.apply(x) - self.level)
+        return dot(
+            self.multiplier(problem, beta), problem.given_rows.coupling.apply(x) - self.level
+        )
 
     def multiplier(self, problem: NearnessProblem, beta: Array) -> Array:
         return beta * (self.level - self.t)
 
     def ray(self, problem: NearnessProblem, x: Array, unit: Array) -> Array:
-        rows = _rows(problem)
+        rows = problem.given_rows
         growth = (self.level - rows.coupling.apply(x)) / unit
         return growth + rows.limits._support(-growth)[1]
 
     def rescaled(self, shrink: Array) -> Self:
         return self._with(t=self.level + shrink * (self.t - self.level))
 
-    def model(self, problem: NearnessProblem, unit: Array) -> Model:
-        rows = _rows(problem)
-        offsets = [(v - self.level) / unit for v in (self.t, *rows.limits._bounds(self.t))]
-        return _Shifted(rows.coupling.in_single(), *single((SHARE * problem.metric, *offsets)))
+    def model(self, problem: NearnessProblem, box: BoxStep, near: Near) -> Model:
+        rows = problem.given_rows
+        offsets = [(v - self.level) / near.unit for v in (self.t, *rows.limits._bounds(self.t))]
+        return _Shifted(
+            near, rows.coupling.in_single(), *single((SHARE * problem.metric, *offsets))
+        )
 
     def state(self) -> Pair:
         return self.earlier, self.t
@@ -98,8 +102,13 @@ class _Shifted(Model):
     below: Array
     above: Array
 
-    def respond(self, move: Pair) -> tuple[Array, Callable[[Array], Pair]]:
-        earlier, t = move
-        level = jnp.clip(self.offset + t, self.below, self.above)
-        pull = _pull(self.couple, self.weight, earlier, 2 * level - t)
-        return pull, lambda shift: (self.weight * shift - earlier, self.couple.apply(shift) - level)
+    def respond(self, move: Pair) -> Pair:
+        return move[0], jnp.clip(self.offset + move[1], self.below, self.above)
+
+    def pull(self, move: Pair, response: Pair) -> Array:
+        return _pull(self.couple, self.weight, move[0], 2 * response[1] - move[1])
+
+    def step(self, move: Pair, response: Pair, shift: Shift) -> Pair:
+        change = self.weight * shift.x - response[0], self.couple.apply(shift.x) - response[1]
+        result: Pair = add_scaled(add_scaled(self.near.step, 1, change), -self.near.damping, move)
+        return result

@@ -13,23 +13,24 @@ from jax import Array
 from sqp_jax._base.spectral import PositivePart
 from sqp_jax._base.trees import dot, largest, single
 from sqp_jax._core.couplings import Entrywise
-from sqp_jax._methods.nearness.problem import Model, NearnessProblem, Split, Terms
+from sqp_jax._methods.nearness.problem import (
+    BoxStep,
+    Cones,
+    Model,
+    Near,
+    NearnessProblem,
+    Shift,
+    Terms,
+)
 
-_FIRST_BETA = 2.5  # too small a beta costs far less than too large a one
 
-
-class Stacked(Split):
+class Stacked(Cones):
     t: Array
     # The negative part of t - b, which is -lambda / beta, and the decomposition of b - t.
     negative: Array
     excess: PositivePart | None
 
-    # The least factor by which a change of beta is worth making.
-    least_change: ClassVar[float] = 1.0
-
-    @classmethod
-    def first_beta(cls, problem: NearnessProblem, x: Array) -> Array:
-        return jnp.asarray(_FIRST_BETA, x.dtype)
+    first_beta: ClassVar[float] = 2.5  # too small a beta costs far less than too large a one
 
     @classmethod
     def start(cls, problem: NearnessProblem, x: Array, multiplier: Array, beta: Array) -> Array:
@@ -45,9 +46,9 @@ class Stacked(Split):
         couple = problem.box.coupling
         return couple.adjoint(self.t - 2 * self.negative), len(self.t) * problem.metric**2
 
-    def step(self, problem: NearnessProblem, x: Array) -> tuple[Array, Array]:
-        violation = problem.box.coupling.apply(x) - self.t + self.negative
-        return violation, dot(violation, violation)
+    def step(self, problem: NearnessProblem, x: Array) -> Array:
+        violation: Array = problem.box.coupling.apply(x) - self.t + self.negative
+        return violation
 
     def terms(
         self, problem: NearnessProblem, x: Array, multiplier: Array, values: Array | None = None
@@ -56,7 +57,7 @@ class Stacked(Split):
         if values is None:
             assert self.excess is not None
             values = self.excess.values
-        couple, (violation, _) = problem.box.coupling, self.step(problem, x)
+        couple, violation = problem.box.coupling, self.step(problem, x)
         # An eigenvalue is known to eps times the largest, which matters if it may be in excess.
         rounding = jnp.finfo(x.dtype).eps * jnp.maximum(-values[:, 0], values[:, -1])
         rounding = jnp.max(jnp.where(values[:, -1] > -10 * rounding, rounding, 0))
@@ -65,22 +66,16 @@ class Stacked(Split):
         )
 
     def slackness(self, problem: NearnessProblem, x: Array, beta: Array) -> Array:
-        return -beta * dot(self.negative, self.step(problem, x)[0])
+        return -beta * dot(self.negative, self.step(problem, x))
 
     def multiplier(self, problem: NearnessProblem, beta: Array) -> Array:
         return -beta * self.negative
 
-    def slack(self, problem: NearnessProblem) -> Array:
-        """S."""
-        result: Array = self.t - self.negative - problem.rhs
-        return result
-
-    def marks(self, beta: Array) -> tuple[Array, Array]:
-        """The point in the cones, S + b, and the multiplier, as the penalty rule follows them."""
-        return self.t - self.negative, beta * self.negative
+    def marks(self) -> tuple[Array, Array]:
+        return self.t - self.negative, self.negative
 
     def ray(self, problem: NearnessProblem, x: Array, unit: Array) -> Array:
-        return problem.cone.project(-self.step(problem, x)[0] / unit)
+        return problem.cone.project(-self.step(problem, x) / unit)
 
     def rescaled(self, shrink: Array) -> Self:
         assert self.excess is not None
@@ -89,9 +84,9 @@ class Stacked(Split):
             t=t, negative=shrink * self.negative, excess=self.excess.stretched(shrink)
         )
 
-    def model(self, problem: NearnessProblem, unit: Array) -> Model:
+    def model(self, problem: NearnessProblem, box: BoxStep, near: Near) -> Model:
         assert self.excess is not None
-        return _Linearised(single(problem.box.coupling), self.excess.derivative(jnp.float32))
+        return _Linearised(near, single(problem.box.coupling), self.excess.derivative(jnp.float32))
 
     def state(self) -> Array:
         return self.t
@@ -105,7 +100,14 @@ class _Linearised(Model):
     couple: Entrywise
     derivative: Callable[[Array], Array]
 
-    def respond(self, move: Array) -> tuple[Array, Callable[[Array], Array]]:
-        negative = self.derivative(move)
-        pull = self.couple.adjoint(move - 2 * negative)
-        return pull, lambda shift: self.couple.apply(shift) + negative - move
+    def respond(self, move: Array) -> Array:
+        """The change in the negative part."""
+        return self.derivative(move)
+
+    def pull(self, move: Array, response: Array) -> Array:
+        return self.couple.adjoint(move - 2 * response)
+
+    def step(self, move: Array, response: Array, shift: Shift) -> Array:
+        change = self.couple.apply(shift.x) + response - (1 + self.near.damping) * move
+        result: Array = self.near.step + change
+        return result

@@ -1,6 +1,6 @@
 """Whether one decomposition can serve a floor and a ceiling, and the factors that let it."""
 
-import functools
+import contextlib
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 from sqp_jax._base.checks import is_traced
 from sqp_jax._base.spectral import decompose, symmetrise
 from sqp_jax._base.trees import dot, largest, ratio
+from sqp_jax._engine.compiling import compiled, is_tracing
 from sqp_jax._engine.solve import cast
 from sqp_jax._methods.nearness.problem import Factors
 from sqp_jax._models.matrices.arguments import Data
@@ -32,11 +33,13 @@ def find_factors(data: Data, dtype: Any) -> tuple[Factors | None, Array | bool]:
     if data.weights is None and np.ndim(data.floor) == np.ndim(data.ceiling) == 0:
         identity = np.eye(n, dtype=dtype)
         return Factors(np.zeros((1, 1), dtype), identity, np.ones(n, dtype), *bounds[:2]), True
+    row = np.zeros(n, dtype)
     if is_traced(bounds):
-        factors, suits, origin = _factorise(*jax.lax.stop_gradient(bounds), n, dtype)
+        factors, suits, origin = _factorise(*jax.lax.stop_gradient(bounds), row, dtype=dtype)
     else:
-        with jax.ensure_compile_time_eval():
-            factors, suits, origin = _factorise(*bounds, n, dtype)
+        # This context compiles each operation by itself, so it is used only where it must be.
+        with jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext():
+            factors, suits, origin = _factorise(*bounds, row, dtype=dtype)
         if not suits:
             return None, False
         if not is_traced(data.target):
@@ -46,12 +49,13 @@ def find_factors(data: Data, dtype: Any) -> tuple[Factors | None, Array | bool]:
     return factors, suits & (origin <= _FARTHEST_ORIGIN * largest(jnp.asarray(data.target, dtype)))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@compiled
 def _factorise(
-    floor: Any, ceiling: Any, weights: Any, n: int, dtype: Any
+    floor: Any, ceiling: Any, weights: Any, row: Array, dtype: Any
 ) -> tuple[Factors, Array, Array]:
+    """The factors, whether they suit, and the size of their origin. `row` gives only the order."""
     floor, ceiling, weights = cast((floor, ceiling, weights), dtype, jnp.generic)
-    metric, identity = weighting(weights, dtype).metric, jnp.eye(n, dtype=dtype)
+    metric, identity = weighting(weights, dtype).metric, jnp.eye(len(row), dtype=dtype)
     floor, ceiling = (
         metric * (symmetrise(b) if b.ndim else b * identity) for b in (floor, ceiling)
     )

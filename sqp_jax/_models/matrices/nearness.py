@@ -9,10 +9,10 @@ from jax import Array
 
 from sqp_jax._base.checks import is_traced
 from sqp_jax._base.spectral import like, symmetrise
-from sqp_jax._base.trees import Node, largest, normalised, select
+from sqp_jax._base.trees import Node, largest, norm, normalised, select
 from sqp_jax._core.couplings import Entrywise
 from sqp_jax._core.operators import Distance
-from sqp_jax._core.problem import Block, Point, slack_block
+from sqp_jax._core.problem import Block, Point
 from sqp_jax._core.solution import Solution
 from sqp_jax._engine.compiling import compiled
 from sqp_jax._engine.gradients import with_derivative
@@ -23,9 +23,9 @@ from sqp_jax._methods.nearness.problem import Factors, NearnessProblem
 from sqp_jax._models.matrices.arguments import Data
 from sqp_jax._models.matrices.factoring import find_factors
 from sqp_jax._models.matrices.fixed_blocks import Turn, turn_blocks
-from sqp_jax._models.matrices.flattening import search_flattened
 from sqp_jax._models.matrices.linear import pose_rows
 from sqp_jax._models.matrices.scales import as_matrix, power_of_two, weighting
+from sqp_jax._models.matrices.slacks import search_with_slacks
 from sqp_jax._sets.box import FixedDiagonal, interval
 from sqp_jax._sets.hermitian import PackedCone
 from sqp_jax._sets.psd import PSDCone
@@ -122,11 +122,11 @@ def _pose(data: Data, dtype: Any) -> tuple[NearnessProblem, _Frame]:
     rhs = scale * jnp.stack([as_matrix(bound / unit, n) for _, bound in cones])
     box = FixedDiagonal(1 / unit, n) if data.plain else interval(lower / unit, upper / unit)
     distance, couple = Distance(weights.h, target / unit), Entrywise(scale, stacked=True)
-    blocks = [Block(distance, couple, box, (n, n)), slack_block(cone, rhs)]
-    problem, forces = (
-        NearnessProblem(blocks, rhs, scales=scales),
-        [unit * weights.typical * metric[None]],
-    )
+    may_vanish = largest(box.project(jnp.zeros_like(target))) == 0
+    least = jnp.where(may_vanish, norm(jax.lax.stop_gradient(distance.centre)), 0)
+    block = Block(distance, couple, box, (n, n))
+    problem = NearnessProblem(block, rhs, cone, scales=scales, least_scale=least)
+    forces = [unit * weights.typical * metric[None]]
     if data.constraints:
         rows, row_scale = pose_rows(data.constraints, cone, metric, n, unit)
         # As in `solve_qp`, the user's multiplier is positive at an upper bound.
@@ -152,7 +152,7 @@ def _start(data: Data, problem: NearnessProblem, frame: _Frame, start: Point | N
         multiplier = problem.joined(
             [jnp.where(force == 0, 0, part / force) for part, force in pairs]
         )
-    return Point((x, box.coupling.apply(x) - problem.rhs), multiplier)
+    return Point((x,), multiplier)
 
 
 def _multipliers(data: Data, frame: _Frame, parts: tuple[Array, ...]) -> Any:
@@ -174,8 +174,8 @@ def _search(
     suits: Array | None,
 ) -> Solution:
     """Solve in the form that suits. If that is known only now, the other form makes no step."""
-    if problem.rows is not None and not is_fastest(options.method):
-        return search_flattened(problem, init, options, valid)
+    if not is_fastest(options.method):
+        return search_with_slacks(problem, init, options, valid)
     if suits is None:
         return search(problem._with(factors=factors), init, options, valid)
     factored = search(problem._with(factors=factors), init, options, valid & suits)
