@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import time
 from pathlib import Path
 
 # These force an old BLAS kernel, which would be unfair to the NumPy peers.
@@ -93,7 +94,9 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "output")
     arguments, results = parser.parse_args(), {}
     for name in arguments.only:
+        start = time.perf_counter()
         results[name] = suites[name](arguments.quick)
+        print(f"{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
         print(f"## {name}\n\n{output.markdown(results[name])}\n", flush=True)
         output.save(arguments.output, "results", results)
     # The targets are set for the full sizes.

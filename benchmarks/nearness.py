@@ -116,7 +116,8 @@ from benchmarks.problems import nearest, paper_instance
 from benchmarks.nearness import duality_gap
 from benchmarks.timing import clock, eigh_seconds
 instance = paper_instance(int(sys.argv[1]))
-ours = clock(lambda: nearest(instance), 5, 10)
+once = len(instance.Q) > 2000  # compiling is then a hundredth of the time
+ours = clock(lambda: nearest(instance), 1 if once else 5, 10, compiled=once)
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 peak *= 1 if sys.platform == "darwin" else 1024
 peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", peak)
@@ -128,7 +129,7 @@ print(ours.seconds, ours.first, ours.result.iterations, unit, peak, gap)
 def scaling(quick: bool) -> list[dict]:
     """(6.1) on the hardest range, each size in a new process."""
     rows = []
-    for n in (100, 200) if quick else (100, 400, 800, 1600):
+    for n in (100, 200) if quick else (100, 400, 800, 1600, 5000):
         out = subprocess.run(
             [sys.executable, "-c", _FRESH, str(n)], capture_output=True, check=True
         )
@@ -139,8 +140,8 @@ def scaling(quick: bool) -> list[dict]:
                 "seconds": seconds,
                 "eigh": Target(seconds / unit, 55) if n == 1600 else seconds / unit,
                 "iterations": int(iterations),
-                "compile s": first,
-                "peak GB": peak / 1e9,
+                "compile s": first or "not measured",
+                "peak GB": Target(peak / 1e9, 12) if n == 5000 else peak / 1e9,
                 "gap": gap,
             }
         )

@@ -33,6 +33,7 @@ MOST_ITERATIONS = 20_000
 _MOST_MODEL_STEPS = 30
 # The model shortens the step by the residual to this power, and at least by the factor below.
 _GOAL_POWER, _LOOSEST_GOAL = 0.5, 0.2
+_MODEL_ERROR = 0.2  # the model's relative error is about this times the residual
 _STALLED = 0.8  # a step that keeps this share of its length hints at a conflict
 _FIRST_PROOF = 5  # before this round, feasible problems often stall too
 _NEARLY = 3  # within this factor of `tol`, the estimated residual is replaced by the true one
@@ -137,9 +138,9 @@ def _judge(
 
 
 def _goal(residual: Array, tol: Array) -> Array:
-    """The model's relative error is about the residual, so it is asked to finish only if it can."""
+    """The model is asked to finish only if it is true enough to."""
     finish, usual = tol / residual / 2, jnp.minimum(_LOOSEST_GOAL, residual**_GOAL_POWER)
-    return jnp.where(finish > residual, jnp.minimum(finish, 0.5), usual)
+    return jnp.where(finish > _MODEL_ERROR * residual, jnp.minimum(finish, 0.5), usual)
 
 
 def _propose(
