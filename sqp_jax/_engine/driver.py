@@ -18,7 +18,7 @@ from sqp_jax._engine.options import Options
 from sqp_jax._engine.stopping import Judge, Memory
 from sqp_jax._methods.base import RUNNING, Findings, Method, verdict
 from sqp_jax._methods.default import is_fastest
-from sqp_jax._methods.optimality import find_units
+from sqp_jax._methods.units import find_units
 
 
 class _Loop(Node):

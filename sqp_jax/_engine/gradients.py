@@ -23,6 +23,8 @@ from sqp_jax._methods.default import fixed_point
 _BASIS_ENTRIES, _SHORTEST_CYCLE = 2**18, 10
 # The solve gives up when a round of this many steps leaves more than `_STALLED` of the residual.
 _ROUND_STEPS, _MOST_ROUNDS, _STALLED = 300, 300, 0.97
+# By bits of precision: the relative residual that is sought, and the most that is accepted.
+_GOALS = {64: (1e-7, 2e-6), 32: (1e-5, 1e-3)}
 
 
 def with_derivative(problem: Problem, solution: Solution) -> Solution:
@@ -83,7 +85,7 @@ def _solve_linear(matvec: Linear, rhs: Array) -> Array:
     I - dT/du may be singular. But T is nonexpansive, so its null space lies apart from its range,
     and GMRES solves the system whenever it has a solution.
     """
-    wanted, accepted = (1e-7, 2e-6) if rhs.dtype == jnp.float64 else (1e-5, 1e-3)
+    wanted, accepted = _GOALS[jnp.finfo(rhs.dtype).bits]
     top = positive_or(largest(rhs), 1)
     scale = top * positive_or(norm(rhs / top), 1)
     rhs = rhs / scale

@@ -11,7 +11,13 @@ from sqp_jax._base.trees import largest, normalised, positive_or
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import verdict
-from sqp_jax._methods.optimality import Units
+from sqp_jax._methods.units import Units
+
+_ULPS = 100  # the roundings that a margin must exceed
+# A proof also covers this many times the iterate, which along a ray has run far already.
+_BEYOND_POINT, _BEYOND_RAY = 1e3, 10
+_FARTHER = 1e4  # the operator is called this far beyond the reach, where x* is lost in the distance
+_STEADY = 0.1  # the descent out there must be within this share of the one here
 
 
 def certify(problem: Problem, units: Units, point: Point, drift: Point) -> tuple[Array, Point]:
@@ -54,8 +60,8 @@ def _infeasible(problem: Problem, units: Units, point: Point, y: Array) -> tuple
     rounding = jnp.finfo(y.dtype).eps * (
         data * jnp.sum(jnp.abs(y) / units.scaling.rows) + sum(jnp.abs(value) for value, _ in parts)
     )
-    reach = jnp.maximum(radius(y.dtype) * data, 1e3 * _size(units, point.x))
-    return margin > 100 * rounding + reach * leak, y
+    reach = jnp.maximum(radius(y.dtype) * data, _BEYOND_POINT * _size(units, point.x))
+    return margin > _ULPS * rounding + reach * leak, y
 
 
 def _unbounded(
@@ -74,12 +80,12 @@ def _unbounded(
     ray = jax.tree.map(lambda v: v / positive_or(largest(trees.over(ray, d)), 1), ray)
 
     far_off, size = radius(problem._dtype), _size(units, point.x)
-    reach = jnp.maximum(far_off * units.longest, 10 * size)
-    distance = 1e4 * reach
+    reach = jnp.maximum(far_off * units.longest, _BEYOND_RAY * size)
+    distance = _FARTHER * reach
     here, far = (problem.evaluate(trees.add_scaled(point.x, t, ray)) for t in (0.0, distance))
     margin = -trees.dot(far, ray)
     # Far out, f is a difference of huge terms: only a descent like the one here is believed.
-    steady = jnp.abs(margin + trees.dot(here, ray)) < 0.1 * margin
+    steady = jnp.abs(margin + trees.dot(here, ray)) < _STEADY * margin
     force = largest((trees.times(d, here), point.multiplier / rows))
     leak = jnp.sum(jnp.abs(rows * problem._couple(ray)))
     doubt = force * (jnp.finfo(problem._dtype).eps ** 0.5 + far_off * leak)

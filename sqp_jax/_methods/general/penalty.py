@@ -8,8 +8,9 @@ from jax import Array
 from sqp_jax._base import trees
 from sqp_jax._base.trees import Node, positive_or
 from sqp_jax._core.problem import Point, Problem
-from sqp_jax._methods.optimality import Residuals, Units
+from sqp_jax._methods.optimality import Residuals
 from sqp_jax._methods.scaling import Scaling
+from sqp_jax._methods.units import Units
 
 _STILL = 5  # if only one of x and the multiplier has moved, their ratio counts as this factor
 _MOST_IMBALANCE, _MOST_EVIDENCE = 1e2, 1e3

@@ -18,8 +18,9 @@ from sqp_jax._methods.general.restarts import Restarts
 from sqp_jax._methods.general.schedule import Schedule
 from sqp_jax._methods.general.sweep import Iteration
 from sqp_jax._methods.general.verdicts import Descent
-from sqp_jax._methods.optimality import Units, find_units, measure
+from sqp_jax._methods.optimality import measure
 from sqp_jax._methods.scaling import Scaling
+from sqp_jax._methods.units import Units, find_units
 
 MOST_ITERATIONS = 100_000
 _STALLED = 0.5  # without a solution, the step tends to a fixed one and keeps this share or more
@@ -53,7 +54,7 @@ def init(iteration: Iteration, problem: Problem, start: Point) -> State:
         units=units,
         epoch=Epoch(z, metric, anderson, no, Accepted(z, slack, zero + jnp.inf), zero, count),
         penalty=Penalty.first(problem, units, z),
-        restarts=Restarts.first(zero),
+        restarts=Restarts.first(),
         descent=Descent(problem._zeros().x),
         symptoms=Symptoms(count, no),
         best=zero + jnp.inf,
@@ -77,9 +78,7 @@ def step(
     last = epoch.last
     residuals = measure(problem, state.units, last.predictor._with(x=last.predictor.x + last.slack))
     drift = trees.over(epoch.anderson.residual, epoch.metric.weights)
-    stalled = (
-        running & (last.size > _STALLED * state.restarts.checked_size) & (residuals.worst > tol)
-    )
+    stalled = running & (last.size > _STALLED * state.epoch.last.size) & (residuals.worst > tol)
     descent, status, certificate = state.descent.examined(
         problem, state.units, residuals, drift, stalled, tol
     )
@@ -127,13 +126,9 @@ def _restart(main: Problem, state: State, due: Array) -> State:
 
 def _anew_if(condition: Array, state: State) -> State:
     """Begin again from the point nearest to 0, as the iterates have run far along a ray."""
-    last, restarts = state.epoch.last, state.restarts
-    anchor = Point(
-        state.units.anchor[: len(last.predictor.x)], jnp.zeros_like(last.predictor.multiplier)
-    )
-    return state._with(
-        epoch=state.epoch._with(
-            last=last._with(predictor=select(condition, anchor, last.predictor))
-        ),
-        restarts=select(condition, Restarts.first(restarts.checked_size), restarts),
-    )
+    last = state.epoch.last
+    x = state.units.anchor[: len(last.predictor.x)]
+    anchor = Point(x, jnp.zeros_like(last.predictor.multiplier))
+    fresh = last._with(predictor=anchor, size=jnp.full_like(last.size, jnp.inf))
+    last, restarts = select(condition, (fresh, Restarts.first()), (last, state.restarts))
+    return state._with(epoch=state.epoch._with(last=last), restarts=restarts)

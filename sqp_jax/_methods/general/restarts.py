@@ -17,14 +17,12 @@ _LONGEST_SHARE = 5
 class Restarts(Node):
     due: Array
     count: Array
-    # The size of the step at the last check.
-    checked_size: Array
 
     @classmethod
-    def first(cls, zero: Array) -> Self:
-        return cls(jnp.ones((), bool), jnp.zeros((), jnp.int32), zero + jnp.inf)
+    def first(cls) -> Self:
+        return cls(jnp.ones((), bool), jnp.zeros((), jnp.int32))
 
     def reviewed(self, epoch: Epoch, iterations: Array) -> Self:
         long = epoch.length >= jnp.maximum(_SHORTEST_EPOCH, iterations // _LONGEST_SHARE)
         due = long & (epoch.first_size > 0) & (self.count < _MOST_RESTARTS)
-        return self._with(due=due, checked_size=epoch.last.size)
+        return self._with(due=due)

@@ -17,7 +17,8 @@ from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import RUNNING, verdict
 from sqp_jax._methods.certificates import certify
-from sqp_jax._methods.optimality import Residuals, Units
+from sqp_jax._methods.optimality import Residuals
+from sqp_jax._methods.units import Units
 
 
 class _Muted(Operator):
