@@ -78,9 +78,8 @@ def sweep(
                 if solution.status == sj.Status.MAX_ITERATIONS:
                     tally[kind]["unfinished"] += 1
                 else:
-                    tally[kind][
-                        "solved" if solution.converged and is_right(p, kind, solution) else "false"
-                    ] += 1
+                    right = solution.converged and is_right(p, kind, solution)
+                    tally[kind]["solved" if right else "false"] += 1
     return tally
 
 

@@ -33,7 +33,7 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
-@pytest.fixture(params=["cpu", "accelerator"])
+@pytest.fixture(params=["cpu", pytest.param("accelerator", marks=pytest.mark.slow)])
 def branches(request):
     """Run a test on the branches of each kind of device."""
     with accelerator_branches(request.param == "accelerator"):

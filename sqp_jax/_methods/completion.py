@@ -21,6 +21,7 @@ from sqp_jax._base.trees import (
     norm,
     normalised,
     positive_or,
+    select,
     single,
 )
 from sqp_jax._core.operators import Operator
@@ -157,9 +158,7 @@ def _search(values: Array, slope: Array, room: Array) -> Array:
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = jnp.sqrt(ends[0] * ends[1])
-        return jnp.where(descends(middle), middle, ends[0]), jnp.where(
-            descends(middle), ends[1], middle
-        )
+        return select(descends(middle), (middle, ends[1]), (ends[0], middle))
 
     longest = jnp.minimum(room, _LONGEST)
     shortest = jnp.minimum(longest, _SHORTEST / positive_or(largest(values), 1))
@@ -175,10 +174,8 @@ def fixed_point(problem: CompletionProblem, point: Point) -> FixedPoint:
     held = (lower == upper) | ((K > 0) & (upper <= X)) | ((K < 0) & (lower >= X))
 
     def advance(problem: CompletionProblem, u: Array) -> tuple[Array, Point]:
-        inverse, (lower, upper) = (
-            jnp.where(held, symmetrise(u.reshape(K.shape)), 0),
-            problem.bounds(X),
-        )
+        inverse = jnp.where(held, symmetrise(u.reshape(K.shape)), 0)
+        lower, upper = problem.bounds(X)
         S = jax.lax.custom_linear_solve(
             lambda Y: product(inverse, Y),
             jnp.eye(len(X), dtype=X.dtype),

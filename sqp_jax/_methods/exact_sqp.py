@@ -11,6 +11,9 @@ from sqp_jax._methods.inexact import Prediction, SQPMethod, State, is_accurate, 
 
 _MOST_STEPS = 5000
 _INNER_TOL = 1e-4  # the eta of (2.2) at which xi counts as 0
+# The inner step starts at this length, and grows slowly, since a failure wastes a prediction.
+_FIRST_LENGTH, _GROWTH = 0.7, 1.1
+_SHORTEST = 1e-12  # after so many halvings only rounding is left to reduce
 
 
 class ExactSQP(SQPMethod):
@@ -45,18 +48,16 @@ class ExactSQP(SQPMethod):
             found = predictor(trial)
             better = size(found.xi) < size(best.xi)
             q, best = trees.select(better, (trial, found), (q, best))
-            return q, best, jnp.where(better, jnp.minimum(1.1 * length, 1), length / 2), steps + 1
+            length = jnp.where(better, jnp.minimum(_GROWTH * length, 1), length / 2)
+            return q, best, length, steps + 1
 
         def unsolved(search: Search) -> Array:
             _, best, length, steps = search
             solved = is_accurate(parameters, _INNER_TOL, z, best)
-            return ~solved & (steps < _MOST_STEPS) & (length > 1e-12) & (remaining > 0)
+            return ~solved & (steps < _MOST_STEPS) & (length > _SHORTEST) & (remaining > 0)
 
         rest = trees.zeros_like(z.x)
-        _, prediction, _, _ = while_loop(
-            unsolved,
-            improve,
-            (rest, predictor(rest), jnp.full((), 0.7, problem._dtype), jnp.zeros((), jnp.int32)),
-        )
+        length, steps = jnp.full((), _FIRST_LENGTH, problem._dtype), jnp.zeros((), jnp.int32)
+        prediction = while_loop(unsolved, improve, (rest, predictor(rest), length, steps))[1]
         # Whatever is left of xi enters the step length, so the theory holds if (2.2) does.
         return self._finish(problem, state, prediction, is_accurate(parameters, ETA, z, prediction))

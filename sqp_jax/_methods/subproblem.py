@@ -12,6 +12,11 @@ from sqp_jax._base.trees import Node, all_finite, norm, positive_or, select
 # The error must fall to this share of the first step. It then shrinks with the outer steps.
 _TOL = 1e-4
 _MOST_STEPS = 2000
+_ULPS = 16  # the roundings within which a step counts as none
+_SAFE = 0.8  # the extragradient method needs the slope times the step length to be below 1
+# The stiffness falls at most to the first share after a safe step, and after an unsafe one it
+# rises by between the other two factors.
+_MOST_FALL, _LEAST_RISE, _MOST_RISE = 0.7, 2, 8
 
 
 class _Search(Node):
@@ -42,7 +47,7 @@ def solve_subproblem(
     """
 
     def rounding(x: Array, push: Array, stiffness: Array) -> Array:
-        return 16 * jnp.finfo(x.dtype).eps * (stiffness * norm(x) + norm(push))
+        return _ULPS * jnp.finfo(x.dtype).eps * (stiffness * norm(x) + norm(push))
 
     def advance(search: _Search) -> _Search:
         s = search.stiffness
@@ -52,10 +57,10 @@ def solve_subproblem(
         settled = s * distance <= rounding(trial, push, s)
         x = resolve(search.x - push / s, s)
         pushed = force(x)
-        safe = (settled | (change <= 0.8 * s * distance)) & all_finite(pushed)
+        safe = (settled | (change <= _SAFE * s * distance)) & all_finite(pushed)
         slope = jnp.where(settled, search.slope, positive_or(change / distance, search.slope))
         # A step of 1 / (2 L) contracts best, for a force that is a gradient.
-        aim = jnp.clip(2 * slope, jnp.where(safe, 0.7, 2) * s, 8 * s)
+        aim = jnp.clip(2 * slope, jnp.where(safe, _MOST_FALL, _LEAST_RISE) * s, _MOST_RISE * s)
         error = jnp.where(safe, jnp.where(settled, 0, s * distance), jnp.inf)
         x, pushed = select(safe, (x, pushed), (search.x, search.force))
         return _Search(x, pushed, aim, slope, error, search.steps + 1)

@@ -28,23 +28,11 @@ def make_report(
     decimals: int | None,
     sources: list[Reading],
 ) -> Report:
-    table, X, problems = found.table, outcome.matrix, list(found.problems)
+    X, problems = outcome.matrix, list(found.problems)
     if found.zero_variance:
         problems.append("zero variance, so a zero row: " + ", ".join(map(str, found.zero_variance)))
     unchanged = X is not None and found.spectrum is not None and np.array_equal(X, found.scaled)
     spectrum = None if X is None else found.spectrum if unchanged else np.linalg.eigvalsh(X)
-    unit = found.eigenvalue_unit
-    evidence = Evidence(
-        table=table,
-        kind="Correlations" if found.unit_diagonal else "Covariances",
-        before=unit * found.embed(np.where(found.unknown, np.nan, found.scaled)),
-        after=None if X is None else unit * found.embed(X),
-        spectra=(
-            None if found.spectrum is None else unit * found.spectrum,
-            None if spectrum is None else unit * spectrum,
-        ),
-        history=outcome.history,
-    )
     report = Report(
         matrix=None,
         status=outcome.status,
@@ -56,7 +44,7 @@ def make_report(
         conflicts=_conflicts(found, task, outcome.blame),
         zero_variance=found.zero_variance,
         _failure=outcome.failure,
-        _evidence=evidence,
+        _evidence=_evidence(found, outcome, spectrum),
         notes=(
             *(note for note in found.notes if unchanged or "nearly singular" not in note),
             *outcome.notes,
@@ -66,21 +54,43 @@ def make_report(
     )
     if X is None or spectrum is None:
         return report
-
+    lowest = float(spectrum.min(initial=1 if found.unit_diagonal else np.inf))
     values = _in_own_units(found, task, X, decimals)
-    change = np.nan_to_num(values - found.values)
-    if change.any() and not problems:
-        report = dataclasses.replace(
-            report, problems=(f"entries with more than {decimals} decimals",)
-        )
+    if not problems and np.nan_to_num(values - found.values).any():
+        problems.append(f"entries with more than {decimals} decimals")
+    report = dataclasses.replace(
+        report,
+        matrix=like_input(original, found.table, values),
+        problems=tuple(problems),
+        min_eigenvalue_after=found.eigenvalue_unit * lowest,
+    )
+    return _with_changes(report, found, values)
+
+
+def _evidence(found: Diagnosis, outcome: Outcome, spectrum: np.ndarray | None) -> Evidence:
+    """What the plot shows. `spectrum` is that of the repaired matrix."""
+    table, X = found.table, outcome.matrix
+    unit = found.eigenvalue_unit
+    return Evidence(
+        table=table,
+        kind="Correlations" if found.unit_diagonal else "Covariances",
+        before=unit * found.embed(np.where(found.unknown, np.nan, found.scaled)),
+        after=None if X is None else unit * found.embed(X),
+        spectra=(
+            None if found.spectrum is None else unit * found.spectrum,
+            None if spectrum is None else unit * spectrum,
+        ),
+        history=outcome.history,
+    )
+
+
+def _with_changes(report: Report, found: Diagnosis, values: np.ndarray) -> Report:
+    table, change = found.table, np.nan_to_num(values - found.values)
     top = np.abs(change).max() or 1.0
     listed = np.abs(change) > np.maximum(_NEGLIGIBLE * found.embed(found.scale), _DWARFED * top)
     return dataclasses.replace(
         report,
-        matrix=like_input(original, table, values),
         distance=float(top * np.linalg.norm(change / top)),
-        min_eigenvalue_after=unit
-        * float(spectrum.min(initial=1 if found.unit_diagonal else np.inf)),
         moved=tuple(
             (table.label(i), table.label(j), float(found.values[i, j]), float(values[i, j]))
             for i, j in _largest(np.triu(np.abs(change) * listed), _MOST_MOVED)

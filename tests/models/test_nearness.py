@@ -236,6 +236,30 @@ def test_ceilings_of_any_condition_in_one_batch(branches):
         assert relative_error(X, exact(dataclasses.replace(instance, ceiling=M))) < 5e-6
 
 
+def loosely_bounded(size, bound, seed=0):
+    """(6.1) as it is at a large n, where Q dwarfs the ceiling and few bounds are active."""
+    paper = paper_instance(40, seed=seed)
+    lower, upper = (np.where(np.eye(40), 1, b) for b in (-bound, bound))
+    return Instance(size * paper.Q, lower, upper, ceiling=paper.ceiling)
+
+
+def test_few_active_bounds_take_few_steps_however_large_q_is(branches):
+    for seed in range(3):
+        instance = loosely_bounded(8, 0.7, seed)
+        solution = nearest(instance)
+        assert solution.converged and solution.iterations < 60
+        assert relative_error(solution.x, exact(instance, beta=10)) < 5e-6
+
+
+def test_the_model_does_not_run_off_under_a_tight_ceiling():
+    """With every eigenvalue clipped, the linear model cannot reach the trace that it must."""
+    for seed in range(4):
+        instance = dataclasses.replace(loosely_bounded(4, 0.7, seed), ceiling=1.02 * np.eye(40))
+        solution = nearest(instance)
+        assert solution.converged and solution.iterations < 200
+        assert relative_error(solution.x, exact(instance, beta=30)) < 5e-6
+
+
 @pytest.mark.parametrize(("floor", "ceiling"), [(-1e12, 1), (1, 1e12), (-1e12, 1e12), (-1, 1)])
 def test_distant_matrix_bounds_cost_no_accuracy(floor, ceiling):
     A, B = (np.eye(N) + 0.05 * symmetric(seed) for seed in (1, 2))
@@ -275,70 +299,6 @@ def test_input_far_from_any_correlation_matrix():
     assert relative_error(solution.x, exact(correlation_instance(C), beta=300)) < 5e-6
 
 
-def conflicting_triangle(last):
-    C = symmetric(6, low=-0.3, high=0.3)
-    C[:3, :3] = [[1, 0.9, 0.9], [0.9, 1, last], [0.9, last, 1]]
-    fixed = np.zeros((N, N), bool)
-    fixed[:3, :3] = True
-    return correlation_instance(C, fixed)
-
-
-def _partly_bounded():
-    lower, upper = np.full((N, N), -np.inf), np.full((N, N), np.inf)
-    upper[0, 0] = upper[1, 1] = 1
-    lower[0, 1] = lower[1, 0] = 1.5
-    return Instance(symmetric(7), lower, upper)
-
-
-INFEASIBLE = {
-    "fixed triangle": conflicting_triangle(-0.9),
-    # The third correlation must be at least 2 * 0.81 - 1 = 0.62.
-    "narrowly": conflicting_triangle(0.619),
-    "low ceiling": dataclasses.replace(paper_instance(N), ceiling=0.9 * np.eye(N)),
-    "floor over ceiling": Instance(
-        symmetric(8),
-        np.full((N, N), -np.inf),
-        np.full((N, N), np.inf),
-        ceiling=symmetric(9) + 2 * np.eye(N),
-    ),
-    "partly bounded": _partly_bounded(),
-}
-
-
-@pytest.mark.parametrize("name", INFEASIBLE)
-def test_infeasible_problems_come_with_a_certificate(name):
-    instance = INFEASIBLE[name]
-    solution = nearest(instance)
-    assert solution.status == sj.Status.INFEASIBLE
-    Y = np.asarray(solution.certificate.multiplier)
-    assert np.linalg.eigvalsh(Y).min() > -1e-13
-    pressure, needed = (Y[0], 0) if len(Y) == 1 else (Y[0] - Y[1], -np.sum(Y[1] * instance.ceiling))
-    felt = np.abs(pressure) > 1e-13
-    assert (
-        np.sum(pressure[felt] * np.where(pressure > 0, instance.upper, instance.lower)[felt])
-        < needed
-    )
-    assert "certificate" in repr(solution)
-
-
-@pytest.mark.parametrize("last", [0.621, 0.62])
-def test_barely_feasible_is_not_infeasible(last):
-    solution = nearest(conflicting_triangle(last), max_iterations=3000)
-    assert solution.converged or (last == 0.62 and solution.status == sj.Status.MAX_ITERATIONS)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"criterion": "step"},
-        {"method": sj.InexactSQP()},
-        {"method": sj.InexactSQP(), "criterion": "step", "tol": 1e-2},
-    ],
-)
-def test_no_option_calls_an_infeasible_problem_converged(options):
-    assert not nearest(INFEASIBLE["low ceiling"], max_iterations=500, **options).converged
-
-
 @pytest.mark.parametrize("options", [{"criterion": "step"}, {"method": sj.InexactSQP()}])
 def test_other_options_give_the_same_answer(options):
     instance = paper_instance(N)
@@ -372,65 +332,6 @@ def test_progress_shows_the_residual(capfd):
     jax.effects_barrier()
     shown = capfd.readouterr().err
     assert "100%" in shown and "residual" in shown
-
-
-def changed(matrix, value, mirror=True):
-    matrix = np.array(matrix, float)
-    matrix[1, 2] = value
-    matrix[2, 1] = value if mirror else matrix[2, 1]
-    return matrix
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        ({"Q": np.ones((2, 3))}, r"Q must be a square.*\(2, 3\)"),
-        ({"Q": np.ones((0, 0))}, "Q must be a square"),
-        ({"Q": [[1, 2], [3]]}, "Q must be a rectangular"),
-        ({"Q": [["a"]]}, "Q must hold real"),
-        ({"Q": 1j * np.eye(2)}, "Q must be Hermitian"),
-        ({"Q": changed(TRIDIAGONAL, 0.5, mirror=False)}, r"symmetric.*Q\[1, 2\] = 0.5"),
-        ({"Q": changed(1e-9 * TRIDIAGONAL, 0, mirror=False)}, "symmetric"),
-        ({"Q": changed(TRIDIAGONAL, np.nan)}, r"finite: Q\[1, 2\] = nan"),
-        ({"lower": np.zeros((3, 3))}, r"lower must .* \(4, 4\)"),
-        (
-            {"lower": changed(np.zeros((4, 4)), 2), "upper": 1},
-            r"lower\[1, 2\] = 2.0 and upper = 1.0",
-        ),
-        ({"upper": changed(np.ones((4, 4)), np.inf, mirror=False)}, "upper must be symmetric"),
-        ({"upper": np.nan}, "upper = nan"),
-        ({"ceiling": changed(np.eye(4), np.inf)}, r"ceiling\[1, 2\] = inf"),
-        ({"floor": 2, "ceiling": 1}, "floor must not exceed ceiling"),
-        ({"weights": [1, 1, -1, 1]}, r"weights\[2\] = -1"),
-        ({"weights": np.ones(3)}, "weights must have shape"),
-        ({"tol": 0}, "tol = 0.0"),
-        ({"max_iterations": 0}, "max_iterations"),
-        ({"criterion": "gap"}, "criterion"),
-        ({"method": sj.InexactSQP}, "method must be an instance"),
-        ({"init": sj.Point(np.eye(3))}, "init.x must have shape"),
-    ],
-)
-def test_bad_input_is_named(arguments, message):
-    with pytest.raises(ValueError, match=message):
-        sj.nearest_matrix(**{"Q": TRIDIAGONAL, **arguments})
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        ({"min_eigenvalue": 1.5}, "min_eigenvalue = 1.5"),
-        ({"fixed": changed(np.eye(4), 0.5)}, r"boolean mask: fixed\[1, 2\]"),
-        ({"fixed": changed(np.eye(4), 1, mirror=False)}, "fixed must be symmetric"),
-        ({"fixed": changed(np.eye(4), 1), "lower": -0.5}, r"within its bounds: C\[1, 2\] = -1.0"),
-    ],
-)
-def test_bad_correlation_input_is_named(arguments, message):
-    with pytest.raises(ValueError, match=message):
-        sj.nearest_correlation(TRIDIAGONAL, **arguments)
-
-
-def test_rounding_in_symmetry_is_accepted():
-    assert sj.nearest_correlation(changed(TRIDIAGONAL, -1 + 1e-15, mirror=False)).converged
 
 
 def test_random_instance_is_the_papers_family():

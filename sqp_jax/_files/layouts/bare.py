@@ -40,41 +40,43 @@ def _has_numbers_for_labels(frame: Frame, dialect: Dialect) -> bool:
 
 
 def _search(grid: Grid, dialect: Dialect, size: int | None) -> Search:
-    said = dialect.labels
-    fullest = max(
-        grid.rows,
-        key=lambda row: (row.numbers - row.kinds.count(TEXT) / 2, row.number),
-        default=ABSENT,
-    )
-    # The rows that surely belong to the table have no more words than the one with most numbers.
-    core = [
-        r
-        for r in grid.rows
-        if r.numbers and r.kinds.count(TEXT) <= max(fullest.kinds.count(TEXT), 1)
-    ]
+    said, core = dialect.labels, _core(grid)
     margin = min((row.start for row in core), default=0)
-    worded = [
-        c
-        for c in range(margin, margin + _LABEL_COLUMNS)
-        if 2 * sum(row.kind(c) == TEXT for row in core) > len(core) - 1 > -1
-        and any(row.kind(c) == TEXT and NUMBER in row.kinds[c:] for row in core[-2:])
-    ]
+    worded = [c for c in range(margin, margin + _LABEL_COLUMNS) if _holds_labels(core, c)]
     if said == "rows" or (said is None and worded):
         yield from _by_row_labels(grid, worded[-1] if worded else margin, said)
         return
-    core = [row for row in core if row.kind(row.start) != TEXT]
-    if (
-        len(core) > 1
-        and is_title(core[0], len(core))
-        and core[1].number > core[0].number + (core[1].numbers <= 2)
-    ):
-        core = core[1:]
+    core = _without_title([row for row in core if row.kind(row.start) != TEXT])
     if said in (None, "columns"):
         yield from _by_header(grid, core, said)
     if said in (None, "none"):
         yield from _by_shape(grid, core, dialect, size)
     if said is None:
         yield from _by_numbers(grid, core)
+
+
+def _core(grid: Grid) -> list[Row]:
+    """The rows that surely belong to the table: they have no more words than the fullest."""
+
+    def fullness(row: Row) -> tuple[float, int]:
+        return row.numbers - row.kinds.count(TEXT) / 2, row.number
+
+    words = max(max(grid.rows, key=fullness, default=ABSENT).kinds.count(TEXT), 1)
+    return [row for row in grid.rows if row.numbers and row.kinds.count(TEXT) <= words]
+
+
+def _holds_labels(core: list[Row], column: int) -> bool:
+    """Whether a column has words in half of the rows, and before numbers in one of the last two."""
+    worded = sum(row.kind(column) == TEXT for row in core)
+    late = any(row.kind(column) == TEXT and NUMBER in row.kinds[column:] for row in core[-2:])
+    return late and 2 * worded >= len(core)
+
+
+def _without_title(core: list[Row]) -> list[Row]:
+    """A title may be a number, such as a year. A short row after it needs a blank line between."""
+    if len(core) < 2 or not is_title(core[0], len(core)):
+        return core
+    return core[1:] if core[1].number > core[0].number + (core[1].numbers <= 2) else core
 
 
 def _by_row_labels(grid: Grid, column: int, said: str | None) -> Search:
@@ -124,47 +126,51 @@ def _refuse_unmatched_header(grid: Grid, full: list[Row], column: int) -> None:
 
 def _by_header(grid: Grid, core: list[Row], said: str | None) -> Search:
     """A row of labels above the numbers. Of several, the others hold units or the like."""
-    end = core[0].number if core else len(grid.rows) + 1
-    # A header such as "2020,2021,total" has numbers, but its rows of data have no words.
-    end += bool(core and TEXT in core[0].kinds)
-    above = [
-        row
-        for row in grid.rows
-        if row.number < end
-        and TEXT in row.kinds
-        and len(row.filled()) > (max(map(len, core), default=1) > 1)
-    ]
-    if said and core and not (above and above[-1].extent >= core[0].extent):
-        above = core[:1]
-    breaks = [k for k in range(1, len(above)) if above[k].number > above[k - 1].number + 1]
-    nearest = above[max(breaks, default=0) :]
-    # Spaces cut a title into words, which are then less likely labels than the row under them.
-    for header in above[::-1] if grid.delimiter == " " else nearest + above[: -len(nearest)][::-1]:
-        heads = _heads(grid, header)
+    above = _worded_rows_above(grid, core, said)
+    for header in _likeliest_first(grid, above):
+        heads, is_last = _heads(grid, header), header is above[-1]
         worded = names.may_be_labels(heads) and any(map(cells.is_text, heads))
-        if (
-            not heads
-            or not (said or worded)
-            or (len(set(heads)) < len(heads) and header is not above[-1])
-        ):
+        repeats = len(set(heads)) < len(heads)
+        if not heads or not (said or worded) or (repeats and not is_last):
             continue
         below = [row for row in grid.rows if row.number > above[-1].number]
         numeric = [row for row in core if row.number > above[-1].number]
         left = 0 if header.cell(0) == "#" else header.start
         if _is_index(numeric, len(heads)):
-            heads, left = heads[(left == 0 and len(heads) == len(numeric[0])) :], 1
+            names_index = left == 0 and len(heads) == len(numeric[0])
+            heads, left = heads[names_index:], 1
         yield [Window(rows, left, header, heads) for rows in _spans(grid, below, len(heads), left)]
+
         width = max((len(row) for row in below if TEXT not in row.kinds), default=0)
-        if (
-            header is above[-1]
-            and grid.delimiter != " "
-            and len(numeric) < len(heads) == width - left
-            and not any(row.numbers and TEXT in row.kinds for row in below)
-        ):
+        too_few = len(numeric) < len(heads) == width - left
+        mixed = any(row.numbers and TEXT in row.kinds for row in below)
+        if is_last and grid.delimiter != " " and too_few and not mixed:
             grid.fail(
                 f"the table is not square: row {header.number} names {len(heads)} variables, but "
                 f"{len(numeric)} rows of numbers follow; the file may be cut short"
             )
+
+
+def _worded_rows_above(grid: Grid, core: list[Row], said: str | None) -> list[Row]:
+    """The rows that may be the header. If the user says that there is one, numbers will do."""
+    end = core[0].number if core else len(grid.rows) + 1
+    # A header such as "2020,2021,total" has numbers, but its rows of data have no words.
+    end += bool(core and TEXT in core[0].kinds)
+    least = min(max(map(len, core), default=1), 2)
+    worded = (row for row in grid.rows if row.number < end and TEXT in row.kinds)
+    above = [row for row in worded if len(row.filled()) >= least]
+    if said and core and not (above and above[-1].extent >= core[0].extent):
+        return core[:1]
+    return above
+
+
+def _likeliest_first(grid: Grid, above: list[Row]) -> list[Row]:
+    """The run of rows nearest to the numbers, from its top, and then the others upwards."""
+    if grid.delimiter == " ":  # spaces cut a title into words, which then look like labels
+        return above[::-1]
+    breaks = [k for k in range(1, len(above)) if above[k].number > above[k - 1].number + 1]
+    first = max(breaks, default=0)
+    return above[first:] + above[:first][::-1]
 
 
 def _heads(grid: Grid, header: Row) -> list[str]:
@@ -186,12 +192,11 @@ def _is_index(rows: list[Row], heads: int) -> bool:
 
 def _spans(grid: Grid, below: list[Row], n: int, left: int) -> list[list[Row]]:
     """Each run of n rows under a header that holds all the numbers."""
-    rows = list(
-        itertools.takewhile(
-            lambda row: TEXT not in row.kinds[: left + n] or not is_title(row, n), below
-        )
-    )
-    rows = _without_spacers(grid, rows, left + n)
+
+    def belongs(row: Row) -> bool:
+        return TEXT not in row.kinds[: left + n] or not is_title(row, n)
+
+    rows = _without_spacers(grid, list(itertools.takewhile(belongs, below)), left + n)
     filled = [k for k, row in enumerate(rows) if row.extent]
     if len(filled) == n:
         return [[rows[k] for k in filled]]
@@ -213,17 +218,12 @@ def _without_spacers(grid: Grid, rows: list[Row], width: int) -> list[Row]:
 
 def _by_shape(grid: Grid, core: list[Row], dialect: Dialect, size: int | None) -> Search:
     """No labels: the file's rows and delimiters if they make a square, or else its filled cells."""
-    rows = [
-        row
-        for row in grid.rows
-        if row.kind(row.start) != TEXT
-        and (row in core[:1] or not core or not row.numbers or row.number > core[0].number)
-    ]
+    top = core[0].number if core else 0
+    numeric = (row for row in grid.rows if row.kind(row.start) != TEXT)
+    rows = [row for row in numeric if row.number >= top or not row.numbers]
     filled = [row for row in rows if row.extent]
-    width, margin = (
-        max(map(len, filled or rows), default=0),
-        min((row.start for row in filled), default=0),
-    )
+    width = max(map(len, filled or rows), default=0)
+    margin = min((row.start for row in filled), default=0)
     whole = [row for row in _without_spacers(grid, rows, width) if len(row)]
     tight = Window(filled, margin, trimmed=margin > 0 or len(whole) > len(filled))
     stepped = [len(row) for row in whole] == list(range(2, len(whole) + 2))

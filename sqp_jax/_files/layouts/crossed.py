@@ -81,17 +81,14 @@ def _variables(grid: Grid, axes: Axes, blocks: list[_Block]) -> dict[str, str]:
     rows = [row for row in blocks[0].rows if row.kind(column) != BLANK]
     first = {axes.name(row): row for row in reversed(rows)}
     labels: dict[str, str] = {}
-    for position, (c, text) in enumerate(
-        (head for block in blocks for head in block.heads.items()), 1
-    ):
+    across = (head for block in blocks for head in block.heads.items())
+    for position, (c, text) in enumerate(across, 1):
         if key(text) in labels:
             earlier = list(labels).index(key(text)) + 1
             grid.fail(f"columns {earlier} and {position} have the same label, {text!r}")
         if key(text) in first:
             labels[key(text)] = names.best_spelling(key, text, first[key(text)].cell(column))
-        elif not names.is_statistic(text) and not any(
-            row.kind(c) == TEXT and row.numbers for row in rows
-        ):
+        elif not names.is_statistic(text) and not _holds_remarks(rows, c):
             labels[key(text)] = text
 
     own = [row for row in rows if first[axes.name(row)] is row and axes.name(row) in labels]
@@ -115,17 +112,18 @@ def _variables(grid: Grid, axes: Axes, blocks: list[_Block]) -> dict[str, str]:
     return labels
 
 
+def _holds_remarks(rows: list[Row], column: int) -> bool:
+    return any(row.kind(column) == TEXT and row.numbers for row in rows)
+
+
 def _is_stray(grid: Grid, column: int, row: Row, own: list[Row]) -> bool:
     """Whether a row with no column looks like a variable's, and not a note or a statistic's."""
     label, values = row.cell(column), row.kinds[column + 1 :]
     # Between spaces, a row of p-values with no label seems to be labelled by its first.
     unlabelled = grid.delimiter == " " and row.kind(column) != TEXT == own[0].kind(column)
     worded = TEXT in values and TEXT not in own[0].kinds[column + 1 :]
-    near = row.number <= own[-1].number + 1 or (
-        NUMBER in values
-        and row.extent >= own[-1].extent > column + 2
-        and row.number <= own[-1].number + 2
-    )
+    as_long = NUMBER in values and row.extent >= own[-1].extent > column + 2
+    near = row.number <= own[-1].number + (2 if as_long else 1)
     return near and not (unlabelled or worded or names.is_statistic(label) or names.is_note(label))
 
 
@@ -163,23 +161,18 @@ def _own_rows(grid: Grid, axes: Axes, block: _Block, index: dict[str, int]) -> d
     for row in block.rows:
         if row.kind(axes.column) == BLANK or (i := index.get(axes.name(row))) is None:
             continue
-        if (
-            i in own
-            and row.numbers
-            and (
-                len(own) < len(index)
-                or (
-                    row is block.rows[len(own)]
-                    and row.number == block.rows[len(own) - 1].number + 1
-                )
-            )
-        ):
+        if i in own and row.numbers and (len(own) < len(index) or _adjoins(block, len(own), row)):
             label = row.cell(axes.column)
             grid.fail(f"rows {own[i].number} and {row.number} have the same label, {label!r}")
         own.setdefault(i, row)
     if not own:
         grid.fail(f"the header in row {block.header.number} has no rows under it")
     return own
+
+
+def _adjoins(block: _Block, count: int, row: Row) -> bool:
+    """Whether `row` comes straight after the block's first `count` rows."""
+    return row is block.rows[count] and row.number == block.rows[count - 1].number + 1
 
 
 def _set_aside(

@@ -1,5 +1,7 @@
 """Constraints that name only some of a matrix's variables: a list of pairs, or part of a table."""
 
+from typing import NamedTuple
+
 from sqp_jax._files import cells
 from sqp_jax._files.cells import BLANK, NUMBER, TEXT
 from sqp_jax._files.frame import Frame
@@ -45,6 +47,16 @@ def find_pairs(grid: Grid, variables: Variables) -> tuple[list[Row], pairs.Colum
     return None
 
 
+class _Part(NamedTuple):
+    """The cells that may be part of a table."""
+
+    header: Row
+    # The labels across, by column; the rows below them; and the column of the rows' labels.
+    heads: dict[int, str]
+    rows: list[Row]
+    column: int
+
+
 def find_part(grid: Grid, variables: Variables) -> Frame | None:
     """Any of the variables across, and any down. A short row is blank from there on."""
     filled = [row for row in grid.rows if row.extent]
@@ -57,70 +69,49 @@ def find_part(grid: Grid, variables: Variables) -> Frame | None:
         ]
         if not rows or not any(map(variables.knows, header.head)):
             continue
-        if (
-            header.kind(0) == TEXT
-            and TEXT not in header.kinds[1:]
-            and variables.knows(header.cell(0))
-        ):
+        if _is_label(header, 0, variables) and TEXT not in header.kinds[1:]:
             return None  # a row of a table with no header
         column = min(row.start for row in rows)
-        heads = axes.heads(
-            header,
-            column,
-            shifted=header.kind(column) == TEXT and variables.knows(header.cell(column)),
-        )
-        if not heads or not _is_crossed(grid, header, heads, rows, column, variables):
-            return None
-        return _frame(grid, header, heads, rows, column, variables)
+        heads = axes.heads(header, column, shifted=_is_label(header, column, variables))
+        part = _Part(header, heads, rows, column)
+        crossed = heads and _is_labelled(part, variables) and not _is_cut(grid, part)
+        return _frame(grid, part, variables) if crossed else None
     return None
 
 
-def _is_crossed(
-    grid: Grid,
-    header: Row,
-    heads: dict[int, str],
-    rows: list[Row],
-    column: int,
-    variables: Variables,
-) -> bool:
-    if any(
-        row.kind(column) not in (TEXT, NUMBER) and not variables.knows(row.cell(column))
-        for row in rows
-    ):
+def _is_label(row: Row, column: int, variables: Variables) -> bool:
+    return row.kind(column) == TEXT and variables.knows(row.cell(column))
+
+
+def _is_labelled(part: _Part, variables: Variables) -> bool:
+    """Whether both the header and the column hold labels."""
+    header, heads, rows, column = part
+    down = [row.kind(column) in (TEXT, NUMBER) or variables.knows(row.cell(column)) for row in rows]
+    if not all(down):
         return False
     if header.is_words:
-        if any(map(variables.knows, header.head)) and not all(map(cells.is_text, heads.values())):
-            return False
-        if len(heads) == 1 and len(header) > 1 and header.extent == header.start + 1 == column + 1:
-            return False
-        labelled = any(row.kind(column) == TEXT for row in rows)
-    else:  # numbers pass for labels only if all are known
-        texts = [*heads.values(), *(row.cell(column) for row in rows)]
-        labelled = (
-            header.kind(column) in (BLANK, TEXT)
-            and len(set(heads.values())) == len(heads) > 1
-            and all(map(variables.knows, texts))
-        )
-        labelled = labelled and not variables.knows(header.cell(column))
-    # Rows that leave out cells at their start are for the reader of whole tables.
-    lengths = [len(row) - min(heads) for row in rows]
-    upper = lengths in (list(range(len(heads), 0, -1)), list(range(len(heads) - 1, -1, -1)))
-    cut = (
-        min(lengths) < len(heads)
-        and grid.delimiter is not None
-        and (upper or grid.delimiter == " ")
+        is_title = len(header) > 1 and header.extent == header.start + 1 == column + 1
+        across = all(map(cells.is_text, heads.values())) and not (is_title and len(heads) == 1)
+        return across and any(row.kind(column) == TEXT for row in rows)
+    # Numbers pass for labels only if all are known, and the corner is not one of them.
+    texts = [*heads.values(), *(row.cell(column) for row in rows)]
+    corner = header.kind(column) in (BLANK, TEXT) and not variables.knows(header.cell(column))
+    return (
+        corner and len(set(heads.values())) == len(heads) > 1 and all(map(variables.knows, texts))
     )
-    return labelled and not cut
 
 
-def _frame(
-    grid: Grid,
-    header: Row,
-    heads: dict[int, str],
-    rows: list[Row],
-    column: int,
-    variables: Variables,
-) -> Frame:
+def _is_cut(grid: Grid, part: _Part) -> bool:
+    """Whether rows leave out cells at their start. Those are for the reader of whole tables."""
+    width, lengths = len(part.heads), [len(row) - min(part.heads) for row in part.rows]
+    if grid.delimiter is None or min(lengths) >= width:
+        return False
+    upper = lengths in (list(range(width, 0, -1)), list(range(width - 1, -1, -1)))
+    return upper or grid.delimiter == " "
+
+
+def _frame(grid: Grid, part: _Part, variables: Variables) -> Frame:
+    header, heads, rows, column = part
     index, seen = variables.indexer(grid.fail), dict[int, Row]()
     source = f"row {header.number} and column {column + 1}"
     frame = Frame("a labelled table", len(variables.labels), variables.labels, source)

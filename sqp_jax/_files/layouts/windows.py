@@ -114,14 +114,8 @@ def _has_its_diagonal(
         return n == size or (n != size - 1 and not window.trimmed)
     if window.trimmed and not known.diagonal().all() and dialect.diagonal != "absent":
         return False
-    if (
-        bare
-        and dialect.labels is None
-        and n > 1
-        and window.rows[0].numbers
-        and (known.diagonal() == (np.arange(n) > 0)).all()
-        and known[1, 0]
-    ):
+    corner_only = n > 1 and (known.diagonal() == (np.arange(n) > 0)).all() and known[1, 0]
+    if bare and dialect.labels is None and corner_only and window.rows[0].numbers:
         place = grid.place(window.rows[0], window.left)
         grid.fail(
             f"{place} is empty, so the numbers beside it may be labels; "
@@ -136,14 +130,7 @@ def _has_its_diagonal(
     if size is not None:
         return not (cut and known.diagonal().any())
     if not known.diagonal().any():
-        beside = np.fmax(np.diagonal(values, 1), np.diagonal(values, -1))
-        beside = beside[~np.isnan(beside)]
-        # A title over a triangle with an empty diagonal looks like the first row of a larger one.
-        titled = window.column is not None and len(window.rows[0]) <= window.left
-        if titled and grid.delimiter and not any(row.kinds[-1] == NUMBER for row in window.rows):
-            return False
-        shifted = len(beside) > 1 + (not cut) and (np.abs(beside - 1) <= _NEARLY_ONE).all()
-        return not shifted and dialect.diagonal != "present"
+        return dialect.diagonal != "present" and _lacks_its_diagonal(grid, window, values, cut)
     doubtful = np.nanmax(np.abs(values)) <= 1 and np.nanmax(np.abs(diagonal - 1)) > _NEARLY_ONE
     if doubtful and bare and dialect.diagonal is None and n > 1:
         grid.fail(
@@ -151,3 +138,14 @@ def _has_its_diagonal(
             "diagonal left out; say which with --diagonal absent or --diagonal present"
         )
     return not cut and dialect.diagonal != "absent"
+
+
+def _lacks_its_diagonal(grid: Grid, window: Window, values: np.ndarray, cut: bool) -> bool:
+    """Whether a triangle with an empty diagonal is not rather a smaller one that has slipped."""
+    beside = np.fmax(np.diagonal(values, 1), np.diagonal(values, -1))
+    beside = beside[~np.isnan(beside)]
+    # A title over a triangle with an empty diagonal looks like the first row of a larger one.
+    titled = window.column is not None and len(window.rows[0]) <= window.left
+    if titled and grid.delimiter and not any(row.kinds[-1] == NUMBER for row in window.rows):
+        return False
+    return not (len(beside) > (1 if cut else 2) and (np.abs(beside - 1) <= _NEARLY_ONE).all())

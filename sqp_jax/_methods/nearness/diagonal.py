@@ -32,7 +32,14 @@ from sqp_jax._sets.box import FixedDiagonal
 
 MOST_ITERATIONS, fixed_point = admm.MOST_ITERATIONS, admm.fixed_point
 _MOST_MODEL_STEPS = 200
-_DAMPING = 0.1
+# The model is damped by this share of the relative gap, and always by a few of float32's roundings.
+_DAMPING, _LEAST_DAMPING = 0.1, 1e-6
+# The model's relative error is at least what float32 allows, and at most what keeps Newton's rate.
+_TIGHTEST_GOAL, _LOOSEST_GOAL = 1e-5, 1e-2
+_MARGIN = 0.1  # a last step aims at this share of `tol`, as a miss costs a decomposition
+# The usual constants of a backtracking search: Armijo's share, and the range of a shortening.
+_ARMIJO, _MOST_SHRINK, _LEAST_SHRINK = 1e-4, 0.1, 0.5
+_ULPS = 20  # the roundings in the function's value
 # If Q's entries dwarf the diagonal, the model holds only for short moves. So the diagonal starts at
 # their scale, and falls by this factor whenever it is met to within this share.
 _FALL, _MET = 3, 0.4
@@ -52,12 +59,12 @@ class State(Node):
 
 
 def applies(problem: NearnessProblem) -> bool:
-    return isinstance(problem.blocks[0].domain, FixedDiagonal)
+    return isinstance(problem.box.domain, FixedDiagonal)
 
 
 def _last_level(problem: NearnessProblem) -> Array:
     """The true diagonal of X - b, where b is a multiple of the identity."""
-    level: Array = problem.blocks[0].domain.value - problem.rhs[0, 0, 0]
+    level: Array = problem.box.domain.value - problem.rhs[0, 0, 0]
     return level
 
 
@@ -72,8 +79,8 @@ def step(
     problem: NearnessProblem, state: State, tol: Array, remaining: Array
 ) -> tuple[State, Findings]:
     """Decompose once, judge the point, and propose the next."""
-    Q, floor = problem.blocks[0].operator.centre, problem.rhs[0]
-    w, beta = state.w + state.length * state.direction, jnp.ones((), Q.dtype)
+    Q, floor = problem.distance.centre, problem.rhs[0]
+    w = state.w + state.length * state.direction
     diagonal, trace = jnp.eye(len(w), dtype=bool), len(w) * state.level
 
     # Adding a constant to w leaves the eigenvectors alone, so the best constant comes free.
@@ -82,30 +89,25 @@ def step(
     w, projection = w + shift, unshifted.of(unshifted.values + shift, unshifted.vectors)
     t, values = jnp.where(diagonal, w[:, None], Q), projection.values
     positive = projection.value(t - floor)
-    split = Stacked(t[None], (t - floor - positive)[None], None)
-    x = entries.box_step(problem, [split], beta).x
-    point = Point((x,), split.multiplier(problem, beta))
+    point, residual = _judge(problem, t, positive, values, tol)
     reached, last = jnp.diagonal(positive), _last_level(problem)
-    # A small error in a diagonal entry rescales its whole row, which may be far larger.
-    rescaling = ratio(reached - last, jnp.maximum(reached, last))[:, None] * positive
-    terms = split.terms(problem, x, point.multiplier, -values[None, ::-1])
-    residual = entries.residual(problem, [split], [terms], point, beta, tol)
-    residual = largest((residual, norm(rescaling) / norm(x)))
 
     def height(level: Array) -> Array:
         return norm(jnp.maximum(values, 0)) ** 2 / 2 - level * jnp.sum(w)
 
     # Armijo's rule. Near the answer the fall is lost in rounding, and every proposal is kept.
     promised, rise = state.length * state.descent, height(state.level) - state.height
-    keep = rise <= 20 * jnp.finfo(w.dtype).eps * largest(values) * trace - 1e-4 * promised
+    keep = rise <= _ULPS * jnp.finfo(w.dtype).eps * largest(values) * trace - _ARMIJO * promised
     # After a failure, go to the lowest point of the parabola through what is known.
-    shrink = jnp.clip(positive_or(promised / (2 * (rise + promised)), 0), 0.1, 0.5)
+    shrink = jnp.clip(
+        positive_or(promised / (2 * (rise + promised)), 0), _MOST_SHRINK, _LEAST_SHRINK
+    )
 
     met = largest(reached - state.level) < _MET * state.level
     level = jnp.where(met, jnp.maximum(state.level / _FALL, last), state.level)
     gap = level - reached
     # The model need be solved no better than it is true, nor than `tol` asks.
-    goal = jnp.clip(jnp.maximum(residual, 0.1 * tol / residual), 1e-5, 1e-2)
+    goal = jnp.clip(jnp.maximum(residual, _MARGIN * tol / residual), _TIGHTEST_GOAL, _LOOSEST_GOAL)
     wanted = keep & (residual > tol) & (remaining > 1)
     allowed = jnp.where(wanted, _MOST_MODEL_STEPS, 0)
     direction = when(wanted, lambda gap: _solve_model(projection, gap, goal, allowed), gap)
@@ -121,6 +123,21 @@ def step(
     )
 
 
+def _judge(
+    problem: NearnessProblem, t: Array, positive: Array, values: Array, tol: Array
+) -> tuple[Point, Array]:
+    """The point and its residual, given the `positive` part and the eigenvalues of t - b."""
+    split, beta = Stacked(t[None], (t - problem.rhs[0] - positive)[None], None), jnp.ones_like(tol)
+    x = entries.box_step(problem, [split], beta).x
+    point = Point((x,), split.multiplier(problem, beta))
+    terms = split.terms(problem, x, point.multiplier, -values[None, ::-1])
+    residual = entries.residual(problem, [split], [terms], point, beta, tol)
+    # A small error in a diagonal entry rescales its whole row, which may be far larger.
+    reached, last = jnp.diagonal(positive), _last_level(problem)
+    rescaling = ratio(reached - last, jnp.maximum(reached, last))[:, None] * positive
+    return point, largest((residual, norm(rescaling) / norm(x)))
+
+
 def _shift(values: Array, trace: Array) -> Array:
     """The s for which the positive parts of the ascending `values` + s sum to `trace`."""
     counts = jnp.arange(1, len(values) + 1, dtype=values.dtype)
@@ -132,7 +149,7 @@ def _solve_model(projection: PositivePart, gap: Array, goal: Array, allowed: Arr
     derivative, diagonal = projection.diagonal_derivative(jnp.float32)
     # The model may be singular. This keeps a move within the spectrum's scale, and fades out.
     damping = _DAMPING * jnp.minimum(largest(gap) / largest(projection.values), 1)
-    damping = damping.astype(jnp.float32) + 1e-6 * largest(diagonal)
+    damping = damping.astype(jnp.float32) + _LEAST_DAMPING * largest(diagonal)
     move = conjugate_gradients(
         lambda v: derivative(v) + damping * v,
         normalised(gap).astype(jnp.float32),

@@ -70,16 +70,14 @@ def init(problem: TrafficProblem, start: Point) -> State:
 def step(
     problem: TrafficProblem, state: State, tol: Array, remaining: Array
 ) -> tuple[State, Findings]:
+    """Measure the gap on new trees, load them, and improve the weights."""
     graph, left = problem.graph, remaining - state.pending - 1
     by_origin = product(state.weights[:, None], state.loadings)[:, 0]
     flows = jnp.sum(by_origin, axis=0)
     costs, tolls = problem.cost(flows), state.tolls.at(problem, flows)
-    sound = jnp.all((costs >= 0) & (costs < jnp.inf))
-    tree, met = (
-        graph.shortest(costs + tolls, sound & (left >= 0)),
-        jnp.minimum(flows, problem.limits),
-    )
-    spent = dot(costs + tolls, met)
+    sound, prices = jnp.all((costs >= 0) & (costs < jnp.inf)), costs + tolls
+    tree, met = graph.shortest(prices, sound & (left >= 0)), jnp.minimum(flows, problem.limits)
+    spent = dot(prices, met)
     gap = jnp.abs(ratio(spent - problem.shortest_total(tree.times), spent))
     violation = limits.violation(problem, flows, tolls)
     residual, infeasible = largest((gap, violation, problem.imbalance(flows))), jnp.zeros((), bool)
@@ -95,7 +93,7 @@ def step(
     times = jnp.where(tree.times < jnp.inf, tree.times, largest(positive_or(tree.times, 0)))
     ray = jnp.pad(jnp.where(infeasible, normalised(tolls), 0), (times.size, 0))
     findings = Findings(
-        point=Point((by_origin.T, met), jnp.concatenate([times.ravel(), costs + tolls])),
+        point=Point((by_origin.T, met), jnp.concatenate([times.ravel(), prices])),
         movement=residual,
         iterations=state.pending + 1,
         residual=residual,
@@ -113,7 +111,7 @@ def step(
         return problem.cost(flows) + updated.at(problem, flows)
 
     slopes = slopes_of(tolled, flows, problem.is_gradient)
-    shifted = shift(graph, tree, by_origin.T, costs + tolls, slopes, state.rounds)
+    shifted = shift(graph, tree, by_origin.T, prices, slopes, state.rounds)
     whole, _ = graph.load(tree.shares, trips)
     partial, arrived = graph.load(graph.shares_of(shifted, tree.shares), trips)
     fresh = jnp.stack([whole.T, jnp.where(arrived[None], partial, whole).T], axis=1)

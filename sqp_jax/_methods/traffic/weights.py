@@ -19,6 +19,7 @@ from sqp_jax._sets.simplex import onto_simplex
 # No loading counts as flatter than this share of its origin's steepest, nor of its own excess cost.
 _FLATTEST = 1e-6
 _GROWTH, _BACKTRACK = 1.05, 0.7  # of the step length, after a step that was safe or was not
+_MOST_CUT = 10  # one steep place shortens the step by at most this further factor
 _SHORTEST = 1e-3  # no round starts from a shorter one, whatever kink the last round met
 _REFLECTED = 0.4  # the longest safe step without momentum, over the one with it
 _LEAST_FRICTION, _FRICTION_RISE = 0.03, 2  # it rises after each round that widened the gap
@@ -56,6 +57,29 @@ class _Walk(Node):
     run: Array
 
 
+class _Deviations(Node):
+    """Each loading less its origin's flows, in `unit`, as the rows of one matrix.
+
+    The products with it are the cost. They act on changes alone, so single precision suffices.
+    """
+
+    rows: Array
+    unit: Array
+
+    def _times(self, apply: Callable[[Array], Array], v: Array) -> Array:
+        size = positive_or(largest(v), 1)
+        return self.unit * size * apply(single(v / size)).astype(v.dtype)
+
+    def flows(self, weights: Array) -> Array:
+        return self._times(lambda w: product(w, self.rows), weights.ravel())
+
+    def costs(self, link_costs: Array) -> Array:
+        return self._times(lambda c: product(self.rows, c), link_costs)
+
+    def curvatures(self, slopes: Array) -> Array:
+        return self.unit * self._times(lambda s: product(self.rows**2, s), slopes)
+
+
 def improve_weights(
     cost: Callable[[Array], Array],
     slopes: Array,
@@ -66,27 +90,18 @@ def improve_weights(
     steps: Array,
     is_gradient: bool,
 ) -> tuple[Array, Pace]:
-    """Better weights, by origin and loading. `by_origin` holds the present flows.
-
-    The products with the loadings are the cost. They act on changes alone, in single precision.
-    """
+    """Better weights, by origin and loading. `by_origin` holds the present flows."""
     flows, dtype = jnp.sum(by_origin, axis=0), weights.dtype
     first_costs, unit = cost(flows), positive_or(largest(flows), 1)
     excess = product(loadings, first_costs) - product(by_origin, first_costs)[:, None]
-    spread = single((loadings - by_origin[:, None]) * (1 / unit)).reshape(weights.size, -1)
-
-    def times_spread(apply: Callable[[Array], Array], v: Array) -> Array:
-        size = positive_or(largest(v), 1)
-        return unit * size * apply(single(v / size)).astype(dtype)
-
-    curvature = unit * times_spread(lambda s: product(spread**2, s), slopes).reshape(weights.shape)
+    rows = single((loadings - by_origin[:, None]) * (1 / unit)).reshape(weights.size, -1)
+    deviations = _Deviations(rows, unit)
+    curvature = deviations.curvatures(slopes).reshape(weights.shape)
     least = _FLATTEST * jnp.max(curvature + jnp.abs(excess), axis=1, keepdims=True)
     metric = positive_or(curvature + least, 1)
 
     def gradient(costs: Array) -> Array:
-        return excess + times_spread(lambda c: product(spread, c), costs - first_costs).reshape(
-            weights.shape
-        )
+        return excess + deviations.costs(costs - first_costs).reshape(weights.shape)
 
     def advance(_: Array, walk: _Walk) -> _Walk:
         (w, v), (old_w, old_v) = walk.now, walk.before
@@ -97,32 +112,20 @@ def improve_weights(
         ease = walk.length * (1 - (1 - _REFLECTED) * jnp.sqrt(pace.friction)) / metric
         start = w + momentum * (w - old_w)
         new_w = onto_simplex(start - ease * gradient(costs), 1, ease)
-        new_v = seen_v + times_spread(lambda d: product(d, spread), (new_w - seen_w).ravel())
+        new_v = seen_v + deviations.flows(new_w - seen_w)
         # The step is safe if the metric outweighs the curvature that it met.
         met = dot(jnp.abs(cost(new_v) - costs), jnp.abs(new_v - seen_v))
         bearable = dot(metric, (new_w - seen_w) ** 2)
-        safe = walk.length * met <= bearable + jnp.finfo(dtype).eps * walk.length * dot(
-            costs, jnp.abs(new_v - seen_v)
-        )
+        rounding = jnp.finfo(dtype).eps * walk.length * dot(costs, jnp.abs(new_v - seen_v))
+        safe = walk.length * met <= bearable + rounding
         uphill = (dot((start - new_w) * metric, new_w - w) > 0) & (pace.friction == 0)
-        taken = _Walk(
-            (new_w, new_v),
-            walk.now,
-            jnp.minimum(_GROWTH * walk.length, len(w[0])),
-            jnp.where(uphill, 0, walk.run + 1),
-        )
-        shorter = _BACKTRACK * jnp.clip(
-            positive_or(bearable / met, 0), walk.length / 10, walk.length
-        )
-        return select(safe, taken, walk._with(length=shorter))
+        longer = jnp.minimum(_GROWTH * walk.length, len(w[0]))
+        taken = _Walk((new_w, new_v), walk.now, longer, jnp.where(uphill, 0, walk.run + 1))
+        borne = jnp.clip(positive_or(bearable / met, 0), walk.length / _MOST_CUT, walk.length)
+        return select(safe, taken, walk._with(length=_BACKTRACK * borne))
 
-    start = _Walk(
-        (weights, flows),
-        (weights, flows),
-        jnp.maximum(pace.length, _SHORTEST),
-        jnp.zeros((), dtype),
-    )
-    walk = repeat(steps, advance, start)
+    here, length = (weights, flows), jnp.maximum(pace.length, _SHORTEST)
+    walk = repeat(steps, advance, _Walk(here, here, length, jnp.zeros((), dtype)))
     found, reached = walk.now
     left = ratio(_gap(found, gradient(cost(reached))), _gap(weights, excess))
     return found / jnp.sum(found, axis=1, keepdims=True), pace.after(left, walk.length, is_gradient)

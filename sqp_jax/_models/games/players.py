@@ -16,6 +16,8 @@ from sqp_jax._base.trees import largest, positive_or, static
 from sqp_jax._core.operators import Operator
 from sqp_jax._sets.box import Box
 
+_LENGTHS = (0.03, -0.03, 1, -1, 30, -30)  # trial moves over the size of x: near, middling and far
+
 
 class OwnGradients(Operator):
     """Each player's gradient with respect to their own strategy, end to end."""
@@ -57,7 +59,7 @@ def has_better_reply(
     owners = np.repeat(np.arange(len(operator.sizes)), operator.sizes)
     size, noise = positive_or(largest(x), 1), pattern(x.shape, x.dtype)
     allowed, gradients = jnp.maximum(violation(x), 0), operator(x)
-    lengths = jnp.array([0.03, -0.03, 1, -1, 30, -30], x.dtype)[:, None]
+    lengths = jnp.array(_LENGTHS, x.dtype)[:, None]
     moves = size * jnp.concatenate([lengths * jnp.abs(noise)[None], lengths * noise[None]])
     reach = 1 + jnp.max(jnp.abs(moves), axis=1) / size
     # A cost may be 0 at x only because its terms cancel. Elsewhere it shows their size.

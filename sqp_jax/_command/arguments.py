@@ -1,0 +1,142 @@
+"""The `sqp-jax` command's arguments. This module loads neither JAX nor NumPy."""
+
+import argparse
+import re
+from argparse import ArgumentParser
+from collections.abc import Sequence
+from typing import Any
+
+from sqp_jax import __version__
+from sqp_jax._command import codes
+
+_PURPOSES = {
+    "repair": "make a correlation or covariance matrix valid, with the least change",
+    "check": "say whether a matrix is a valid correlation or covariance matrix",
+    "nearest": "find the nearest matrix between semidefinite and entrywise bounds",
+    "traffic": "find the user equilibrium of a road network",
+    "demo": "solve the paper's problem in three ways, and check the answers",
+}
+_EXAMPLES = {
+    "repair": """sqp-jax repair broken.xlsx --output valid.xlsx --plot repair.png
+  sqp-jax repair risk.csv --covariance --fixed keep.csv --output valid.csv
+  sqp-jax repair - --output - < broken.csv > valid.csv""",
+    "check": "sqp-jax check valid.csv",
+    "nearest": "sqp-jax nearest Q.npy --ceiling M.npy --lower -0.1 --upper U.csv --output X.npy",
+    "traffic": "sqp-jax traffic city_net.tntp city_trips.tntp --output flows.csv",
+    "demo": "sqp-jax demo",
+}
+_JSON = "print the report as JSON"
+_PICTURES = ".png, .pdf or .svg"
+_OPTION = re.compile(r"--[\w-]+")
+_NEGATIVE = re.compile(r"-(inf(inity)?|[\d.]+(e[-+]?\d+)?)", re.IGNORECASE)
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """argparse takes a number such as -1e-1 or -inf for an option, so = first joins it on."""
+    joined: list[str] = []
+    for word in argv:
+        if joined and _OPTION.fullmatch(joined[-1]) and _NEGATIVE.fullmatch(word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return parser().parse_args(joined)
+
+
+def parser() -> ArgumentParser:
+    def closing(*examples: str) -> dict[str, Any]:
+        epilog = "\n  ".join(["examples:", *examples]) + f"\n\n{codes.MEANINGS}"
+        return {"epilog": epilog, "formatter_class": argparse.RawDescriptionHelpFormatter}
+
+    purpose = "Repair correlation and covariance matrices, and find traffic equilibria."
+    top = ArgumentParser(prog="sqp-jax", description=purpose, **closing(*_EXAMPLES.values()))
+    top.add_argument("--version", action="version", version=f"sqp-jax {__version__}")
+    top.add_argument("--json", action="store_true", help=_JSON)
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    groups = {
+        "repair": (_add_input, _add_validity, _add_repair, _add_entries, _add_matrix_output),
+        "check": (_add_input, _add_validity),
+        "nearest": (_add_input, _add_entries, _add_cones, _add_matrix_output),
+        "traffic": (_add_traffic,),
+        "demo": (),
+    }
+    for name, text in _PURPOSES.items():
+        command = commands.add_parser(name, help=text, description=text, **closing(_EXAMPLES[name]))
+        command.add_argument("--json", action="store_true", default=argparse.SUPPRESS, help=_JSON)
+        for add_group in groups[name]:
+            add_group(command)
+    return top
+
+
+def _add_input(command: ArgumentParser) -> None:
+    formats = "text, .xlsx, .xlsm, .parquet, .npy, .npz or .mat, perhaps .gz; - is standard input"
+    command.add_argument("input", metavar="INPUT", help=formats)
+    add = command.add_argument_group("how to read INPUT, where it cannot be detected").add_argument
+    add("--labels", choices=("both", "rows", "columns", "none"))
+    add("--delimiter", choices=("comma", "semicolon", "tab", "space"))
+    add("--decimal", choices=("point", "comma"))
+    add("--encoding", help="such as cp1250")
+    add("--sheet", metavar="NAME", help="the worksheet, or the array in an .npz or .mat file")
+    add("--range", metavar="CELLS", help="the table's cells, such as A2:E6")
+    add("--dash", choices=("zero", "unknown"), help="what a lone dash means")
+    diagonals = ("present", "absent")
+    add("--diagonal", choices=diagonals, help="whether a triangle with no labels has one")
+
+
+def _add_validity(command: ArgumentParser) -> None:
+    add, floor = command.add_argument, "a floor for the correlations' eigenvalues"
+    add("--covariance", action="store_true", help="the diagonal holds variances")
+    add("--min-eigenvalue", type=float, metavar="E", help=floor)
+
+
+def _add_repair(command: ArgumentParser) -> None:
+    add = command.add_argument
+    equal = "entries to make equal, as in oil,gas=gold,corn; may be repeated"
+    variances = "find the nearest covariance matrix, whose variances may differ"
+    add("--reset-diagonal", action="store_true", help="set a diagonal that is far from 1 to 1")
+    add("--fixed", metavar="FILE", help="a table with 1 at the entries to keep, or a list of pairs")
+    add("--equal", action="append", metavar="PAIRS", help=equal)
+    add("--decimals", type=int, metavar="D", help="round to D decimals, and stay valid")
+    add("--symmetrise", action="store_true", help="average mirror entries that differ")
+    add("--move-variances", action="store_true", help=variances)
+    add("--plot", metavar="FILE", help=f"a picture of the repair: {_PICTURES}")
+
+
+def _add_entries(command: ArgumentParser) -> None:
+    add = command.add_argument
+    for side in ("lower", "upper"):
+        add(f"--{side}", metavar="NUMBER|FILE", help=f"{side} bounds on the entries")
+    add("--weights", metavar="FILE", help="a table of weights, or a 'label, weight' row a variable")
+
+
+def _add_cones(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("--floor", default="0", metavar="NUMBER|FILE", help="the semidefinite lower bound (0)")
+    add("--ceiling", metavar="NUMBER|FILE", help="the semidefinite upper bound")
+
+
+def _add_traffic(command: ArgumentParser) -> None:
+    add, nodes = (
+        command.add_argument,
+        "the nodes' places, in TNTP format, to add a map to the picture",
+    )
+    add("net", metavar="NET", help="the network, in TNTP format")
+    add("trips", metavar="TRIPS", help="the trips, in TNTP format")
+    add("--limits", metavar="NUMBER|FILE", help="hard limits on flows; a file has one row a link")
+    for name in ("toll", "distance"):
+        cost = f"the cost of a unit of {name}, in time"
+        add(f"--{name}-factor", type=float, metavar="F", help=cost)
+    add("--plot", metavar="FILE", help=f"a picture of the gap's history: {_PICTURES}")
+    add("--nodes", metavar="FILE", help=nodes)
+    _add_output(command, "a .csv of link flows", required=False)
+
+
+def _add_matrix_output(command: ArgumentParser) -> None:
+    _add_output(command, "the result, in the format of its extension", required=True)
+
+
+def _add_output(command: ArgumentParser, what: str, required: bool) -> None:
+    add = command.add_argument
+    add("-o", "--output", required=required, help=f"{what}; - is standard output")
+    add("--force", action="store_true", help="replace files that exist")
+    add("--tol", type=float, help="the relative residual at which to stop")
+    add("--max-iterations", type=int, metavar="N", help="the most iterations to run")
