@@ -3,9 +3,9 @@
 Run as `python -m benchmarks.ablation`. It reaches into private constants, and times nothing.
 """
 
+import argparse
 import contextlib
 import dataclasses
-import importlib
 import itertools
 from collections.abc import Callable, Iterator
 from unittest import mock
@@ -37,10 +37,16 @@ _GENERAL = {
 }
 _NEARNESS = {
     "the linear model": {"nearness.admm._MOST_MODEL_STEPS": 0},
-    "its adaptive goal": {"nearness.admm._GOAL_POWER": 0},
+    "its adaptive goal": {
+        "nearness.stacked.Stacked.goal_power": 0,
+        "nearness.factored.Factored.goal_power": 0,
+    },
+    "its trust radius": {"nearness.safeguard._REACH": np.inf},
+    "its preconditioner": {"nearness.factored._LEAST_DIAGONAL": np.inf},
     "its damping": {"nearness.safeguard._DAMPING_FALL": np.inf},
     "the penalty rule": {"nearness.penalty._LARGEST_CHANGE": 1},
     "its upper limit": {"nearness.penalty._HIGH": 1e3},
+    "its limit from the active share": {"nearness.penalty._GENERIC_ROUNDS": 0},
     "its fall after a failure": {"nearness.safeguard._PENALTY_FALL": 1},
 }
 
@@ -66,6 +72,10 @@ def _nearness() -> Iterator[tuple[sj.Solution, float]]:
     instances += [
         dataclasses.replace(paper, Q=s * paper.Q) for paper in instances[:2] for s in (10, 100)
     ]
+    # As at a large n, few bounds are active. The last ceilings leave little room.
+    wide = {"lower": 2 * np.eye(60) - 1, "upper": np.ones((60, 60))}
+    loose = [dataclasses.replace(paper, **wide) for paper in instances[4:]]
+    instances += loose + [dataclasses.replace(i, ceiling=1.05 * np.eye(60)) for i in loose[:2]]
     solutions = [nearest(instance, **options) for instance in instances]
     for size, correlation in itertools.product((6, 20), (0.9, 0.99)):
         held, fixed = stressed(C, size, correlation)
@@ -81,8 +91,7 @@ def _row(name: str, constants: dict, run: Callable[[], Iterator]) -> dict:
     jax.clear_caches()
     with contextlib.ExitStack() as stack:
         for path, value in constants.items():
-            module, _, constant = f"sqp_jax._methods.{path}".rpartition(".")
-            stack.enter_context(mock.patch.object(importlib.import_module(module), constant, value))
+            stack.enter_context(mock.patch(f"sqp_jax._methods.{path}", value))
         solutions, work = zip(*run(), strict=True)
     return {
         "without": name,
@@ -94,8 +103,11 @@ def _row(name: str, constants: dict, run: Callable[[], Iterator]) -> dict:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    suites = [(_general, _GENERAL), (_nearness, _NEARNESS)]
-    for run, heuristics in suites + [(_programmes, _GENERAL)] * DATA.is_dir():
+    suites = {"general": (_general, _GENERAL), "nearness": (_nearness, _NEARNESS)}
+    suites |= {"qp": (_programmes, _GENERAL)} if DATA.is_dir() else {}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.ablation", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=suites, default=list(suites))
+    for run, heuristics in map(suites.get, parser.parse_args().only):
         rows = [_row(name, off, run) for name, off in ({"nothing": {}} | heuristics).items()]
         print(output.markdown(rows), end="\n\n", flush=True)
 

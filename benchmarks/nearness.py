@@ -271,7 +271,9 @@ def gradient(quick: bool) -> list[dict]:
                 "tol": tol,
                 "iterations": int(forward.result[1]),
                 "forward s": forward.seconds,
-                "value_and_grad / forward": Target(backward.seconds / forward.seconds, 3),
+                "value_and_grad s": backward.seconds,
+                "in eigh": backward.seconds / eigh_seconds(len(probe)),
+                "over forward": backward.seconds / forward.seconds,
                 "working MB": both.memory_analysis().temp_size_in_bytes / 1e6,
             }
         )

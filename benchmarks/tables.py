@@ -121,6 +121,10 @@ def measure(wanted: Iterable[Case]) -> Iterator[dict]:
             }
 
 
+def _place(row: dict) -> tuple[int, int, int]:
+    return int(row["table"]), int(row["n"]), list(METHODS).index(row["method"])
+
+
 def summarise(runs: list[dict]) -> dict[str, list[dict]]:
     """The four tables, with a row for each size and method, and the spread over the seeds."""
 
@@ -129,11 +133,8 @@ def summarise(runs: list[dict]) -> dict[str, list[dict]]:
         low, high = output.spell(np.min(values)), output.spell(np.max(values))
         return low if low == high else f"{low} to {high}"
 
-    def row_of(run: dict) -> tuple[int, int, int]:
-        return run["table"], run["n"], list(METHODS).index(run["method"])
-
     tables = {}
-    for (table, n, rank), members in itertools.groupby(sorted(runs, key=row_of), row_of):
+    for (table, n, rank), members in itertools.groupby(sorted(runs, key=_place), _place):
         group, in_paper = list(members), rank < len(PRINTED[0]) and n in PRINTED_SIZES
         row = {
             "n": n,
@@ -146,20 +147,23 @@ def summarise(runs: list[dict]) -> dict[str, list[dict]]:
     return tables
 
 
-def write_rows(path: Path, runs: list[dict]) -> None:
-    """The summary as a CSV file, with a row for each table, size and method."""
-    rows = [
+def write_rows(path: Path, runs: list[dict], earlier: Iterable[dict] = ()) -> None:
+    """The summary as a CSV file, with a row for each table, size and method.
+
+    `earlier` rows are kept where there is no new one. Times are left out, as runs differ in them.
+    """
+    fresh = [
         {"table": table, **row}
-        for table in sorted({run["table"] for run in runs})
+        for table in {run["table"] for run in runs}
         for group in summarise([run for run in runs if run["table"] == table]).values()
         for row in group
     ]
+    rows = {_place(row): row for row in (*earlier, *fresh)}
+    columns = ["table", "n", "method", "printed", *(key for key in MEASURES if key != "seconds")]
     with path.open("w", newline="") as file:
-        writer = csv.DictWriter(
-            file, ["table", "n", "method", "printed", *MEASURES], lineterminator="\n"
-        )
+        writer = csv.DictWriter(file, columns, extrasaction="ignore", lineterminator="\n")
         writer.writeheader()
-        writer.writerows(rows)
+        writer.writerows(rows[place] for place in sorted(rows))
 
 
 def readings(n: int) -> Iterator[dict]:
@@ -201,6 +205,7 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", default=list(METHODS), help="the starts of names")
     parser.add_argument("--no-readings", action="store_true")
     parser.add_argument("--resume", action="store_true", help="keep the runs already recorded")
+    parser.add_argument("--update", type=Path, help="a CSV file in which to replace the rows run")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "output")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -226,7 +231,10 @@ def main() -> None:
         runs.append(run)
         print(output.markdown([run]).splitlines()[-1], flush=True)
         save()
-    plot_tables(arguments.output / "tables.csv", arguments.output / "tables.png")
+    rows = arguments.update or arguments.output / "tables.csv"
+    if arguments.update:
+        write_rows(rows, runs, list(csv.DictReader(rows.read_text().splitlines())))
+    plot_tables(rows, arguments.output / "tables.png")
     print(f"Written to {arguments.output}")
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base.control import while_loop
-from sqp_jax._base.trees import Node, blank_rows, dot, norm, positive_or
+from sqp_jax._base.trees import Node, blanks, dot, norm, positive_or
 
 Linear = Callable[[Array], Array]
 
@@ -86,7 +86,7 @@ def gmres_cycle(matvec: Linear, rhs: Array, length: int, goal: Array) -> Array:
         index = jax.lax.broadcasted_iota(jnp.int32, table.shape, 0)
         return jnp.where(index == k, row[None], table)
 
-    basis = jnp.concatenate([rhs[None] / positive_or(size, 1), blank_rows(length, rhs)])
+    basis = jnp.concatenate([rhs[None] / positive_or(size, 1), blanks(length, rhs)])
     eye = jnp.eye(length + 1, dtype=rhs.dtype)
     with jax.default_matmul_precision("highest"):
         s = while_loop(

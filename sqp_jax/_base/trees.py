@@ -80,9 +80,9 @@ def single(tree: T) -> T:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), tree)
 
 
-def blank_rows(count: int, like: Array) -> Array:
-    """Rows of zeros, each as long as `like` and on its mesh, as writing one of them requires."""
-    return jnp.broadcast_to(jnp.zeros_like(like).reshape(1, -1), (count, like.size))
+def blanks(count: int, like: Array) -> Array:
+    """A stack of zeros, each shaped as `like` and on its mesh, as writing one of them requires."""
+    return jnp.broadcast_to(jnp.zeros_like(like)[None], (count, *like.shape))
 
 
 def dot(left: T, right: T) -> Array:

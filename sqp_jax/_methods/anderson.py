@@ -1,5 +1,6 @@
 """Anderson acceleration of a fixed-point map on pytrees. The caller supplies the safeguard."""
 
+import functools
 from typing import Any
 
 import jax
@@ -32,7 +33,7 @@ class Anderson(Node):
     @classmethod
     def after(cls, memory: int, residual: Any, image: Any) -> "Anderson":
         """The memory of one point. The residual may have fewer parts than the image."""
-        residuals, images = jax.tree.map(lambda v: trees.blank_rows(memory, v), (residual, image))
+        residuals, images = jax.tree.map(lambda v: trees.blanks(memory, v), (residual, image))
         gram = jnp.zeros((memory, memory), jax.tree.leaves(image)[0].dtype)
         return cls(residuals, images, gram, gram[0], residual, image, jnp.ones((), jnp.int32))
 
@@ -54,25 +55,34 @@ class Anderson(Node):
         place = jnp.arange(memory, dtype=jnp.int32) == slot
 
         def record(ring: Array, new: Array) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(ring, new.ravel(), slot, 0)
+            return jax.lax.dynamic_update_index_in_dim(ring, new, slot, 0)
 
         change = trees.subtract(residual, self.residual)
         residual_changes = jax.tree.map(record, self.residual_changes, change)
         image_changes = jax.tree.map(record, self.image_changes, trees.subtract(image, self.image))
         with jax.default_matmul_precision("highest"):
-            products = jax.tree.map(lambda ring, r: ring @ r.ravel(), residual_changes, residual)
+            products = jax.tree.map(_products, residual_changes, residual)
             target = jnp.asarray(sum(jax.tree.leaves(products)))
             # Memory traffic is the cost here, and the new row of the Gram matrix needs none.
             row = jnp.where(place, trees.dot(change, change), target - self.target)
             gram = jnp.where(place[:, None], row[None, :], self.gram)
             gram = jnp.where(place[None, :], row[:, None], gram)
             weights = _least_squares(gram, target, size**2, self.count)
-            jump = jax.tree.map(
-                lambda ring, v: (-weights @ ring).reshape(v.shape), image_changes, image
-            )
+            jump = jax.tree.map(lambda ring: _combination(-weights, ring), image_changes)
         return Anderson(
             residual_changes, image_changes, gram, target, residual, image, self.count + 1
         ), jump
+
+
+def _products(ring: Array, v: Array) -> Array:
+    """Matrices are not flattened for a product: XLA would fuse that with the write, very slowly."""
+    return ring @ v if v.ndim == 1 else jnp.sum(ring * v[None], axis=range(1, ring.ndim))
+
+
+def _combination(weights: Array, ring: Array) -> Array:
+    if ring.ndim == 2:
+        return weights @ ring
+    return functools.reduce(jnp.add, (w * member for w, member in zip(weights, ring, strict=True)))
 
 
 def _least_squares(gram: Array, target: Array, size: Array, count: Array) -> Array:

@@ -251,6 +251,14 @@ def test_few_active_bounds_take_few_steps_however_large_q_is(branches):
         assert relative_error(solution.x, exact(instance, beta=10)) < 5e-6
 
 
+def test_working_memory_is_a_few_dozen_matrices():
+    """With the data and the answer, 45 of them are what 12 GB holds at n = 5000."""
+    instance = paper_instance(200)
+    solve = jax.jit(lambda *arrays: nearest(Instance(*arrays, ceiling=instance.ceiling)))
+    memory = solve.lower(instance.Q, instance.lower, instance.upper).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 45 * instance.Q.nbytes
+
+
 def test_the_model_does_not_run_off_under_a_tight_ceiling():
     """With every eigenvalue clipped, the linear model cannot reach the trace that it must."""
     for seed in range(4):

@@ -31,9 +31,7 @@ from sqp_jax._methods.nearness.stacked import Stacked
 
 MOST_ITERATIONS = 20_000
 _MOST_MODEL_STEPS = 30
-# The model shortens the step by the residual to this power, and at least by the factor below.
-_GOAL_POWER, _LOOSEST_GOAL = 0.5, 0.2
-_MODEL_ERROR = 0.2  # the model's relative error is about this times the residual
+_LOOSEST_GOAL = 0.2  # the model shortens the step at least by this factor
 _STALLED = 0.8  # a step that keeps this share of its length hints at a conflict
 _FIRST_PROOF = 5  # before this round, feasible problems often stall too
 _NEARLY = 3  # within this factor of `tol`, the estimated residual is replaced by the true one
@@ -93,9 +91,10 @@ def step(
     # A solve that has ended needs no proposal, and its last iteration must be a true one.
     wanted = kept & ((residual > tol) | problem.always_exact) & ~infeasible & (left > 0)
     allowed = jnp.where(wanted, jnp.minimum(_MOST_MODEL_STEPS, left - 1), 0)
+    goal = _goal(residual, tol, found.cones.goal_power)
     successor = when(
         wanted,
-        lambda _: _propose(problem, found, state, _goal(residual, tol), allowed),
+        lambda _: _propose(problem, found, state, goal, allowed),
         state._with(
             move=state.plain, safeguard=guard.after_failure(), pending=jnp.zeros_like(state.pending)
         ),
@@ -137,10 +136,10 @@ def _judge(
     return *when(may_end & (left >= 0), exactly, (zero._with(x=(x,)), residual)), infeasible, ray
 
 
-def _goal(residual: Array, tol: Array) -> Array:
-    """The model is asked to finish only if it is true enough to."""
-    finish, usual = tol / residual / 2, jnp.minimum(_LOOSEST_GOAL, residual**_GOAL_POWER)
-    return jnp.where(finish > _MODEL_ERROR * residual, jnp.minimum(finish, 0.5), usual)
+def _goal(residual: Array, tol: Array, power: float) -> Array:
+    """The model's relative error is about the residual, so it is asked to finish only if it can."""
+    finish, usual = tol / residual / 2, jnp.minimum(_LOOSEST_GOAL, residual**power)
+    return jnp.where(finish > residual, jnp.minimum(finish, 0.5), usual)
 
 
 def _propose(

@@ -61,6 +61,7 @@ class Factored(Cones):
     lag: Array
 
     first_beta: ClassVar[float] = 4.0  # one block pulls on X here, where a stack has two
+    goal_power: ClassVar[float] = 0.7
 
     @classmethod
     def start(cls, problem: NearnessProblem, x: Array, multiplier: Array, beta: Array) -> State:
@@ -101,16 +102,17 @@ class Factored(Cones):
     def marks(self) -> Pair:
         return self.point, self.t - self.point
 
-    def most_beta(self, problem: NearnessProblem, box: BoxStep) -> Array | float:
+    def generic_beta(self, problem: NearnessProblem, box: BoxStep, aim: Array) -> Array:
         """Free entries converge best at beta = 1, and active bounds at a large beta.
 
-        The two are balanced for bounds in general position, whose condition number, by Marchenko
-        and Pastur, depends on the share of the cone's freedom that they take up.
+        The two are balanced by the root of the bounds' condition number, which by Marchenko and
+        Pastur depends on the share of the cone's freedom that they take up.
         """
         if problem.rows is not None:
-            return jnp.inf
-        share = jnp.sqrt(ratio(jnp.mean(single(box.active)), jnp.mean(self._slopes())))
-        return positive_or((1 + share) / (1 - share), jnp.inf)
+            return aim
+        root = jnp.sqrt(ratio(jnp.mean(single(box.active)), jnp.mean(self._slopes())))
+        most = positive_or((1 + root) / (1 - root), jnp.inf).astype(aim.dtype)
+        return jnp.minimum(jnp.maximum(aim, self.first_beta), most)
 
     def ray(self, problem: NearnessProblem, x: Array, unit: Array) -> Array:
         miss = (self.point - problem.metric * x) / unit
@@ -165,7 +167,8 @@ def _gains(factor: Array, slopes: Array, box: BoxStep, near: Near) -> Array:
     own, shares = _spread(factor**2, slopes), jnp.mean(single(box.active), axis=0)
     share = (shares[:, None] + shares[None, :]) / 2
     # The middle of the spectrum of a product of two random projections with these densities.
-    middle = own * (1 - share) + share * (1 - own)
+    # If they are dense enough to overlap, the spectrum reaches 1, and there is nothing to gain.
+    middle = jnp.maximum(own * (1 - share) + share * (1 - own), jnp.maximum(own, share))
     return jnp.maximum(1 / (RELAXATION * (middle + near.damping + _LEAST_DIAGONAL)), 1)
 
 

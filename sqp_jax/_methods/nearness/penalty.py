@@ -15,7 +15,7 @@ _HIGH = 2.0
 _LARGEST_CHANGE = 4
 _LAST_ROUND = 1000  # beta is fixed from here on, which the proof of convergence needs
 _REVIEW_SHARE = 5  # the wait for a review is the rounds so far over this
-# Bounds in general position are met within this many rounds. Later ones ignore `Cones.most_beta`.
+# Bounds in general position are met within this many rounds. A longer solve shows they are not.
 _GENERIC_ROUNDS = 10
 
 
@@ -43,9 +43,9 @@ class Penalty(Node):
         aim = jnp.sqrt(self.beta * spread)
         aim = jnp.clip(aim, self.beta / _LARGEST_CHANGE, _LARGEST_CHANGE * self.beta)
         p = ratio(found.norms.multiplier, found.norms.point)
-        aim = jnp.minimum(jnp.clip(aim, LEAST, _HIGH * jnp.sqrt(1 + p)), most)
-        generic = jnp.asarray(found.cones.most_beta(problem, found.box), aim.dtype)
-        aim = jnp.where(rounds <= _GENERIC_ROUNDS, jnp.minimum(aim, generic), aim)
+        aim = jnp.clip(aim, LEAST, _HIGH * jnp.sqrt(1 + p))
+        generic = found.cones.generic_beta(problem, found.box, aim)
+        aim = jnp.minimum(jnp.where(rounds <= _GENERIC_ROUNDS, generic, aim), most)
         return self._with(
             beta=jnp.where(due & (rounds > 1), aim, self.beta),
             marks=select(due, (point, multiplier), self.marks),

@@ -229,10 +229,14 @@ class Cones(Split):
     """The semidefinite bounds. Every problem has them, and beta is chosen to suit them."""
 
     first_beta: ClassVar[float]
+    # The model is asked to shorten the step by the residual to this power, which is higher where
+    # the benchmarks show it to stay true for longer.
+    goal_power: ClassVar[float]
 
     def marks(self) -> tuple[Array, Array]:
         """The point in the cones and -lambda / beta, as the penalty rule follows them."""
         raise NotImplementedError
 
-    def most_beta(self, problem: NearnessProblem, box: BoxStep) -> Array | float:
-        return jnp.inf
+    def generic_beta(self, problem: NearnessProblem, box: BoxStep, aim: Array) -> Array:
+        """The penalty rule's `aim`, corrected as if the active bounds were in general position."""
+        return aim

@@ -31,6 +31,7 @@ class Stacked(Cones):
     excess: PositivePart | None
 
     first_beta: ClassVar[float] = 2.5  # too small a beta costs far less than too large a one
+    goal_power: ClassVar[float] = 0.4
 
     @classmethod
     def start(cls, problem: NearnessProblem, x: Array, multiplier: Array, beta: Array) -> Array:
