@@ -113,11 +113,15 @@ import resource, sys, time
 import jax
 jax.config.update("jax_enable_x64", True)
 from benchmarks.problems import nearest, paper_instance
-from benchmarks.nearness import duality_gap
+from benchmarks.nearness import Instance, duality_gap
 from benchmarks.timing import clock, eigh_seconds
 instance = paper_instance(int(sys.argv[1]))
-once = len(instance.Q) > 2000  # compiling is then a hundredth of the time
-ours = clock(lambda: nearest(instance), 1 if once else 5, 10, compiled=once)
+if len(instance.Q) <= 2000:
+    ours = clock(lambda: nearest(instance), 5, 10)
+else:  # once, and with all arguments traced, which takes the most memory
+    arrays = instance.Q, instance.lower, instance.upper, instance.ceiling
+    solve = jax.jit(lambda *a: nearest(Instance(*a[:3], ceiling=a[3]))).lower(*arrays).compile()
+    ours = clock(lambda: solve(*arrays), 1, compiled=True)
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 peak *= 1 if sys.platform == "darwin" else 1024
 peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", peak)

@@ -9,7 +9,7 @@ from jax import Array
 
 from sqp_jax._base.checks import is_traced
 from sqp_jax._base.spectral import like, symmetrise
-from sqp_jax._base.trees import Node, largest, norm, normalised, select
+from sqp_jax._base.trees import Node, largest, norm, normalised
 from sqp_jax._core.couplings import Entrywise
 from sqp_jax._core.operators import Distance
 from sqp_jax._core.problem import Block, Point
@@ -173,10 +173,15 @@ def _search(
     factors: Factors | None,
     suits: Array | None,
 ) -> Solution:
-    """Solve in the form that suits. If that is known only now, the other form makes no step."""
+    """Solve in the form that suits. If that is known only now, both are compiled."""
     if not is_fastest(options.method):
         return search_with_slacks(problem, init, options, valid)
     if suits is None:
         return search(problem._with(factors=factors), init, options, valid)
-    factored = search(problem._with(factors=factors), init, options, valid & suits)
-    return select(suits, factored, search(problem, init, options, valid & ~suits))
+    # Under `vmap` both branches run, so each must be told which members are its own.
+    solution: Solution = jax.lax.cond(
+        suits,
+        lambda: search(problem._with(factors=factors), init, options, valid & suits),
+        lambda: search(problem, init, options, valid & ~suits),
+    )
+    return solution
