@@ -23,6 +23,10 @@ class Operator(Node):
         """The Jacobian's diagonal, if the Jacobian is constant and has nothing else."""
         return None
 
+    def proves_infeasible(self, x: Array) -> Array | bool:
+        """Whether `x` proves the constraints that this operator stands for to be infeasible."""
+        return False
+
 
 class Zero(Operator):
     """f(x) = 0."""

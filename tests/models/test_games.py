@@ -144,7 +144,9 @@ def test_a_convex_limit_has_a_gradient_and_may_be_infeasible():
 
     slope = jax.grad(lambda square: find(square).x[1])(4.0)
     assert slope == pytest.approx(0.8 / 4, rel=1e-4)
-    assert find(-1.0).status == sj.Status.INFEASIBLE
+    hopeless = find(-1.0)
+    assert hopeless.status == sj.Status.INFEASIBLE and hopeless.iterations < 5000
+    assert hopeless.certificate.multiplier.tolist() == [1]
 
 
 def test_equalities_and_ranges_have_one_price_each():
@@ -160,3 +162,12 @@ def test_equalities_and_ranges_have_one_price_each():
     force = M @ x + q + np.vstack([total, pair]).T @ prices[1:]
     np.testing.assert_allclose(np.minimum(x, force), 0, atol=1e-4)
     np.testing.assert_allclose([x.sum(), x[:2].sum()], [3, 2.5], atol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"max_iterations": 5}])
+def test_a_convex_limit_that_is_met_only_far_away_is_not_infeasible(options):
+    costs = [lambda x: (x[0] - 1) ** 2, lambda x: (x[1] - 1) ** 2]
+    game = {"shared": lambda x: (x[0] - 1) ** 2 - x[1], "limit": -1e13}
+    solution = sj.solve_game(costs, [1, 1], **game, **options)
+    assert solution.status == (sj.Status.MAX_ITERATIONS if options else sj.Status.CONVERGED)
+    assert options or solution.x[1] == pytest.approx(1e13, rel=1e-4)

@@ -37,6 +37,9 @@ class _Muted(Operator):
     def is_monotone(self) -> bool:
         return isinstance(self.operator, Operator) and self.operator.is_monotone
 
+    def proves_infeasible(self, x: Array) -> Array | bool:
+        return isinstance(self.operator, Operator) and self.operator.proves_infeasible(x)
+
 
 class Descent(Node):
     """A direction of endless descent, or zero."""
@@ -67,11 +70,16 @@ class Descent(Node):
         tol: Array,
     ) -> tuple["Descent", Array, Point]:
         """What is known after a look at the iterates' `drift`, the verdict, and its certificate."""
-        status, certificate = when(
-            stalled,
-            lambda _: certify(problem, units, residuals.point, drift),
-            (jnp.array(RUNNING, jnp.int32), problem._zeros()),
-        )
+
+        def look(_: object) -> tuple[Array, Point]:
+            status, certificate = certify(problem, units, residuals.point, drift)
+            for block, x in zip(problem.blocks, residuals.point.x, strict=True):
+                if isinstance(block.operator, Operator):
+                    proved = jnp.asarray(block.operator.proves_infeasible(x))
+                    status = verdict(proved, Status.INFEASIBLE, status)
+            return status, certificate
+
+        status, certificate = when(stalled, look, (jnp.array(RUNNING, jnp.int32), problem._zeros()))
         known = Descent(select(status == int(Status.UNBOUNDED), certificate.x, self.direction))
         unbounded = self.found & (residuals.primal <= tol)
         infeasible = verdict(status == int(Status.INFEASIBLE), Status.INFEASIBLE)

@@ -70,7 +70,7 @@ def init(problem: NearnessProblem, start: Point) -> State:
     beta = zero + kinds[0].first_beta
     parts = _states(problem, start, beta)
     still = single(tuple(kind.no_move(part) for kind, part in zip(kinds, parts, strict=True)))
-    first = Penalty.first(beta, jnp.zeros_like(parts[0].t if problem.factors else parts[0]))
+    first = Penalty.first(beta, jnp.zeros_like(parts[0] if problem.factors is None else parts[0].t))
     return State(parts, still, still, zero, first, Safeguard.first(zero), jnp.zeros((), jnp.int32))
 
 

@@ -19,10 +19,10 @@ from sqp_jax._base.spectral import product
 from sqp_jax._base.trees import Node, dot, largest, positive_or, ratio, single
 from sqp_jax._methods.nearness.problem import (
     RELAXATION,
+    BasePoint,
     BoxStep,
     Cones,
     Model,
-    Near,
     NearnessProblem,
     Shift,
     Terms,
@@ -137,11 +137,11 @@ class Factored(Cones):
         run, inside = rise + cut, single(self.excess == 0)
         return jnp.where(run > 0, rise / positive_or(run, 1), inside[:, None])
 
-    def model(self, problem: NearnessProblem, box: BoxStep, near: Near) -> Model:
+    def model(self, problem: NearnessProblem, box: BoxStep, base: BasePoint) -> Model:
         factor, slopes, metric = single((self.factor, self._slopes(), problem.metric))
         # Linear constraints converge no sooner for a preconditioner that leaves them out.
-        gains = _gains(factor, slopes, box, near) if problem.rows is None else 1.0
-        return _Linearised(near, factor, slopes, metric, gains)
+        gains = _gains(factor, slopes, box, base) if problem.rows is None else 1.0
+        return _Linearised(base, factor, slopes, metric, gains)
 
     def state(self) -> State:
         return State(self.factor, jnp.diag(self.kept + self.excess), self.t)
@@ -158,7 +158,7 @@ class Factored(Cones):
         return State(state.factor, state.target + target, state.t + t)
 
 
-def _gains(factor: Array, slopes: Array, box: BoxStep, near: Near) -> Array:
+def _gains(factor: Array, slopes: Array, box: BoxStep, base: BasePoint) -> Array:
     """Jacobi's preconditioner for the active bounds, as factors on their steps.
 
     Where most eigenvalues are clipped, Z hardly follows t, and such a step can be far longer.
@@ -169,7 +169,7 @@ def _gains(factor: Array, slopes: Array, box: BoxStep, near: Near) -> Array:
     # The middle of the spectrum of a product of two random projections with these densities.
     # If they are dense enough to overlap, the spectrum reaches 1, and there is nothing to gain.
     middle = jnp.maximum(own * (1 - share) + share * (1 - own), jnp.maximum(own, share))
-    return jnp.maximum(1 / (RELAXATION * (middle + near.damping + _LEAST_DIAGONAL)), 1)
+    return jnp.maximum(1 / (RELAXATION * (middle + base.damping + _LEAST_DIAGONAL)), 1)
 
 
 class _Linearised(Model):
@@ -188,16 +188,16 @@ class _Linearised(Model):
         return self.metric * (2 * response[1] - move[1])
 
     def step(self, move: Pair, response: Pair, shift: Shift) -> Array:
-        miss = self.near.step[1] - response[1]
+        miss = self.base.step[1] - response[1]
         free, lower, upper = (
             miss + self.metric * v for v in (shift.free, shift.lower, shift.upper)
         )
-        return jnp.clip(free, self.gains * lower, self.gains * upper) - self.near.damping * move[1]
+        return jnp.clip(free, self.gains * lower, self.gains * upper) - self.base.damping * move[1]
 
     def successor(self, move: Pair, response: Pair, step: Array) -> Pair:
         t = move[1] + RELAXATION * step
-        return self.near.step[0] + response[0] + _gather(self.factor, t - response[1]), t
+        return self.base.step[0] + response[0] + _gather(self.factor, t - response[1]), t
 
     def plain(self, shift: Shift) -> tuple[Pair, Pair]:
         step, move = Model.plain(self._with(gains=1.0), shift)
-        return (self.near.step[0], step), move
+        return (self.base.step[0], step), move

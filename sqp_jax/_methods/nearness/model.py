@@ -15,7 +15,7 @@ from sqp_jax._base.devices import by_platform
 from sqp_jax._base.trees import Node, add_scaled, norm, positive_or, select, single, zeros_like
 from sqp_jax._methods.anderson import Anderson
 from sqp_jax._methods.nearness.entries import Round, box_step
-from sqp_jax._methods.nearness.problem import Model, Near, NearnessProblem, Shift
+from sqp_jax._methods.nearness.problem import BasePoint, Model, NearnessProblem, Shift
 
 _MEMORY = 3  # a longer one saves few steps, and memory traffic is a large part of their cost
 
@@ -36,14 +36,14 @@ class LinearModel(Node):
         ends = [end - x for end in (box.free, *problem.box.domain._bounds(x))]
         ends, steps = single(jax.tree.map(lambda v: v * (1 / unit), (ends, found.steps(problem))))
         kinds = tuple(
-            split.model(problem, found.box, Near(unit, step, single(damping)))
+            split.model(problem, found.box, BasePoint(unit, step, single(damping)))
             for split, step in zip(found.splits, steps, strict=True)
         )
         return cls(kinds, Shift(*ends), single(box.gain))
 
     @property
     def unit(self) -> Array:
-        return self.kinds[0].near.unit
+        return self.kinds[0].base.unit
 
     def plain(self) -> tuple[Any, Array]:
         """The move that the method would make without a model, and the length of its step."""
@@ -52,7 +52,7 @@ class LinearModel(Node):
 
     def at_rest(self) -> tuple[Any, Any]:
         """`after` a move of zero, to which nothing responds."""
-        still = zeros_like(tuple(kind.near.step for kind in self.kinds))
+        still = zeros_like(tuple(kind.base.step for kind in self.kinds))
         return self._advance(still, still, self.shift)
 
     def after(self, moves: Any) -> tuple[Any, Any]:
@@ -95,12 +95,8 @@ def run_model(model: LinearModel, goal: Array, allowed: Array, radius: Array) ->
         anderson, jump = run.anderson.extrapolate(step, image, size)
         steps = run.steps + run.unfinished.astype(jnp.int32)
         move = select(run.unfinished, add_scaled(image, 1, jump), run.move)
-        return _Run(
-            move,
-            anderson,
-            steps,
-            run.unfinished & (size > enough) & (steps < allowed) & (norm(move) < radius),
-        )
+        going = (size > enough) & (steps < allowed) & (norm(move) < radius)
+        return _Run(move, anderson, steps, run.unfinished & going)
 
     def until_finished(stride: Callable[[_Run], _Run]) -> Callable[[], tuple[Any, Array]]:
         def loop() -> tuple[Any, Array]:

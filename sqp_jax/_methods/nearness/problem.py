@@ -119,7 +119,7 @@ class BoxStep(Node):
         return self.free != self.x
 
 
-class Near(Node):
+class BasePoint(Node):
     """What every model starts from. Its moves are in multiples of `unit`, in single precision."""
 
     unit: Array
@@ -143,7 +143,7 @@ class Shift(Node):
 class Model(Node):
     """A constraint near its present state."""
 
-    near: Near
+    base: BasePoint
 
     def respond(self, move: Any) -> Any:
         """How the point in the constraint follows a move of the state. It has the move's form."""
@@ -162,7 +162,7 @@ class Model(Node):
 
     def plain(self, shift: Shift) -> tuple[Any, Any]:
         """The method's own step at this state, in the form of `Split.step`, and its move."""
-        still = zeros_like(self.near.step)
+        still = zeros_like(self.base.step)
         step = self.step(still, still, shift)
         return step, self.successor(still, still, step)
 
@@ -205,7 +205,7 @@ class Split(Node):
         """The same point and multiplier, for a penalty of beta / `shrink`."""
         raise NotImplementedError
 
-    def model(self, problem: NearnessProblem, box: BoxStep, near: Near) -> Model:
+    def model(self, problem: NearnessProblem, box: BoxStep, base: BasePoint) -> Model:
         raise NotImplementedError
 
     def ray(self, problem: NearnessProblem, x: Array, unit: Array) -> Array:

@@ -12,9 +12,9 @@ from jax import Array
 from sqp_jax._base.trees import add_scaled, dot, single
 from sqp_jax._core.couplings import Coupling
 from sqp_jax._methods.nearness.problem import (
+    BasePoint,
     BoxStep,
     Model,
-    Near,
     NearnessProblem,
     Shift,
     Split,
@@ -70,11 +70,11 @@ class Rows(Split):
     def rescaled(self, shrink: Array) -> Self:
         return self._with(t=self.level + shrink * (self.t - self.level))
 
-    def model(self, problem: NearnessProblem, box: BoxStep, near: Near) -> Model:
+    def model(self, problem: NearnessProblem, box: BoxStep, base: BasePoint) -> Model:
         rows = problem.given_rows
-        offsets = [(v - self.level) / near.unit for v in (self.t, *rows.limits._bounds(self.t))]
+        offsets = [(v - self.level) / base.unit for v in (self.t, *rows.limits._bounds(self.t))]
         return _Shifted(
-            near, rows.coupling.in_single(), *single((SHARE * problem.metric, *offsets))
+            base, rows.coupling.in_single(), *single((SHARE * problem.metric, *offsets))
         )
 
     def state(self) -> Pair:
@@ -110,5 +110,5 @@ class _Shifted(Model):
 
     def step(self, move: Pair, response: Pair, shift: Shift) -> Pair:
         change = self.weight * shift.x - response[0], self.couple.apply(shift.x) - response[1]
-        result: Pair = add_scaled(add_scaled(self.near.step, 1, change), -self.near.damping, move)
+        result: Pair = add_scaled(add_scaled(self.base.step, 1, change), -self.base.damping, move)
         return result

@@ -14,10 +14,10 @@ from sqp_jax._base.spectral import PositivePart
 from sqp_jax._base.trees import dot, largest, single
 from sqp_jax._core.couplings import Entrywise
 from sqp_jax._methods.nearness.problem import (
+    BasePoint,
     BoxStep,
     Cones,
     Model,
-    Near,
     NearnessProblem,
     Shift,
     Terms,
@@ -85,9 +85,9 @@ class Stacked(Cones):
             t=t, negative=shrink * self.negative, excess=self.excess.stretched(shrink)
         )
 
-    def model(self, problem: NearnessProblem, box: BoxStep, near: Near) -> Model:
+    def model(self, problem: NearnessProblem, box: BoxStep, base: BasePoint) -> Model:
         assert self.excess is not None
-        return _Linearised(near, single(problem.box.coupling), self.excess.derivative(jnp.float32))
+        return _Linearised(base, single(problem.box.coupling), self.excess.derivative(jnp.float32))
 
     def state(self) -> Array:
         return self.t
@@ -109,6 +109,6 @@ class _Linearised(Model):
         return self.couple.adjoint(move - 2 * response)
 
     def step(self, move: Array, response: Array, shift: Shift) -> Array:
-        change = self.couple.apply(shift.x) + response - (1 + self.near.damping) * move
-        result: Array = self.near.step + change
+        change = self.couple.apply(shift.x) + response - (1 + self.base.damping) * move
+        result: Array = self.base.step + change
         return result

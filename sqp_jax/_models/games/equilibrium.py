@@ -17,9 +17,9 @@ from sqp_jax._core.solution import Solution
 from sqp_jax._engine.compiling import compiled
 from sqp_jax._engine.options import Options, read_options, read_start
 from sqp_jax._engine.solve import cast
-from sqp_jax._models.games.feasibility import examine
+from sqp_jax._models.games.feasibility import Certifying, examine
 from sqp_jax._models.games.players import OwnGradients, has_better_reply, stage_costs
-from sqp_jax._models.games.shared import Priced, read_limit, read_rows, stacked, stage_shared
+from sqp_jax._models.games.shared import read_limit, read_rows, stacked, stage_shared
 from sqp_jax._models.rows import read_bound, solve_rows
 from sqp_jax._sets.box import interval
 
@@ -94,8 +94,9 @@ def _solve(
     rows = stacked(data[0], n + count, dtype)
     lower, upper, limit, start = cast((*data[1:], start), dtype, jnp.generic)
     domain = strategies = interval(lower, upper)
-    priced = None if shared is None else Priced(players, shared, jnp.broadcast_to(limit, count))
-    if priced is not None:
+    priced = None
+    if shared is not None:
+        priced = Certifying(players, shared, jnp.broadcast_to(limit, count), strategies)
         dearest = jnp.where(jnp.isfinite(priced.limit), jnp.inf, 0).astype(dtype)
         lowest = jnp.pad(jnp.broadcast_to(lower, n), (0, count))
         domain = interval(lowest, jnp.concatenate([jnp.broadcast_to(upper, n), dearest]))
@@ -120,7 +121,7 @@ def _solve(
     if priced is None:
         return solution
     solution = _with_prices_as_multipliers(solution, n)
-    fixed = jax.lax.stop_gradient((solution, priced, rows, strategies))
+    fixed = jax.lax.stop_gradient((solution, priced, rows))
     status, certificate = examine(*fixed, jnp.asarray(options.tolerance(dtype), dtype))
     return solution._with(status=status, certificate=certificate)
 

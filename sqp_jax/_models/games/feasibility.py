@@ -1,8 +1,10 @@
 """Whether a convex shared constraint is met, and if not, whether it can be.
 
-A limit that cannot be met drives its price up for ever, and beside a huge price every residual
-looks small. So the constraint is judged here once more, in its own units.
+The constraints, summed with their prices as weights, are convex, so they lie above their tangent.
+If that is positive for all strategies, they conflict.
 """
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -17,39 +19,55 @@ from sqp_jax._models.games.shared import Priced, Rows
 from sqp_jax._sets.box import Box
 
 _SLACK = 100  # the function may exceed its limit by this many times `tol`, of its own size
-_REACH = 1e4  # a proof covers all strategies within this many times the game's own length
+# By bits of precision: a proof covers all strategies within so many times the game's own length.
+_REACH = {64: 1e8, 32: 1e4}
 
 
-def examine(
-    solution: Solution, priced: Priced, rows: Rows, strategies: Box, tol: Array
-) -> tuple[Array, Point]:
-    """The status and the certificate that `solution` deserves."""
-    x, length = solution.x, _length(priced, strategies, solution.x)
-    excess = priced.excess(x)
-    nearby = priced.excess(strategies.project(x + length * pattern(x.shape, x.dtype)))
-    size = jnp.abs(priced.limit) + positive_or(jnp.abs(nearby - excess), 0)
+class Certifying(Priced):
+    """A `Priced` operator that can end a solve, whose prices would otherwise rise for ever."""
+
+    strategies: Box
+
+    def proves_infeasible(self, x: Array) -> Array:
+        x, prices = jnp.split(x, [len(x) - len(self.limit)])
+        return self.is_positive(lambda y: dot(normalised(prices), self.excess(y)), x)
+
+    def is_positive(self, convex: Callable[[Array], Array], x: Array) -> Array:
+        """Whether the tangent at x shows a convex function to be positive for all strategies."""
+        value, slope = jax.value_and_grad(convex)(x)
+        far = x - _REACH[jnp.finfo(x.dtype).bits] * self.length(x) * jnp.sign(slope)
+        lowest, (lower, upper) = self.strategies.project(far), self.strategies._bounds(x)
+        # If it still falls out there, and no bound has stopped it, it may reach 0 further on.
+        falling = (lower < far) & (far < upper) & (jax.grad(convex)(lowest) * slope > 0)
+        positive: Array = (value + dot(slope, lowest - x) > 0) & ~jnp.any(falling)
+        return positive
+
+    def length(self, x: Array) -> Array:
+        """The size of x, plus about how far the players would move if nothing were shared."""
+        force = self.inner(x)
+        moved = self.strategies.project(x - force)
+        reach = ratio(largest(force) * largest(moved - x), largest(self.inner(moved) - force))
+        return positive_or(largest(x) + positive_or(reach, 0), 1)
+
+
+def examine(solution: Solution, game: Certifying, rows: Rows, tol: Array) -> tuple[Array, Point]:
+    """The status and certificate that `solution` deserves, with the limit in its own units."""
+    x, excess = solution.x, game.excess(solution.x)
+    nearby = game.excess(game.strategies.project(x + game.length(x) * pattern(x.shape, x.dtype)))
+    size = jnp.abs(game.limit) + positive_or(jnp.abs(nearby - excess), 0)
     unmet = jnp.any(excess > _SLACK * tol * size)
     status = verdict(solution.converged & unmet, Status.MAX_ITERATIONS, solution.status)
 
-    # The constraints, summed with the prices as weights, are convex: they lie above their tangent.
-    weights = normalised(solution.multiplier)
+    prices, others = jnp.split(solution.multiplier, [len(excess)])
+    alone = game.proves_infeasible(jnp.concatenate([x, prices]))
+    weights = normalised(jnp.concatenate([prices, jnp.where(alone, 0, others)]))
     own, others = jnp.split(weights, [len(excess)])
     ends = jnp.where(others > 0, rows.upper, jnp.where(others < 0, rows.lower, 0))
 
     def summed(y: Array) -> Array:
         values = rows.matrix.apply(jnp.pad(y, (0, len(own))))
-        return dot(own, priced.excess(y)) + dot(others, values - ends)
+        return dot(own, game.excess(y)) + dot(others, values - ends)
 
-    value, slope = jax.value_and_grad(summed)(x)
-    lowest = value + dot(slope, strategies.project(x - _REACH * length * jnp.sign(slope)) - x)
-    proved = unmet & (lowest > 0)
+    proved = (unmet | (status == int(Status.INFEASIBLE))) & game.is_positive(summed, x)
     certificate = select(proved, Point(jnp.zeros_like(x), weights), solution.certificate)
     return verdict(proved, Status.INFEASIBLE, status), certificate
-
-
-def _length(priced: Priced, strategies: Box, x: Array) -> Array:
-    """The size of x, plus about how far the players would move if nothing were shared."""
-    force = priced.inner(x)
-    moved = strategies.project(x - force)
-    reach = ratio(largest(force) * largest(moved - x), largest(priced.inner(moved) - force))
-    return positive_or(largest(x) + positive_or(reach, 0), 1)
