@@ -41,8 +41,10 @@ WORKS = {repr(method)[:22]: on_orthants(method) for method in METHODS} | {
 
 @pytest.mark.parametrize("name", WORKS)
 def test_an_invalid_member_adds_no_kernel(name):
-    clean = np.stack([instances(1, 8)[0][0]] * 2)
-    mixed = clean * np.array([1, np.nan])[:, None, None]
+    # With few members XLA would compile a whole loop as one kernel, which hides how often it ran.
+    clean = np.stack([instances(1, 8)[0][0]] * 64)
+    mixed = clean.copy()
+    mixed[1] = np.nan
     with accelerator_branches(True):
         compiled = jax.jit(jax.vmap(WORKS[name])).lower(clean).compile()
     usual, spoiled = (len(kernels_run(compiled, batch)) for batch in (clean, mixed))

@@ -19,6 +19,7 @@ def braess(**changes):
     return network.replace(**changes)
 
 
+@pytest.mark.timeout(900)  # the tests compile without optimising, which slows the largest
 @pytest.mark.parametrize("name", BECKMANN)
 def test_published_networks(data, name):
     network = read_network(data, name)
