@@ -55,7 +55,8 @@ def routes(function):
     automatic = NamedSharding(Mesh(np.array(jax.devices()), ("batch",)), P("batch"))
     placed, batched = jax.device_put(C, NamedSharding(explicit, P("batch"))), jax.vmap(function)
     specs = {"in_specs": P("batch"), "out_specs": P("batch")}
-    yield "make_mesh", jax.jit(batched), placed
+    if jax.__version_info__ >= (0, 10):  # JAX 0.8 cannot vmap a scatter over an explicit axis
+        yield "make_mesh", jax.jit(batched), placed
     yield "shard_map", jax.jit(jax.shard_map(batched, mesh=explicit, **specs)), placed
     yield "device_put", jax.jit(batched), jax.device_put(C, automatic)
     yield "in_shardings", jax.jit(batched, in_shardings=automatic), C

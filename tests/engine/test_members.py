@@ -22,6 +22,10 @@ METHODS = [
 ]
 
 
+# XLA would compile a small loop as one kernel, which hides how often it ran.
+OPEN_LOOPS = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+
+
 def on_orthants(method, **options):
     def find(C):
         blocks = [sj.Block(lambda x, i=i: x + x**3 - C[i, :3], A[i]) for i in range(2)]
@@ -41,12 +45,10 @@ WORKS = {repr(method)[:22]: on_orthants(method) for method in METHODS} | {
 
 @pytest.mark.parametrize("name", WORKS)
 def test_an_invalid_member_adds_no_kernel(name):
-    # With few members XLA would compile a whole loop as one kernel, which hides how often it ran.
-    clean = np.stack([instances(1, 8)[0][0]] * 64)
-    mixed = clean.copy()
-    mixed[1] = np.nan
+    clean = np.stack([instances(1, 8)[0][0]] * 2)
+    mixed = clean * np.array([1, np.nan])[:, None, None]
     with accelerator_branches(True):
-        compiled = jax.jit(jax.vmap(WORKS[name])).lower(clean).compile()
+        compiled = jax.jit(jax.vmap(WORKS[name])).lower(clean).compile(OPEN_LOOPS)
     usual, spoiled = (len(kernels_run(compiled, batch)) for batch in (clean, mixed))
     assert usual > 100
     assert spoiled == usual
