@@ -15,6 +15,8 @@ _RIDGE = 0.7
 # It also has a floor, a share of the squared residual, so that a difference of 0 gets no weight.
 _NEGLIGIBLE = 1e-2
 _HEADROOM = 1e4  # keeps a pivot from underflowing
+# A ring holds small arrays as rows, for products. XLA is very slow to flatten and write large ones.
+_MOST_FLATTENED = 2**15
 
 
 class Anderson(Node):
@@ -33,7 +35,7 @@ class Anderson(Node):
     @classmethod
     def after(cls, memory: int, residual: Any, image: Any) -> "Anderson":
         """The memory of one point. The residual may have fewer parts than the image."""
-        residuals, images = jax.tree.map(lambda v: trees.blanks(memory, v), (residual, image))
+        residuals, images = jax.tree.map(functools.partial(_ring, memory), (residual, image))
         gram = jnp.zeros((memory, memory), jax.tree.leaves(image)[0].dtype)
         return cls(residuals, images, gram, gram[0], residual, image, jnp.ones((), jnp.int32))
 
@@ -55,7 +57,7 @@ class Anderson(Node):
         place = jnp.arange(memory, dtype=jnp.int32) == slot
 
         def record(ring: Array, new: Array) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(ring, new, slot, 0)
+            return jax.lax.dynamic_update_index_in_dim(ring, new.reshape(ring.shape[1:]), slot, 0)
 
         change = trees.subtract(residual, self.residual)
         residual_changes = jax.tree.map(record, self.residual_changes, change)
@@ -68,20 +70,23 @@ class Anderson(Node):
             gram = jnp.where(place[:, None], row[None, :], self.gram)
             gram = jnp.where(place[None, :], row[:, None], gram)
             weights = _least_squares(gram, target, size**2, self.count)
-            jump = jax.tree.map(lambda ring: _combination(-weights, ring), image_changes)
+            jump = jax.tree.map(functools.partial(_combination, -weights), image_changes, image)
         return Anderson(
             residual_changes, image_changes, gram, target, residual, image, self.count + 1
         ), jump
 
 
+def _ring(memory: int, like: Array) -> Array:
+    return trees.blanks(memory, like.ravel() if like.size <= _MOST_FLATTENED else like)
+
+
 def _products(ring: Array, v: Array) -> Array:
-    """Matrices are not flattened for a product: XLA would fuse that with the write, very slowly."""
-    return ring @ v if v.ndim == 1 else jnp.sum(ring * v[None], axis=range(1, ring.ndim))
+    return ring @ v.ravel() if ring.ndim == 2 else jnp.sum(ring * v[None], axis=range(1, ring.ndim))
 
 
-def _combination(weights: Array, ring: Array) -> Array:
+def _combination(weights: Array, ring: Array, like: Array) -> Array:
     if ring.ndim == 2:
-        return weights @ ring
+        return (weights @ ring).reshape(like.shape)
     return functools.reduce(jnp.add, (w * member for w, member in zip(weights, ring, strict=True)))
 
 
