@@ -47,7 +47,6 @@ _NEARNESS = {
     "the penalty rule": {"nearness.penalty._LARGEST_CHANGE": 1},
     "its upper limit": {"nearness.penalty._HIGH": 1e3},
     "its limit from the active share": {"nearness.penalty._GENERIC_ROUNDS": 0},
-    "its fall after a failure": {"nearness.safeguard._PENALTY_FALL": 1},
 }
 
 
@@ -75,6 +74,7 @@ def _nearness() -> Iterator[tuple[sj.Solution, float]]:
     # As at a large n, few bounds are active. The last ceilings leave little room.
     wide = {"lower": 2 * np.eye(60) - 1, "upper": np.ones((60, 60))}
     loose = [dataclasses.replace(paper, **wide) for paper in instances[4:]]
+    loose += [dataclasses.replace(paper, Q=3 * paper.Q, **wide) for paper in instances[:4]]
     instances += loose + [dataclasses.replace(i, ceiling=1.05 * np.eye(60)) for i in loose[:2]]
     solutions = [nearest(instance, **options) for instance in instances]
     for size, correlation in itertools.product((6, 20), (0.9, 0.99)):

@@ -11,7 +11,6 @@ import scipy.sparse
 
 import sqp_jax as sj
 from benchmarks.kernels import kernels_run
-from benchmarks.nearness import duality_gap
 from benchmarks.problems import RANGES, nearest, paper_instance
 from benchmarks.reference import Instance, correlation_instance, exact, relative_error
 from sqp_jax._base.devices import accelerator_branches
@@ -250,13 +249,6 @@ def test_few_active_bounds_take_few_steps_however_large_q_is(branches):
         solution = nearest(instance)
         assert solution.converged and solution.iterations < 60
         assert relative_error(solution.x, exact(instance, beta=10)) < 5e-6
-
-
-def test_matrices_too_large_for_andersons_rings_to_flatten():
-    instance = dataclasses.replace(paper_instance(130), ceiling=np.diag(np.geomspace(1.5, 30, 130)))
-    solution = nearest(instance)
-    assert solution.converged and solution.iterations < 80
-    assert duality_gap(instance, solution) < 1e-6
 
 
 def test_working_memory_is_a_few_dozen_matrices():

@@ -1,0 +1,20 @@
+"""Anderson's acceleration, on arrays that its rings flatten and on those that they do not."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from sqp_jax._methods.anderson import Anderson
+
+
+@pytest.mark.parametrize("shape", [(30,), (2, 6, 6), (2, 130, 130)])
+def test_a_linear_map_with_three_rates_is_solved_in_four_steps(shape):
+    rng = np.random.default_rng(0)
+    rates, answer = rng.choice([-0.5, 0.5, 0.9], shape), rng.normal(size=shape)
+    x = jnp.zeros(shape)
+    anderson = Anderson.empty(3, x)
+    for _ in range(4):
+        image = answer + rates * (x - answer)
+        anderson, jump = anderson.extrapolate(image - x, image, jnp.linalg.norm(image - x))
+        x = image + jump
+    np.testing.assert_allclose(x, answer, atol=1e-6)
