@@ -47,6 +47,7 @@ _NEARNESS = {
     "the penalty rule": {"nearness.penalty._LARGEST_CHANGE": 1},
     "its upper limit": {"nearness.penalty._HIGH": 1e3},
     "its limit from the active share": {"nearness.penalty._GENERIC_ROUNDS": 0},
+    "its fall after a failure": {"nearness.safeguard._PENALTY_FALL": 1},
 }
 
 

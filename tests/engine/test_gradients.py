@@ -42,6 +42,7 @@ def symmetric(name, D):
     return D - np.diag(np.diag(D)) if name in ("lower", "upper") and np.ndim(D) else D
 
 
+@pytest.mark.slow
 def test_nearest_matrix_in_every_argument_and_in_float32():
     instance = paper_instance(40)
     H = 1 + 0.3 * symmetric("", np.random.default_rng(1).random((40, 40)))

@@ -154,6 +154,7 @@ def test_planted_sweep_has_no_false_verdict():
     assert sum(counts["solved"] for counts in tally.values()) >= 57
 
 
+@pytest.mark.slow
 def test_default_method_on_the_papers_three_blocks():
     instance = paper_instance(20)
     problem, _ = three_blocks(instance)
@@ -180,6 +181,7 @@ def test_matrix_couplings_act_on_the_columns_of_a_matrix_block():
     assert relative_error(solution.x[2], exact(instance)) < 2e-5
 
 
+@pytest.mark.slow
 def test_every_kind_of_coupling_in_one_problem():
     rng = np.random.default_rng(0)
     A = rng.normal(size=(5, 3, 4)) * (rng.random((5, 3, 4)) < 0.6)

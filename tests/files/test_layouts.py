@@ -64,7 +64,7 @@ def as_bounds(path, case):
 
 @pytest.mark.parametrize(
     ("layouts", "read"),
-    [(MATRICES, as_matrix), (CONSTRAINTS, as_bounds)],
+    [pytest.param(MATRICES, as_matrix, marks=pytest.mark.slow), (CONSTRAINTS, as_bounds)],
     ids=["matrices", "constraints"],
 )
 def test_read_exactly_or_refused(tmp_path, layouts, read):

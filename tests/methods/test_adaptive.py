@@ -76,6 +76,7 @@ def test_the_iterates_depend_on_mu_and_the_answer_does_not():
 @pytest.mark.parametrize(
     ("method", "most"), [(ROOTED, 2.3), (sj.InexactSQP(), 4.5)], ids=["adaptive", "inexact"]
 )
+@pytest.mark.slow
 def test_the_kkt_check_adds_few_decompositions(method, most):
     problem, start = three_blocks(paper_instance(N))
     with counting() as tally:
@@ -88,6 +89,7 @@ def test_the_kkt_check_adds_few_decompositions(method, most):
     )
 
 
+@pytest.mark.slow
 def test_published_games_and_braess_with_the_root():
     market = sj.solve_game(cournot_costs(), [1] * 5, method=ROOTED)
     np.testing.assert_allclose(

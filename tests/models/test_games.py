@@ -165,6 +165,7 @@ def test_equalities_and_ranges_have_one_price_each():
 
 
 @pytest.mark.parametrize("options", [{}, {"max_iterations": 5}])
+@pytest.mark.slow
 def test_a_convex_limit_that_is_met_only_far_away_is_not_infeasible(options):
     costs = [lambda x: (x[0] - 1) ** 2, lambda x: (x[1] - 1) ** 2]
     game = {"shared": lambda x: (x[0] - 1) ** 2 - x[1], "limit": -1e13}

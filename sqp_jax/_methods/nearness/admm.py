@@ -147,7 +147,7 @@ def _propose(
 ) -> State:
     """Review beta at a point that was kept, and run the model from there."""
     guard = state.safeguard.after_success()
-    reviewed = state.penalty.reviewed(problem, found)
+    reviewed = state.penalty.reviewed(problem, found, guard.most_beta)
     splits = [split.rescaled(found.beta / reviewed.beta) for split in found.splits]
     rescaled = found._with(splits=splits, beta=reviewed.beta)
     model = LinearModel.at(problem, rescaled, guard.damping)

@@ -31,7 +31,7 @@ class Penalty(Node):
         count = jnp.zeros((), jnp.int32)
         return cls(beta, (like, like), count, count)
 
-    def reviewed(self, problem: NearnessProblem, found: Round) -> Self:
+    def reviewed(self, problem: NearnessProblem, found: Round, most: Array) -> Self:
         """Move towards the ratio of how far the multiplier and the point have moved.
 
         That ratio feeds on beta itself when the iterates drift, so it is used within limits.
@@ -45,7 +45,7 @@ class Penalty(Node):
         p = ratio(found.norms.multiplier, found.norms.point)
         aim = jnp.clip(aim, LEAST, _HIGH * jnp.sqrt(1 + p))
         generic = found.cones.generic_beta(problem, found.box, aim)
-        aim = jnp.minimum(jnp.where(rounds <= _GENERIC_ROUNDS, generic, aim), MOST)
+        aim = jnp.minimum(jnp.where(rounds <= _GENERIC_ROUNDS, generic, aim), most)
         return self._with(
             beta=jnp.where(due & (rounds > 1), aim, self.beta),
             marks=select(due, (point, multiplier), self.marks),

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base.trees import Node, select
+from sqp_jax._methods.nearness import penalty
 from sqp_jax._methods.nearness.entries import Norms
 
 _LEAST_GAIN = 1e-4  # a fixed share, which the proof of convergence needs
 # After a failure trust falls by one factor, and after a success it grows by a smaller one.
 _DAMPING_RISE, _DAMPING_FALL = 4, 3
+_PENALTY_FALL, _PENALTY_RISE = 3, 1.5
 # A linearised cone may allow no answer, and the model then runs off. Steps stay short out there, so
 # their length would not show it. So a move is at most this share of the state, and so many steps.
 _REACH, _REACH_STEPS = 0.1, 3
@@ -30,10 +32,12 @@ class Safeguard(Node):
     earlier_size: Array
     # The weight of a proximal term that keeps the model near where it is valid.
     damping: Array
+    # A limit on beta. Proposals that keep failing are a sign that it is too large.
+    most_beta: Array
 
     @classmethod
     def first(cls, zero: Array) -> Self:
-        return cls(jnp.zeros((), bool), zero, zero + jnp.inf, zero, zero)
+        return cls(jnp.zeros((), bool), zero, zero + jnp.inf, zero, zero, zero + penalty.MOST)
 
     def accepts(self, size: Array) -> Array:
         """The model must beat the longer of the last two steps."""
@@ -51,8 +55,13 @@ class Safeguard(Node):
             modelled=jnp.zeros_like(self.modelled),
             earlier_size=jnp.zeros_like(self.size),
             damping=jnp.minimum(damping, 1),
+            most_beta=jnp.maximum(self.most_beta / _PENALTY_FALL, 1),
         )
 
     def after_success(self) -> Self:
-        trusted = self._with(earlier_size=self.size, damping=self.damping / _DAMPING_FALL)
+        trusted = self._with(
+            earlier_size=self.size,
+            damping=self.damping / _DAMPING_FALL,
+            most_beta=jnp.minimum(_PENALTY_RISE * self.most_beta, penalty.MOST),
+        )
         return select(self.modelled, trusted, self._with(earlier_size=jnp.zeros_like(self.size)))
