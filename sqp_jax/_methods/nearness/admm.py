@@ -169,8 +169,10 @@ def _propose(
 def fixed_point(problem: NearnessProblem, point: Point) -> FixedPoint:
     problem = problem._with(factors=None)
     level, multiplier = problem.box.coupling.apply(point.x[0]), problem.parted(point.multiplier)[0]
-    pressure = ratio(*map(norm, jax.lax.stop_gradient((multiplier, level))))
-    beta = jnp.minimum(_GRADIENT_BETA * jnp.sqrt(1 + pressure), penalty.MOST)
+    unit = penalty.unit(problem, point.x[0])
+    pressure = ratio(norm(multiplier), unit * norm(level))
+    beta = unit * jnp.minimum(_GRADIENT_BETA * jnp.sqrt(1 + pressure), penalty.MOST)
+    beta = jax.lax.stop_gradient(beta)
     u, unravel = ravel_pytree(_states(problem, point, beta))
 
     def advance(problem: NearnessProblem, u: Array) -> tuple[Array, Point]:

@@ -22,9 +22,10 @@ def box_step(problem: NearnessProblem, splits: Sequence[Split], beta: Array) -> 
     weight, centre = problem.distance.weight, problem.distance.centre
     pulls, stiffnesses = zip(*(split.pull(problem) for split in splits), strict=True)
     stiffness = sum(stiffnesses)
-    gain = beta / (weight + beta * stiffness)
-    free = centre + gain * (sum(pulls) - stiffness * centre)
-    return BoxStep(free, problem.box.domain.project(free), gain)
+    # As a weighted mean, since a correction to a distant Q would cancel most of its digits.
+    share = 1 / (weight + beta * stiffness)
+    free = share * (weight * centre + beta * sum(pulls))
+    return BoxStep(free, problem.box.domain.project(free), beta * share)
 
 
 class Norms(Node):
@@ -59,9 +60,14 @@ class Round(Node):
         return tuple(split.step(problem, self.box.x) for split in self.splits)
 
 
-def _least_size(problem: NearnessProblem, tol: Array) -> Array:
-    """If X vanishes, rounding in Q is the scale that remains."""
-    rounding = _DIFFERENCE_ULPS * jnp.finfo(tol.dtype).eps
+def _least_size(problem: NearnessProblem, size: Array, tol: Array) -> Array:
+    """If X, of norm `size`, vanishes, rounding in Q is the scale that remains.
+
+    Where X is nothing but rounding, Q is all multiplier, which takes several products to form.
+    """
+    eps = jnp.finfo(tol.dtype).eps
+    vanished = size <= _PRODUCT_ULPS * eps * problem.least_scale
+    rounding = jnp.where(vanished, _PRODUCT_ULPS * eps, _DIFFERENCE_ULPS * eps)
     return jnp.minimum(rounding / tol, 1) * problem.least_scale
 
 
@@ -72,20 +78,23 @@ def _gap(
     beta: Array,
     tol: Array,
     multiplier: Array,
+    least: Array,
 ) -> Array:
     """The gap makes a short distance |X - Q| accurate relative to itself, and not only to |X|."""
     a, distance = problem.metric, problem.distance
     near = jnp.maximum(_NEAR, _PRODUCT_ULPS * jnp.finfo(x.dtype).eps / tol) * norm(a * x)
     value = dot(distance(x), x - distance.centre) + near * (near + multiplier)
-    value += multiplier * _least_size(problem, tol) * largest(a)
+    value += multiplier * least * largest(a)
     return ratio(jnp.asarray(sum(split.slackness(problem, x, beta) for split in splits)), value)
 
 
 def estimate(problem: NearnessProblem, found: Round, tol: Array) -> Array:
     """About the residual, in far fewer passes over memory."""
     norms, beta = found.norms, found.beta
-    scale = jnp.maximum(norms.point, _least_size(problem, tol) * largest(problem.metric))
-    gap = _gap(problem, found.splits, found.box.x, beta, tol, norms.multiplier)
+    top = largest(problem.metric)
+    least = _least_size(problem, norms.point / top, tol)
+    scale = jnp.maximum(norms.point, least * top)
+    gap = _gap(problem, found.splits, found.box.x, beta, tol, norms.multiplier, least)
     return largest((ratio(jnp.maximum(1, beta) * norms.step, scale), gap))
 
 
@@ -105,14 +114,24 @@ def residual(
     h, force = problem.distance.weight, box.operator(x) - sum(part.force for part in terms)
     stiffness = jnp.where(h > 0, jnp.maximum(h, _NEGLIGIBLE_WEIGHT * a**2), a**2)
     primal, dual = [part.violation for part in terms], x - box.domain.project(x - force / stiffness)
-    least, rounding = _least_size(problem, tol), sum(part.rounding for part in terms)
+    least, rounding = _least_size(problem, norm(x), tol), sum(part.rounding for part in terms)
+    # Rounding in Q excuses an error in the forces, but no violation that the bounds can show.
+    held = jnp.minimum(least, problem.extent)
     own_scale = jnp.zeros((), x.dtype)
     if problem.scales is not None:
         both = jnp.outer(problem.scales, problem.scales)
-        own_scale = ratio(norm(both[None] * primal[0]), jnp.maximum(norm(both * x), least))
+        own_scale = ratio(norm(both[None] * primal[0]), jnp.maximum(norm(both * x), held))
     return largest((
         own_scale,
-        ratio(jnp.maximum(norm(primal), norm(dual)) + rounding, jnp.maximum(norm(x), least)),
-        ratio(largest((primal, dual)), _ENTRY_SLACK * jnp.maximum(largest(x), least)),
-        _gap(problem, splits, x, beta, tol, norm(point.multiplier)),
+        _relative(primal, rounding, x, held),
+        _relative(dual, rounding, x, least),
+        _gap(problem, splits, x, beta, tol, norm(point.multiplier), least),
     ))  # fmt: skip
+
+
+def _relative(error: Any, rounding: Any, x: Array, least: Array) -> Array:
+    """An error beside X, whose size is taken to be at least `least`: in norm, and by entry."""
+    return jnp.maximum(
+        ratio(norm(error) + rounding, jnp.maximum(norm(x), least)),
+        ratio(largest(error), _ENTRY_SLACK * jnp.maximum(largest(x), least)),
+    )

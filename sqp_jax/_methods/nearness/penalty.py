@@ -1,4 +1,4 @@
-"""The rule for beta, which is relative to a typical weight."""
+"""The rule for beta, which is relative to a typical weight. Its upper limits are in `unit`s."""
 
 from typing import Self
 
@@ -12,11 +12,23 @@ from sqp_jax._methods.nearness.problem import NearnessProblem
 LEAST, MOST = 0.03, 16.0
 # With p = |lambda| / |X|, the best values on the benchmarks lie below this times sqrt(1 + p).
 _HIGH = 2.0
+_FAR = 8  # Q is far away once its force is this many times |X|
 _LARGEST_CHANGE = 4
 _LAST_ROUND = 1000  # beta is fixed from here on, which the proof of convergence needs
 _REVIEW_SHARE = 5  # the wait for a review is the rounds so far over this
 # Bounds in general position are met within this many rounds. A longer solve shows they are not.
 _GENERIC_ROUNDS = 10
+
+
+def unit(problem: NearnessProblem, x: Array) -> Array:
+    """1, unless Q is so far that the objective is nearly linear, and beta must match its slope.
+
+    The multiplier has that size too, but it also grows without end if the constraints conflict.
+    """
+    a = problem.metric
+    size = jnp.maximum(norm(a * x), jnp.minimum(problem.least_scale, problem.extent))
+    slope = ratio(norm(problem.distance(x) / a), _FAR * size)
+    return jnp.clip(slope, 1, 1 / jnp.finfo(x.dtype).eps)
 
 
 class Penalty(Node):
@@ -42,10 +54,11 @@ class Penalty(Node):
         spread = jnp.nan_to_num(norm(multiplier - self.marks[1]) / norm(point - self.marks[0]))
         aim = jnp.sqrt(self.beta * spread)
         aim = jnp.clip(aim, self.beta / _LARGEST_CHANGE, _LARGEST_CHANGE * self.beta)
-        p = ratio(found.norms.multiplier, found.norms.point)
-        aim = jnp.clip(aim, LEAST, _HIGH * jnp.sqrt(1 + p))
+        scale = unit(problem, found.box.x)
+        p = ratio(found.norms.multiplier, scale * found.norms.point)
+        aim = jnp.clip(aim, LEAST, scale * _HIGH * jnp.sqrt(1 + p))
         generic = found.cones.generic_beta(problem, found.box, aim)
-        aim = jnp.minimum(jnp.where(rounds <= _GENERIC_ROUNDS, generic, aim), most)
+        aim = jnp.minimum(jnp.where(rounds <= _GENERIC_ROUNDS, generic, aim), scale * most)
         return self._with(
             beta=jnp.where(due & (rounds > 1), aim, self.beta),
             marks=select(due, (point, multiplier), self.marks),

@@ -55,6 +55,8 @@ class NearnessProblem(Problem):
     scales: Array | None = None
     # |Q| if the box holds 0, since X may then vanish and leave no other scale. Otherwise 0.
     least_scale: Array | float = 0.0
+    # The size that the bounds give X. However large Q is, they must be met to a share of this.
+    extent: Array | float = jnp.inf
     # Whether every round must find its multipliers, as a solve may end on something else than them.
     always_exact: bool = static(default=False)
 

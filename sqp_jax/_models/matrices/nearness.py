@@ -9,7 +9,7 @@ from jax import Array
 
 from sqp_jax._base.checks import is_traced
 from sqp_jax._base.spectral import like, symmetrise
-from sqp_jax._base.trees import Node, largest, norm, normalised
+from sqp_jax._base.trees import Node, largest, norm, normalised, positive_or
 from sqp_jax._core.couplings import Entrywise
 from sqp_jax._core.operators import Distance
 from sqp_jax._core.problem import Block, Point
@@ -122,16 +122,29 @@ def _pose(data: Data, dtype: Any) -> tuple[NearnessProblem, _Frame]:
     rhs = scale * jnp.stack([as_matrix(bound / unit, n) for _, bound in cones])
     box = FixedDiagonal(1 / unit, n) if data.plain else interval(lower / unit, upper / unit)
     distance, couple = Distance(weights.h, target / unit), Entrywise(scale, stacked=True)
-    may_vanish = largest(box.project(jnp.zeros_like(target))) == 0
-    least = jnp.where(may_vanish, norm(jax.lax.stop_gradient(distance.centre)), 0)
-    block = Block(distance, couple, box, (n, n))
-    problem = NearnessProblem(block, rhs, cone, scales=scales, least_scale=least)
+    problem = NearnessProblem(Block(distance, couple, box, (n, n)), rhs, cone, scales=scales)
+    problem = problem._with(**_sizes(jax.lax.stop_gradient(problem)))
     forces = [unit * weights.typical * metric[None]]
     if data.constraints:
         rows, row_scale = pose_rows(data.constraints, cone, metric, n, unit)
         # As in `solve_qp`, the user's multiplier is positive at an upper bound.
         problem, forces = problem._with(rows=rows), [*forces, -unit * weights.typical * row_scale]
     return problem, _Frame(cone, turn, unit, tuple(forces))
+
+
+def _sizes(problem: NearnessProblem) -> dict[str, Array]:
+    """The scales by which an X that vanishes is judged."""
+    box, target = problem.box.domain, problem.distance.centre
+    may_vanish = largest(box.project(jnp.zeros_like(target))) == 0
+    couple, (lower, upper) = problem.box.coupling.scale, box._bounds(target)
+    bounds = problem.rhs / couple
+    # Within a cone, a matrix is no larger than its trace.
+    ends = jnp.where(couple > 0, upper[None], lower[None]) - bounds
+    traces = jnp.sum(jnp.abs(jnp.diagonal(ends, axis1=1, axis2=2)), axis=1)
+    sizes = [norm(box.project(target)), *(traces + jnp.linalg.norm(bounds, axis=(1, 2)))]
+    sizes += [norm(bounds)] if len(bounds) == 2 else []
+    extent = jnp.min(positive_or(jnp.stack(sizes), jnp.inf))
+    return {"least_scale": jnp.where(may_vanish, norm(target), 0), "extent": extent}
 
 
 def _start(data: Data, problem: NearnessProblem, frame: _Frame, start: Point | None) -> Point:
