@@ -48,7 +48,7 @@ class Judge(Node):
         if self.units is None:
             assert findings.residual is not None
             return findings.residual, findings.point
-        residuals = measure(self.problem, self.units, findings.point)
+        residuals = measure(self.problem, self.units, findings.point, self.tol)
         return residuals.worst, residuals.point
 
     def by_kkt(

@@ -11,7 +11,7 @@ from sqp_jax._methods.scaling import Scaling, equilibrate
 
 _ULPS = 1e3  # a violation or a change within this many roundings of its terms is taken for 0
 # Files hold numbers such as 1e-17 for 0. Below this share of the longest, a length is one.
-_DATA_NOISE = 2e-13
+DATA_NOISE = 2e-13
 # Where all terms vanish, the data's size counts, times eps to this power: about the default `tol`.
 _LEAST_POWER = 0.4
 
@@ -45,13 +45,13 @@ def find_units(problem: Problem, start: Point) -> Units:
     lengths = positive_or(jnp.concatenate([part.ravel() for part in (reach, *bounds)]), 0)
     miss, offset = largest(scaling.rows * violation), largest(trees.over(anchor, d))
 
-    noise, rounding = _DATA_NOISE * largest(lengths), _ULPS * eps * offset
+    noise, rounding = DATA_NOISE * largest(lengths), _ULPS * eps * offset
     feasible = miss <= jnp.maximum(noise, rounding)
     violation = jnp.where(feasible, 0, violation)
     length = trees.norm((scaling.rows * violation, trees.over(anchor, d)))
     length = jnp.where(length > noise, length, _geometric_mean(lengths, lengths > noise))
     longest = positive_or(largest((lengths, length)), 1)
-    natural = positive_or(largest((miss, offset, reach)), longest)
+    natural = positive_or(largest((miss, offset, reach)), jnp.minimum(longest, 1))
 
     # If the anchor is feasible, the solution may be 0 and offer no scale. Take the shortest
     # length in the data or, if the anchor is itself a solution, the size of the start.
@@ -69,7 +69,7 @@ def find_units(problem: Problem, start: Point) -> Units:
         length=length,
         longest=longest,
         natural_length=natural,
-        natural_force=_force_within(problem, anchor, trees.add_scaled(anchor, natural, d)),
+        natural_force=_force_within(problem, anchor, force, trees.add_scaled(anchor, natural, d)),
         least_length=eps**_LEAST_POWER * least,
         least_force=eps**_LEAST_POWER * jnp.where(solves, start_force, 0),
     )
@@ -90,12 +90,22 @@ def _anchored(problem: Problem) -> tuple[Scaling, Arrays, Array]:
 
 def _reach(problem: Problem, d: Arrays, anchor: Arrays, force: Arrays) -> Array:
     """Force over slope at the anchor, or 0 if the slope is lost in rounding."""
-    pull = trees.times(d, force)
+    pull, eps = trees.times(d, force), jnp.finfo(problem._dtype).eps
     moved = problem.project(trees.subtract(anchor, trees.times(d, pull)))
-    change = largest(trees.times(d, trees.subtract(problem.evaluate(moved), force)))
-    reach = largest(pull) * largest(trees.over(trees.subtract(moved, anchor), d)) / change
-    clear = change > _ULPS * jnp.finfo(change.dtype).eps * largest(pull)
-    return positive_or(jnp.where(clear, reach, 0), 0)
+    move = trees.over(trees.subtract(moved, anchor), d)
+    change = trees.times(d, trees.subtract(problem.evaluate(moved), force))
+    change = jax.tree.map(lambda c, p: jnp.where(abs(c) > _ULPS * eps * abs(p), c, 0), change, pull)
+
+    def largest_where(mask: Arrays) -> Array:
+        pairs = zip(mask, pull, move, strict=True)
+        parts = [(jnp.where(m == 0, 0, p), jnp.where(m == 0, 0, step)) for m, p, step in pairs]
+        return largest([p for p, _ in parts]) * largest([step for _, step in parts])
+
+    # An entry that stays put, or whose force does, may bear a huge penalty that sets no length.
+    # Where no entry does both, the operator is skew, and those that moved must serve.
+    both = jax.tree.map(lambda step, c: jnp.where(c == 0, 0, step), move, change)
+    counted = trees.select(largest(both) > 0, both, move)
+    return positive_or(largest_where(counted) / largest(change), 0)
 
 
 def _geometric_mean(values: Array, counted: Array) -> Array:
@@ -110,11 +120,11 @@ def _sizes(problem: Problem, scaling: Scaling, point: Point) -> tuple[Array, Arr
     return positive_or(largest(trees.over(point.x, d)), force), force
 
 
-def _force_within(problem: Problem, near: Arrays, far: Arrays) -> Arrays:
+def _force_within(problem: Problem, near: Arrays, force: Arrays, far: Arrays) -> Arrays:
     """The larger magnitude at two points. Only boxes go `far`: other projections may be dear."""
     parts = zip(problem._domains, near, far, strict=True)
     far = tuple(domain.project(x) if domain._separable else at for domain, at, x in parts)
-    forces = problem.evaluate(near), problem.evaluate(far)
+    forces = force, problem.evaluate(far)
     larger: Arrays = jax.tree.map(
         jnp.maximum, *jax.tree.map(lambda f: positive_or(jnp.abs(f), 0), forces)
     )

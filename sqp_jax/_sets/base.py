@@ -33,6 +33,10 @@ class ConvexSet(Node):
         """A point well inside the set, if one is known."""
         return self.project(jnp.ones_like(like))
 
+    def _holds(self, x: Array) -> Array:
+        """Which entries of a point in the set lie on a bound of their own, as far as is known."""
+        return x == 0
+
     def _support(self, v: Array) -> tuple[Array, Array]:
         """Split v = w + leak so that sup <w, x> over the set is finite: that value, and leak."""
         return jnp.zeros((), v.dtype), v

@@ -61,6 +61,11 @@ class Intervals(ConvexSet):
         margin = jnp.minimum(1, (upper - lower) / 2)
         return jnp.clip(jnp.ones_like(like), lower + margin, upper - margin)
 
+    def _holds(self, x: Array) -> Array:
+        lower, upper = self._bounds(x)
+        # The root only comes near a bound.
+        return jnp.minimum(x - lower, upper - x) <= jnp.finfo(x.dtype).eps * largest(x)
+
     def _support(self, v: Array) -> tuple[Array, Array]:
         lower, upper = self._bounds(v)
         bound = jnp.where(v > 0, upper, lower)

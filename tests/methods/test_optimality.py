@@ -1,9 +1,11 @@
-"""Huge terms, from iterates that run off or from distant bounds, must not excuse the others."""
+"""Huge terms, from penalties, distant bounds or runaway iterates, must not excuse the others."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.optimize
 
 import sqp_jax as sj
 
@@ -54,3 +56,86 @@ def test_a_distant_bound_does_not_make_a_violation_look_like_rounding(dtype, bou
     solution = sj.solve(sj.Problem(block, np.array([3], dtype)))
     assert solution.converged
     np.testing.assert_allclose(solution.x[0], [3, 0], atol=1e-2)
+
+
+def test_a_force_against_a_bound_does_not_hide_a_limit_that_cannot_be_met():
+    def solve(shift, bound):
+        def operator(z):
+            x, price = z[:2], z[2]
+            return jnp.array([*(2 * price * (x + shift)), -1 - jnp.sum((x + shift) ** 2), 0])
+
+        domain = sj.Box(0, jnp.array([np.inf, np.inf, np.inf, bound]))
+        return sj.solve(sj.Problem(sj.Block(operator, domain=domain)), max_iterations=5000)
+
+    shifts, bounds = np.meshgrid(np.logspace(-9, 0, 10), [np.inf, 1e18])
+    assert not jax.jit(jax.vmap(solve))(shifts.ravel(), bounds.ravel()).converged.any()
+
+
+def small_qp(seed, n=7):
+    """P, q, A and b of a QP on x >= 0 with A x = b, and its answer by SciPy."""
+    rng = np.random.default_rng(seed)
+    B, q, A = rng.normal(size=(n, n)), rng.normal(size=n), rng.uniform(0.1, 1, (3, n))
+    P, b = B @ B.T / n + 0.1 * np.eye(n), A @ rng.uniform(0.1, 1, n)
+    found = scipy.optimize.minimize(
+        lambda x: (x @ P @ x / 2 + q @ x, P @ x + q),
+        np.ones(n),
+        jac=True,
+        method="SLSQP",
+        bounds=[(0, None)] * n,
+        constraints=scipy.optimize.LinearConstraint(A, b, b),
+        tol=1e-14,
+    )
+    return P, q, A, b, found.x
+
+
+def elastic(A, b):
+    """A x + s - t = b with s, t >= 0: the penalised variables end on their bounds."""
+    rows = np.block([[A, np.eye(3), -np.eye(3)], [np.eye(13)]])
+    return rows, np.r_[b, np.zeros(13)], np.r_[b, np.full(13, np.inf)]
+
+
+def absolute(A, b):
+    """|A x - b| <= t: the penalised variables are free, and the multipliers are huge."""
+    rows = np.block([[A, -np.eye(3)], [-A, -np.eye(3)], [-np.eye(7, 10)]])
+    return rows, np.full(13, -np.inf), np.r_[b, -b, np.zeros(7)]
+
+
+@pytest.mark.parametrize(
+    ("pose", "dtype", "penalties", "error"),
+    [
+        (elastic, np.float64, [1e6, 1e9, 1e12, 1e18], 2e-5),
+        (elastic, np.float32, [1e4, 1e6, 1e9], 2e-3),
+        (absolute, np.float64, [1e5, 1e6, 1e7], 2e-5),
+    ],
+)
+def test_a_large_penalty_does_not_excuse_the_other_variables(pose, dtype, penalties, error):
+    for seed, penalty in enumerate(penalties):
+        P, q, A, b, answer = small_qp(seed)
+        rows, lower, upper = pose(A, b)
+        extra = rows.shape[1] - len(q)
+        P, q = scipy.linalg.block_diag(P, np.zeros((extra, extra))), np.r_[q, [penalty] * extra]
+        solution = sj.solve_qp(*(v.astype(dtype) for v in (P, q, rows, lower, upper)))
+        assert solution.converged
+        np.testing.assert_allclose(solution.x[:7], answer, atol=error)
+
+
+@pytest.mark.parametrize("domain", [sj.NonNegative(), sj.Simplex()])
+def test_forbidden_entries_may_be_the_most(domain):
+    def solve(cost):
+        slopes = jnp.linspace(0.1, 3, len(cost))
+        return sj.solve(sj.Problem(sj.Block(lambda x: slopes * x + cost, None, domain, cost.shape)))
+
+    # The first and last entries have slopes of 0.1 and 3.
+    costs = np.repeat([[1e6], [1e9], [1e15]], 40, axis=1)
+    costs[:, 0], costs[:, -1] = -0.1, -1.5
+    x = jax.jit(jax.vmap(solve))(costs).x[0]
+    expected = [16 / 31, 15 / 31] if isinstance(domain, sj.Simplex) else [1, 0.5]
+    np.testing.assert_allclose(x[:, [0, -1]], [expected] * 3, atol=2e-5)
+
+
+def test_the_tails_of_smooth_data_are_not_solved_to_rounding():
+    bump, differences = np.exp(-60 * np.linspace(-1, 1, 60) ** 2), np.diff(np.eye(60), axis=0)
+    P = 50 * differences.T @ differences + np.eye(60)
+    solution = sj.solve_qp(P.astype(np.float32), -bump.astype(np.float32), max_iterations=5000)
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, np.linalg.solve(P, bump), atol=1e-4)

@@ -307,6 +307,33 @@ def test_input_far_from_any_correlation_matrix():
     assert relative_error(solution.x, exact(correlation_instance(C), beta=300)) < 5e-6
 
 
+@pytest.mark.parametrize("scale", [1e2, 1e4, 1e6])
+def test_the_work_hardly_grows_with_the_distance_of_the_input(scale):
+    room = 0.3 * (1 - np.eye(N))
+    for seed in range(6):
+        instance = Instance(scale * symmetric(seed), np.eye(N) - room, np.eye(N) + room)
+        solution = nearest(instance, max_iterations=1500)
+        assert solution.converged
+        assert relative_error(solution.x, exact(instance, beta=scale)) < 5e-6
+
+
+@pytest.mark.parametrize("scale", [1e4, 1e7])
+def test_rounding_in_a_huge_input_does_not_excuse_a_violated_cone(scale):
+    """The box holds 0, so X might vanish, and then only Q would give it a scale."""
+    Q, bounds = scale * symmetric(3), {"lower": np.float32(-0.1), "upper": np.float32(1)}
+    solution = sj.nearest_matrix(Q.astype(np.float32), **bounds)
+    assert solution.converged
+    assert np.linalg.eigvalsh(np.asarray(solution.x, float)).min() > -1e-3
+
+
+def test_an_answer_of_zero_under_a_ceiling():
+    for seed in range(6):
+        B = symmetric(seed, n=20)
+        solution = sj.nearest_matrix(-B @ B.T, ceiling=3.0, max_iterations=100)
+        assert solution.converged
+        np.testing.assert_allclose(solution.x, 0, atol=1e-12)
+
+
 @pytest.mark.parametrize("options", [{"criterion": "step"}, {"method": sj.InexactSQP()}])
 def test_other_options_give_the_same_answer(options):
     instance = paper_instance(N)

@@ -76,7 +76,8 @@ def step(
     )
 
     last = epoch.last
-    residuals = measure(problem, state.units, last.predictor._with(x=last.predictor.x + last.slack))
+    point = last.predictor._with(x=last.predictor.x + last.slack)
+    residuals = measure(problem, state.units, point, tol)
     drift = trees.over(epoch.anderson.residual, epoch.metric.weights)
     stalled = running & (last.size > _STALLED * state.epoch.last.size) & (residuals.worst > tol)
     descent, status, certificate = state.descent.examined(

@@ -1,0 +1,152 @@
+"""The size against which each entry of a residual is judged.
+
+It is made of that entry's own terms and, as these may vanish, a share of the others'. One huge
+term must not excuse the rest, be it a penalty in the data or an iterate that runs off. So the
+share is taken from a typical term that the data vouches for, and not from the largest.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base import trees
+from sqp_jax._base.patterns import pattern
+from sqp_jax._base.trees import Node, largest, positive_or
+from sqp_jax._core.problem import Arrays, Point, Problem
+from sqp_jax._methods.scaling import squared
+from sqp_jax._methods.units import DATA_NOISE, Units
+
+_PROBE = 1 / 16  # how far towards the anchor the operators' slope is sampled
+_JITTER = 1e-3  # the share of that probe which points at random, to catch terms that cancel
+_CAP = 1e3  # terms may exceed the data's own size by this factor before they stop counting
+# By bits of precision: the most of the largest term that each entry's size includes.
+_SHARES = {64: 1e-2, 32: 1e-1}
+_ULPS = 32  # an error within this many roundings of the largest term at work is always excused
+
+
+class Sizes(Node):
+    problem: Problem
+    units: Units
+    tol: Array
+
+    @property
+    def share(self) -> float:
+        return _SHARES[jnp.finfo(self.problem._dtype).bits]
+
+    def rows(self, x: Arrays) -> Array:
+        units, unit = self.units, 1 / self.units.scaling.rows
+        own = _root_sum_squares(squared(self.problem)._couple, x)
+        terms = jnp.maximum(own, jnp.abs(self.problem.rhs))
+        top = jnp.minimum(_envelope(terms, unit), _CAP * units.longest * unit)
+        stated = jnp.maximum(jnp.maximum(terms, jnp.abs(units.violation)), self.share**2 * top)
+        top = self._typical(top, jnp.where(units.violation == 0, 0, stated), top, unit)
+        sizes = terms + self.share * top + units.least_length * unit
+        # A huge x in the null space of A must not excuse a violation of the data's size.
+        cap = positive_or(_CAP * _envelope(units.violation, unit), jnp.inf)
+        rounding = jnp.finfo(terms.dtype).eps ** 0.5
+        sizes = jnp.minimum(sizes, jnp.maximum(cap, rounding * sizes))
+        return jnp.where(jnp.isfinite(sizes), sizes, 0)
+
+    def lengths(self, x: Arrays) -> Arrays:
+        units, tiny = self.units, jnp.finfo(self.problem._dtype).tiny
+        least = jnp.maximum(units.least_length, tiny**0.5)
+        parts = zip(x, self._grain(x), units.scaling.columns, strict=True)
+        return self._uniform(tuple(jnp.abs(v) + grain + least * d for v, grain, d in parts))
+
+    def _grain(self, x: Arrays) -> Arrays:
+        """Every entry counts as this long, so that the tails of a smooth x need not be exact."""
+        d, longest = self.units.scaling.columns, _CAP * self.units.natural_length
+        pairs = zip(_envelope(x, d), d, strict=True)
+        return tuple(self.share**2 * jnp.minimum(top, longest * u) for top, u in pairs)
+
+    def slopes(self, x: Arrays, forces: Arrays) -> Arrays:
+        """For f(x) = P x + q, about |P x|: at a solution it may cancel q and leave f no size."""
+        probes = []
+        for domain, part, anchor, grain in zip(
+            self.problem._domains, x, self.units.anchor, self._grain(x), strict=True
+        ):
+            probe = part + _PROBE * (anchor - part)
+            if domain._separable:
+                jitter = _PROBE * pattern(part.shape, part.dtype) * (_JITTER * part + grain)
+                blocked = domain.project(probe + jitter) == probe
+                probe = domain.project(probe + jnp.where(blocked, -jitter, jitter))
+            probes.append(probe)
+        changes = trees.subtract(self.problem.evaluate(tuple(probes)), forces)
+        slopes = tuple(positive_or(jnp.abs(change), 0) / _PROBE for change in changes)
+        return self._capped(slopes, self.units.force)
+
+    def forces(self, point: Point, forces: Arrays, slopes: Arrays) -> Arrays:
+        units, unit, domains = self.units, self._force_unit, self.problem._domains
+        terms = jax.tree.map(lambda f, slope: jnp.maximum(jnp.abs(f), slope), forces, slopes)
+        stated = jax.tree.map(lambda f, term: jnp.maximum(jnp.abs(f), term), units.force, terms)
+        # A force that presses an entry against its bound moves nothing, and leaves no rounding.
+        working = tuple(
+            jnp.where(domain._holds(x), 0, term)
+            for domain, x, term in zip(domains, point.x, terms, strict=True)
+        )
+        tops = _envelope(terms, unit, units.least_force / self.share)
+        at_work = self._capped(_envelope(working, unit), units.natural_force)
+        typicals = self._typical(tops, stated, at_work, unit)
+        reactions = _root_sum_squares(squared(self.problem).adjoint, point.multiplier)
+        sizes = []
+        for domain, term, own, reaction, top, typical in zip(
+            domains, terms, working, reactions, tops, typicals, strict=True
+        ):
+            # The multiplier may drift where it is not unique, so it counts only up to a limit.
+            most = typical if domain._separable else top
+            others = jnp.minimum(reaction + self.share * typical, most)
+            sizes.append(jnp.maximum(own, jnp.minimum(term, typical)) + others)
+        return self._uniform(tuple(sizes))
+
+    @property
+    def _force_unit(self) -> Arrays:
+        return tuple(1 / d for d in self.units.scaling.columns)
+
+    def _capped(self, forces: Arrays, data: Arrays) -> Arrays:
+        """Forces far beyond the data's are those of an iterate that has run off."""
+        parts = zip(forces, _envelope(data, self._force_unit), strict=True)
+        return tuple(jnp.minimum(f, positive_or(_CAP * top, jnp.inf)) for f, top in parts)
+
+    def _typical(self, tops: Any, stated: Any, at_work: Any, unit: Any) -> Any:
+        """`tops`, lowered until their share is the harmonic mean of the nonzero `stated` terms.
+
+        That mean follows the small terms even if they are few. It leaves out those that are noise
+        beside the largest term `at_work`, and asks for no more than rounding in that term allows.
+        """
+        count = inverses = jnp.zeros((), self.problem._dtype)
+        rounding = _ULPS * jnp.finfo(count.dtype).eps
+        for term, big, u in zip(*map(jax.tree.leaves, (stated, at_work, unit)), strict=True):
+            counted = term > max(DATA_NOISE, rounding) * big
+            count += jnp.sum(counted, dtype=count.dtype)
+            inverses += jnp.sum(jnp.where(counted, u / term, 0))
+        mean = jnp.where(count > 0, count / inverses, jnp.inf)
+
+        def lowered(top: Array, big: Array, u: Array) -> Array:
+            return jnp.minimum(top, jnp.maximum(mean * u, rounding / self.tol * big) / self.share)
+
+        return jax.tree.map(lowered, tops, at_work, unit)
+
+    def _uniform(self, sizes: Arrays) -> Arrays:
+        """One size for all the entries of a set that ties them together."""
+
+        def root_mean_square(values: Array) -> Array:
+            top = positive_or(largest(values), 1)
+            return top * jnp.sqrt(jnp.mean((values / top) ** 2))
+
+        pairs = zip(self.problem._domains, sizes, strict=True)
+        return tuple(domain._metric(size, root_mean_square) for domain, size in pairs)
+
+
+def _envelope(terms: Any, unit: Any, least: Array | float = 0) -> Any:
+    """The largest term as each entry sees it: in the user's units or equilibrated, if less."""
+    plain, scaled = largest(terms), largest(trees.over(terms, unit))
+    return jax.tree.map(lambda u: jnp.maximum(jnp.minimum(plain, scaled * u), least * u), unit)
+
+
+def _root_sum_squares(apply: Any, v: Any) -> Any:
+    """sqrt(sum_j A_ij^2 v_j^2), given the product with the squared entries."""
+    size = positive_or(largest(v), 1)
+    sums = apply(jax.tree.map(lambda part: (part / size) ** 2, v))
+    return jax.tree.map(lambda total: size * jnp.sqrt(total), sums)
