@@ -50,31 +50,37 @@ class Sizes(Node):
         return jnp.where(jnp.isfinite(sizes), sizes, 0)
 
     def lengths(self, x: Arrays) -> Arrays:
-        units, tiny = self.units, jnp.finfo(self.problem._dtype).tiny
-        least = jnp.maximum(units.least_length, tiny**0.5)
-        parts = zip(x, self._grain(x), units.scaling.columns, strict=True)
-        return self._uniform(tuple(jnp.abs(v) + grain + least * d for v, grain, d in parts))
+        parts = zip(x, self._grain(x), strict=True)
+        return self._uniform(tuple(jnp.abs(v) + grain for v, grain in parts))
 
     def _grain(self, x: Arrays) -> Arrays:
         """Every entry counts as this long, so that the tails of a smooth x need not be exact."""
-        d, longest = self.units.scaling.columns, _CAP * self.units.natural_length
-        pairs = zip(_envelope(x, d), d, strict=True)
-        return tuple(self.share**2 * jnp.minimum(top, longest * u) for top, u in pairs)
+        units, d = self.units, self.units.scaling.columns
+        least = jnp.maximum(units.least_length, jnp.finfo(self.problem._dtype).tiny ** 0.5)
+        return tuple(
+            self.share**2 * jnp.minimum(top, _CAP * units.natural_length * u) + least * u
+            for top, u in zip(_envelope(x, d), d, strict=True)
+        )
 
     def slopes(self, x: Arrays, forces: Arrays) -> Arrays:
         """For f(x) = P x + q, about |P x|: at a solution it may cancel q and leave f no size."""
-        probes = []
+        probes, stretches = [], []
         for domain, part, anchor, grain in zip(
             self.problem._domains, x, self.units.anchor, self._grain(x), strict=True
         ):
-            probe = part + _PROBE * (anchor - part)
+            probe, stretch = part + _PROBE * (anchor - part), jnp.ones((), part.dtype)
             if domain._separable:
                 jitter = _PROBE * pattern(part.shape, part.dtype) * (_JITTER * part + grain)
                 blocked = domain.project(probe + jitter) == probe
                 probe = domain.project(probe + jnp.where(blocked, -jitter, jitter))
+            else:  # a projection may be dear, so a probe shorter than the grain is scaled up
+                stretch = jnp.maximum(largest(grain) / largest(anchor - part), 1)
             probes.append(probe)
+            stretches.append(stretch / _PROBE)
         changes = trees.subtract(self.problem.evaluate(tuple(probes)), forces)
-        slopes = tuple(positive_or(jnp.abs(change), 0) / _PROBE for change in changes)
+        slopes = jax.tree.map(
+            lambda c, s: positive_or(s * jnp.abs(c), 0), changes, tuple(stretches)
+        )
         return self._capped(slopes, self.units.force)
 
     def forces(self, point: Point, forces: Arrays, slopes: Arrays) -> Arrays:
@@ -86,9 +92,11 @@ class Sizes(Node):
             jnp.where(domain._holds(x), 0, term)
             for domain, x, term in zip(domains, point.x, terms, strict=True)
         )
-        tops = _envelope(terms, unit, units.least_force / self.share)
+        # If the operators vanish at the solution, the start's force is the only scale.
+        least = tuple(units.least_force / self.share * u for u in unit)
+        tops = jax.tree.map(jnp.maximum, _envelope(terms, unit), least)
         at_work = self._capped(_envelope(working, unit), units.natural_force)
-        typicals = self._typical(tops, stated, at_work, unit)
+        typicals = jax.tree.map(jnp.maximum, self._typical(tops, stated, at_work, unit), least)
         reactions = _root_sum_squares(squared(self.problem).adjoint, point.multiplier)
         sizes = []
         for domain, term, own, reaction, top, typical in zip(
@@ -139,10 +147,10 @@ class Sizes(Node):
         return tuple(domain._metric(size, root_mean_square) for domain, size in pairs)
 
 
-def _envelope(terms: Any, unit: Any, least: Array | float = 0) -> Any:
+def _envelope(terms: Any, unit: Any) -> Any:
     """The largest term as each entry sees it: in the user's units or equilibrated, if less."""
     plain, scaled = largest(terms), largest(trees.over(terms, unit))
-    return jax.tree.map(lambda u: jnp.maximum(jnp.minimum(plain, scaled * u), least * u), unit)
+    return jax.tree.map(lambda u: jnp.minimum(plain, scaled * u), unit)
 
 
 def _root_sum_squares(apply: Any, v: Any) -> Any:

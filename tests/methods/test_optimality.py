@@ -139,3 +139,17 @@ def test_the_tails_of_smooth_data_are_not_solved_to_rounding():
     solution = sj.solve_qp(P.astype(np.float32), -bump.astype(np.float32), max_iterations=5000)
     assert solution.converged
     np.testing.assert_allclose(solution.x, np.linalg.solve(P, bump), atol=1e-4)
+
+
+class LastTwoNonNegative:
+    def project(self, x):
+        return x.at[-2:].max(0)
+
+
+@pytest.mark.parametrize("domain", [sj.Box([-np.inf] * 3 + [0, 0], None), LastTwoNonNegative()])
+def test_all_forces_may_vanish_but_those_against_bounds(domain):
+    slopes, costs = np.array([1, 3, 0.2, 1, 1]), np.array([0, 0, 0, 1, 2.0])
+    block = sj.Block(lambda x: slopes * x + costs + 0.1 * jnp.roll(x, 1), None, domain, (5,))
+    solution = sj.solve(sj.Problem(block), init=sj.Point((np.ones(5),), None), max_iterations=500)
+    assert solution.converged
+    np.testing.assert_allclose(solution.x[0], 0, atol=1e-9)
