@@ -103,6 +103,7 @@ def norm(tree: Any) -> Array:
     return jnp.sqrt(dot(tree, tree))
 
 
+@jax.jit
 def largest(tree: Any) -> Array:
     """The largest magnitude of any entry: 0 if there is none, infinite if any is NaN."""
     # A NaN is made infinite first, because XLA's vectorised maximum may drop it.
@@ -115,11 +116,13 @@ def all_finite(tree: Any) -> Array:
     return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))
 
 
+@jax.jit
 def ratio(numerator: Array, denominator: Array) -> Array:
     """A quotient in which 0 / 0 is 0. A NaN, and x / 0, are left to show."""
     return jnp.where(numerator == 0, 0, numerator / denominator)
 
 
+@jax.jit
 def positive_or(value: Array, fallback: Array | float) -> Array:
     """`value` where it is positive and finite, and `fallback` elsewhere."""
     return jnp.where((value > 0) & jnp.isfinite(value), value, fallback)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import trees
+from sqp_jax._base.devices import by_platform
 from sqp_jax._base.trees import Node
 
 # The ridge is eps to this power: enough to outweigh rounding in the Gram matrix, and no more.
@@ -17,6 +18,7 @@ _NEGLIGIBLE = 1e-2
 _HEADROOM = 1e4  # keeps a pivot from underflowing
 # A ring holds small arrays as rows, for products. XLA is very slow to flatten and write large ones.
 _MOST_FLATTENED = 2**15
+_MOST_UNROLLED = 3  # so few pivots compile as soon as a loop does
 
 
 class Anderson(Node):
@@ -96,15 +98,26 @@ def _least_squares(gram: Array, target: Array, size: Array, count: Array) -> Arr
     The system is tiny and definite, so plain elimination beats a call to LAPACK or cuSOLVER.
     """
     memory, info = len(target), jnp.finfo(gram.dtype)
-    used = jnp.arange(memory, dtype=jnp.int32) < count
+    slots = jnp.arange(memory, dtype=jnp.int32)
+    used = slots < count
     identity = jnp.eye(memory, dtype=gram.dtype)
     ridge = info.eps**_RIDGE * (gram + _NEGLIGIBLE * size) + info.tiny * _HEADROOM
     matrix = jnp.where(used[:, None] & used[None, :], gram + identity * ridge, identity)
     table = jnp.concatenate([matrix, jnp.where(used, target, 0)[:, None]], axis=1)
 
-    # Written out, each pivot is one kernel. In a loop it would be five.
-    for k in range(memory):
-        pivot = table[k : k + 1] / table[k, k]
-        table = jnp.where(identity[:, k : k + 1] == 1, pivot, table - table[:, k : k + 1] * pivot)
-    weights = table[:, -1]
+    def eliminate(table: Array, k: Array) -> tuple[Array, None]:
+        row, column = (jax.lax.dynamic_index_in_dim(table, k, axis) for axis in (0, 1))
+        pivot = row / jax.lax.dynamic_index_in_dim(row, k, 1)
+        return jnp.where(slots[:, None] == k, pivot, table - column * pivot), None
+
+    def solve(table: Array, unroll: bool = True) -> Array:
+        return jax.lax.scan(eliminate, table, slots, unroll=unroll)[0][:, -1]
+
+    # Written out, a pivot is two kernels, and in a loop five. But a CPU compiles a loop far sooner.
+    looped = functools.partial(solve, unroll=False)
+    weights = (
+        solve(table)
+        if memory <= _MOST_UNROLLED
+        else by_platform(table, cpu=looped, accelerator=solve)
+    )
     return jnp.where(jnp.all(jnp.isfinite(weights)), weights, 0)

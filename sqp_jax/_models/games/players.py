@@ -25,6 +25,7 @@ class OwnGradients(Operator):
     costs: tuple[Staged, ...]
     sizes: tuple[int, ...] = static()
 
+    @jax.jit  # a solve calls this in some twenty places, and so traces it once
     def __call__(self, x: Array) -> Array:
         # Inside `shard_map`, JAX would sum a derivative at a shared point over the devices.
         x = varying_like(x, self)
