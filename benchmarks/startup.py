@@ -6,6 +6,7 @@ import sys
 
 _CALLS = {
     "solve_qp": "sj.solve_qp(np.eye(5), np.arange(5.0), np.ones((1, 5)), 1, 1)",
+    "solve_qp, n = 50": "sj.solve_qp(M, Q[0], Q[1:41], -1, 1)",
     "solve_game": "sj.solve_game([lambda x: x[0] * (x.sum() - 9), lambda x: x[1] * (x.sum() - 9)], "
     "[1, 1])",
     "nearest_matrix": "sj.nearest_matrix(Q, lower=lower, upper=upper, ceiling=M)",

@@ -14,6 +14,9 @@ T = TypeVar("T")
 # XLA's older code generator for CPUs compiles in two thirds of the time. Its code is as fast, but
 # for a tenth or two on the smallest problems.
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# XLA splits each reduction over more than 32 entries into a tree of kernels. Without that, the
+# general form compiles in two thirds of the time again, but a long sum rounds more.
+_PLAIN_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 
 
 def is_tracing() -> bool:
@@ -21,8 +24,11 @@ def is_tracing() -> bool:
     return is_traced(jax.device_put(0))
 
 
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit` for a function of arrays and of a static keyword `dtype`."""
+def compiled(function: Callable[..., T], plain_sums: bool = False) -> Callable[..., T]:
+    """`jax.jit` for a function of arrays and of a static keyword `dtype`.
+
+    `plain_sums` suits a function whose accuracy rests on products alone.
+    """
 
     @functools.wraps(function)
     def on_mesh(*arguments: Any, dtype: Any) -> T:
@@ -30,7 +36,8 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             return function(*arguments, dtype=dtype)
 
     usual = jax.jit(on_mesh, static_argnames="dtype")
-    quick = jax.jit(on_mesh, static_argnames="dtype", compiler_options=_QUICK)
+    options = _QUICK | _PLAIN_SUMS if plain_sums else _QUICK
+    quick = jax.jit(on_mesh, static_argnames="dtype", compiler_options=options)
 
     def call(*arguments: Any, dtype: Any) -> T:
         # Only the outermost `jit` may have options.

@@ -1,5 +1,6 @@
 """Convex quadratic programmes."""
 
+import functools
 from typing import Any
 
 import jax
@@ -79,7 +80,7 @@ def _read_hessian(checks: Checks, P: Any, n: int) -> Matrix:
     return hessian
 
 
-@compiled
+@functools.partial(compiled, plain_sums=True)
 def _solve(data: Any, start: Point | None, options: Options, valid: Array, dtype: Any) -> Solution:
     hessian, q, matrix, lower, upper = data
     hessian, matrix = hessian.astype(dtype), matrix.astype(dtype)
