@@ -111,6 +111,14 @@ def largest(tree: Any) -> Array:
     return functools.reduce(jnp.maximum, [jnp.max(size, initial=0) for size in sizes])
 
 
+def harmonic_mean(tree: Any) -> Array:
+    """Of the positive entries, or infinite if there is none. It follows the small ones."""
+    leaves = jax.tree.leaves(tree)
+    count = jnp.asarray(sum(jnp.sum(leaf > 0, dtype=leaf.dtype) for leaf in leaves))
+    inverses = sum(jnp.sum(jnp.where(leaf > 0, 1 / leaf, 0)) for leaf in leaves)
+    return jnp.where(count > 0, count / inverses, jnp.inf)
+
+
 def all_finite(tree: Any) -> Array:
     flags = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]
     return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))

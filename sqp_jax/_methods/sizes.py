@@ -123,13 +123,12 @@ class Sizes(Node):
         That mean follows the small terms even if they are few. It leaves out those that are noise
         beside the largest term `at_work`, and asks for no more than rounding in that term allows.
         """
-        count = inverses = jnp.zeros((), self.problem._dtype)
-        rounding = _ULPS * jnp.finfo(count.dtype).eps
-        for term, big, u in zip(*map(jax.tree.leaves, (stated, at_work, unit)), strict=True):
-            counted = term > max(DATA_NOISE, rounding) * big
-            count += jnp.sum(counted, dtype=count.dtype)
-            inverses += jnp.sum(jnp.where(counted, u / term, 0))
-        mean = jnp.where(count > 0, count / inverses, jnp.inf)
+        rounding = _ULPS * jnp.finfo(self.problem._dtype).eps
+
+        def counted(term: Array, big: Array, u: Array) -> Array:
+            return jnp.where(term > max(DATA_NOISE, rounding) * big, term / u, 0)
+
+        mean = trees.harmonic_mean(jax.tree.map(counted, stated, at_work, unit))
 
         def lowered(top: Array, big: Array, u: Array) -> Array:
             return jnp.minimum(top, jnp.maximum(mean * u, rounding / self.tol * big) / self.share)

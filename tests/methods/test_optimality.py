@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+from jax.tree_util import Partial
 
 import sqp_jax as sj
 
@@ -131,6 +132,24 @@ def test_forbidden_entries_may_be_the_most(domain):
     x = jax.jit(jax.vmap(solve))(costs).x[0]
     expected = [16 / 31, 15 / 31] if isinstance(domain, sj.Simplex) else [1, 0.5]
     np.testing.assert_allclose(x[:, [0, -1]], [expected] * 3, atol=2e-5)
+
+
+@pytest.mark.parametrize(("dtype", "forbidden"), [(np.float32, 1e6), (np.float64, 1e12)])
+def test_an_assignment_with_forbidden_pairs(dtype, forbidden):
+    n, rng = 10, np.random.default_rng(0)
+    sums = np.r_[np.kron(np.eye(n), np.ones(n)), np.kron(np.ones(n), np.eye(n))].astype(dtype)
+    for _ in range(3):
+        allowed = (rng.random((n, n)) < 0.2) | np.eye(n, dtype=bool)
+        costs = np.where(allowed, rng.random((n, n)), forbidden).astype(dtype)
+        block = sj.Block(Partial(constant, costs.ravel()), sums)
+        solution = sj.solve(sj.Problem(block, np.ones(2 * n, dtype)), max_iterations=3000)
+        assert solution.converged
+        best = scipy.optimize.linear_sum_assignment(np.where(allowed, costs, np.inf))[1]
+        np.testing.assert_allclose(solution.x[0].reshape(n, n), np.eye(n)[best], atol=2e-3)
+
+
+def constant(value, x):
+    return value + 0 * x
 
 
 def test_the_tails_of_smooth_data_are_not_solved_to_rounding():
