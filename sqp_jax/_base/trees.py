@@ -1,4 +1,7 @@
-"""Immutable records that are pytrees, and arithmetic on pytrees."""
+"""Immutable records that are pytrees, and arithmetic on pytrees.
+
+The most used functions are jitted, so that a solve traces them once for each shape.
+"""
 
 import dataclasses
 import functools

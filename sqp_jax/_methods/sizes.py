@@ -71,7 +71,8 @@ class Sizes(Node):
             probe, stretch = part + _PROBE * (anchor - part), jnp.ones((), part.dtype)
             if domain._separable:
                 jitter = _PROBE * pattern(part.shape, part.dtype) * (_JITTER * part + grain)
-                blocked = domain.project(probe + jitter) == probe
+                # It turns back from a bound, where the operator may be undefined.
+                blocked = domain.project(probe + jitter) != probe + jitter
                 probe = domain.project(probe + jnp.where(blocked, -jitter, jitter))
             else:  # a projection may be dear, so a probe shorter than the grain is scaled up
                 stretch = jnp.maximum(largest(grain) / largest(anchor - part), 1)

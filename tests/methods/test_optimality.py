@@ -160,6 +160,20 @@ def test_the_tails_of_smooth_data_are_not_solved_to_rounding():
     np.testing.assert_allclose(solution.x, np.linalg.solve(P, bump), atol=1e-4)
 
 
+def test_slopes_are_not_probed_on_a_bound_where_the_operator_is_undefined():
+    answer = np.logspace(0, -6, 12)
+
+    def operator(x):
+        return jnp.eye(12) @ (1 / answer - 1 / x)  # one infinity makes every entry NaN
+
+    block = sj.Block(operator, shape=(12,))
+    solution = sj.solve(
+        sj.Problem(block), init=sj.Point((1.1 * answer,), None), max_iterations=2000
+    )
+    assert solution.converged
+    np.testing.assert_allclose(solution.x[0], answer, rtol=1e-4)
+
+
 class LastTwoNonNegative:
     def project(self, x):
         return x.at[-2:].max(0)
