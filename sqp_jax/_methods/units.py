@@ -40,7 +40,7 @@ class Units(Node):
 def find_units(problem: Problem, start: Point) -> Units:
     scaling, anchor, violation = _anchored(problem)
     force, d, eps = problem.evaluate(anchor), scaling.columns, jnp.finfo(problem._dtype).eps
-    reach = _reach(problem, d, anchor, force)
+    reach, farthest = _reach(problem, d, anchor, force)
     bounds = (s._extent(x) / u for s, x, u in zip(problem._domains, anchor, d, strict=True))
     lengths = positive_or(jnp.concatenate([part.ravel() for part in (reach, *bounds)]), 0)
     miss, offset = largest(scaling.rows * violation), largest(trees.over(anchor, d))
@@ -50,7 +50,7 @@ def find_units(problem: Problem, start: Point) -> Units:
     violation = jnp.where(feasible, 0, violation)
     length = trees.norm((scaling.rows * violation, trees.over(anchor, d)))
     length = jnp.where(length > noise, length, _geometric_mean(lengths, lengths > noise))
-    longest = positive_or(largest((lengths, length)), 1)
+    longest = positive_or(largest((lengths, length, farthest)), 1)
     natural = positive_or(largest((miss, offset, reach)), jnp.minimum(longest, 1))
 
     # If the anchor is feasible, the solution may be 0 and offer no scale. Take the shortest
@@ -88,24 +88,29 @@ def _anchored(problem: Problem) -> tuple[Scaling, Arrays, Array]:
     return scaling, (*anchor, level), violation - level
 
 
-def _reach(problem: Problem, d: Arrays, anchor: Arrays, force: Arrays) -> Array:
-    """Force over slope at the anchor, or 0 if the slope is lost in rounding."""
+def _reach(problem: Problem, d: Arrays, anchor: Arrays, force: Arrays) -> tuple[Array, Array]:
+    """Force over slope at the anchor, or 0 if the slope is lost in rounding.
+
+    The first estimate leaves out any entry whose own force does not change, as that may be a huge
+    penalty, which sets no length. The second keeps it, as it may also be a distant limit.
+    """
     pull, eps = trees.times(d, force), jnp.finfo(problem._dtype).eps
     moved = problem.project(trees.subtract(anchor, trees.times(d, pull)))
     move = trees.over(trees.subtract(moved, anchor), d)
     change = trees.times(d, trees.subtract(problem.evaluate(moved), force))
     change = jax.tree.map(lambda c, p: jnp.where(abs(c) > _ULPS * eps * abs(p), c, 0), change, pull)
 
-    def largest_where(mask: Arrays) -> Array:
-        pairs = zip(mask, pull, move, strict=True)
-        parts = [(jnp.where(m == 0, 0, p), jnp.where(m == 0, 0, step)) for m, p, step in pairs]
-        return largest([p for p, _ in parts]) * largest([step for _, step in parts])
+    def estimate(counted: Arrays) -> Array:
+        pulls, moves = (
+            jax.tree.map(lambda c, v: jnp.where(c == 0, 0, v), counted, part)
+            for part in (pull, move)
+        )
+        return positive_or(largest(pulls) * largest(moves) / largest(change), 0)
 
-    # An entry that stays put, or whose force does, may bear a huge penalty that sets no length.
-    # Where no entry does both, the operator is skew, and those that moved must serve.
-    both = jax.tree.map(lambda step, c: jnp.where(c == 0, 0, step), move, change)
-    counted = trees.select(largest(both) > 0, both, move)
-    return positive_or(largest_where(counted) / largest(change), 0)
+    # Under a skew operator, no entry need both move and feel it.
+    likely = estimate(jax.tree.map(lambda step, c: jnp.where(c == 0, 0, step), move, change))
+    farthest = estimate(move)
+    return positive_or(likely, farthest), farthest
 
 
 def _geometric_mean(values: Array, counted: Array) -> Array:
