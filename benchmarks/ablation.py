@@ -46,6 +46,7 @@ _NEARNESS = {
     "its damping": {"nearness.safeguard._DAMPING_FALL": np.inf},
     "the penalty rule": {"nearness.penalty._LARGEST_CHANGE": 1},
     "its upper limit": {"nearness.penalty._HIGH": 1e3},
+    "that limit's growth with a distant Q": {"nearness.penalty._FAR": 1e30},
     "its limit from the active share": {"nearness.penalty._GENERIC_ROUNDS": 0},
     "its fall after a failure": {"nearness.safeguard._PENALTY_FALL": 1},
 }
