@@ -8,16 +8,17 @@ import numpy as np
 import sqp_jax as sj
 from benchmarks.output import Target
 from benchmarks.problems import factor_correlations, nearest, paper_instance
-from benchmarks.timing import clock, eigh_seconds
+from benchmarks.timing import in_eigh
 
 
-def _row(name: str, solve, unit: float, target: float | None = None) -> dict:
-    timing = clock(solve, 3, 4)
+def _row(name: str, solve, n: int, target: float | None = None) -> dict:
+    solution = solve()
+    status, cost = sj.Status(int(solution.status)), in_eigh(solve, n, 5)
     return {
         "case": name,
-        "status": sj.Status(int(timing.result.status)).name,
-        "iterations": int(timing.result.iterations),
-        "eigh": Target(timing.seconds / unit, target) if target else timing.seconds / unit,
+        "status": status.name,
+        "iterations": int(solution.iterations),
+        "eigh": Target(cost, target) if target else cost,
     }
 
 
@@ -26,7 +27,7 @@ def ceilings(quick: bool) -> list[dict]:
     n, rng = 100 if quick else 300, np.random.default_rng(0)
     basis, paper = np.linalg.qr(rng.normal(size=(n, n)))[0], paper_instance(n)
     H = np.triu(rng.uniform(0.5, 2, (n, n)))
-    H, unit, rows = H + np.triu(H, 1).T, eigh_seconds(n), []
+    H, rows = H + np.triu(H, 1).T, []
     spectra = {f"condition {c:g}": 1.25 * np.geomspace(1, c, n) for c in (1, 2, 4, 20, 1e4)}
     spectra["singular"] = np.append(np.zeros(3), np.geomspace(2, 8, n - 3))
     ceilings = {name: basis * values @ basis.T for name, values in spectra.items()}
@@ -34,7 +35,7 @@ def ceilings(quick: bool) -> list[dict]:
         instance = dataclasses.replace(paper, ceiling=(M + np.transpose(M)) / 2)
         for label, weights in (("", None), (", weights", H)):
             solve = functools.partial(nearest, instance, weights=weights, max_iterations=300)
-            rows.append(_row(name + label, solve, unit))
+            rows.append(_row(name + label, solve, n))
     return rows
 
 
@@ -48,7 +49,7 @@ def stressed(C: np.ndarray, size: int, correlation: float) -> tuple[np.ndarray, 
 def stress(quick: bool) -> list[dict]:
     """The five-factor matrix with a block held, or weighted. Costs are in `eigh`."""
     n = 150 if quick else 500
-    C, unit, rows = factor_correlations(n), eigh_seconds(n), []
+    C, rows = factor_correlations(n), []
     cases = [
         (n // 10, 0.9, 40),
         (n // 10, 0.99, 120),
@@ -60,6 +61,6 @@ def stress(quick: bool) -> list[dict]:
     for size, correlation, target in cases:
         held, fixed = stressed(C, size, correlation)
         name = f"{size} variables fixed at {correlation:g}"
-        rows.append(_row(name, functools.partial(solve, held, fixed=fixed), unit, target))
+        rows.append(_row(name, functools.partial(solve, held, fixed=fixed), n, target))
     weighted = functools.partial(solve, C, weights=np.where(stressed(C, n // 5, 0)[1], 100.0, 1.0))
-    return [*rows, _row(f"weight 100 on {n // 5} variables", weighted, unit, 60)]
+    return [*rows, _row(f"weight 100 on {n // 5} variables", weighted, n, 60)]

@@ -16,7 +16,7 @@ from benchmarks import reference
 from benchmarks.output import Target
 from benchmarks.problems import DATA, RANGES, factor_correlations, nearest, paper_instance
 from benchmarks.reference import Instance, relative_error
-from benchmarks.timing import clock, eigh_seconds, race
+from benchmarks.timing import clock, eigh_seconds, in_eigh, race
 
 # The accuracy that the default promises. SCS, which cannot be stopped at will, is held only to it.
 PROMISED = 5e-6
@@ -74,8 +74,7 @@ def peers(quick: bool) -> list[dict]:
     for eigenvalues in RANGES:
         instance = paper_instance(n, eigenvalues)
         answer, unit = reference.exact(instance, 1e-10), eigh_seconds(n)
-        ours = clock(functools.partial(nearest, instance))
-        error = relative_error(ours.result.x, answer)
+        error = relative_error(nearest(instance).x, answer)
         admms = {beta: functools.partial(reference.admm, beta=beta) for beta in BETAS}
         beta = min(BETAS, key=lambda b: numpy_race(admms[b], instance, answer, error, 1))
         rows.append(
@@ -84,7 +83,7 @@ def peers(quick: bool) -> list[dict]:
                 "range": str(eigenvalues),
                 "error": error,
                 "eigh ms": 1e3 * unit,
-                "ours": Target(ours.seconds / unit, 40),
+                "ours": Target(in_eigh(functools.partial(nearest, instance), n), 40),
                 "ADMM at its best beta": numpy_race(admms[beta], instance, answer, error) / unit,
                 "Dykstra": numpy_race(reference.dykstra, instance, answer, error) / unit,
                 "CVXPY with SCS": scs(instance, answer, max(error, PROMISED)) / unit
@@ -278,7 +277,7 @@ def gradient(quick: bool) -> list[dict]:
                 "iterations": int(forward.result[1]),
                 "forward s": forward.seconds,
                 "value_and_grad s": backward.seconds,
-                "in eigh": backward.seconds / eigh_seconds(len(probe)),
+                "in eigh": in_eigh(functools.partial(both, instance.Q), len(probe)),
                 "over forward": backward.seconds / forward.seconds,
                 "working MB": both.memory_analysis().temp_size_in_bytes / 1e6,
             }

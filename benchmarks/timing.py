@@ -1,5 +1,6 @@
 """Clocks, and the unit of cost."""
 
+import functools
 import statistics
 import time
 from collections.abc import Callable, Iterator
@@ -32,11 +33,22 @@ def clock(
     return Timing(seconds, max(times[0] - seconds, 0), result)
 
 
+def _eigh(n: int) -> Callable[[], Any]:
+    A = np.random.default_rng(0).normal(size=(n, n))
+    return functools.partial(jax.jit(jax.numpy.linalg.eigh), jax.numpy.asarray(A + A.T))
+
+
 def eigh_seconds(n: int) -> float:
     """One float64 `eigh` of order n on JAX's default device."""
-    A = np.random.default_rng(0).normal(size=(n, n))
-    matrix, eigh = jax.numpy.asarray(A + A.T), jax.jit(jax.numpy.linalg.eigh)
-    return clock(lambda: eigh(matrix), repeats=15, patience=5).seconds
+    return clock(_eigh(n), repeats=15, patience=5).seconds
+
+
+def in_eigh(solve: Callable[[], Any], n: int, repeats: int = 7) -> float:
+    """The median cost of a compiled solve. The unit is timed after each run, as machines drift."""
+    eigh = _eigh(n)
+    return statistics.median(
+        clock(solve, 1, compiled=True).seconds / clock(eigh, 7).seconds for _ in range(repeats)
+    )
 
 
 def race(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import trees
+from sqp_jax._base.control import repeat
 from sqp_jax._base.devices import by_platform
 from sqp_jax._base.trees import Node
 
@@ -98,26 +99,41 @@ def _least_squares(gram: Array, target: Array, size: Array, count: Array) -> Arr
     The system is tiny and definite, so plain elimination beats a call to LAPACK or cuSOLVER.
     """
     memory, info = len(target), jnp.finfo(gram.dtype)
-    slots = jnp.arange(memory, dtype=jnp.int32)
-    used = slots < count
+    used = jnp.arange(memory, dtype=jnp.int32) < count
     identity = jnp.eye(memory, dtype=gram.dtype)
     ridge = info.eps**_RIDGE * (gram + _NEGLIGIBLE * size) + info.tiny * _HEADROOM
     matrix = jnp.where(used[:, None] & used[None, :], gram + identity * ridge, identity)
     table = jnp.concatenate([matrix, jnp.where(used, target, 0)[:, None]], axis=1)
 
-    def eliminate(table: Array, k: Array) -> tuple[Array, None]:
-        row, column = (jax.lax.dynamic_index_in_dim(table, k, axis) for axis in (0, 1))
-        pivot = row / jax.lax.dynamic_index_in_dim(row, k, 1)
-        return jnp.where(slots[:, None] == k, pivot, table - column * pivot), None
-
-    def solve(table: Array, unroll: bool = True) -> Array:
-        return jax.lax.scan(eliminate, table, slots, unroll=unroll)[0][:, -1]
-
-    # Written out, a pivot is two kernels, and in a loop five. But a CPU compiles a loop far sooner.
-    looped = functools.partial(solve, unroll=False)
-    weights = (
-        solve(table)
-        if memory <= _MOST_UNROLLED
-        else by_platform(table, cpu=looped, accelerator=solve)
-    )
+    if memory <= _MOST_UNROLLED:
+        weights = _eliminate(table)
+    else:
+        weights = by_platform(table, cpu=_eliminate_in_a_loop, accelerator=_eliminate)
     return jnp.where(jnp.all(jnp.isfinite(weights)), weights, 0)
+
+
+def _pivot(k: Array | int, table: Array) -> Array:
+    pick: Any = jax.lax.index_in_dim if isinstance(k, int) else jax.lax.dynamic_index_in_dim
+    row, column = pick(table, k, 0), pick(table, k, 1)
+    row /= pick(row, k, 1)
+    return jnp.where(
+        jnp.arange(len(table), dtype=jnp.int32)[:, None] == k, row, table - column * row
+    )
+
+
+def _eliminate(table: Array) -> Array:
+    """Gauss and Jordan's method. Written out, a pivot is two kernels, and in a loop it is five."""
+    for k in range(len(table)):
+        table = _pivot(k, table)
+    return table[:, -1]
+
+
+@jax.custom_batching.custom_vmap
+def _eliminate_in_a_loop(table: Array) -> Array:
+    """On a CPU the loop compiles far sooner, and runs as fast unless it is over a batch."""
+    return repeat(jnp.int32(len(table)), _pivot, table)[:, -1]
+
+
+@_eliminate_in_a_loop.def_vmap
+def _eliminate_members(_size: int, _batched: Any, tables: Array) -> tuple[Array, bool]:
+    return jax.vmap(_eliminate)(tables), True
