@@ -40,8 +40,9 @@ class Sizes(Node):
         own = _root_sum_squares(squared(self.problem)._couple, x)
         terms = jnp.maximum(own, jnp.abs(self.problem.rhs))
         top = jnp.minimum(_envelope(terms, unit), _CAP * units.longest * unit)
-        stated = jnp.maximum(jnp.maximum(terms, jnp.abs(units.violation)), self.share**2 * top)
-        top = self._typical(top, jnp.where(units.violation == 0, 0, stated), top, unit)
+        if terms.ndim < 2:  # a constraint on matrices is judged as a whole, as their cones are
+            stated = jnp.maximum(jnp.maximum(terms, jnp.abs(units.violation)), self.share**2 * top)
+            top = self._typical(top, jnp.where(units.violation == 0, 0, stated), top, unit)
         sizes = terms + self.share * top + units.least_length * unit
         # A huge x in the null space of A must not excuse a violation of the data's size.
         cap = positive_or(_CAP * _envelope(units.violation, unit), jnp.inf)
@@ -54,12 +55,16 @@ class Sizes(Node):
         return self._uniform(tuple(jnp.abs(v) + grain for v, grain in parts))
 
     def _grain(self, x: Arrays) -> Arrays:
-        """Every entry counts as this long, so that the tails of a smooth x need not be exact."""
+        """Every entry counts as this long, so that the tails of a smooth x need not be exact.
+
+        It is shorter in a box, whose entries are judged one by one.
+        """
         units, d = self.units, self.units.scaling.columns
         least = jnp.maximum(units.least_length, jnp.finfo(self.problem._dtype).tiny ** 0.5)
+        shares = [self.share**2 if s._separable else self.share for s in self.problem._domains]
         return tuple(
-            self.share**2 * jnp.minimum(top, _CAP * units.natural_length * u) + least * u
-            for top, u in zip(_envelope(x, d), d, strict=True)
+            share * jnp.minimum(top, _CAP * units.natural_length * u) + least * u
+            for share, top, u in zip(shares, _envelope(x, d), d, strict=True)
         )
 
     def slopes(self, x: Arrays, forces: Arrays) -> Arrays:
