@@ -215,9 +215,13 @@ def test_an_interrupt_while_compiling_exits_with_130_and_no_output(tmp_path):
     np.save(tmp_path / "in.npy", factor_correlations(300))
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
     command = [sys.executable, "-m", "sqp_jax", "repair", tmp_path / "in.npy", "--lower", "-0.5"]
-    with subprocess.Popen(
+    # A shell's background job ignores SIGINT, and a child would inherit that, but not a handler.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    process = subprocess.Popen(
         [*command, "-o", tmp_path / "out.csv"], env=environment, stderr=subprocess.PIPE, text=True
-    ) as process:
+    )
+    signal.signal(signal.SIGINT, inherited)
+    with process:
         assert any("MLIR module conversion jit(_solve" in line for line in process.stderr)
         time.sleep(0.05)
         process.send_signal(signal.SIGINT)
