@@ -54,13 +54,18 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
             judged = judge.by_kkt(findings, loop.memory, iterations, running, must)
         else:
             judged = judge.by_step(findings, loop.memory, running)
-        residual, point = judged.residual, judged.point
+        # A point that is not finite ends the solve, and the one before it is returned.
+        finite = trees.all_finite(judged.point)
+        residual, point, average = select(
+            finite,
+            (judged.residual, judged.point, findings.average),
+            (loop.residual, loop.findings.point, loop.findings.average),
+        )
         status = verdict(
             judged.converged, Status.CONVERGED, verdict(iterations >= limit, Status.MAX_ITERATIONS)
         )
-        if findings.residual is None:  # a method that judges its own point also sees it fail
-            status = verdict(~trees.all_finite(point), Status.NUMERICAL_FAILURE, status)
         status = jnp.where(findings.verdict == RUNNING, status, findings.verdict)
+        status = verdict(~finite, Status.NUMERICAL_FAILURE, status)
 
         history = loop.history
         if history is not None:
@@ -71,11 +76,11 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
         if options.progress:
             name = problem._measure if is_fastest(method) else "residual"
             progress.show(name, running, iterations, residual, tol, status == RUNNING)
-        return _Loop(
-            state, findings._with(point=point), status, iterations, residual, judged.memory, history
-        )
+        findings = findings._with(point=point, average=average)
+        return _Loop(state, findings, status, iterations, residual, judged.memory, history)
 
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    blank = blank._with(point=start, average=blank.average and start)
     unknown = jnp.full((), jnp.nan, dtype)
     history = jnp.full(limit, unknown) if options.history else None
     loop = _Loop(state, blank, status, count, unknown, Memory.blank(unknown), history)
@@ -118,7 +123,8 @@ def _begin(problem: Problem, init: Point | None, valid: Array) -> tuple[Point, A
 
 def _solution(problem: Problem, loop: _Loop) -> Solution:
     findings, zero = loop.findings, problem._zeros()
-    point = select(loop.iterations > 0, findings.point, jax.tree.map(lambda v: v * jnp.nan, zero))
+    refused = loop.status == int(Status.INVALID_INPUT)
+    point = select(refused, jax.tree.map(lambda v: v * jnp.nan, zero), findings.point)
     certificate = findings.certificate or zero
     return Solution(
         x=point.x,

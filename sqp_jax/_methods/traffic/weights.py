@@ -93,15 +93,24 @@ def improve_weights(
     """Better weights, by origin and loading. `by_origin` holds the present flows."""
     flows, dtype = jnp.sum(by_origin, axis=0), weights.dtype
     first_costs, unit = cost(flows), positive_or(largest(flows), 1)
-    excess = product(loadings, first_costs) - product(by_origin, first_costs)[:, None]
+    spent = product(by_origin, first_costs)[:, None]
+    excess = product(loadings, first_costs) - spent
     rows = single((loadings - by_origin[:, None]) * (1 / unit)).reshape(weights.size, -1)
     deviations = _Deviations(rows, unit)
     curvature = deviations.curvatures(slopes).reshape(weights.shape)
     least = _FLATTEST * jnp.max(curvature + jnp.abs(excess), axis=1, keepdims=True)
-    metric = positive_or(curvature + least, 1)
+    # An origin with one route has loadings that differ only by rounding. Their curvature is then
+    # far below the rounding in their costs, and dividing by it would turn noise into huge steps.
+    metric = positive_or(curvature + least + jnp.finfo(dtype).eps * spent, 1)
 
     def gradient(costs: Array) -> Array:
-        return excess + deviations.costs(costs - first_costs).reshape(weights.shape)
+        """What each loading costs more than its origin's cheapest.
+
+        The projection on a simplex ignores a cost that all loadings share, but only in exact
+        arithmetic: a long step along it would round the weights away, and leave them no sum.
+        """
+        own = excess + deviations.costs(costs - first_costs).reshape(weights.shape)
+        return own - jnp.min(own, axis=1, keepdims=True)
 
     def advance(_: Array, walk: _Walk) -> _Walk:
         (w, v), (old_w, old_v) = walk.now, walk.before
