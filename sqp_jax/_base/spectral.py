@@ -29,6 +29,12 @@ def product(*matrices: Array) -> Array:
     return result
 
 
+def congruence(left: Array, matrices: Array) -> Array:
+    """left @ matrix @ left', for each of a stack of symmetric matrices."""
+    left = left.reshape((1,) * (matrices.ndim - 2) + left.shape)
+    return symmetrise(product(left, matrices, left.mT))
+
+
 def _eigh(matrices: Array) -> tuple[Array, Array]:
     # LAPACK reads by columns. Given the transpose, XLA need not compute the matrix in that order.
     values, vectors = jnp.linalg.eigh(adjoint(matrices), symmetrize_input=False)
@@ -50,6 +56,12 @@ def decompose(matrices: Array) -> tuple[Array, Array]:
     if matrices.size == matrices.shape[-1] ** 2:
         return _eigh(matrices)
     return by_platform(matrices, cpu=_in_turn, accelerator=_eigh)
+
+
+@over_members
+def orthonormalise(columns: Array) -> Array:
+    """An orthogonal matrix whose first k columns span the first k `columns`, for every k."""
+    return jnp.linalg.qr(columns)[0]
 
 
 def compose(values: Array, vectors: Array) -> Array:

@@ -40,7 +40,7 @@ class PackedCone(PSDCone):
     def _projected(self, x: Array) -> Array:
         return pack(positive_part(unpack(x)))
 
-    def _linearised(self, x: Array) -> PositivePart:
+    def _dual_linearised(self, x: Array) -> PositivePart:
         return _PackedPart.at(unpack(x))
 
     def _matrix(self, x: Array) -> Array:

@@ -28,7 +28,11 @@ class PSDCone(ConvexSet):
         result: Array = spectral.positive_part(x)
         return result
 
-    def _linearised(self, x: Array) -> spectral.PositivePart:
+    def _dual_projected(self, x: Array) -> Array:
+        """The projection on the dual cone, where multipliers lie. This cone is its own dual."""
+        return self._projected(x)
+
+    def _dual_linearised(self, x: Array) -> spectral.PositivePart:
         """The same, with its derivative."""
         return spectral.PositivePart.at(x)
 

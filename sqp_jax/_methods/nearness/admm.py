@@ -177,9 +177,11 @@ def fixed_point(problem: NearnessProblem, point: Point) -> FixedPoint:
 
     def advance(problem: NearnessProblem, u: Array) -> tuple[Array, Point]:
         t, *rest = parts = unravel(u)
-        cones = Stacked(t, -problem.cone._projected(problem.rhs - t), None)
+        cones = Stacked(t, -problem.cone._dual_projected(problem.rhs - t), None)
+        extra = problem.extra_force
+        force = None if extra is None else extra((t - cones.negative)[0] / problem.metric)
         splits = [cones, *(Rows.of(problem, part) for part in rest)]
-        x = entries.box_step(problem, splits, beta).x
+        x = entries.box_step(problem, splits, beta, force).x
         image = trees.add_scaled(parts, 1, tuple(split.step(problem, x) for split in splits))
         return ravel_pytree(image)[0], _point(problem, splits, x, beta)
 

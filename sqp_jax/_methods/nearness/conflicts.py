@@ -26,10 +26,8 @@ def certify(problem: NearnessProblem, x: Array, rays: Sequence[Array]) -> tuple[
     if rest:
         # Rows may press on a matrix whose diagonal is free, and then a little leak remains.
         leak = problem.box.domain._support(_pressure(problem, y, rest))[1]
-        other = (
-            y.at[0].set(problem.cone.project(y[0] - leak / problem.box.coupling.scale[0])),
-            *rest,
-        )
+        moved = problem.cone._symmetrised(y[0] - leak / problem.box.coupling.scale[0])
+        other = (y.at[0].set(problem.cone._dual_projected(moved)), *rest)
         proof = select(proved, proof, other)
         proved |= _proves(problem, x, other, exactly=False)
     return proved, problem.joined(select(proved, normalised(proof), zeros_like(proof)))
@@ -56,14 +54,28 @@ def _sealed(problem: NearnessProblem, y: Array, rest: Sequence[Array]) -> Array:
     return y + jnp.maximum(-sign * leak[None], 0) / jnp.abs(a)
 
 
-def _proves(problem: NearnessProblem, x: Array, proof: Sequence[Array], exactly: bool) -> Array:
-    (y, *rest), a, eps = proof, problem.box.coupling.scale, jnp.finfo(x.dtype).eps
+def margin(problem: NearnessProblem, proof: Sequence[Array]) -> Array:
+    """By how much Farkas's inequality holds, leaving out any leak."""
+    support, limits, _ = _supports(problem, proof)
+    return dot(problem.rhs, proof[0]) - limits - support
+
+
+def _supports(problem: NearnessProblem, proof: Sequence[Array]) -> tuple[Array, Any, Array]:
+    """The suprema over the box and over the rows' limits, and the pressure that leaks."""
+    y, *rest = proof
     support, leak = problem.box.domain._support(_pressure(problem, y, rest))
     limits = 0.0 if problem.rows is None else problem.rows.limits._support(-rest[0])[0]
-    margin = dot(problem.rhs, y) - limits - support
+    return support, limits, leak
+
+
+def _proves(problem: NearnessProblem, x: Array, proof: Sequence[Array], exactly: bool) -> Array:
+    (y, *rest), a, eps = proof, problem.box.coupling.scale, jnp.finfo(x.dtype).eps
+    support, limits, leak = _supports(problem, proof)
     sizes = jnp.linalg.norm(jnp.abs(a * x[None]) + jnp.abs(problem.rhs), axis=(1, 2))
     terms = jnp.sum(jnp.linalg.norm(y, axis=(1, 2)) * sizes) + jnp.abs(support) + jnp.abs(limits)
     sealed = largest(leak) <= _ULPS * eps * largest((a * y, rest))
     # With a leak, the margin shows only that any feasible X would be enormous. The data is near 1.
     doubt = jnp.inf if exactly else radius(x.dtype) * jnp.maximum(largest(x), 1) * norm(leak)
-    return margin > _ULPS * eps * terms + jnp.where(sealed, 0, doubt)
+    return dot(problem.rhs, y) - limits - support > _ULPS * eps * terms + jnp.where(
+        sealed, 0, doubt
+    )

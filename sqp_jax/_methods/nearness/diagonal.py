@@ -84,7 +84,7 @@ def step(
     diagonal, trace = jnp.eye(len(w), dtype=bool), len(w) * state.level
 
     # Adding a constant to w leaves the eigenvectors alone, so the best constant comes free.
-    unshifted = problem.cone._linearised(jnp.where(diagonal, w[:, None], Q) - floor)
+    unshifted = problem.cone._dual_linearised(jnp.where(diagonal, w[:, None], Q) - floor)
     shift = _shift(unshifted.values, trace)
     w, projection = w + shift, unshifted.of(unshifted.values + shift, unshifted.vectors)
     t, values = jnp.where(diagonal, w[:, None], Q), projection.values

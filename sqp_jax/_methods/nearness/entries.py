@@ -17,14 +17,17 @@ _NEAR = 1e-3  # a distance below this share of |X| need not be accurate relative
 _DIFFERENCE_ULPS, _PRODUCT_ULPS = 20, 100
 
 
-def box_step(problem: NearnessProblem, splits: Sequence[Split], beta: Array) -> BoxStep:
-    """Solve (1.12a) at mu = 0."""
+def box_step(
+    problem: NearnessProblem, splits: Sequence[Split], beta: Array, force: Array | None = None
+) -> BoxStep:
+    """Solve (1.12a) at mu = 0, with any constant `force` added to the operator."""
     weight, centre = problem.distance.weight, problem.distance.centre
     pulls, stiffnesses = zip(*(split.pull(problem) for split in splits), strict=True)
     stiffness = sum(stiffnesses)
     # As a weighted mean, since a correction to a distant Q would cancel most of its digits.
     share = 1 / (weight + beta * stiffness)
-    free = share * (weight * centre + beta * sum(pulls))
+    pull = weight * centre + beta * sum(pulls)
+    free = share * (pull if force is None else pull - force)
     return BoxStep(free, problem.box.domain.project(free), beta * share)
 
 

@@ -4,6 +4,7 @@ The problem is to minimise <h (X - Q), X - Q> / 2 over a box, with S = a X - b i
 where h / a^2 is typically 1. It may have linear constraints too.
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -57,6 +58,8 @@ class NearnessProblem(Problem):
     least_scale: Array | float = 0.0
     # The size that the bounds give X. However large Q is, they must be met to a share of this.
     extent: Array | float = jnp.inf
+    # A part of the operator that is zero for the present data, and matters only to a derivative.
+    extra_force: Callable[[Array], Array] | None = None
     # Whether every round must find its multipliers, as a solve may end on something else than them.
     always_exact: bool = static(default=False)
 

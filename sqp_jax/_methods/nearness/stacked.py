@@ -40,7 +40,7 @@ class Stacked(Cones):
 
     @classmethod
     def of(cls, problem: NearnessProblem, state: Array) -> Self:
-        excess = problem.cone._linearised(problem.rhs - state)
+        excess = problem.cone._dual_linearised(problem.rhs - state)
         return cls(state, -excess.value(problem.rhs - state), excess)
 
     def pull(self, problem: NearnessProblem) -> tuple[Array, Array]:
@@ -76,7 +76,8 @@ class Stacked(Cones):
         return self.t - self.negative, self.negative
 
     def ray(self, problem: NearnessProblem, x: Array, unit: Array) -> Array:
-        return problem.cone.project(-self.step(problem, x) / unit)
+        cone = problem.cone
+        return cone._dual_projected(cone._symmetrised(-self.step(problem, x) / unit))
 
     def rescaled(self, shrink: Array) -> Self:
         assert self.excess is not None

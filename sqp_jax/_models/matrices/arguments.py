@@ -26,13 +26,11 @@ class Data(Node):
     fixed: Any = None
     # Whether it is a correlation matrix with no weights, and no bounds but its floor.
     plain: bool = static(default=False)
-    # The mask of the fixed blocks that are turned to their eigenbases.
-    blocks: Any = None
+    # Whether the fixed entries of a correlation matrix may make it singular, or nearly.
+    may_be_singular: bool = static(default=False)
     # How many times smaller than the largest each variable is bound to be, if that matters.
     scales: Any = None
-    # Linear constraints, of which the user `stated` the first few.
     constraints: tuple[Any, ...] = ()
-    stated: int = static(default=0)
     hermitian: bool = static(default=False)
 
     @property
@@ -71,11 +69,11 @@ class Data(Node):
         return (pack(lower), pack(upper)) if self.hermitian else (lower, upper)
 
     def exactly_bounded(self, X: Array) -> Array:
-        """Undo the rounding that packing or turning leaves in the bounds."""
+        """Undo the rounding that packing or rotating leaves in the bounds."""
         if self.hermitian:
             held, values = self._held()
             exact = jnp.where(held & ~jnp.isnan(X), values, X)
-        elif self.blocks is not None:
+        elif self.may_be_singular:
             exact = jnp.clip(X, *self.entry_bounds())
         else:
             return X

@@ -1,12 +1,11 @@
-"""Correlation matrices with fixed blocks that are singular, or nearly: stress tests.
+"""Correlation matrices with fixed blocks that are nearly singular, as in a stress test.
 
 As a fixed block nears singularity the cone's multiplier grows without bound, and the method slows.
-Turning the block to its eigenbasis leaves the problem as it was, provided that all its rows are
-treated alike. There the cone can see each direction in its own scale, and the row of a direction
-that has no room at all is simply held at 0.
+Rotating the block to its eigenbasis leaves the problem as it was, provided that all its rows have
+the same weights and no bounds. There the cone can see each eigenvector in its own scale.
 """
 
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -14,107 +13,114 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import is_traced
-from sqp_jax._base.spectral import decompose, product, symmetrise
+from sqp_jax._base.control import when
+from sqp_jax._base.spectral import congruence, decompose, product
 from sqp_jax._base.trees import Node
-from sqp_jax._models.constraints import LinearConstraint
+from sqp_jax._models.matrices.arguments import Data
+from sqp_jax._models.matrices.null_spaces import NullSpace
 
-# No direction is scaled as if it had less room than this, as the residual would then be too
-# lenient.
+# No direction is scaled as if its eigenvalue were nearer to the floor than this, as the residual
+# would then be too lenient.
 _LEAST_ROOM = 1e-4
-_ULPS = 4  # an eigenvalue within this many roundings of the floor leaves no room
-# Blocks whose eigenvalues are all above this gain less from being turned than it costs.
+# Blocks whose eigenvalues all clear the floor by this gain less from being rotated than it costs.
 _ROOMY = 0.25
 
 
-def find_blocks(C: Any, fixed: Any, lower: Any, upper: Any, weights: Any) -> Any:
-    """The mask of the fixed blocks that can be turned, or None if there is known to be none."""
-    if is_traced(weights):  # a derivative in the weights would not treat the rows alike
-        return None
-    xp: Any = jnp if is_traced(fixed, lower, upper) else np
-    eye = xp.eye(len(C), dtype=bool)
-    mask = xp.asarray(fixed) | eye
-    first = xp.argmax(mask, axis=1)
-    # A bound at -1 or 1 follows from the cone.
-    alike = (mask == mask[first]) & (mask | ((xp.asarray(lower) <= -1) & (xp.asarray(upper) >= 1)))
-    if weights is not None:
-        H = xp.asarray(np.outer(weights, weights) if np.ndim(weights) == 1 else weights)
-        alike &= mask | (H[first] == H)
-    sound = xp.all(alike, axis=1) & (xp.sum(mask, axis=1) > 1)
-    blocks = (
-        mask
-        & xp.all(~mask | (sound[None, :] & (first[None, :] == first[:, None])), axis=1)[:, None]
-    )
-    if xp is jnp:
-        return blocks
-    inside = np.flatnonzero(blocks.any(axis=1))
-    if is_traced(C) or not len(inside):
-        return blocks if len(inside) else None
-    held = np.where(eye, 1, np.where(blocks, C, 0))[np.ix_(inside, inside)]
-    return blocks if np.linalg.eigvalsh(held)[0] < _ROOMY else None
+def may_be_singular(data: Data) -> bool:
+    """False only if the fixed entries are known to be far from making the answer singular.
 
-
-def implied_rows(C: Any, fixed: Any, blocks: Any, floor: Any) -> LinearConstraint | None:
-    """Variables fixed at a correlation of 1 have equal rows, and at -1 opposite ones.
-
-    The cone implies that, but only with an infinite multiplier. So where such a pair is in no
-    block that can be turned, it is stated as a linear constraint.
+    The solve would then find nothing to rotate and no null space, so that search is not compiled.
     """
-    if is_traced(C, fixed, blocks, floor) or floor != 0:
-        return None
-    C = np.asarray(C)
-    pairs = np.asarray(fixed) & (np.abs(C) == 1) & ~np.eye(len(C), dtype=bool)
-    pairs = pairs if blocks is None else pairs & ~blocks
-    if not len(inside := np.flatnonzero(pairs.any(axis=1))):
-        return None
-    links = np.where(pairs, C, 0)[np.ix_(inside, inside)]
-    values, vectors = np.linalg.eigh(np.diag(np.abs(links).sum(axis=1)) - links)
-    # The least positive eigenvalue of such a Laplacian is above 1 / its order squared.
-    null = np.zeros((len(C), len(inside)), vectors.dtype)
-    null[inside] = vectors * (values > 0.5 / len(inside) ** 2)[None]
-    return LinearConstraint(jax.tree_util.Partial(_against, null[:, null.any(axis=0)]), 0.0, 0.0)
+    pattern = (data.fixed, data.lower, data.upper)
+    if data.fixed is None or data.hermitian or not any(map(np.ndim, pattern)):
+        return False
+    if is_traced(pattern, data.floor):
+        return True
+    fixed, lower, upper = (np.broadcast_to(part, data.target.shape) for part in pattern)
+    largest = 1 - float(data.floor)
+    held = fixed | (lower == upper) | (np.maximum(lower, -upper) > largest - _ROOMY)
+    held &= ~np.eye(len(held), dtype=bool)
+    if not len(inside := np.flatnonzero(held.any(axis=1))):
+        return False
+    if is_traced(data.target):
+        return True
+    # By interlacing, no block of held entries has a lower eigenvalue than this matrix has.
+    values = np.where(fixed, data.target, np.clip(0, lower, upper))
+    within = np.where(held, values, 0)[np.ix_(inside, inside)]
+    return bool(largest + np.linalg.eigvalsh(within.astype(float))[0] < _ROOMY)
 
 
-def _against(null: Array, X: Array) -> Array:
-    return product(X, null.astype(X.dtype))
+class Rotation(Node):
+    """An orthogonal matrix that acts within some blocks, and how the cone scales each direction."""
 
-
-class Turn(Node):
-    """An orthogonal matrix that acts within the blocks, and how the cone sees each direction."""
-
+    blocks: Array
     basis: Array
     scales: Array
 
+    @classmethod
+    def of(cls, data: Data, lower: Array, upper: Array, null: NullSpace, wanted: Array) -> Self:
+        """The rotation for a box that includes the fixed entries. It may be the identity."""
+        blocks = _rotatable_blocks(lower, upper, data.weights)
+        identity = jnp.eye(len(blocks), dtype=lower.dtype)
+
+        def rotated(still: Self) -> Self:
+            held, inside = jnp.where(blocks, lower, 0), jnp.any(blocks, axis=1)
+            basis = _eigenbasis(blocks, held)
+            room = jnp.sum(basis * product(held, basis), axis=0) - data.floor
+            # The face of the cone holds a null direction at zero, so it needs no scale.
+            is_null = jnp.sum(product(basis.T, null.basis) ** 2, axis=1) > 0.5
+            scales = jax.lax.rsqrt(jnp.clip(jnp.abs(room), _LEAST_ROOM, 1))
+            found = cls(blocks, basis, jnp.where(inside & ~is_null, scales, 1))
+            needed = jnp.any(inside & (room < _ROOMY))
+            return jax.tree.map(lambda a, b: jnp.where(needed, a, b), found, still)
+
+        still = cls(jnp.zeros_like(blocks), identity, jnp.ones_like(identity[0]))
+        return when(wanted & jnp.any(blocks), rotated, still)
+
     def forth(self, matrices: Array) -> Array:
-        return self._congruence(self.basis.T, matrices)
+        return congruence(self.basis.T, matrices)
 
     def back(self, matrices: Array) -> Array:
-        return self._congruence(self.basis, matrices)
+        return congruence(self.basis, matrices)
 
-    @staticmethod
-    def _congruence(left: Array, matrices: Array) -> Array:
-        left = left.reshape((1,) * (matrices.ndim - 2) + left.shape)
-        return symmetrise(product(left, matrices, left.mT))
+    def rotated(self, target: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        """The target and the bounds in the new basis."""
+        inside, held = jnp.any(self.blocks, axis=1), jnp.where(self.blocks, lower, 0)
+        held, target = self.forth(held), self.forth(jnp.where(self.blocks, held, target))
+
+        def bound(given: Array, absent: float) -> Array:
+            outside = jnp.where(inside[:, None] | inside[None, :], absent, given)
+            return jnp.where(self.blocks, held, outside)
+
+        return target, bound(lower, -jnp.inf), bound(upper, jnp.inf)
 
 
-def turn_blocks(
-    blocks: Array, target: Array, lower: Array, upper: Array, floor: Array
-) -> tuple[Turn, Array, Array, Array]:
-    """The turn, and the target and the bounds after it. The bounds include the fixed entries."""
-    inside = jnp.any(blocks, axis=1)
-    held = jnp.where(blocks, lower, 0)
-    basis = _eigenbasis(blocks, jax.lax.stop_gradient(held))
-    turn = Turn(basis, jnp.ones_like(target[0]))
-    held, target = turn.forth(held), turn.forth(jnp.where(blocks, held, target))
-    room = jax.lax.stop_gradient(jnp.diagonal(held) - floor)
-    sizes = jnp.sum(blocks, axis=1, dtype=room.dtype)
-    null = inside & (jnp.abs(room) <= _ULPS * jnp.finfo(room.dtype).eps * sizes)
-    scales = jnp.where(inside & ~null, jax.lax.rsqrt(jnp.clip(jnp.abs(room), _LEAST_ROOM, 1)), 1)
+class WeightChange(Node):
+    """The force that a change in the weights adds, in the rotated basis. Its value is zero.
 
-    def bound(given: Array, absent: float) -> Array:
-        outside = jnp.where(inside[:, None] | inside[None, :], absent, given)
-        return jnp.where(blocks, held, jnp.where(null[:, None] | null[None, :], 0, outside))
+    A derivative may change one row of a block alone, and the rotation does not commute with that.
+    """
 
-    return turn._with(scales=scales), target, bound(lower, -jnp.inf), bound(upper, jnp.inf)
+    rotation: Rotation
+    change: Array
+    target: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.rotation.forth(self.change * self.rotation.back(x - self.target))
+
+
+def _rotatable_blocks(lower: Array, upper: Array, weights: Array | None) -> Array:
+    """The mask of the fixed blocks whose rows are alike: equal in weight, and otherwise free."""
+    mask = lower == upper
+    first = jnp.argmax(mask, axis=1)
+    # A bound at -1 or 1 follows from the cone.
+    alike = (mask == mask[first]) & (mask | ((lower <= -1) & (upper >= 1)))
+    if weights is not None:
+        H = weights[:, None] if weights.ndim == 1 else weights
+        alike &= mask | (H[first] == H)
+    sound = jnp.all(alike, axis=1) & (jnp.sum(mask, axis=1) > 1)
+    whole = jnp.all(~mask | (sound[None, :] & (first[None, :] == first[:, None])), axis=1)
+    return mask & whole[:, None]
 
 
 def _eigenbasis(blocks: Array, held: Array) -> Array:

@@ -14,7 +14,7 @@ from sqp_jax._engine.options import read_options
 from sqp_jax._models.constraints import named_constraints
 from sqp_jax._models.matrices import arguments, linear
 from sqp_jax._models.matrices.arguments import Data
-from sqp_jax._models.matrices.fixed_blocks import find_blocks, implied_rows
+from sqp_jax._models.matrices.fixed_blocks import may_be_singular
 from sqp_jax._models.matrices.nearness import solve_nearness
 from sqp_jax._models.matrices.scales import variable_scales
 
@@ -119,17 +119,9 @@ def _dispatch(checks: Checks, data: Data, constraints: Any, keywords: dict[str, 
     # Q sets the precision if it can: float64 bounds from NumPy should not override a float32 Q.
     typed = jnp.issubdtype(data.target.dtype, jnp.inexact)
     dtype = working_dtype(np.zeros(0, data.target.dtype) if typed else data)
-    stated = [constraint for _, constraint in named_constraints(constraints)]
-    if np.ndim(data.fixed) and not hermitian:
-        if not stated:
-            blocks = find_blocks(data.target, data.fixed, data.lower, data.upper, data.weights)
-            data = data._with(blocks=blocks)
-        if implied := implied_rows(data.target, data.fixed, data.blocks, data.floor):
-            # Rows are stated in the user's basis, so they then serve for every block.
-            implied = implied_rows(data.target, data.fixed, None, data.floor)
-            data, constraints = data._with(blocks=None), [*stated, implied]
     read = linear.read_constraints(checks, constraints, n, hermitian, dtype, (data, checks.passed))
-    data = data._with(constraints=read, stated=len(stated), hermitian=hermitian)
+    data = data._with(constraints=read, hermitian=hermitian)
+    data = data._with(may_be_singular=may_be_singular(data))
     return solve_nearness(data, _read_start(checks, init, data), options, checks.passed, dtype)
 
 

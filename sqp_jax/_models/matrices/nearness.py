@@ -1,4 +1,4 @@
-"""From checked arguments to a `NearnessProblem`, and from its solution back."""
+"""A nearness problem from its checked arguments to its solution, in the user's terms."""
 
 from typing import Any
 
@@ -8,31 +8,23 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import is_traced
-from sqp_jax._base.spectral import like, symmetrise
-from sqp_jax._base.trees import Node, largest, norm, normalised, positive_or
-from sqp_jax._core.couplings import Entrywise
-from sqp_jax._core.operators import Distance
-from sqp_jax._core.problem import Block, Point
+from sqp_jax._base.control import when
+from sqp_jax._base.spectral import like
+from sqp_jax._base.trees import normalised
+from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
 from sqp_jax._engine.compiling import compiled
 from sqp_jax._engine.gradients import with_derivative
 from sqp_jax._engine.options import Options
 from sqp_jax._engine.solve import search
 from sqp_jax._methods.default import is_fastest
+from sqp_jax._methods.nearness import conflicts
 from sqp_jax._methods.nearness.problem import Factors, NearnessProblem
 from sqp_jax._models.matrices.arguments import Data
 from sqp_jax._models.matrices.factoring import find_factors
-from sqp_jax._models.matrices.fixed_blocks import Turn, turn_blocks
-from sqp_jax._models.matrices.linear import pose_rows
-from sqp_jax._models.matrices.scales import as_matrix, power_of_two, weighting
+from sqp_jax._models.matrices.posing import Frame, pose
 from sqp_jax._models.matrices.slacks import search_with_slacks
-from sqp_jax._sets.box import FixedDiagonal, interval
-from sqp_jax._sets.hermitian import PackedCone
-from sqp_jax._sets.psd import PSDCone
-
-# The cones see a small variable scaled up to within this factor of the largest. Any closer,
-# and its entries' weights become too light to converge.
-_UNSCALED = 100
+from sqp_jax._sets.face import Face
 
 
 def solve_nearness(
@@ -46,24 +38,6 @@ def solve_nearness(
     return _solve(data, start, options, valid, factors, suits, dtype=dtype)
 
 
-class _Frame(Node):
-    """How the user's matrices and multipliers are written in the posed problem."""
-
-    cone: PSDCone
-    turn: Turn | None
-    # X is over `unit`, and the multipliers of the cones and of the rows are over `forces`.
-    unit: Array
-    forces: tuple[Array, ...]
-
-    def forth(self, matrices: Array) -> Array:
-        packed = self.cone._point(symmetrise(matrices))
-        return packed if self.turn is None else self.turn.forth(packed)
-
-    def back(self, points: Array) -> Array:
-        points = self.cone._symmetrised(points)
-        return self.cone._matrix(points if self.turn is None else self.turn.back(points))
-
-
 @compiled
 def _solve(
     data: Data,
@@ -75,7 +49,7 @@ def _solve(
     dtype: Any,
 ) -> Solution:
     data = data.in_precision(dtype)
-    problem, frame = _pose(data, dtype)
+    problem, frame = pose(data, valid, dtype)
     problem = problem._with(always_exact=options.criterion != "kkt")
     if factors is not None:
         # XLA would fold products of constant factors, which it does very slowly.
@@ -90,64 +64,22 @@ def _solve(
 
     def restore(point: Point) -> Point:
         X = data.exactly_bounded(frame.back(point.x[0] * frame.unit))
-        return Point(X, _multipliers(data, frame, problem.parted(point.multiplier)))
+        cones, *rows = problem.parted(point.multiplier)
+        # On a face no semidefinite multiplier need exist. The part that is one is returned.
+        cones = frame.cone.compressed(cones) if isinstance(frame.cone, Face) else cones
+        return Point(X, _packed(_multipliers(data, frame, (cones, *rows))))
 
     point = restore(Point(solution.x, solution.multiplier))
-    ray = _multipliers(data, frame, problem.parted(solution.certificate.multiplier))
+    ray = _certificate(data, *jax.lax.stop_gradient((problem, frame, solution)))
     return solution._with(
         x=point.x,
         multiplier=point.multiplier,
-        certificate=Point(jnp.zeros_like(point.x), normalised(ray)),
+        certificate=Point(jnp.zeros_like(point.x), _packed(normalised(ray))),
         average=solution.average and restore(solution.average),
     )
 
 
-def _pose(data: Data, dtype: Any) -> tuple[NearnessProblem, _Frame]:
-    cone, n = PackedCone() if data.hermitian else PSDCone(), len(data.target)
-    target, (lower, upper) = cone._point(data.target), data.entry_bounds()
-    cones = [(sign, cone._point(b) if b.ndim else b) for sign, b in data.cones]
-    weights, turn = weighting(data.weights, dtype), None
-    metric = weights.metric
-    if data.blocks is not None:
-        turn, target, lower, upper = turn_blocks(data.blocks, target, lower, upper, data.floor)
-        metric = metric * jnp.outer(turn.scales, turn.scales)
-    scales = None if data.scales is None else jnp.asarray(data.scales, dtype)
-    if scales is not None:
-        seen = jnp.maximum(scales / _UNSCALED, 1)
-        metric = metric * jnp.outer(seen, seen)
-
-    near = [jnp.where(jnp.isfinite(b), jnp.maximum(sign * b, 0), 0) for sign, b in cones]
-    unit = power_of_two(largest((target, jnp.clip(target, lower, upper), near)))
-    scale = jnp.stack([sign * metric for sign, _ in cones])
-    rhs = scale * jnp.stack([as_matrix(bound / unit, n) for _, bound in cones])
-    box = FixedDiagonal(1 / unit, n) if data.plain else interval(lower / unit, upper / unit)
-    distance, couple = Distance(weights.h, target / unit), Entrywise(scale, stacked=True)
-    problem = NearnessProblem(Block(distance, couple, box, (n, n)), rhs, cone, scales=scales)
-    problem = problem._with(**_sizes(jax.lax.stop_gradient(problem)))
-    forces = [unit * weights.typical * metric[None]]
-    if data.constraints:
-        rows, row_scale = pose_rows(data.constraints, cone, metric, n, unit)
-        # As in `solve_qp`, the user's multiplier is positive at an upper bound.
-        problem, forces = problem._with(rows=rows), [*forces, -unit * weights.typical * row_scale]
-    return problem, _Frame(cone, turn, unit, tuple(forces))
-
-
-def _sizes(problem: NearnessProblem) -> dict[str, Array]:
-    """The scales by which an X that vanishes is judged."""
-    box, target = problem.box.domain, problem.distance.centre
-    may_vanish = largest(box.project(jnp.zeros_like(target))) == 0
-    couple, (lower, upper) = problem.box.coupling.scale, box._bounds(target)
-    bounds = problem.rhs / couple
-    # Within a cone, a matrix is no larger than its trace.
-    ends = jnp.where(couple > 0, upper[None], lower[None]) - bounds
-    traces = jnp.sum(jnp.abs(jnp.diagonal(ends, axis1=1, axis2=2)), axis=1)
-    sizes = [norm(box.project(target)), *(traces + jnp.linalg.norm(bounds, axis=(1, 2)))]
-    sizes += [norm(bounds)] if len(bounds) == 2 else []
-    extent = jnp.min(positive_or(jnp.stack(sizes), jnp.inf))
-    return {"least_scale": jnp.where(may_vanish, norm(target), 0), "extent": extent}
-
-
-def _start(data: Data, problem: NearnessProblem, frame: _Frame, start: Point | None) -> Point:
+def _start(data: Data, problem: NearnessProblem, frame: Frame, start: Point | None) -> Point:
     box, multiplier = problem.box, None
     x = box.domain.project(problem.distance.centre)
     if start is not None:
@@ -168,14 +100,35 @@ def _start(data: Data, problem: NearnessProblem, frame: _Frame, start: Point | N
     return Point((x,), multiplier)
 
 
-def _multipliers(data: Data, frame: _Frame, parts: tuple[Array, ...]) -> Any:
+def _multipliers(data: Data, frame: Frame, parts: tuple[Array, ...]) -> tuple[Array, ...]:
     """The stack for the cones, followed by an array for each of the user's linear constraints."""
     cones, *rows = (part * force for part, force in zip(parts, frame.forces, strict=True))
-    if not data.stated:
-        return frame.back(cones)
+    if not data.constraints:
+        return (frame.back(cones),)
     pieces = jnp.split(rows[0], np.cumsum([c.size for c in data.constraints])[:-1])
-    stated = zip(data.constraints[: data.stated], pieces, strict=False)
-    return frame.back(cones), *(constraint.from_rows(piece) for constraint, piece in stated)
+    pairs = zip(data.constraints, pieces, strict=True)
+    return frame.back(cones), *(constraint.from_rows(piece) for constraint, piece in pairs)
+
+
+def _packed(parts: tuple[Array, ...]) -> Any:
+    """A multiplier is a tuple only if there are linear constraints."""
+    return parts if len(parts) > 1 else parts[0]
+
+
+def _certificate(
+    data: Data, problem: NearnessProblem, frame: Frame, solution: Solution
+) -> tuple[Array, ...]:
+    """The proof of a conflict in the user's terms, or zeros."""
+    proof = problem.parted(solution.certificate.multiplier)
+    cones, *rows = _multipliers(data, frame, proof)
+    if (null_space := frame.null_space) is not None:
+
+        def lifted(cones: Array) -> Array:
+            margin = frame.cost_unit * conflicts.margin(problem, proof)
+            return null_space.semidefinite_certificate(cones[0], margin)[None]
+
+        cones = when((null_space.dimension > 0) & jnp.any(cones != 0), lifted, cones)
+    return cones, *rows
 
 
 def _search(

@@ -1,0 +1,107 @@
+"""From checked arguments to a `NearnessProblem`, in a basis and units that suit the method."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.spectral import product, symmetrise
+from sqp_jax._base.trees import Node, largest, norm, positive_or
+from sqp_jax._core.couplings import Entrywise
+from sqp_jax._core.operators import Distance
+from sqp_jax._core.problem import Block
+from sqp_jax._methods.nearness.problem import NearnessProblem
+from sqp_jax._models.matrices.arguments import Data
+from sqp_jax._models.matrices.fixed_blocks import Rotation, WeightChange
+from sqp_jax._models.matrices.linear import pose_rows
+from sqp_jax._models.matrices.null_spaces import HeldEntries, NullSpace
+from sqp_jax._models.matrices.scales import as_matrix, power_of_two, weighting
+from sqp_jax._sets.box import FixedDiagonal, interval
+from sqp_jax._sets.hermitian import PackedCone
+from sqp_jax._sets.psd import PSDCone
+
+# The cones see a small variable scaled up to within this factor of the largest. Any closer,
+# and its entries' weights become too light to converge.
+_UNSCALED = 100
+
+
+class Frame(Node):
+    """How the user's matrices and multipliers are written in the posed problem."""
+
+    cone: PSDCone
+    rotation: Rotation | None
+    null_space: NullSpace | None
+    # The posed X is the user's over `unit`, and the objective is the user's over `cost_unit`.
+    unit: Array
+    cost_unit: Array
+    # The multipliers of the cones and of the rows are the user's over these.
+    forces: tuple[Array, ...]
+
+    def forth(self, matrices: Array) -> Array:
+        packed = self.cone._point(symmetrise(matrices))
+        return packed if self.rotation is None else self.rotation.forth(packed)
+
+    def back(self, points: Array) -> Array:
+        points = self.cone._symmetrised(points)
+        return self.cone._matrix(points if self.rotation is None else self.rotation.back(points))
+
+
+def pose(data: Data, valid: Array, dtype: Any) -> tuple[NearnessProblem, Frame]:
+    """The problem for `data`, which is in the working precision. Data that is not `valid` is
+    spared the search for singular blocks."""
+    cone, n = PackedCone() if data.hermitian else PSDCone(), len(data.target)
+    target, (lower, upper) = cone._point(data.target), data.entry_bounds()
+    weights, null_space, rotation = weighting(data.weights, dtype), None, None
+    h, metric = weights.h, weights.metric
+    if data.may_be_singular:
+        known, box = jax.lax.stop_gradient((data, (lower, upper)))
+        held = HeldEntries.of(*box, known.floor)
+        null_space = NullSpace.of(held, known.floor, valid)
+        lower, upper, floor = null_space.marked(held, lower, upper, data.floor)
+        data, spanning = data._with(floor=floor), null_space.basis
+        if not data.constraints:  # they are stated in the user's basis
+            rotation = Rotation.of(known, *box, null_space, valid)
+            target, lower, upper = rotation.rotated(target, lower, upper)
+            metric = metric * jnp.outer(rotation.scales, rotation.scales)
+            h, spanning = jax.lax.stop_gradient(h), product(rotation.basis.T, spanning)
+        # The cone sees D X D, whose null vectors are those of X over D.
+        cone = null_space.face(spanning * jax.lax.rsqrt(jnp.diagonal(metric))[:, None])
+    scales = None if data.scales is None else jnp.asarray(data.scales, dtype)
+    if scales is not None:
+        seen = jnp.maximum(scales / _UNSCALED, 1)
+        metric = metric * jnp.outer(seen, seen)
+
+    cones = [(sign, cone._point(b) if b.ndim else b) for sign, b in data.cones]
+    near = [jnp.where(jnp.isfinite(b), jnp.maximum(sign * b, 0), 0) for sign, b in cones]
+    unit = power_of_two(largest((target, jnp.clip(target, lower, upper), near)))
+    scale = jnp.stack([sign * metric for sign, _ in cones])
+    rhs = scale * jnp.stack([as_matrix(bound / unit, n) for _, bound in cones])
+    domain = FixedDiagonal(1 / unit, n) if data.plain else interval(lower / unit, upper / unit)
+    distance, couple = Distance(h, target / unit), Entrywise(scale, stacked=True)
+    problem = NearnessProblem(Block(distance, couple, domain, (n, n)), rhs, cone, scales=scales)
+    problem = problem._with(**_sizes(jax.lax.stop_gradient(problem)))
+    if rotation is not None and data.weights is not None:
+        problem = problem._with(extra_force=WeightChange(rotation, weights.h - h, distance.centre))
+    forces = [unit * weights.typical * metric[None]]
+    if data.constraints:
+        rows, row_scale = pose_rows(data.constraints, cone, metric, n, unit)
+        # As in `solve_qp`, the user's multiplier is positive at an upper bound.
+        problem, forces = problem._with(rows=rows), [*forces, -unit * weights.typical * row_scale]
+    cost_unit = unit**2 * weights.typical
+    return problem, Frame(cone, rotation, null_space, unit, cost_unit, tuple(forces))
+
+
+def _sizes(problem: NearnessProblem) -> dict[str, Array]:
+    """The scales by which an X that vanishes is judged."""
+    box, target = problem.box.domain, problem.distance.centre
+    may_vanish = largest(box.project(jnp.zeros_like(target))) == 0
+    couple, (lower, upper) = problem.box.coupling.scale, box._bounds(target)
+    bounds = problem.rhs / couple
+    # Within a cone, a matrix is no larger than its trace.
+    ends = jnp.where(couple > 0, upper[None], lower[None]) - bounds
+    traces = jnp.sum(jnp.abs(jnp.diagonal(ends, axis1=1, axis2=2)), axis=1)
+    sizes = [norm(box.project(target)), *(traces + jnp.linalg.norm(bounds, axis=(1, 2)))]
+    sizes += [norm(bounds)] if len(bounds) == 2 else []
+    extent = jnp.min(positive_or(jnp.stack(sizes), jnp.inf))
+    return {"least_scale": jnp.where(may_vanish, norm(target), 0), "extent": extent}
