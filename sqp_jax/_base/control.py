@@ -88,7 +88,7 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """
 
     def branch(value: T) -> T:
-        return varying_like(_if_asked(condition, update(value), value), value)
+        return _if_asked(condition, varying_like(update(value), value), value)
 
     return jax.lax.cond(
         batch_maximum(condition), branch, lambda same: same, _as_carry(value, branch)

@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array
-from jax.experimental.custom_partitioning import custom_partitioning
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, PartitionSpec
 
 from sqp_jax._base.control import is_per_device
 from sqp_jax._base.devices import by_platform
+from sqp_jax._base.mapping import map_members
 
 T = TypeVar("T")
 # From the arrays that have a batch axis, and those that all members share, to the results.
@@ -36,11 +36,11 @@ def over_members(function: Callable[..., T], in_turn_on_cpu: bool = True) -> Cal
             sources = iter(shared), iter(own)
             return inner(*jax.tree.unflatten(structure, [next(sources[v]) for v in varies]))
 
-        def together(own: list[Array], shared: list[Array]) -> T:
-            return jax.vmap(functools.partial(member, function, shared))(own)
+        def together(own: list[Array], shared: list[Array]) -> Any:
+            return map_members(functools.partial(member, function, shared), own, vectorised=True)
 
-        def in_turn(own: list[Array], shared: list[Array]) -> T:
-            return jax.lax.map(functools.partial(member, wrapped, shared), own)
+        def in_turn(own: list[Array], shared: list[Array]) -> Any:
+            return map_members(functools.partial(member, wrapped, shared), own, vectorised=False)
 
         either = functools.partial(by_platform, cpu=in_turn, accelerator=together)
         results = _on_each_device(
@@ -67,14 +67,11 @@ def mesh_of(*arguments: Any) -> contextlib.AbstractContextManager[Any]:
 
 
 def _on_each_device(run: Batched, own: list[Array], shared: list[Array]) -> Any:
-    """Give each device its share. XLA cannot split a loop over members, and would repeat it."""
+    """Give each device its share, if the arrays' types show a mesh."""
     if is_per_device():
         return run(own, shared)
     sharding = max((jax.typeof(leaf).sharding for leaf in own), key=lambda s: s.mesh.size)
-    if sharding.mesh.size <= 1:
-        hidden = jax.default_backend() == "cpu" and jax.device_count() > 1
-        return _as_partitioned(run, own, shared) if hidden else run(own, shared)
-    if not (axes := _batch_axes(sharding, len(own[0]))):
+    if sharding.mesh.size <= 1 or not (axes := _batch_axes(sharding, len(own[0]))):
         return run(own, shared)
     split = PartitionSpec(axes)
     specs: dict[str, Any] = {"in_specs": (split, PartitionSpec()), "out_specs": split}
@@ -90,40 +87,3 @@ def _batch_axes(sharding: Any, members: int) -> Any:
         if members % (size * math.prod(mesh.shape[axis] for axis in axes)) == 0:
             axes.append(name)
     return tuple(axes)
-
-
-def _as_partitioned(run: Batched, own: list[Array], shared: list[Array]) -> Any:
-    """The same where only the compiler knows the sharding, as with `jit`'s `in_shardings`."""
-    count = len(own)
-    results, structure = jax.tree.flatten(jax.eval_shape(run, own, shared))
-
-    def flat(*leaves: Array) -> list[Array]:
-        return jax.tree.leaves(run(list(leaves[:count]), list(leaves[count:])))
-
-    def partition(mesh: Any, operands: Any, _results: Any) -> tuple[Any, ...]:
-        axes = next(
-            (a.sharding.spec[0] for a in operands[:count] if any(a.sharding.spec[:1])), None
-        )
-        split, whole = (NamedSharding(mesh, PartitionSpec(*spec)) for spec in ([axes], []))
-        return mesh, flat, [split] * len(results), (split,) * count + (whole,) * len(shared)
-
-    def factors(name: str, arrays: list[Any], batched: int) -> str:
-        return ", ".join(
-            " ".join(
-                "member" if k < batched and d == 0 else f"{name}{k}_{d}" for d in range(a.ndim)
-            )
-            for k, a in enumerate(arrays)
-        )
-
-    partitioned = custom_partitioning(flat)
-    rule = f"{factors('a', own + shared, count)} -> {factors('r', results, len(results))}"
-    partitioned.def_partition(partition, sharding_rule=rule)
-    # It has no rule for a further `vmap`, which takes the plain form.
-    outer = jax.custom_batching.custom_vmap(partitioned)
-    outer.def_vmap(
-        lambda _, batched, *leaves: (
-            jax.vmap(flat, tuple(0 if b else None for b in batched))(*leaves),
-            [True] * len(results),
-        )
-    )
-    return jax.tree.unflatten(structure, outer(*own, *shared))

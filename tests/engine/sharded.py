@@ -10,7 +10,7 @@ from jax.sharding import PartitionSpec as P
 
 import sqp_jax as sj
 from benchmarks.kernels import kernels_run
-from benchmarks.reference import correlation_instance, exact, positive_part
+from benchmarks.reference import Instance, correlation_instance, exact, positive_part
 from tests.helpers import symmetric
 
 jax.config.update("jax_num_cpu_devices", 4)
@@ -18,10 +18,33 @@ jax.config.update("jax_enable_x64", True)
 
 C = np.stack([symmetric(seed) for seed in range(8)])
 ROADS = np.array([[0, 1.0], [0, 0]])
+PAIR = np.pad(np.ones((2, 2), bool), (0, 10))
+
+
+def ceiling(C):
+    return np.eye(12) + (C[0, 0] + 1) ** 3 * C @ C / 12
+
+
+def merged_pair(C):
+    """The answer if the first two variables are one."""
+    S = np.eye(11)[[0, *range(11)]]
+    h = np.outer(S.sum(axis=0), S.sum(axis=0))
+    return S @ exact(correlation_instance(S.T @ C @ S / h, H=np.sqrt(h))) @ S.T
+
+
 WORKS = {
     "correlation": (
         lambda C: sj.nearest_correlation(C, lower=-1.0),
         lambda C: exact(correlation_instance(C)),
+    ),
+    # Some of these ceilings suit one form of the ADMM, and some the other.
+    "ceiling": (
+        lambda C: sj.nearest_matrix(C, ceiling=ceiling(C)),
+        lambda C: exact(Instance(C, ceiling=ceiling(C))),
+    ),
+    "singular": (
+        lambda C: sj.nearest_correlation(np.where(PAIR, 1.0, 0) + ~PAIR * C, fixed=PAIR),
+        lambda C: merged_pair(C),
     ),
     "qp": (lambda C: sj.solve_qp(np.eye(12), C[0], lower=0.0), lambda C: np.maximum(-C[0], 0)),
     "solve": (
@@ -57,9 +80,14 @@ def routes(function):
     specs = {"in_specs": P("batch"), "out_specs": P("batch")}
     if jax.__version_info__ >= (0, 10):  # JAX 0.8 cannot vmap a scatter over an explicit axis
         yield "make_mesh", jax.jit(batched), placed
+        with jax.set_mesh(explicit):
+            yield "set_mesh", jax.jit(batched), placed
     yield "shard_map", jax.jit(jax.shard_map(batched, mesh=explicit, **specs)), placed
     yield "device_put", jax.jit(batched), jax.device_put(C, automatic)
     yield "in_shardings", jax.jit(batched, in_shardings=automatic), C
+    exported = jax.export.export(jax.jit(batched, in_shardings=automatic))(C)
+    assert "CustomSPMDPartitioning" not in exported.mlir_module()
+    yield "export", jax.jit(exported.call), jax.device_put(C, automatic)
 
 
 def decompositions(compiled, batch):
@@ -87,6 +115,19 @@ def main(name):
     if name == "correlation":
         placed = next(routes(function))[2]
         np.testing.assert_allclose(sj.solve_batch(function, placed).x, found, atol=1e-9)
+        check_uneven_batches(function, found)
+
+
+def check_uneven_batches(function, wanted):
+    """Batches that are not split at all, or that the devices do not divide, or that are nested."""
+    batched, mesh = jax.vmap(function), Mesh(np.array(jax.devices()), ("batch",))
+    whole = NamedSharding(mesh, P())
+    with jax.set_mesh(jax.make_mesh((4,), ("batch",))):
+        unsplit = jax.jit(batched)(C).x
+    nested = jax.jit(jax.vmap(batched))(C.reshape(2, 4, 12, 12)).x.reshape(C.shape)
+    copied = jax.jit(batched, in_shardings=whole)(C[:6]).x
+    for found in (unsplit, nested, copied, jax.jit(batched)(jax.device_put(C[:3], whole)).x):
+        np.testing.assert_allclose(found, np.asarray(wanted)[: len(found)], atol=1e-9)
 
 
 if __name__ == "__main__":

@@ -144,10 +144,14 @@ def _search(
         return search_with_slacks(problem, init, options, valid)
     if suits is None:
         return search(problem._with(factors=factors), init, options, valid)
-    # Under `vmap` both branches run, so each must be told which members are its own.
-    solution: Solution = jax.lax.cond(
-        suits,
-        lambda: search(problem._with(factors=factors), init, options, valid & suits),
-        lambda: search(problem, init, options, valid & ~suits),
-    )
-    return solution
+    problem, init, options = jax.lax.stop_gradient((problem, init, options))
+
+    # Under `vmap` both forms may run, so each must be told which members are its own.
+    def factored(_: Any = None) -> Solution:
+        return search(problem._with(factors=factors), init, options, valid & suits)
+
+    def stacked(_: Solution) -> Solution:
+        return search(problem, init, options, valid & ~suits)
+
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(factored))
+    return when(~suits, stacked, when(suits, factored, blank))

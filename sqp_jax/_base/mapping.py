@@ -1,0 +1,74 @@
+"""A map over a batch, in which each CPU device of a programme takes only its own share.
+
+XLA cannot split a loop over members, and would repeat it on every device. `shard_map` can, but it
+needs the number of devices, and `jit`'s `in_shardings` reveals that only when the programme is
+lowered. So the map is a primitive that lowers to `shard_map`. The result is plain StableHLO, which
+needs no partitioning rule and can be exported.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend import core
+from jax.interpreters import batching, mlir
+from jax.sharding import AbstractMesh, PartitionSpec
+
+
+def map_members(function: Callable[..., Any], members: list[Array], vectorised: bool) -> Any:
+    """`function` of each member, by `vmap` or in turn. The batch is every array's first axis."""
+    several = jax.default_backend() == "cpu" and jax.device_count() > 1
+    if not (several and jax.sharding.get_abstract_mesh().empty and _show_no_mesh(members)):
+        return _plain_map(function, members, vectorised)
+    one = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in members]
+    closed, result = jax.make_jaxpr(function, return_shape=True)(one)
+    apply = _map.bind if _show_no_mesh(closed.consts) else _evaluate
+    results = apply(*closed.consts, *members, jaxpr=closed.jaxpr, vectorised=vectorised)
+    return jax.tree.unflatten(jax.tree.structure(result), results)
+
+
+def _show_no_mesh(arrays: list[Array]) -> bool:
+    return all(jax.typeof(array).sharding.mesh.empty for array in arrays)
+
+
+def _plain_map(function: Callable[..., Any], members: Any, vectorised: bool) -> Any:
+    return jax.vmap(function)(members) if vectorised else jax.lax.map(function, members)
+
+
+def _evaluate(*arrays: Array, jaxpr: Any, vectorised: bool) -> Any:
+    """The arrays that all members share come first, as the jaxpr's constants."""
+    shared = len(jaxpr.constvars)
+    call = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, arrays[:shared]))
+    return _plain_map(lambda member: call(*member), arrays[shared:], vectorised)
+
+
+def _result_types(*arrays: Any, jaxpr: Any, vectorised: bool) -> tuple[list[Any], Any]:
+    count = arrays[-1].shape[0]
+    types = [jax.core.ShapedArray((count, *v.aval.shape), v.aval.dtype) for v in jaxpr.outvars]
+    return types, jaxpr.effects
+
+
+def _lowered(context: Any, *arrays: Any, jaxpr: Any, vectorised: bool) -> Any:
+    run: Callable[..., Any] = functools.partial(_evaluate, jaxpr=jaxpr, vectorised=vectorised)
+    devices = getattr(context.module_context.axis_context, "num_devices", 1)
+    if devices > 1 and context.avals_in[-1].shape[0] % devices == 0:
+        mesh, split = AbstractMesh((devices,), ("members",)), PartitionSpec("members")
+        shared = len(jaxpr.constvars)
+        specs = (PartitionSpec(),) * shared + (split,) * (len(arrays) - shared)
+        run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return mlir.lower_fun(run, multiple_results=True)(context, *arrays)
+
+
+def _batched(arrays: Any, axes: Any, **settings: Any) -> tuple[list[Array], list[int]]:
+    results = jax.vmap(functools.partial(_evaluate, **settings), tuple(axes))(*arrays)
+    return results, [0] * len(results)
+
+
+_map = core.Primitive("map_members")
+_map.multiple_results = True
+_map.def_impl(_evaluate)
+_map.def_effectful_abstract_eval(_result_types)
+mlir.register_lowering(_map, _lowered)
+batching.primitive_batchers[_map] = _batched
