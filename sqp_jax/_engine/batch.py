@@ -4,14 +4,13 @@ import collections
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import threadpoolctl
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
@@ -20,7 +19,7 @@ from sqp_jax._base.checks import as_array, is_traced, require_count
 from sqp_jax._base.devices import takes_cpu_branches
 from sqp_jax._base.fingerprints import Keyed, contents, fingerprint
 from sqp_jax._core.solution import Solution
-from sqp_jax._engine import chunks
+from sqp_jax._engine import blas, chunks
 
 _SPLIT = PartitionSpec("members")
 
@@ -43,7 +42,7 @@ def solve_batch(
             bad data gets `INVALID_INPUT`. It is compiled again only if its trace has changed.
         *batched_args: arrays, or pytrees of them, with the batch along the first axis.
         chunk_size: how many members are on the devices at once, which bounds their memory.
-            By default it follows from that memory.
+            By default it is as many as the compiler finds to fit, up to 4096 a device.
         devices: the devices to share the work; by default all of them.
         progress: whether to show a progress bar.
 
@@ -65,16 +64,19 @@ def solve_batch(
     key = (fingerprint(closed, derivatives=False), *map(contents, closed.consts))
     key += (jax.tree.structure((member, shapes)),)
     weight = sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves((member, shapes)))
-    size, threads = chunks.plan(length, weight, chosen, chunk_size)
     in_turn = takes_cpu_branches(chosen[0])
-    run, sharding = _compile(Keyed((function, member), key), chosen, size, in_turn)
+    compile_for = functools.partial(_compile, Keyed((function, member), key), chosen, in_turn)
+    size, threads = chunks.plan(
+        length, weight, chosen, chunk_size, lambda size: _memory_needed(compile_for(size)[0])
+    )
+    run, sharding = compile_for(size)
 
     result: Solution = jax.tree.map(lambda a: np.empty((length, *a.shape), a.dtype), shapes)
     starts = range(0, length, size)
     placed = (_place(arguments, first, size, sharding) for first in starts)
     with (
         tqdm(total=length, disable=not progress or jax.process_index() > 0, unit="solve") as bar,
-        _sharing_cores(threads * len(chosen) if in_turn else 1),
+        blas.sharing_cores(threads * len(chosen) if in_turn else 1),
         contextlib.closing(_launch(run, placed, threads)) as solved,
     ):
         for first, chunk in zip(starts, solved, strict=True):
@@ -120,23 +122,14 @@ def _launch(run: Callable[..., Solution], placed: Iterable[Any], threads: int) -
             yield waiting.popleft()()
 
 
-@contextlib.contextmanager
-def _sharing_cores(solvers: int) -> Iterator[None]:
-    """Hold BLAS to each solver's share of the cores. Its idle threads would spin on the others'."""
-    if solvers == 1:
-        yield
-        return
-    blas = _thread_pools().select(user_api="blas")
-    allowed = min((pool["num_threads"] for pool in blas.info()), default=1)
-    with blas.limit(limits=max(1, min(allowed, chunks.cores() // solvers))):
-        yield
-
-
-@functools.cache
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (jaxlib calls SciPy's LAPACK, which must be loaded by now)
-
-    return threadpoolctl.ThreadpoolController()
+def _memory_needed(run: Any) -> int:
+    """The bytes that a compiled chunk needs on each device, if the backend can tell."""
+    if (found := run.memory_analysis()) is None:
+        return 0
+    # The next chunk's arguments and results are on the device before the last has been fetched.
+    return int(
+        found.temp_size_in_bytes + 2 * (found.argument_size_in_bytes + found.output_size_in_bytes)
+    )
 
 
 def _fetch(part: jax.Array) -> np.ndarray:
@@ -176,7 +169,7 @@ def _sliceable(array: jax.Array) -> jax.Array:
 
 @functools.lru_cache(maxsize=8)
 def _compile(
-    traced: Keyed, devices: tuple[Any, ...], size: int, in_turn: bool
+    traced: Keyed, devices: tuple[Any, ...], in_turn: bool, size: int
 ) -> tuple[Any, NamedSharding]:
     function, member = traced.value
     sharding = NamedSharding(Mesh(np.array(devices), ("members",)), _SPLIT)

@@ -2,17 +2,21 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.experimental import multihost_utils
 
 from sqp_jax._base.devices import memory_of, takes_cpu_branches
 
-# Vectorised members need up to about this many times their arguments and results as working memory.
-_WORKING_MEMORY = 16
 # The memory assumed of a device that does not state it.
 _UNKNOWN_MEMORY = 2**32
+# The share of a device's memory that chunks may take. The rest is left to the caller's own arrays.
+_MEMORY_SHARE = 0.5
+# An accelerator's members wait for the slowest in their chunk, and this many already fill it.
+_ACCELERATOR_MEMBERS = 4096
 # A CPU solves members in turn, so larger chunks would only delay the progress bar and Ctrl-C.
 _CPU_BYTES, _CPU_MEMBERS = 2**26, 64
 # Threads that take several chunks each finish at about the same time.
@@ -33,24 +37,60 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def plan(length: int, member_bytes: int, devices: Sequence[Any], most: int | None) -> Plan:
-    """Chunks of equal size that leave little padding, with at `most` so many members at once."""
+def plan(
+    length: int,
+    member_bytes: int,
+    devices: Sequence[Any],
+    most: int | None,
+    memory_needed: Callable[[int], int],
+) -> Plan:
+    """Chunks of equal size that leave little padding, and that fit the devices' memory.
+
+    Args:
+        length: the members in the batch.
+        member_bytes: the size of one member's arguments and results.
+        most: the user's limit on the members that are on the devices at once.
+        memory_needed: the bytes that one device needs for a chunk of a given size. It may compile.
+    """
     count, threads, member_bytes = len(devices), 1, max(member_bytes, 1)
+    usable = _agreed(min, _usable_memory(devices), devices)
     if takes_cpu_branches(devices[0]):
         if jax.process_count() == 1 and count == 1:
             threads = max(1, min(cores(), length, most or length))
         share = math.ceil(length / (count * threads * _CHUNKS_A_THREAD))
         each = min(_CPU_BYTES // member_bytes, _CPU_MEMBERS, share)
     else:
-        each = _usable_memory(devices) // (_WORKING_MEMORY * member_bytes)
+        each = min(usable // member_bytes, _ACCELERATOR_MEMBERS)
     if most is not None:
         each = most // (count * threads)
+
+    # Working memory can be hundreds of times the arguments, and only the compiler knows how many.
+    while True:
+        each = _evened(length, count, each)
+        needed = max(1, _agreed(max, memory_needed(count * each), devices))
+        if needed <= usable or each == 1 or most is not None:
+            return Plan(count * each, max(1, min(threads, usable // needed)))
+        each = each * usable // needed
+
+
+def _evened(length: int, count: int, each: int) -> int:
+    """The fewest members on each of `count` devices that need no more chunks than `each` does."""
     chunks = max(1, math.ceil(length / (count * max(1, each))))
-    return Plan(count * max(1, math.ceil(length / (chunks * count))), threads)
+    return max(1, math.ceil(length / (chunks * count)))
 
 
 def _usable_memory(devices: Sequence[Any]) -> int:
-    """A power of two, on which all hosts agree, that leaves the caller half of the memory."""
+    """The bytes that each of this host's devices may give to chunks."""
     local = [device for device in devices if device.process_index == jax.process_index()]
-    limits = [memory_of(device) or _UNKNOWN_MEMORY for device in local]
-    return 1 << (int(min(limits, default=_UNKNOWN_MEMORY)).bit_length() - 2)
+    least = min((memory_of(device) or _UNKNOWN_MEMORY for device in local), default=_UNKNOWN_MEMORY)
+    sharing = max(1, len(local)) if devices[0].platform == "cpu" else 1  # they have one memory
+    return int(_MEMORY_SHARE * least / sharing)
+
+
+def _agreed(choose: Callable[..., int], size: int, devices: Sequence[Any]) -> int:
+    """One of the hosts' sizes. Hosts that planned different chunks would wait for each other."""
+    if len({device.process_index for device in devices}) == 1:
+        return size
+    # JAX may have no 64-bit integers, so the number travels in two halves.
+    halves = multihost_utils.process_allgather(np.array(divmod(size, 2**31), np.int32))
+    return choose(int(high) * 2**31 + int(low) for high, low in halves)

@@ -14,7 +14,8 @@ import threadpoolctl
 
 import sqp_jax as sj
 from benchmarks.reference import relative_error
-from sqp_jax._engine import batch, chunks
+from sqp_jax._base.devices import accelerator_branches
+from sqp_jax._engine import batch, blas, chunks
 from tests.helpers import answer, instances, nearest
 
 BATCH_SCRIPT = """
@@ -30,7 +31,11 @@ import sqp_jax as sj
 C = np.random.default_rng(0).uniform(-1, 1, (11, 3, 3))
 C = C + C.transpose(0, 2, 1)
 C[4, 0, 0] = np.nan
-solution = sj.solve_batch(sj.nearest_matrix, C, chunk_size=8, progress=True)
+if sys.argv[4:] == ["1"]:  # one host has room for a single member on each device
+    from sqp_jax._engine import chunks
+    chunks.memory_of = lambda device: 1000
+size = None if sys.argv[3:] else 8
+solution = sj.solve_batch(sj.nearest_matrix, C, chunk_size=size, progress=True)
 np.savez(sys.argv[1], C=C, x=solution.x, status=solution.status, devices=jax.device_count())
 """
 
@@ -42,7 +47,8 @@ def test_solve_batch_over_devices_and_processes(tmp_path, processes):
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")} | {
-        "JAX_PLATFORMS": "cpu"
+        "JAX_PLATFORMS": "cpu",
+        "SQP_JAX_BRANCHES": "accelerator" if processes > 1 else "auto",
     }
     paths = [tmp_path / f"{rank}.npz" for rank in range(processes)]
     runs = [
@@ -94,13 +100,30 @@ def test_solve_batch_takes_any_length_and_random_keys(branches):
 
 
 def test_chunks_follow_the_devices_memory():
-    def size(gigabytes, length=10**6, most=None):
+    def size(gigabytes, length=10**6, most=None, member=10**7, working=16):
         stats = {"bytes_limit": gigabytes * 2**30}
         device = types.SimpleNamespace(platform="gpu", process_index=0, memory_stats=lambda: stats)
-        return chunks.plan(length, 10 * 400**2 * 8, [device], most).size
+        return chunks.plan(length, member, [device], most, lambda k: k * working * member).size
 
-    assert 50 < size(40) < 200 and size(80) == pytest.approx(2 * size(40), abs=2)
+    assert 100 < size(40) < 135 and size(80) == pytest.approx(2 * size(40), abs=2)
     assert size(40, length=7) == 7 and size(40, most=5) == 5
+    assert size(40, working=566) == 3 and size(40, working=10**6) == 1
+    assert 4000 < size(40, member=8) <= 4096
+
+
+def test_a_sweep_over_a_scalar_fits_the_memory(monkeypatch):
+    """Each member has its own P, which no argument shows."""
+    n, limit, programmes, compile_ = 40, 2**22, [], batch._compile
+    P, q = np.eye(n) + np.ones((n, n)), np.arange(n, dtype=float)
+    monkeypatch.setattr(chunks, "memory_of", lambda _: limit)
+    monkeypatch.setattr(
+        batch, "_compile", lambda *a: programmes.append(compile_(*a)) or programmes[-1]
+    )
+    gains = np.linspace(1, 2, 300)
+    with accelerator_branches(True):
+        found = sj.solve_batch(lambda g: sj.solve_qp(g * P, q, method=sj.InexactSQP()), gains)
+    assert programmes[-1][0].memory_analysis().temp_size_in_bytes <= limit / 2
+    np.testing.assert_allclose(found.x * gains[:, None], [-np.linalg.solve(P, q)] * 300, atol=1e-2)
 
 
 def test_device_input_stays_on_its_device(monkeypatch):
@@ -117,14 +140,23 @@ def test_the_next_chunk_is_launched_before_the_last_is_fetched():
         assert launched[-1] == min(k + 1, 3)
 
 
-def test_every_core_works_and_the_settings_are_restored(monkeypatch):
-    def blas_threads():
-        return {
-            pool["num_threads"]
-            for pool in threadpoolctl.threadpool_info()
-            if pool["user_api"] == "blas"
-        }
+def blas_threads():
+    pools = threadpoolctl.threadpool_info()
+    return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
+
+def test_overlapping_calls_restore_the_blas_threads(monkeypatch):
+    """The second call starts after the first, and ends after it."""
+    monkeypatch.setattr(chunks, "cores", lambda: 2)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before, first, second = blas_threads(), blas.sharing_cores(2), blas.sharing_cores(2)
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert blas_threads() == {1}
+        second.__exit__(None, None, None)
+        assert 2 in before and blas_threads() == before
+
+
+def test_every_core_works_and_the_settings_are_restored(monkeypatch):
     def compile_spy(*arguments):
         run, sharding = compile_(*arguments)
 
@@ -133,6 +165,7 @@ def test_every_core_works_and_the_settings_are_restored(monkeypatch):
             seen.update(blas_threads())
             return run(*chunk)
 
+        spy.memory_analysis = run.memory_analysis
         return spy, sharding
 
     seen, together, compile_ = set(), threading.Barrier(2, timeout=20), batch._compile

@@ -1,0 +1,59 @@
+"""BLAS's threads while several solves share a CPU. Idle ones would spin on the others' cores."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import threadpoolctl
+
+from sqp_jax._engine import chunks
+
+
+class _Limit:
+    """The setting belongs to the process. So of calls that overlap, in any order, the first saves
+    the user's setting and the last restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._solvers = 0
+        # The user's number of threads, and the object that restores each library's own.
+        self._allowed = 1
+        self._original: Any = None
+
+    def add(self, solvers: int) -> None:
+        """Count more solvers, or fewer if the number is negative, and give each its share."""
+        with self._lock:
+            blas = _libraries()
+            if self._solvers == 0:
+                self._allowed = min((pool["num_threads"] for pool in blas.info()), default=1)
+                self._original = blas.limit(limits=None)
+            self._solvers += solvers
+            if self._solvers == 0:
+                self._original.restore_original_limits()
+            else:
+                blas.limit(limits=max(1, min(self._allowed, chunks.cores() // self._solvers)))
+
+
+_LIMIT = _Limit()
+
+
+@contextlib.contextmanager
+def sharing_cores(solvers: int) -> Iterator[None]:
+    """Hold BLAS to each solver's share of the cores. One solver alone leaves it as it is."""
+    if solvers == 1:
+        yield
+        return
+    _LIMIT.add(solvers)
+    try:
+        yield
+    finally:
+        _LIMIT.add(-solvers)
+
+
+@functools.cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401  (jaxlib calls SciPy's LAPACK, which must be loaded by now)
+
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
