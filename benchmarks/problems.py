@@ -21,6 +21,7 @@ BECKMANN = {
     "Anaheim": 1286032.171096,
     "Barcelona": 1265654.92203176,
     "ChicagoSketch": 17313018.7387477,
+    "Winnipeg": 827911.494629963,
 }
 # Chicago Sketch's files do not state the factors with which its objective was found.
 _FACTORS = {"ChicagoSketch": {"toll_factor": 0.02, "distance_factor": 0.04}}

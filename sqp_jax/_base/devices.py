@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
@@ -16,9 +17,29 @@ def _read_setting() -> bool:
     return value == "accelerator"
 
 
-# Whether every device takes the accelerator's branches. JAX makes it part of each compile key, so
-# `with accelerator_branches(True):` works too.
-accelerator_branches = jax.make_user_context(_read_setting())
+class _Branches:
+    """Whether every device takes the accelerator's branches.
+
+    The environment decides, unless a test or a benchmark says `with accelerator_branches(True):`.
+    That needs a JAX user context, so that the choice is part of each compile key. Making one
+    changes the key of everything in the process, the user's functions too, so it waits until then.
+    """
+
+    def __init__(self, default: bool) -> None:
+        self._default = default
+        self._context: Any = None
+
+    @property
+    def value(self) -> bool:
+        return self._default if self._context is None else bool(self._context.value)
+
+    def __call__(self, value: bool) -> AbstractContextManager[Any]:
+        if self._context is None:
+            self._context = jax.make_user_context(self._default)
+        return self._context(value)
+
+
+accelerator_branches = _Branches(_read_setting())
 
 
 def by_platform(*arguments: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:

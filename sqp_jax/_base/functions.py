@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.sharding import AbstractMesh
 
 from sqp_jax._base.control import is_per_device, varying_like
 from sqp_jax._base.fingerprints import Keyed, fingerprint
@@ -33,15 +34,21 @@ def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class Traced(Node):
-    """A traced function. Whatever it depends on is in `constants`, or in its program's key."""
+    """A traced function. Whatever it depends on is in its fields, or in its program's key."""
 
+    # The arrays that it closed over, and the plain numbers in its trace.
     constants: list[Array]
+    numbers: list[Any]
     program: Keyed = static()
     # The structure of its result.
     structure: Any = static()
 
     def __call__(self, *arguments: Any) -> Any:
-        call = core.jaxpr_as_fun(core.ClosedJaxpr(self.program.value, self.constants))
+        jaxpr = self.program.value
+        # Nobody asked for a derivative in a plain number. One in an exponent could be NaN.
+        pairs = zip(self.numbers, jaxpr.constvars[len(self.constants) :], strict=True)
+        numbers = [jax.lax.stop_gradient(jnp.asarray(value, v.aval.dtype)) for value, v in pairs]
+        call = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, [*self.constants, *numbers]))
         return jax.tree.unflatten(self.structure, call(*jax.tree.leaves(arguments)))
 
 
@@ -49,11 +56,40 @@ def trace(function: Callable[..., Any], *arguments: Any, derivatives: bool) -> t
     """The function as it is now, and the shapes of its result.
 
     It is traced afresh each time, in case it reads a variable that has since changed. Whatever is
-    compiled from it is reused for any function with the same trace.
+    compiled from it is reused for any function with the same trace, whatever numbers it holds.
     """
     closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-    program = Keyed(closed.jaxpr, fingerprint(closed, derivatives))
-    return Traced(list(closed.consts), program, jax.tree.structure(result)), result
+    jaxpr, numbers = _without_numbers(closed.jaxpr)
+    key = fingerprint(core.ClosedJaxpr(jaxpr, [*closed.consts, *numbers]), derivatives)
+    return Traced(
+        list(closed.consts), numbers, Keyed(jaxpr, key), jax.tree.structure(result)
+    ), result
+
+
+def _without_numbers(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """The jaxpr with a further constant in place of each literal number, and those numbers.
+
+    Python's branches have been taken by now, so this changes no result. A number inside a nested
+    `jit` or loop stays where it is, as does one that gave a shape or a whole-number exponent.
+    """
+    variables, numbers = [], []
+
+    def replaced(atom: Any) -> Any:
+        if not (isinstance(atom, core.Literal) and _is_plain_number(atom)):
+            return atom
+        variables.append(core.Var(atom.aval))
+        numbers.append(np.asarray(atom.val).item())
+        return variables[-1]
+
+    equations = [eqn.replace(invars=list(map(replaced, eqn.invars))) for eqn in jaxpr.eqns]
+    return jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations), numbers
+
+
+def _is_plain_number(literal: Any) -> bool:
+    """A NaN stays in the program, since among the data it would be taken for bad input."""
+    kinds = (jnp.inexact, jnp.signedinteger)
+    is_number = any(jnp.issubdtype(literal.aval.dtype, kind) for kind in kinds)
+    return is_number and literal.aval.shape == () and not np.isnan(np.asarray(literal.val))
 
 
 class Staged(Node):
@@ -92,7 +128,9 @@ def stage(
     if is_per_device():
         varying = varying_like(jnp.zeros((), bool), context)
         argument = varying_like(jnp.zeros(shape, dtype), varying)
-    with jax.default_matmul_precision("highest"):
+    # The trace may later run on one device's share of a batch, so it must not record a whole mesh.
+    mesh = jax.sharding.get_abstract_mesh() if is_per_device() else AbstractMesh((), ())
+    with jax.default_matmul_precision("highest"), jax.sharding.use_abstract_mesh(mesh):
         traced, result = trace(call, data, argument, derivatives=True)
     if not isinstance(result, jax.ShapeDtypeStruct):
         raise ValueError(f"{name} must return one array, but returns {type(result).__name__}")

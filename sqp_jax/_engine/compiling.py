@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from sqp_jax._base.caching import bounded_jit
 from sqp_jax._base.checks import is_traced
 from sqp_jax._base.members import mesh_of
 
@@ -35,9 +36,9 @@ def compiled(function: Callable[..., T], plain_sums: bool = False) -> Callable[.
         with mesh_of(arguments):
             return function(*arguments, dtype=dtype)
 
-    usual = jax.jit(on_mesh, static_argnames="dtype")
+    usual = bounded_jit(on_mesh, static_argnames="dtype")
     options = _QUICK | _PLAIN_SUMS if plain_sums else _QUICK
-    quick = jax.jit(on_mesh, static_argnames="dtype", compiler_options=options)
+    quick = bounded_jit(on_mesh, static_argnames="dtype", compiler_options=options)
 
     def call(*arguments: Any, dtype: Any) -> T:
         # Only the outermost `jit` may have options.

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import trees
+from sqp_jax._base.caching import bounded_jit
 from sqp_jax._base.control import while_loop
 from sqp_jax._base.trees import Node, select
 from sqp_jax._core.problem import Point, Problem
@@ -39,7 +40,7 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
     start, status = _begin(problem, init, valid)
     state = method.init(problem, start)
     count = jnp.zeros((), jnp.int32)
-    _, shapes = _step.eval_shape(method, problem, state, tol, count)
+    _, shapes = jax.eval_shape(_step, method, problem, state, tol, count)
     judge = Judge(problem, find_units(problem, start) if shapes.residual is None else None, tol)
 
     def advance(loop: _Loop) -> _Loop:
@@ -87,7 +88,7 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
     return _solution(problem, while_loop(lambda loop: loop.status == RUNNING, advance, loop))
 
 
-@jax.jit
+@bounded_jit
 def _step(
     method: Method, problem: Problem, state: Any, tol: Array, remaining: Array
 ) -> tuple[Any, Findings]:
@@ -115,7 +116,8 @@ def _begin(problem: Problem, init: Point | None, valid: Array) -> tuple[Point, A
         for domain, part, force in zip(problem._domains, x, problem.evaluate(x), strict=True)
     )
     finite = trees.all_finite(problem.evaluate(inner))
-    spoiled = jnp.any(jnp.stack([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(problem)]))
+    numbers = [leaf for leaf in jax.tree.leaves(problem) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    spoiled = jnp.any(jnp.stack([jnp.any(jnp.isnan(leaf)) for leaf in numbers]))
     status = jnp.where(finite, RUNNING, Status.NUMERICAL_FAILURE)
     status = jnp.where(valid & (finite | ~spoiled), status, Status.INVALID_INPUT)
     return Point(inner, multiplier), status.astype(jnp.int32)

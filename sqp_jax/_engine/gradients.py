@@ -65,7 +65,7 @@ def _derivative(problem: Problem, point: Point, converged: Array, change: Proble
 
 
 def _zero_tangent(leaf: Array) -> Any:
-    if jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+    if jnp.issubdtype(leaf.dtype, jnp.inexact):
         return jnp.zeros_like(leaf)
     return np.zeros(jnp.shape(leaf), jax.dtypes.float0)
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base.caching import bounded_jit
 from sqp_jax._base.checks import Checks
 from sqp_jax._base.functions import Staged
 from sqp_jax._base.members import over_members
@@ -21,7 +22,7 @@ from sqp_jax._methods.default import AdaptiveSQP
 
 # Under vmap, a CPU gains from vectorising only problems with fewer unknowns than this.
 _SMALL = 128
-_iterate = jax.jit(iterate)
+_iterate = bounded_jit(iterate)
 
 
 def solve(

@@ -1,6 +1,7 @@
 """A compiled solver is reused only for functions that compute the same thing."""
 
 import functools
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ import pytest
 from jax.tree_util import Partial
 
 import sqp_jax as sj
-from tests.helpers import compilations
+from sqp_jax._base import caching
+from tests.helpers import compilations, run_python
 
 CENTRES = np.array([[1.0, 2.0], [5.0, 7.0]])
 
@@ -129,3 +131,73 @@ def test_solve_batch_reads_its_function_afresh():
     with compilations() as seen:
         sj.solve_batch(find, np.ones((2, 1, 1)))
     assert not seen
+
+
+def test_a_sweep_over_python_numbers_compiles_once():
+    """The numbers are a factor, an exponent, and a whole number that a nested `jit` is given."""
+
+    def output(cost, power, least):
+        def total(x):
+            return x[0] ** power / power - jnp.where(x[0] > least, cost, cost) * x[0]
+
+        return sj.solve_game([total], [1], lower=0.1, method=sj.InexactSQP()).x[0]
+
+    output(2.0, 2.5, 0)
+    with compilations() as seen:
+        found = [output(cost, power, int(cost)) for cost, power in ((4.0, 3.0), (1.0, 2.0))]
+    assert not seen
+    np.testing.assert_allclose(found, [2, 1], rtol=1e-4)
+
+
+def test_a_python_exponent_on_a_negative_base_leaves_the_gradient_finite():
+    def root(c):
+        return solve(lambda x: x**3.0 + x - c, domain=sj.Free()).x[0][0]
+
+    assert float(jax.grad(root)(-2.0)) == pytest.approx(1 / 4, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_programmes_of_old_functions_are_dropped():
+    """A number inside a nested `jit` cannot become data, so each of these compiles."""
+
+    def executables():
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    counts = []
+    for k in range(caching._MOST_KEPT + 3):
+        np.testing.assert_allclose(solve(nested_jit(k + 1.0)).x[0], k + 1, rtol=1e-5)
+        counts.append(executables())
+    assert counts[0] < counts[-4] and counts[-1] <= counts[-3]
+
+
+def test_gradients_of_an_operator_that_closes_over_other_kinds_of_array():
+    """The operator is a circulant matrix, applied as a filter."""
+    column = np.array([3.0, 1.0, 0.0, -1.0])
+    spectrum, order, key = np.fft.fft(column), np.arange(4), jax.random.key(0)
+    inverse = np.linalg.inv(np.stack([np.roll(column, k) for k in range(4)], axis=1))
+
+    def first(b, spectrum):
+        def operator(x):
+            filtered = jnp.fft.ifft(spectrum * jnp.fft.fft(x.astype(complex))).real
+            return filtered[order] - b + 0 * jax.random.uniform(key)
+
+        problem = sj.Problem(sj.Block(operator, domain=sj.Free(), shape=4))
+        return sj.solve(problem, method=sj.InexactSQP()).x[0][0]
+
+    b = np.arange(4.0)
+    in_b, in_spectrum = jax.grad(first, (0, 1))(b, spectrum)
+    np.testing.assert_allclose(in_b, inverse[0], atol=1e-6)
+    # Scaling the filter by 1 + t scales x by 1 - t.
+    assert np.sum(in_spectrum * spectrum).real == pytest.approx(-inverse[0] @ b, rel=1e-4)
+
+
+def test_a_first_use_inside_jit_leaves_the_users_cache_alone():
+    script = """import jax, numpy as np, sqp_jax as sj
+traces = []
+other = jax.jit(lambda x: traces.append("other") or x)
+nearest = jax.jit(lambda x: traces.append("nearest") or sj.nearest_correlation(x).x)
+for _ in range(2):
+    other(1.0), nearest(np.eye(2))
+print(*traces)"""
+    assert run_python("-c", script).split() == ["other", "nearest"]

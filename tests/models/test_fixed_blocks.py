@@ -137,7 +137,11 @@ def test_jit_keeps_the_rotation_when_the_weights_are_traced():
     C, fixed, _, _ = stressed(1, (0.9999, 0.999, 0.3))
     arguments = (C, fixed, np.full((N, N), -1.0), np.ones(N), 0.0)
     eager, traced = all_traced.__wrapped__(*arguments), all_traced(*arguments)
-    assert eager.converged and traced.converged and int(traced.iterations) < 1.2 * int(eager.iterations)
+    assert (
+        eager.converged
+        and traced.converged
+        and int(traced.iterations) < 1.2 * int(eager.iterations)
+    )
 
 
 @pytest.mark.parametrize("lower", [None, -0.9])
@@ -154,7 +158,9 @@ def test_a_singular_block_has_no_derivative_and_the_other_entries_keep_theirs(lo
     np.testing.assert_array_equal(np.isnan(gradient), fixed)
     assert np.isnan(in_floor)
     E = np.where(block, 0, factor_correlations(N, seed=6))
-    ends = [merged(C + t * E, groups[:1], np.ones(N), lower=lower or -np.inf) for t in (1e-5, -1e-5)]
+    ends = [
+        merged(C + t * E, groups[:1], np.ones(N), lower=lower or -np.inf) for t in (1e-5, -1e-5)
+    ]
     slope = np.sum(D * (ends[0] - ends[1])) / 2e-5
     assert np.nansum(gradient * E) == pytest.approx(slope, rel=1e-4)
     along = jax.jit(lambda E: jax.jvp(value, (C, 0.0), (E, 0.0))[1])

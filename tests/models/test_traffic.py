@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import sqp_jax as sj
+from benchmarks.families.traffic import imbalance
 from benchmarks.problems import BECKMANN, beckmann, grid_network, read_network
 from benchmarks.traffic import avoidable_limits, link_costs, relative_gap, two_way_cost
+from sqp_jax._methods.traffic.weights import Pace, improve_weights
 
 
 def braess(**changes):
@@ -30,7 +32,11 @@ def test_published_networks(data, name):
         relative_gap(network, np.asarray(solution.x)), abs=1e-12
     )
     assert beckmann(network, solution.x) == pytest.approx(BECKMANN[name], rel=1e-6)
-    if name in ("Barcelona", "ChicagoSketch"):  # links of constant cost leave the flows open
+    if name in (
+        "Barcelona",
+        "ChicagoSketch",
+        "Winnipeg",
+    ):  # links of constant cost leave the flows open
         return
     path = data / "traffic" / f"{name}_flow.tntp"
     flows = np.loadtxt(path, skiprows=1)[:, 2] if path.exists() else np.array([4.0, 2, 2, 2, 4])
@@ -43,11 +49,39 @@ def test_anaheim_to_a_gap_of_1e_9(data):
     assert solution.converged and abs(relative_gap(network, solution.x)) <= 1e-9
 
 
-def imbalance(network, flow):
-    """The most by which a node fails to conserve flow, over all the trips."""
-    net = np.bincount(network.head, flow) - np.bincount(network.tail, flow)
-    net[: len(network.demand)] -= network.demand.sum(axis=0) - network.demand.sum(axis=1)
-    return np.abs(net).max() / network.demand.sum()
+def test_eastern_massachusetts(data):
+    """No objective is published. Each change of unit rounds differently."""
+    network = read_network(data, "EMA")
+    for unit in (1, 3, 7, 60):
+        network = network.replace(free_flow_time=unit * network.free_flow_time)
+        solution = sj.solve_traffic(network)
+        assert solution.converged and abs(relative_gap(network, solution.x)) <= 1e-6
+
+
+def test_sparse_demands_on_anaheim(data):
+    network = read_network(data, "Anaheim")
+    for seed in (0, 1, 2):
+        rng, shape = np.random.default_rng(seed), network.demand.shape
+        kept = (rng.random(shape) < 0.3) * (rng.random((shape[0], 1)) < 0.7)
+        sparse = network.replace(demand=network.demand * kept * rng.uniform(0.5, 6))
+        solution = sj.solve_traffic(sparse, max_iterations=10_000)
+        assert solution.converged and abs(relative_gap(sparse, solution.x)) <= 1e-6
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_loadings_that_differ_only_by_rounding_keep_their_weights(sign):
+    """The first origin has one route. The second moves trips on or off it, and so its cost."""
+    rounded = np.array([1 + sign * 2**-52, 0, 1 - sign * 2**-52])
+    loadings = jnp.array([[rounded, rounded], [[100.0, 0, 0], [0, 100.0, 0]]])
+    weights, by_origin = jnp.array([[0.5, 0.5], [1, 0]]), jnp.array([[1.0, 0, 1], [100, 0, 0]])
+
+    def cost(flows):
+        return flows + jnp.array([0.0, 0.0, 100.0])
+
+    pace, slopes = Pace.first(2, float), jnp.ones(3)
+    found, _ = improve_weights(cost, slopes, loadings, weights, by_origin, pace, 60, True)
+    np.testing.assert_allclose(found.sum(axis=1), 1)
+    np.testing.assert_allclose(found[1], [0.495, 0.505], atol=1e-4)
 
 
 @pytest.mark.parametrize("tol", [1e-6, 1e-10])

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqp_jax._base.caching import bounded_jit
 from sqp_jax._base.control import varying_like
 from sqp_jax._base.functions import Staged, as_pytree, stage
 from sqp_jax._base.patterns import pattern
@@ -25,7 +26,7 @@ class OwnGradients(Operator):
     costs: tuple[Staged, ...]
     sizes: tuple[int, ...] = static()
 
-    @jax.jit  # a solve calls this in some twenty places, and so traces it once
+    @bounded_jit  # a solve calls this in some twenty places, and so traces it once
     def __call__(self, x: Array) -> Array:
         # Inside `shard_map`, JAX would sum a derivative at a shared point over the devices.
         x = varying_like(x, self)

@@ -1,0 +1,38 @@
+"""A `jit` that keeps programmes for only a few of the user's functions at a time."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+
+from sqp_jax._base.functions import Traced
+
+T = TypeVar("T")
+
+# A compiled solve holds tens of megabytes, and some 300 of the 65,530 memory maps that Linux allows
+# a process. JAX's own caches keep thousands, so a sweep over new functions would run out of maps.
+_MOST_KEPT = 12
+
+
+def bounded_jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """`jax.jit`, which forgets the user's functions that were least recently passed to it.
+
+    JAX drops what it cached for a function when that function is collected. So each combination of
+    the user's functions gets a wrapper of its own, and only the latest wrappers are kept.
+    """
+
+    def wrapper(_programs: Hashable = None) -> Callable[..., T]:
+        own = functools.wraps(function)(lambda *args, **keywords: function(*args, **keywords))
+        jitted: Callable[..., T] = jax.jit(own, **options)
+        return jitted
+
+    permanent, recent = wrapper(), functools.lru_cache(_MOST_KEPT)(wrapper)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> T:
+        nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Traced))
+        programs = tuple(node.program for node in nodes if isinstance(node, Traced))
+        return (recent(programs) if programs else permanent)(*arguments, **keywords)
+
+    return call
