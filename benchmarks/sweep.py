@@ -1,19 +1,30 @@
-"""Random badly scaled problems with planted answers: how many are solved, and is any verdict false?
+"""Generated problems with known answers: how many are solved, and is any verdict false?
 
-Run as `python -m benchmarks.sweep`.
+Run as `python -m benchmarks.sweep`. The general problems are made here, and the others in
+`benchmarks.families`. The exit code is 1 if any verdict is false or any answer holds a NaN.
 """
 
 import argparse
 import collections
-import functools
+import itertools
+import sys
+from collections.abc import Iterable
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import sqp_jax as sj
+from benchmarks.families import nearness, traffic
 
 KINDS = ("strict", "singular", "linear", "skew", "rotation")
+SIZES = ((4, 10), (15, 40), (50, 100))
+# For each family, the error beyond which CONVERGED is false, in multiples of `tol`. A distance from
+# a planted matrix may exceed the residual, whereas a traffic equilibrium's gap is the residual.
+FAMILIES = {"nearness": (nearness, 100), "traffic": (traffic, 2)}
+OUTCOMES = ("solved", "unfinished", "false", "NaN")
+Tally = dict[str, collections.Counter]
 
 
 class Planted(NamedTuple):
@@ -28,7 +39,8 @@ class Planted(NamedTuple):
     x: np.ndarray
 
 
-def plant(seed: int, kind: str, m: int, n: int) -> Planted:
+def plant(seed: int, kind: str, m: int, n: int, decades: float = 3) -> Planted:
+    """Rows and columns are scaled up or down by as many as so many `decades`."""
     rng = np.random.default_rng([seed, KINDS.index(kind)])
     A = rng.normal(size=(m, n)) * (rng.random((m, n)) < rng.uniform(0.2, 1))
     B, S = rng.normal(size=(2, n, n)) / np.sqrt(n)
@@ -43,7 +55,7 @@ def plant(seed: int, kind: str, m: int, n: int) -> Planted:
     # One zero in ten has no force on it, so that some solutions are degenerate.
     pressure = np.where((x == 0) & (rng.random(n) < 0.9), rng.uniform(0.1, 2, n), 0)
     q = A.T @ rng.normal(size=m) + pressure - M @ x
-    r, c = 10 ** rng.uniform(-3, 3, m), 10 ** rng.uniform(-3, 3, n)
+    r, c = (10 ** rng.uniform(-decades, decades, count) for count in (m, n))
     return Planted(c[:, None] * M * c, c * q, r[:, None] * A * c, r * (A @ x), r, c, x / c)
 
 
@@ -66,35 +78,63 @@ def is_right(p: Planted, kind: str, solution: sj.Solution, tol: float = 1e-4) ->
     return max(np.abs(error).max() for error in errors) <= tol
 
 
+def _outcome(solution: sj.Solution, right: bool) -> str:
+    """Every generated problem has a solution, so any status but these two is a false verdict."""
+    if not all(np.isfinite(part).all() for part in jax.tree.leaves(solution.x)):
+        return "NaN"
+    if solution.status == sj.Status.MAX_ITERATIONS:
+        return "unfinished"
+    return "solved" if right else "false"
+
+
 def sweep(
-    seeds: range, sizes: list[tuple[int, int]], method: sj.Method = sj.AdaptiveSQP()
-) -> dict[str, collections.Counter]:
-    """For each kind of problem, how many were solved, ran out of iterations, or were misjudged."""
+    seeds: range, sizes: Iterable[tuple[int, int]], method: sj.Method = sj.AdaptiveSQP()
+) -> Tally:
+    """For each kind of general problem, how often each of the `OUTCOMES` occurred."""
     tally = collections.defaultdict(collections.Counter)
-    for m, n in sizes:
-        for kind in KINDS:
-            for p in map(functools.partial(plant, kind=kind, m=m, n=n), seeds):
-                solution = solve(p, method)
-                if solution.status == sj.Status.MAX_ITERATIONS:
-                    tally[kind]["unfinished"] += 1
-                else:
-                    right = solution.converged and is_right(p, kind, solution)
-                    tally[kind]["solved" if right else "false"] += 1
+    for size, kind, seed in itertools.product(sizes, KINDS, seeds):
+        p = plant(seed, kind, *size)
+        solution = solve(p, method)
+        tally[kind][_outcome(solution, solution.converged and is_right(p, kind, solution))] += 1
+    return tally
+
+
+def sweep_family(
+    family: ModuleType, seeds: range, sizes: Iterable, most_error: float, **options
+) -> Tally:
+    """The same for one of `benchmarks.families`."""
+    tally = collections.defaultdict(collections.Counter)
+    for size, kind, seed in itertools.product(sizes, family.KINDS, seeds):
+        case = family.generate(seed, kind, size)
+        solution = family.solve(case, **options)
+        right = solution.converged and family.error(case, solution) <= most_error
+        tally[kind][_outcome(solution, right)] += 1
     return tally
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--only", choices=["general", *FAMILIES])
+    parser.add_argument("--seeds", type=int, help="for each kind and size: 40 general, or 15")
     parser.add_argument("--mu", type=float, help="keep the root, with this weight")
+    parser.add_argument("--float32", action="store_true", help="for nearness and traffic")
     arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    tally = sweep(
-        range(arguments.seeds), [(4, 10), (15, 40), (50, 100)], sj.AdaptiveSQP(arguments.mu)
-    )
-    print("| operator | solved | unfinished | false verdicts |\n|---|---|---|---|")
-    for kind, counts in tally.items():
-        print(f"| {kind} | {counts['solved']} | {counts['unfinished']} | {counts['false']} |")
+    jax.config.update("jax_enable_x64", not arguments.float32)
+    method, tol = sj.AdaptiveSQP(arguments.mu), 1e-4 if arguments.float32 else 1e-6
+    names = [*FAMILIES] if arguments.float32 else ["general", *FAMILIES]
+
+    print("| family | kind | solved | unfinished | false verdicts | NaN |\n" + "|---" * 6 + "|")
+    faults = 0
+    for name in [arguments.only] if arguments.only else names:
+        if name == "general":
+            tally = sweep(range(arguments.seeds or 40), SIZES, method)
+        else:
+            (family, slack), seeds = FAMILIES[name], range(arguments.seeds or 15)
+            tally = sweep_family(family, seeds, family.SIZES, slack * tol, method=method)
+        for kind, counts in tally.items():
+            print("|", name, "|", kind, *(f"| {counts[o]}" for o in OUTCOMES), "|", flush=True)
+            faults += counts["false"] + counts["NaN"]
+    sys.exit(faults > 0)
 
 
 if __name__ == "__main__":

@@ -150,7 +150,7 @@ def test_a_non_monotone_operator_is_named():
 
 def test_planted_sweep_has_no_false_verdict():
     tally = sweep.sweep(range(12), [(8, 20)])
-    assert sum(counts["false"] for counts in tally.values()) == 0
+    assert sum(counts["false"] + counts["NaN"] for counts in tally.values()) == 0
     assert sum(counts["solved"] for counts in tally.values()) >= 57
 
 

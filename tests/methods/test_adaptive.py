@@ -108,7 +108,7 @@ def test_published_games_and_braess_with_the_root():
 
 def test_the_root_gives_no_false_verdict_on_the_sweep():
     tally = sweep.sweep(range(6), [(8, 20)], ROOTED)
-    assert sum(counts["false"] for counts in tally.values()) == 0
+    assert sum(counts["false"] + counts["NaN"] for counts in tally.values()) == 0
     assert sum(counts["solved"] for counts in tally.values()) >= 26
 
 

@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base.spectral import congruence
 from sqp_jax._base.trees import Node, dot, largest, norm, ratio
 from sqp_jax._core.problem import Point
 from sqp_jax._methods.nearness.problem import BoxStep, Cones, NearnessProblem, Split, Terms
@@ -124,6 +125,9 @@ def residual(
     if problem.scales is not None:
         both = jnp.outer(problem.scales, problem.scales)
         own_scale = ratio(norm(both[None] * primal[0]), jnp.maximum(norm(both * x), held))
+    if problem.magnifier is not None:
+        harm = ratio(norm(congruence(problem.magnifier, primal[0])), norm(x))
+        own_scale = jnp.maximum(own_scale, harm)
     return largest((
         own_scale,
         _relative(primal, rounding, x, held),

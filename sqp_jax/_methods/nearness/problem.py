@@ -54,6 +54,8 @@ class NearnessProblem(Problem):
     rows: LinearRows | None = None
     # If the bounds make some variables small: the factors that bring each to the scale of the rest.
     scales: Array | None = None
+    # If fixed blocks are nearly singular: T, for which T V T is the harm that a violation V does.
+    magnifier: Array | None = None
     # |Q| if the box holds 0, since X may then vanish and leave no other scale. Otherwise 0.
     least_scale: Array | float = 0.0
     # The size that the bounds give X. However large Q is, they must be met to a share of this.

@@ -17,13 +17,8 @@ from sqp_jax._base.control import when
 from sqp_jax._base.spectral import congruence, decompose, product
 from sqp_jax._base.trees import Node
 from sqp_jax._models.matrices.arguments import Data
+from sqp_jax._models.matrices.held_entries import LEAST_ROOM, ROOMY
 from sqp_jax._models.matrices.null_spaces import NullSpace
-
-# No direction is scaled as if its eigenvalue were nearer to the floor than this, as the residual
-# would then be too lenient.
-_LEAST_ROOM = 1e-4
-# Blocks whose eigenvalues all clear the floor by this gain less from being rotated than it costs.
-_ROOMY = 0.25
 
 
 def may_be_singular(data: Data) -> bool:
@@ -38,7 +33,7 @@ def may_be_singular(data: Data) -> bool:
         return True
     fixed, lower, upper = (np.broadcast_to(part, data.target.shape) for part in pattern)
     largest = 1 - float(data.floor)
-    held = fixed | (lower == upper) | (np.maximum(lower, -upper) > largest - _ROOMY)
+    held = fixed | (lower == upper) | (np.maximum(lower, -upper) > largest - ROOMY)
     held &= ~np.eye(len(held), dtype=bool)
     if not len(inside := np.flatnonzero(held.any(axis=1))):
         return False
@@ -47,7 +42,7 @@ def may_be_singular(data: Data) -> bool:
     # By interlacing, no block of held entries has a lower eigenvalue than this matrix has.
     values = np.where(fixed, data.target, np.clip(0, lower, upper))
     within = np.where(held, values, 0)[np.ix_(inside, inside)]
-    return bool(largest + np.linalg.eigvalsh(within.astype(float))[0] < _ROOMY)
+    return bool(largest + np.linalg.eigvalsh(within.astype(float))[0] < ROOMY)
 
 
 class Rotation(Node):
@@ -69,9 +64,9 @@ class Rotation(Node):
             room = jnp.sum(basis * product(held, basis), axis=0) - data.floor
             # The face of the cone holds a null direction at zero, so it needs no scale.
             is_null = jnp.sum(product(basis.T, null.basis) ** 2, axis=1) > 0.5
-            scales = jax.lax.rsqrt(jnp.clip(jnp.abs(room), _LEAST_ROOM, 1))
+            scales = jax.lax.rsqrt(jnp.clip(jnp.abs(room), LEAST_ROOM, 1))
             found = cls(blocks, basis, jnp.where(inside & ~is_null, scales, 1))
-            needed = jnp.any(inside & (room < _ROOMY))
+            needed = jnp.any(inside & (room < ROOMY))
             return jax.tree.map(lambda a, b: jnp.where(needed, a, b), found, still)
 
         still = cls(jnp.zeros_like(blocks), identity, jnp.ones_like(identity[0]))

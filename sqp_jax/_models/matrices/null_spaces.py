@@ -1,13 +1,11 @@
 """The null space that fixed entries force on a correlation matrix, less its floor.
 
 Two variables at a correlation of 1 have equal rows, and the null vectors of any singular fixed
-block are null vectors of the whole matrix. The solver then works on that face of the cone. All
-shapes here depend on n alone, so the analysis is the same whether or not the data is traced.
+block are null vectors of the whole matrix. The solver then works on that face of the cone.
 """
 
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,31 +13,11 @@ from sqp_jax._base.control import when
 from sqp_jax._base.derivatives import without_derivative
 from sqp_jax._base.spectral import compose, decompose, orthonormalise, product
 from sqp_jax._base.trees import Node, largest, norm, ratio
+from sqp_jax._models.matrices.held_entries import HeldEntries
 from sqp_jax._sets.face import Face
 
-# An eigenvalue within this many roundings of the largest counts as zero. A proof of conflict needs
-# twice as many, so the rounding that this ignores can never make a problem seem infeasible.
-_ULPS = 10
-
-
-class HeldEntries(Node):
-    """The entries that have only one possible value, diagonal included, and those values."""
-
-    mask: Array
-    values: Array
-
-    @classmethod
-    def of(cls, lower: Array, upper: Array, floor: Array) -> Self:
-        """Besides equal bounds, one that meets the largest possible correlation holds an entry."""
-        at_top, at_bottom = _is_extreme(lower, floor) & (lower > 0), _is_extreme(upper, floor)
-        at_bottom &= upper < 0
-        mask = (lower == upper) | at_top | at_bottom
-        return cls(mask, jnp.where(mask, jnp.where(at_bottom, upper, lower), 0))
-
-
-def _is_extreme(correlations: Array, floor: Array) -> Array:
-    """Whether each correlation is as large as the floor allows, in either sign."""
-    return jnp.abs(jnp.abs(correlations) - (1 - floor)) <= _ULPS * jnp.finfo(floor.dtype).eps
+# The rank of an exposing matrix counts the eigenvalues above this many roundings of the largest.
+_ULPS = 100
 
 
 class NullSpace(Node):
@@ -53,23 +31,18 @@ class NullSpace(Node):
     values: Array
 
     @classmethod
-    def of(cls, held: HeldEntries, floor: Array, wanted: Array) -> Self:
+    def of(cls, held: HeldEntries, wanted: Array) -> Self:
         """The subspace that the `held` entries show. It is {0} unless it is `wanted`."""
-        zero = jnp.zeros_like(held.values)
-        exposing = when(
-            wanted & (jnp.sum(held.mask) > len(zero)),
-            lambda _: _from_pairs(held, floor) + _from_cliques(held, floor),
-            zero,
-        )
+        exposing, zero = held.exposing(), jnp.zeros_like(held.values)
 
         def spanned(space: Self) -> Self:
             values, vectors = (part[..., ::-1] for part in decompose(exposing))
-            counted = values > _ULPS**2 * jnp.finfo(values.dtype).eps * values[0]
+            counted = values > _ULPS * jnp.finfo(values.dtype).eps * values[0]
             return cls(
                 exposing, jnp.where(counted[None], vectors, 0), jnp.where(counted, values, 0)
             )
 
-        return when(largest(exposing) > 0, spanned, cls(exposing, zero, zero[0]))
+        return when(wanted & (largest(exposing) > 0), spanned, cls(exposing, zero, zero[0]))
 
     @property
     def dimension(self) -> Array:
@@ -119,33 +92,3 @@ class NullSpace(Node):
         s = 2 * ratio(jnp.sum(radii), margin)
         least = jnp.min(jnp.where(self.values > 0, self.values, jnp.inf))
         return Y + jnp.diag(ratio(radii, s)) + (s + norm(within)) / least * self.exposing
-
-
-def _from_pairs(held: HeldEntries, floor: Array) -> Array:
-    """The signed Laplacian of the pairs at the largest correlation, which covers chains of them."""
-    pairs = held.mask & _is_extreme(held.values, floor) & ~jnp.eye(len(held.mask), dtype=bool)
-    signs = jnp.where(pairs, jnp.sign(held.values), 0)
-    return jnp.diag(jnp.sum(jnp.abs(signs), axis=1)) - signs
-
-
-def _from_cliques(held: HeldEntries, floor: Array) -> Array:
-    """The projector on the null vectors of blocks in which every entry is held."""
-    dtype, blocks = floor.dtype, _disjoint_cliques(held.mask, floor.dtype)
-    shifted = jnp.where(blocks, held.values, 0) - floor * jnp.eye(len(blocks), dtype=dtype)
-    values, vectors = decompose(shifted)
-    is_null = jnp.abs(values) <= _ULPS * jnp.finfo(dtype).eps * jnp.maximum(values[-1], 1)
-    return jnp.where(blocks, compose(is_null.astype(dtype), vectors), 0)
-
-
-def _disjoint_cliques(mask: Array, dtype: jax.typing.DTypeLike) -> Array:
-    """The mask of some disjoint blocks within `mask`. A variable that is in none stands alone.
-
-    Finding all cliques of a graph is intractable. But a variable whose neighbours are all joined to
-    each other marks one, and each variable joins the largest such clique that it is in.
-    """
-    joined, index = mask.astype(dtype), jnp.arange(len(mask))
-    sizes = jnp.sum(joined, axis=1)
-    marks_clique = jnp.all(~mask | (product(joined, joined) == sizes[:, None]), axis=1)
-    offers = jnp.where(mask & marks_clique[None], sizes[None], 0)
-    owner = jnp.where(jnp.max(offers, axis=1) > 0, jnp.argmax(offers, axis=1), index)
-    return owner[:, None] == owner[None]

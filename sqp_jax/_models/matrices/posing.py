@@ -14,8 +14,9 @@ from sqp_jax._core.problem import Block
 from sqp_jax._methods.nearness.problem import NearnessProblem
 from sqp_jax._models.matrices.arguments import Data
 from sqp_jax._models.matrices.fixed_blocks import Rotation, WeightChange
+from sqp_jax._models.matrices.held_entries import HeldEntries
 from sqp_jax._models.matrices.linear import pose_rows
-from sqp_jax._models.matrices.null_spaces import HeldEntries, NullSpace
+from sqp_jax._models.matrices.null_spaces import NullSpace
 from sqp_jax._models.matrices.scales import as_matrix, power_of_two, weighting
 from sqp_jax._sets.box import FixedDiagonal, interval
 from sqp_jax._sets.hermitian import PackedCone
@@ -53,11 +54,11 @@ def pose(data: Data, valid: Array, dtype: Any) -> tuple[NearnessProblem, Frame]:
     cone, n = PackedCone() if data.hermitian else PSDCone(), len(data.target)
     target, (lower, upper) = cone._point(data.target), data.entry_bounds()
     weights, null_space, rotation = weighting(data.weights, dtype), None, None
-    h, metric = weights.h, weights.metric
+    h, metric, magnifier = weights.h, weights.metric, None
     if data.may_be_singular:
         known, box = jax.lax.stop_gradient((data, (lower, upper)))
-        held = HeldEntries.of(*box, known.floor)
-        null_space = NullSpace.of(held, known.floor, valid)
+        held = HeldEntries.of(*box, known.floor, valid)
+        null_space = NullSpace.of(held, valid)
         lower, upper, floor = null_space.marked(held, lower, upper, data.floor)
         data, spanning = data._with(floor=floor), null_space.basis
         if not data.constraints:  # they are stated in the user's basis
@@ -65,6 +66,8 @@ def pose(data: Data, valid: Array, dtype: Any) -> tuple[NearnessProblem, Frame]:
             target, lower, upper = rotation.rotated(target, lower, upper)
             metric = metric * jnp.outer(rotation.scales, rotation.scales)
             h, spanning = jax.lax.stop_gradient(h), product(rotation.basis.T, spanning)
+        # A rotated block is seen in its own scale already.
+        magnifier = held.magnifier(jnp.asarray(False) if rotation is None else rotation.blocks)
         # The cone sees D X D, whose null vectors are those of X over D.
         cone = null_space.face(spanning * jax.lax.rsqrt(jnp.diagonal(metric))[:, None])
     scales = None if data.scales is None else jnp.asarray(data.scales, dtype)
@@ -79,7 +82,8 @@ def pose(data: Data, valid: Array, dtype: Any) -> tuple[NearnessProblem, Frame]:
     rhs = scale * jnp.stack([as_matrix(bound / unit, n) for _, bound in cones])
     domain = FixedDiagonal(1 / unit, n) if data.plain else interval(lower / unit, upper / unit)
     distance, couple = Distance(h, target / unit), Entrywise(scale, stacked=True)
-    problem = NearnessProblem(Block(distance, couple, domain, (n, n)), rhs, cone, scales=scales)
+    problem = NearnessProblem(Block(distance, couple, domain, (n, n)), rhs, cone)
+    problem = problem._with(scales=scales, magnifier=magnifier)
     problem = problem._with(**_sizes(jax.lax.stop_gradient(problem)))
     if rotation is not None and data.weights is not None:
         problem = problem._with(extra_force=WeightChange(rotation, weights.h - h, distance.centre))

@@ -1,0 +1,105 @@
+"""The entries of a correlation matrix that cannot move, and the spectra of blocks of them.
+
+All shapes here depend on n alone, so the analysis is the same whether or not the data is traced.
+"""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.control import when
+from sqp_jax._base.spectral import compose, decompose, product
+from sqp_jax._base.trees import Node
+
+# An eigenvalue within this many roundings of the largest counts as zero. A proof of conflict needs
+# twice as many, so the rounding that this ignores can never make a problem seem infeasible.
+_ULPS = 10
+# A block whose eigenvalues all clear the floor by this much needs no special care.
+ROOMY = 0.25
+# No eigenvector is scaled as if it had less room than this. More would magnify rounding.
+LEAST_ROOM = 1e-4
+
+
+class HeldEntries(Node):
+    """The entries that have only one possible value, diagonal included."""
+
+    mask: Array
+    values: Array
+    floor: Array
+    # The mask of some disjoint blocks in which every entry is held, and their eigenvectors. An
+    # eigenvector's room is how far its eigenvalue lies above the floor.
+    cliques: Array
+    vectors: Array
+    room: Array
+
+    @classmethod
+    def of(cls, lower: Array, upper: Array, floor: Array, wanted: Array) -> Self:
+        """Besides equal bounds, one that meets the largest possible correlation holds an entry."""
+        at_top = (lower > 0) & _is_extreme(lower, floor)
+        at_bottom = (upper < 0) & _is_extreme(upper, floor)
+        mask, eye = (lower == upper) | at_top | at_bottom, jnp.eye(len(lower), dtype=lower.dtype)
+        values = jnp.where(mask, jnp.where(at_bottom, upper, lower), 0)
+
+        def analysed(held: Self) -> Self:
+            cliques = _disjoint_cliques(mask, values.dtype)
+            room, vectors = decompose(jnp.where(cliques, values, 0) - floor * eye)
+            return held._with(cliques=cliques, vectors=vectors, room=room)
+
+        alone = cls(mask, values, floor, eye > 0, eye, jnp.ones_like(eye[0]))
+        return when(wanted & (jnp.sum(mask) > len(mask)), analysed, alone)
+
+    @property
+    def _is_null(self) -> Array:
+        eps = jnp.finfo(self.room.dtype).eps
+        return jnp.abs(self.room) <= _ULPS * eps * jnp.maximum(self.room[-1], 1)
+
+    def _within_cliques(self, values: Array) -> Array:
+        """The matrix that has these eigenvalues on the cliques' eigenvectors."""
+
+        def composed(_: Array) -> Array:
+            return jnp.where(self.cliques, compose(values, self.vectors), 0)
+
+        return when(jnp.any(values != 0), composed, jnp.zeros_like(self.vectors))
+
+    def exposing(self) -> Array:
+        """A semidefinite W that is zero but at held entries, and has <W, X - floor> = 0 on them.
+
+        It is the projector on the cliques' null vectors, plus the signed Laplacian of the pairs at
+        the largest correlation. The second covers chains of such pairs, which are no cliques.
+        """
+        eye = jnp.eye(len(self.mask), dtype=bool)
+        pairs = self.mask & _is_extreme(self.values, self.floor) & ~eye
+        signs = jnp.where(pairs, jnp.sign(self.values), 0)
+        laplacian = jnp.diag(jnp.sum(jnp.abs(signs), axis=1)) - signs
+        return laplacian + self._within_cliques(self._is_null.astype(signs.dtype))
+
+    def magnifier(self, ignored: Array) -> Array:
+        """A matrix T for which T V T is about the error in X that a violation V of the cone causes.
+
+        Along an eigenvector with room r, a violation v lets the rest of its row move by about
+        v / sqrt(r). T is the identity on the blocks that are `ignored`.
+        """
+        growth = (ROOMY / jnp.clip(self.room, LEAST_ROOM, ROOMY)) ** 0.25 - 1
+        extra = self._within_cliques(jnp.where(self._is_null, 0, growth))
+        return jnp.eye(len(extra), dtype=extra.dtype) + jnp.where(ignored, 0, extra)
+
+
+def _is_extreme(correlations: Array, floor: Array) -> Array:
+    """Whether each correlation is as large as the floor allows, in either sign."""
+    return jnp.abs(jnp.abs(correlations) - (1 - floor)) <= _ULPS * jnp.finfo(floor.dtype).eps
+
+
+def _disjoint_cliques(mask: Array, dtype: jax.typing.DTypeLike) -> Array:
+    """The mask of some disjoint blocks within `mask`. A variable that is in none stands alone.
+
+    Finding all cliques of a graph is intractable. But a variable whose neighbours are all joined to
+    each other marks one, and each variable joins the largest such clique that it is in.
+    """
+    joined, index = mask.astype(dtype), jnp.arange(len(mask))
+    sizes = jnp.sum(joined, axis=1)
+    marks_clique = jnp.all(~mask | (product(joined, joined) == sizes[:, None]), axis=1)
+    offers = jnp.where(mask & marks_clique[None], sizes[None], 0)
+    owner = jnp.where(jnp.max(offers, axis=1) > 0, jnp.argmax(offers, axis=1), index)
+    return owner[:, None] == owner[None]
