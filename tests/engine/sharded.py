@@ -71,6 +71,16 @@ WORKS = {
         lambda C: positive_part(C),
     ),
 }
+# Each route is a compile, so a work takes those on which its own code matters. `shard_map` checks
+# the types of all of it, and `in_shardings` splits by a rule that every work shares.
+USUAL = {"set_mesh", "shard_map"}
+FURTHER = {
+    "correlation": {"make_mesh", "device_put", "in_shardings", "export"},
+    "ceiling": {"in_shardings"},
+    "qp": {"make_mesh", "export"},
+    "solve": {"make_mesh", "device_put"},
+    "gradient": {"make_mesh", "in_shardings"},
+}
 
 
 def routes(function):
@@ -85,9 +95,13 @@ def routes(function):
     yield "shard_map", jax.jit(jax.shard_map(batched, mesh=explicit, **specs)), placed
     yield "device_put", jax.jit(batched), jax.device_put(C, automatic)
     yield "in_shardings", jax.jit(batched, in_shardings=automatic), C
-    exported = jax.export.export(jax.jit(batched, in_shardings=automatic))(C)
-    assert "CustomSPMDPartitioning" not in exported.mlir_module()
-    yield "export", jax.jit(exported.call), jax.device_put(C, automatic)
+
+    def exported(batch):
+        programme = jax.export.export(jax.jit(batched, in_shardings=automatic))(C)
+        assert "CustomSPMDPartitioning" not in programme.mlir_module()
+        return programme.call(batch)
+
+    yield "export", jax.jit(exported), jax.device_put(C, automatic)
 
 
 def decompositions(compiled, batch):
@@ -103,6 +117,8 @@ def decompositions(compiled, batch):
 def main(name):
     function, reference = WORKS[name]
     for route, solve, batch in routes(function):
+        if route not in USUAL | FURTHER.get(name, set()):
+            continue
         compiled = solve.lower(batch).compile()
         result = compiled(batch)
         found = jax.tree.leaves(getattr(result, "x", result))[0]
