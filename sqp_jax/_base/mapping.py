@@ -11,21 +11,22 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 from jax.interpreters import batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
 
-def map_members(function: Callable[..., Any], members: list[Array], vectorised: bool) -> Any:
-    """`function` of each member, by `vmap` or in turn. The batch is every array's first axis."""
+def map_members(function: Callable[..., Any], members: list[Array], width: int | None) -> Any:
+    """`function` of each member, `width` at a time or all at once. The batch is the first axis."""
     several = jax.default_backend() == "cpu" and jax.device_count() > 1
     if not (several and jax.sharding.get_abstract_mesh().empty and _show_no_mesh(members)):
-        return _plain_map(function, members, vectorised)
+        return _plain_map(function, members, width)
     one = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in members]
     closed, result = jax.make_jaxpr(function, return_shape=True)(one)
     apply = _map.bind if _show_no_mesh(closed.consts) else _evaluate
-    results = apply(*closed.consts, *members, jaxpr=closed.jaxpr, vectorised=vectorised)
+    results = apply(*closed.consts, *members, jaxpr=closed.jaxpr, width=width)
     return jax.tree.unflatten(jax.tree.structure(result), results)
 
 
@@ -33,25 +34,39 @@ def _show_no_mesh(arrays: list[Array]) -> bool:
     return all(jax.typeof(array).sharding.mesh.empty for array in arrays)
 
 
-def _plain_map(function: Callable[..., Any], members: Any, vectorised: bool) -> Any:
-    return jax.vmap(function)(members) if vectorised else jax.lax.map(function, members)
+def _plain_map(function: Callable[..., Any], members: Any, width: int | None) -> Any:
+    count = len(members[0])
+    if width == 1:
+        return jax.lax.map(function, members)
+    if width is None or count <= width:
+        return jax.vmap(function)(members)
+    # The last group is filled out with copies, so that one programme serves all.
+    groups = -(-count // width)
+    spare = -count % groups
+
+    def grouped(array: Array) -> Array:
+        whole = jnp.concatenate([array, array[:spare]]) if spare else array
+        return whole.reshape(groups, (count + spare) // groups, *array.shape[1:])
+
+    results = jax.lax.map(jax.vmap(function), jax.tree.map(grouped, members))
+    return jax.tree.map(lambda r: r.reshape(count + spare, *r.shape[2:])[:count], results)
 
 
-def _evaluate(*arrays: Array, jaxpr: Any, vectorised: bool) -> Any:
+def _evaluate(*arrays: Array, jaxpr: Any, width: int | None) -> Any:
     """The arrays that all members share come first, as the jaxpr's constants."""
     shared = len(jaxpr.constvars)
     call = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, arrays[:shared]))
-    return _plain_map(lambda member: call(*member), arrays[shared:], vectorised)
+    return _plain_map(lambda member: call(*member), arrays[shared:], width)
 
 
-def _result_types(*arrays: Any, jaxpr: Any, vectorised: bool) -> tuple[list[Any], Any]:
+def _result_types(*arrays: Any, jaxpr: Any, width: int | None) -> tuple[list[Any], Any]:
     count = arrays[-1].shape[0]
     types = [jax.core.ShapedArray((count, *v.aval.shape), v.aval.dtype) for v in jaxpr.outvars]
     return types, jaxpr.effects
 
 
-def _lowered(context: Any, *arrays: Any, jaxpr: Any, vectorised: bool) -> Any:
-    run: Callable[..., Any] = functools.partial(_evaluate, jaxpr=jaxpr, vectorised=vectorised)
+def _lowered(context: Any, *arrays: Any, jaxpr: Any, width: int | None) -> Any:
+    run: Callable[..., Any] = functools.partial(_evaluate, jaxpr=jaxpr, width=width)
     devices = getattr(context.module_context.axis_context, "num_devices", 1)
     if devices > 1 and context.avals_in[-1].shape[0] % devices == 0:
         mesh, split = AbstractMesh((devices,), ("members",)), PartitionSpec("members")

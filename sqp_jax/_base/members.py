@@ -19,11 +19,11 @@ T = TypeVar("T")
 Batched = Callable[[list[Array], list[Array]], Any]
 
 
-def over_members(function: Callable[..., T], in_turn_on_cpu: bool = True) -> Callable[..., T]:
+def over_members(function: Callable[..., T], cpu_width: int | None = 1) -> Callable[..., T]:
     """`function`, with its own rule for `vmap`. It cannot be differentiated.
 
-    Taken in turn, a member stays in a CPU's cache and stops when it is done. An accelerator
-    always vectorises.
+    A CPU takes `cpu_width` members at a time, or all if that is None. Taken in turn, they stay in
+    its cache and stop when they are done. An accelerator always vectorises over all.
     """
     wrapped = jax.custom_batching.custom_vmap(function)
 
@@ -37,14 +37,15 @@ def over_members(function: Callable[..., T], in_turn_on_cpu: bool = True) -> Cal
             return inner(*jax.tree.unflatten(structure, [next(sources[v]) for v in varies]))
 
         def together(own: list[Array], shared: list[Array]) -> Any:
-            return map_members(functools.partial(member, function, shared), own, vectorised=True)
+            return map_members(functools.partial(member, function, shared), own, width=None)
 
         def in_turn(own: list[Array], shared: list[Array]) -> Any:
-            return map_members(functools.partial(member, wrapped, shared), own, vectorised=False)
+            inner = wrapped if cpu_width == 1 else function
+            return map_members(functools.partial(member, inner, shared), own, width=cpu_width)
 
         either = functools.partial(by_platform, cpu=in_turn, accelerator=together)
         results = _on_each_device(
-            either if in_turn_on_cpu else together,
+            together if cpu_width is None else either,
             [leaf for leaf, v in zip(leaves, varies, strict=True) if v],
             [leaf for leaf, v in zip(leaves, varies, strict=True) if not v],
         )

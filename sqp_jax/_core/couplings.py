@@ -42,6 +42,18 @@ class Coupling(Node):
         assert squared is not None
         return squared
 
+    def magnitudes(self) -> "Coupling":
+        """The same for the entries' magnitudes. An estimate errs on the low side."""
+        absolute = self.entries(jnp.abs)
+        assert absolute is not None
+        return absolute
+
+    def dense(self, source: Shape, target: Shape, dtype: Any) -> Array:
+        """The matrix of the map between flattened arrays of these shapes."""
+        m, n = math.prod(target), math.prod(source)
+        units = jnp.eye(n, dtype=dtype).reshape(n, *source)
+        return jax.vmap(self.apply)(units).reshape(n, m).T
+
     def meets(self, other: "Coupling") -> bool:
         """Whether the two may have a row in common."""
         return not isinstance(self, Absent) and not isinstance(other, Absent)
@@ -63,6 +75,11 @@ class Matrix(Coupling):
     def size(self) -> Shape:
         return tuple(self.values.shape)
 
+    @property
+    def long_rows(self) -> int:
+        """At most how many rows have more than one entry."""
+        return self.size[0]
+
     def apply(self, x: Array) -> Array:
         return jnp.matmul(self.values, self._columns(x, 1), precision="highest")
 
@@ -72,6 +89,15 @@ class Matrix(Coupling):
     def entries(self, function: EntryMap) -> Self:
         return self._with(values=function(self.values))
 
+    def dense(self, source: Shape, target: Shape, dtype: Any) -> Array:
+        copies = math.prod(source) // self.size[1]
+        return (
+            jnp.kron(self._table(), jnp.eye(copies, dtype=dtype)) if copies > 1 else self._table()
+        )
+
+    def _table(self) -> Array:
+        return jnp.asarray(self.values)
+
     def astype(self, dtype: Any) -> Self:
         return self._with(values=jnp.asarray(self.values, dtype))
 
@@ -79,6 +105,9 @@ class Matrix(Coupling):
         """The row and the column of each of `values`, broadcastable against them."""
         rows, columns = (jnp.arange(length, dtype=jnp.int32) for length in self.size)
         return rows[:, None], columns[None, :]
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.values)
 
     def _columns(self, x: Array, axis: int) -> Array:
         length = self.size[axis]
@@ -94,6 +123,12 @@ class SparseMatrix(Matrix):
     rows: Any
     columns: Any
     dimensions: Shape = static()
+    # How many rows are known to have at most one entry.
+    short_rows: int = static(default=0)
+
+    @property
+    def long_rows(self) -> int:
+        return self.size[0] - self.short_rows
 
     @property
     def size(self) -> Shape:
@@ -107,6 +142,16 @@ class SparseMatrix(Matrix):
 
     def coordinates(self) -> tuple[Array, Array]:
         return self.rows, self.columns
+
+    def diagonal(self) -> Array:
+        entries = jnp.where(self.rows == self.columns, self.values, 0)
+        return jax.ops.segment_sum(entries, self.rows, self.size[0])
+
+    def _table(self) -> Array:
+        table = jnp.zeros(self.size, self.values.dtype)
+        return (
+            table.at[self.rows, self.columns].add(self.values, mode="drop") if table.size else table
+        )
 
     def _product(self, x: Array, sources: Array, targets: Array, length: int) -> Array:
         if x.size == 0 or self.values.size == 0:
@@ -196,21 +241,25 @@ class LinearFunction(Coupling):
         return None
 
     def squares(self) -> Coupling:
-        return _SampledSquares(self)
+        return _Sampled(self, power=2)
+
+    def magnitudes(self) -> Coupling:
+        return _Sampled(self, power=1)
 
     def matrix(self, dtype: Any, most: int) -> Matrix | None:
         """The explicit matrix, unless it or the identity that finds it has over `most` entries."""
         m, n = math.prod(self.target), math.prod(self.source)
-        if max(m, n) * n > most:
-            return None
-        images = jax.vmap(self.function)(jnp.eye(n, dtype=dtype).reshape(n, *self.source))
-        return Matrix(images.reshape(n, m).T)
+        return None if max(m, n) * n > most else Matrix(self.dense(self.source, self.target, dtype))
 
 
-class _SampledSquares(Coupling):
-    """(A * A) v for v >= 0, as the mean of (A (sqrt(v) * w))^2 over fixed random w."""
+class _Sampled(Coupling):
+    """|A|^p v for v >= 0, from the mean of |A (v^(1/p) * w)|^p over fixed random w.
+
+    For p = 2 this is unbiased. For p = 1 it is exact only where a row has one entry.
+    """
 
     inner: LinearFunction
+    power: int = static()
 
     def apply(self, x: Array) -> Array:
         return self._sample(self.inner.apply, x)
@@ -218,10 +267,11 @@ class _SampledSquares(Coupling):
     def adjoint(self, y: Array) -> Array:
         return self._sample(self.inner.adjoint, y)
 
-    @staticmethod
-    def _sample(linear: Callable[[Array], Array], v: Array, count: int = 8) -> Array:
-        probes = pattern((count, *v.shape), v.dtype) * jnp.sqrt(v)[None]
-        return jnp.mean(jax.vmap(linear)(probes) ** 2, axis=0) * 12 / 7  # the mean square is 7/12
+    def _sample(self, linear: Callable[[Array], Array], v: Array, count: int = 8) -> Array:
+        weights = pattern((count, *v.shape), v.dtype)
+        weights /= jnp.mean(jnp.abs(weights) ** self.power, axis=0)[None] ** (1 / self.power)
+        images = jax.vmap(linear)(weights * v[None] ** (1 / self.power))
+        return jnp.mean(jnp.abs(images) ** self.power, axis=0)
 
 
 def as_matrix(name: str, value: Any) -> Matrix:
@@ -234,7 +284,9 @@ def as_matrix(name: str, value: Any) -> Matrix:
         if len(value.shape) != 2:
             raise ValueError(f"{name} must be a matrix, but has shape {value.shape}")
         data, rows, columns = _coordinates(name, value)
-        return SparseMatrix(as_array(name, data), rows, columns, tuple(map(int, value.shape)))
+        shape = tuple(map(int, value.shape))
+        short = shape[0] - int(np.sum(np.bincount(rows) > 1)) if hasattr(value, "tocoo") else 0
+        return SparseMatrix(as_array(name, data), rows, columns, shape, short)
     dense = as_array(name, value)
     if np.ndim(dense) != 2:
         raise ValueError(f"{name} must be a matrix, but has shape {np.shape(dense)}")

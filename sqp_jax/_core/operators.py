@@ -23,6 +23,10 @@ class Operator(Node):
         """The Jacobian's diagonal, if the Jacobian is constant and has nothing else."""
         return None
 
+    def slope_terms(self, lengths: Array) -> Array | None:
+        """|J| @ lengths, if the Jacobian J is constant and known."""
+        return None if self.slope is None else jnp.abs(self.slope) * lengths
+
     def proves_infeasible(self, x: Array) -> Array | bool:
         """Whether `x` proves the constraints that this operator stands for to be infeasible."""
         return False
@@ -47,6 +51,9 @@ class Affine(Operator):
 
     def __call__(self, x: Array) -> Array:
         return self.matrix.apply(x) + self.offset
+
+    def slope_terms(self, lengths: Array) -> Array:
+        return self.matrix.magnitudes().apply(lengths)
 
 
 class Distance(Operator):

@@ -165,6 +165,11 @@ class Problem(Node):
     _measure: ClassVar[str] = "residual"
 
     @property
+    def _row_counts(self) -> tuple[int, int]:
+        """At most how many rows tie several variables together, and how many are equalities."""
+        return int(self.rhs.size), int(self.rhs.size)
+
+    @property
     def _on_boxes(self) -> bool:
         """Whether every set is a product of intervals, so that projections are cheap."""
         return all(domain._separable for domain in self._domains)

@@ -18,6 +18,13 @@ _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 # XLA splits each reduction over more than 32 entries into a tree of kernels. Without that, the
 # general form compiles in two thirds of the time again, but a long sum rounds more.
 _PLAIN_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+# A brief solve takes a few milliseconds. Optimising its code would save less than that in a call,
+# and would take as long as a thousand calls.
+_UNOPTIMISED = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,"
+    "while-loop-invariant-code-motion,simplify-while-loops",
+}
 
 
 def is_tracing() -> bool:
@@ -28,7 +35,8 @@ def is_tracing() -> bool:
 def compiled(function: Callable[..., T], plain_sums: bool = False) -> Callable[..., T]:
     """`jax.jit` for a function of arrays and of a static keyword `dtype`.
 
-    `plain_sums` suits a function whose accuracy rests on products alone.
+    `plain_sums` suits a function whose accuracy rests on products alone. A call that is known to
+    end soon may pass `brief=True`, and is then compiled with less effort.
     """
 
     @functools.wraps(function)
@@ -38,12 +46,17 @@ def compiled(function: Callable[..., T], plain_sums: bool = False) -> Callable[.
 
     usual = bounded_jit(on_mesh, static_argnames="dtype")
     options = _QUICK | _PLAIN_SUMS if plain_sums else _QUICK
-    quick = bounded_jit(on_mesh, static_argnames="dtype", compiler_options=options)
+    quick, quickest = (
+        bounded_jit(on_mesh, static_argnames="dtype", compiler_options=chosen)
+        for chosen in (options, options | _UNOPTIMISED)
+    )
 
-    def call(*arguments: Any, dtype: Any) -> T:
+    def call(*arguments: Any, dtype: Any, brief: bool = False) -> T:
         # Only the outermost `jit` may have options.
         alone = not is_traced(arguments) and not is_tracing() and _has_quick_compiler()
-        result: T = (quick if alone else usual)(*arguments, dtype=dtype)
+        unoptimised = brief and jax.default_backend() == "cpu"
+        jitted = usual if not alone else quickest if unoptimised else quick
+        result: T = jitted(*arguments, dtype=dtype)
         return result
 
     return call

@@ -19,7 +19,7 @@ from sqp_jax._engine.options import Options
 from sqp_jax._engine.stopping import Judge, Memory
 from sqp_jax._methods.base import RUNNING, Findings, Method, verdict
 from sqp_jax._methods.default import is_fastest
-from sqp_jax._methods.units import find_units
+from sqp_jax._methods.sizes import Reference
 
 
 class _Loop(Node):
@@ -35,13 +35,15 @@ class _Loop(Node):
 def iterate(problem: Problem, init: Point | None, options: Options, valid: Array) -> Solution:
     """Run the method on a prepared problem until it ends. Nothing is differentiated here."""
     method, dtype = options.method, problem._dtype
+    if options.history or options.progress or options.criterion == "step":
+        method = method._reporting_each_step()
     tol = jnp.asarray(options.tolerance(dtype), dtype)
     limit = options.max_iterations or method._default_iterations(problem)
     start, status = _begin(problem, init, valid)
     state = method.init(problem, start)
     count = jnp.zeros((), jnp.int32)
     _, shapes = jax.eval_shape(_step, method, problem, state, tol, count)
-    judge = Judge(problem, find_units(problem, start) if shapes.residual is None else None, tol)
+    judge = Judge(problem, Reference.of(problem, start) if shapes.residual is None else None, tol)
 
     def advance(loop: _Loop) -> _Loop:
         # Under `vmap` this runs for members that have ended too. They get no iterations to spend.

@@ -1,9 +1,11 @@
 """Derivatives of a solution, from its optimality conditions.
 
 A solution is a fixed point u = T(u, data) of the default method's step, whichever method found
-it. So (I - dT/du) u' = (dT/ddata) data', which is solved without forming a matrix.
+it. So (I - dT/du) u' = (dT/ddata) data', which GMRES solves. A problem of moderate size
+gets a dense factorisation as its preconditioner, and a large one forms no matrix.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -17,7 +19,7 @@ from sqp_jax._base.members import mesh_of
 from sqp_jax._base.trees import Node, largest, norm, positive_or
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution
-from sqp_jax._methods.default import fixed_point
+from sqp_jax._methods.default import fixed_point, preconditioner
 
 # A small system gets a long GMRES basis, and a large one a short basis that stays in cache.
 _BASIS_ENTRIES, _SHORTEST_CYCLE = 2**18, 10
@@ -45,7 +47,7 @@ def _attach_jvp(
     problem, point, converged = primals
     # A second derivative passes through this rule, and must see the point move too.
     point = _attach(problem, point, converged)
-    with mesh_of(primals):
+    with mesh_of(primals), jax.default_matmul_precision("highest"):
         return point, _derivative(problem, point, converged, tangents[0])
 
 
@@ -56,11 +58,19 @@ def _derivative(problem: Problem, point: Point, converged: Array, change: Proble
     # Zero keeps a member that failed from delaying the others; NaN then marks its derivative.
     mark = jnp.where(converged, 1, jnp.nan).astype(u.dtype)
 
-    def solve(matvec: Linear, rhs: Array) -> Array:
-        return mark * _solve_linear(matvec, jnp.where(converged, rhs, 0))
+    def system(v: Array) -> Array:
+        return v - linear(still, v)[0]
+
+    inverse = preconditioner(problem, system, u)
+
+    def solve(matvec: Linear, rhs: Array, transposed: bool = False) -> Array:
+        def precondition(v: Array) -> Array:
+            return v if inverse is None else v @ inverse if transposed else inverse @ v
+
+        return mark * _solve_linear(matvec, jnp.where(converged, rhs, 0), precondition)
 
     rhs = linear(change, jnp.zeros_like(u))[0]
-    du = jax.lax.custom_linear_solve(lambda v: v - linear(still, v)[0], rhs, solve, solve)
+    du = jax.lax.custom_linear_solve(system, rhs, solve, functools.partial(solve, transposed=True))
     return jax.tree.map(lambda part: mark * part, linear(change, du)[1])
 
 
@@ -79,7 +89,7 @@ class _Search(Node):
     cycles: Array
 
 
-def _solve_linear(matvec: Linear, rhs: Array) -> Array:
+def _solve_linear(matvec: Linear, rhs: Array, precondition: Linear) -> Array:
     """The solution, or NaN if it cannot be found.
 
     I - dT/du may be singular. But T is nonexpansive, so its null space lies apart from its range,
@@ -97,7 +107,9 @@ def _solve_linear(matvec: Linear, rhs: Array) -> Array:
 
     def improve(s: _Search) -> _Search:
         goal = jnp.where(unfinished(s), wanted, jnp.inf).astype(rhs.dtype)
-        x = s.x + gmres_cycle(matvec, s.residual, length, goal)
+        x = s.x + precondition(
+            gmres_cycle(lambda v: matvec(precondition(v)), s.residual, length, goal)
+        )
         residual = rhs - matvec(x)
         size, cycles = norm(residual), s.cycles + 1
         better, review = size < norm(s.residual), cycles % per_round == 0

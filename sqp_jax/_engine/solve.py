@@ -20,8 +20,6 @@ from sqp_jax._engine.prepare import prepare
 from sqp_jax._methods.base import Method
 from sqp_jax._methods.default import AdaptiveSQP
 
-# Under vmap, a CPU gains from vectorising only problems with fewer unknowns than this.
-_SMALL = 128
 _iterate = bounded_jit(iterate)
 
 
@@ -98,7 +96,8 @@ def search(problem: Problem, init: Point | None, options: Options, valid: Array)
     checks = Checks()
     options.method._check(checks, problem)
     # One progress bar needs the members of a batch to advance together.
-    loop = iterate if options.progress else over_members(_iterate, problem._size >= _SMALL)
+    width = options.method._members_at_once(problem)
+    loop = iterate if options.progress else over_members(_iterate, width)
     return loop(*jax.lax.stop_gradient((problem, init, options)), valid & checks.passed)
 
 

@@ -10,7 +10,7 @@ from sqp_jax._base.trees import Node, largest, ratio, select
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._methods.base import Findings
 from sqp_jax._methods.optimality import measure
-from sqp_jax._methods.units import Units
+from sqp_jax._methods.sizes import Reference
 
 # Where projections are dear, the KKT residual is foretold from the step. It is measured only if
 # that is within this factor of `tol`, or once the iterations have grown by the share below.
@@ -41,14 +41,14 @@ class Judgement(Node):
 class Judge(Node):
     problem: Problem
     # None if the method measures its own residual.
-    units: Units | None
+    reference: Reference | None
     tol: Array
 
     def _measure(self, findings: Findings) -> tuple[Array, Point]:
-        if self.units is None:
+        if self.reference is None:
             assert findings.residual is not None
             return findings.residual, findings.point
-        residuals = measure(self.problem, self.units, findings.point, self.tol)
+        residuals = measure(self.problem, self.reference, findings.point, self.tol)
         return residuals.worst, residuals.point
 
     def by_kkt(
@@ -60,7 +60,7 @@ class Judge(Node):
         must: Array | bool,
     ) -> Judgement:
         """The optimality conditions. They `must` be measured if the residual is to be reported."""
-        if must is True or self.units is None or self.problem._on_boxes:
+        if must is True or self.reference is None or self.problem._on_boxes:
             residual, point = self._measure(findings)
             passed = (residual <= self.tol) & jnp.logical_not(findings.provisional)
             return Judgement(residual, passed, point, memory)

@@ -1,7 +1,7 @@
 """The contract between a method and the driver."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +16,9 @@ ETA = 0.95
 
 # The status of a solve that has not ended. It is no `Status`, as no user ever sees it.
 RUNNING = -1
+
+# Under vmap, a CPU gains from vectorising only problems with fewer unknowns than this.
+_SMALL = 128
 
 FixedPoint = tuple[Array, Callable[[Any, Array], tuple[Array, Point]]]
 
@@ -72,6 +75,14 @@ class Method(Node):
 
     def _default_iterations(self, problem: Problem) -> int:
         return 10_000
+
+    def _reporting_each_step(self) -> Self:
+        """The method for a solve whose every iteration is recorded or shown."""
+        return self
+
+    def _members_at_once(self, problem: Problem) -> int | None:
+        """How many members of a batch a CPU should vectorise over. None is all of them."""
+        return 1 if problem._size >= _SMALL else None
 
     def __post_init__(self) -> None:
         self._check(Checks(), None)

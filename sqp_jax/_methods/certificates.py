@@ -8,14 +8,15 @@ from jax import Array
 
 from sqp_jax._base import trees
 from sqp_jax._base.trees import largest, normalised, positive_or
+from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import verdict
 from sqp_jax._methods.units import Units
 
 _ULPS = 100  # the roundings that a margin must exceed
-# A proof also covers this many times the iterate, which along a ray has run far already.
-_BEYOND_POINT, _BEYOND_RAY = 1e3, 10
+_BEYOND_POINT = 1e3  # a proof of infeasibility also covers this many times the iterate
+_BASE = 1e-2  # a ray is followed from a point within this share of the distance that it must cover
 _FARTHER = 1e4  # the operator is called this far beyond the reach, where x* is lost in the distance
 _STEADY = 0.1  # the descent out there must be within this share of the one here
 
@@ -27,6 +28,10 @@ def certify(problem: Problem, units: Units, point: Point, drift: Point) -> tuple
     unbounded &= ~infeasible
     zero = problem._zeros()
     status = verdict(infeasible, Status.INFEASIBLE, verdict(unbounded, Status.UNBOUNDED))
+    for block, x in zip(problem.blocks, point.x, strict=True):
+        if isinstance(block.operator, Operator):
+            proved = jnp.asarray(block.operator.proves_infeasible(x))
+            status = verdict(proved, Status.INFEASIBLE, status)
     certificate = Point(trees.select(unbounded, direction, zero.x), jnp.where(infeasible, y, 0))
     return status, certificate
 
@@ -79,10 +84,13 @@ def _unbounded(
         ray = (*ray, slack._recession(main._couple(ray)))
     ray = jax.tree.map(lambda v: v / positive_or(largest(trees.over(ray, d)), 1), ray)
 
-    far_off, size = radius(problem._dtype), _size(units, point.x)
-    reach = jnp.maximum(far_off * units.longest, _BEYOND_RAY * size)
+    far_off = radius(problem._dtype)
+    reach = far_off * units.longest
     distance = _FARTHER * reach
-    here, far = (problem.evaluate(trees.add_scaled(point.x, t, ray)) for t in (0.0, distance))
+    # The iterate may have run so far that the operator there is mostly rounding.
+    back = jnp.minimum(_BASE * reach / _size(units, point.x), 1)
+    base = trees.add_scaled(units.anchor, back, trees.subtract(point.x, units.anchor))
+    here, far = (problem.evaluate(trees.add_scaled(base, t, ray)) for t in (0.0, distance))
     margin = -trees.dot(far, ray)
     # Far out, f is a difference of huge terms: only a descent like the one here is believed.
     steady = jnp.abs(margin + trees.dot(here, ray)) < _STEADY * margin

@@ -2,11 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import Checks, as_array, require_shape
+from sqp_jax._base.krylov import Linear
+from sqp_jax._base.trees import static
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._methods import completion
 from sqp_jax._methods.base import FixedPoint, Method, Step
@@ -16,6 +19,9 @@ from sqp_jax._methods.general.simultaneous import Simultaneous
 from sqp_jax._methods.general.sweep import Iteration
 from sqp_jax._methods.nearness import admm, diagonal
 from sqp_jax._methods.nearness.problem import NearnessProblem
+from sqp_jax._methods.newton import choice, handover, quadratic
+from sqp_jax._methods.newton import derivative as dense_derivative
+from sqp_jax._methods.newton.flat import is_quadratic
 from sqp_jax._methods.traffic import rounds
 from sqp_jax._methods.traffic.problem import TrafficProblem
 from sqp_jax._sets.psd import PSDCone
@@ -45,23 +51,49 @@ class AdaptiveSQP(Method):
         mu: the weight of the square-root term, in (0, 1). With it, every block takes the SQP root,
             in order, as in the paper. None is the limit mu -> 0, in the form that is fastest for
             the problem.
+        newton: whether to take an interior-point Newton form, which is not the paper's algorithm.
+            It needs boxes or simplices. None takes it for up to about a thousand variables.
     """
 
     mu: Any = None
+    newton: bool | None = static(default=None)
+    _watched: bool = static(default=False, init=False, repr=False)
 
     def __post_init__(self) -> None:
         vars(self).update(mu=None if self.mu is None else as_array("mu", self.mu))
+        if not isinstance(self.newton, bool | np.bool_ | None):
+            raise ValueError(f"newton must be True, False or None, but is {self.newton!r}")
+        vars(self).update(newton=None if self.newton is None else bool(self.newton))
         super().__post_init__()
 
     def _check(self, checks: Checks, problem: Problem | None) -> None:
         if self.mu is not None:
             require_shape("mu", self.mu, ())
             checks.between("mu", self.mu, 0, 1)
+        if self.newton and (reason := self._obstacle(problem)):
+            raise ValueError(f"newton=True is not possible here: {reason}")
+
+    def _obstacle(self, problem: Problem | None) -> str | None:
+        if self.mu is not None:
+            return "mu asks for the paper's iteration, which is another form"
+        if isinstance(problem, TrafficProblem):
+            return "a road network is solved by a form of its own"
+        if problem is not None and _own_form(problem):
+            return "it needs boxes or simplices, and this matrix lies in a semidefinite cone"
+        return None if problem is None else choice.obstacle(problem)
+
+    def _takes_newton(self, problem: Problem) -> bool:
+        if self.newton is False or _own_form(problem):
+            return False
+        return (self.newton or choice.is_moderate(problem)) and not self._obstacle(problem)
 
     def _form(self, problem: Problem) -> tuple[Callable[..., Any], Callable[..., Any]]:
         """`init` and `step` of the form that suits the problem."""
         if self.mu is None and (form := _own_form(problem)):
             return form.init, form.step
+        if self._takes_newton(problem):
+            form = quadratic if is_quadratic(problem) else handover
+            return form.init, functools.partial(form.step, singly=self._watched)
         on_cones = any(isinstance(domain, PSDCone) for domain in problem._domains)
         iteration: Iteration = (
             Ordered(self.mu) if self.mu is not None or on_cones else Simultaneous()
@@ -69,6 +101,14 @@ class AdaptiveSQP(Method):
         return functools.partial(restarted.init, iteration), functools.partial(
             restarted.step, iteration
         )
+
+    def _reporting_each_step(self) -> Self:
+        return self._with(_watched=True)
+
+    def _members_at_once(self, problem: Problem) -> int | None:
+        if self._takes_newton(problem):
+            return choice.members_at_once(problem)
+        return super()._members_at_once(problem)
 
     def init(self, problem: Problem, start: Point) -> Any:
         return self._form(problem)[0](problem, start)
@@ -87,7 +127,21 @@ def is_fastest(method: Method) -> bool:
     return isinstance(method, AdaptiveSQP) and method.mu is None
 
 
+def allows_newton(method: Method) -> bool:
+    return isinstance(method, AdaptiveSQP) and method.mu is None and method.newton is not False
+
+
 def fixed_point(problem: Problem, point: Point) -> FixedPoint:
     """A solution as a fixed point u of a step, and the map (problem, u) -> (image, solution)."""
-    result: FixedPoint = (_own_form(problem) or derivative).fixed_point(problem, point)
+    general = dense_derivative if _is_factorised(problem) else derivative
+    result: FixedPoint = (_own_form(problem) or general).fixed_point(problem, point)
     return result
+
+
+def preconditioner(problem: Problem, linear: Linear, like: Array) -> Array | None:
+    """A matrix that nearly inverts I - dT/du for the step T of `fixed_point`, if that is small."""
+    return dense_derivative.approximate_inverse(linear, like) if _is_factorised(problem) else None
+
+
+def _is_factorised(problem: Problem) -> bool:
+    return AdaptiveSQP()._takes_newton(problem) and choice.has_small_jacobian(problem)

@@ -1,7 +1,7 @@
-"""The relative KKT residual: how far a point is from solving the user's own problem.
+"""The rule for `CONVERGED`: a componentwise backward error of the user's own problem.
 
-Each residual is judged entry by entry, against the sizes of `sizes.py`. Nothing here depends on a
-method's penalty or step, so a parameter that runs away cannot fake convergence.
+Each equation of the optimality conditions is judged against its own size, from `sizes.py`. Nothing
+here depends on a method's penalty or step, so a parameter that runs away cannot fake convergence.
 """
 
 import jax
@@ -9,54 +9,78 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import trees
-from sqp_jax._base.trees import Node, largest, ratio
-from sqp_jax._core.problem import Point, Problem
-from sqp_jax._methods.sizes import Sizes
-from sqp_jax._methods.units import Units
+from sqp_jax._base.trees import Node, largest, positive_or, ratio
+from sqp_jax._core.problem import Arrays, Point, Problem
+from sqp_jax._methods.sizes import (
+    MOST_CANCELLATION,
+    Floors,
+    Reference,
+    Sizes,
+    find_sizes,
+    rounding_share,
+)
+from sqp_jax._sets.base import ConvexSet
 
 _LONGEST_PUSH = 1e6  # in lengths; it keeps a force that has no size from overflowing
+# In the work, terms of the operator that cancel count with this share. They are all that there is
+# if the operator vanishes at the solution.
+_CANCELLED_SHARE = 1e-3
+# The duality gap is judged against these shares of <x, f>, which is twice a quadratic objective,
+# and of the work. So the objective is right to `tol`, unless it is a small difference of its terms.
+_OBJECTIVE_SHARE, _WORK_SHARE = 0.25, 1e-2
 
 
 class Residuals(Node):
     primal: Array
     dual: Array
     gap: Array
-    # The point that was judged.
+    # The point that was judged, and the floors of the sizes there.
     point: Point
+    floors: Floors
 
     @property
     def worst(self) -> Array:
         return largest((self.primal, self.dual, self.gap))
 
 
-def measure(problem: Problem, units: Units, point: Point, tol: Array) -> Residuals:
+def measure(problem: Problem, reference: Reference, point: Point, tol: Array) -> Residuals:
     """Feasibility, stationarity and the duality gap of a point whose blocks are in their sets."""
     x, forces = point.x, problem.evaluate(point.x)
-    sizes = Sizes(problem, units, tol)
-    slopes = sizes.slopes(x, forces)
-    # With no operator at all, 0 is an exact multiplier of any feasible point.
-    multiplier = jnp.where(largest((forces, slopes)) == 0, 0, point.multiplier)
-
+    sizes = find_sizes(problem, reference, point, forces, tol)
+    # If no operator acts on a variable of the constraints, 0 is an exact multiplier.
+    multiplier = jnp.where(sizes.floors.price == 0, 0, point.multiplier)
     violation = problem.violation(x)
-    primal = largest(ratio(violation, sizes.rows(x)))
+    primal = largest(ratio(violation, sizes.rows))
 
     # The natural residual x - P(x - t g), with t such that it compares x with x and g with g.
-    lengths = sizes.lengths(x)
-    weights = sizes.forces(Point(x, multiplier), forces, slopes)
     field = trees.subtract(forces, problem.adjoint(multiplier))
-    pushes = jax.tree.map(ratio, field, weights)
-    push = trees.times(
-        lengths, jax.tree.map(lambda v: v.clip(-_LONGEST_PUSH, _LONGEST_PUSH), pushes)
-    )
-    miss = trees.subtract(x, problem.project(trees.subtract(x, push)))
-    relative = trees.over(miss, lengths)
+    pushes = jax.tree.map(ratio, field, sizes.forces)
+    pushes = jax.tree.map(lambda push: push.clip(-_LONGEST_PUSH, _LONGEST_PUSH), pushes)
+    miss = trees.subtract(x, problem.project(trees.subtract(x, trees.times(sizes.lengths, pushes))))
+    relative = jax.tree.map(ratio, miss, sizes.lengths)
 
-    gap = (
-        jnp.abs(trees.dot(multiplier, violation))
-        + jnp.abs(trees.dot(x, trees.times(relative, weights)))
-        + jnp.abs(trees.dot(field, miss))
-    )
-    value = jnp.abs(trees.dot(x, forces)) + sizes.share * trees.dot(lengths, weights)
-    sound = trees.all_finite((forces, field, value, lengths))
-    gap = jnp.where(sound, ratio(gap, value), jnp.inf)
-    return Residuals(primal, largest(relative), gap, Point(x, multiplier))
+    # On an ill-conditioned problem, small errors in each equation can add up to a large one.
+    work = _work(problem, reference, x, forces, sizes, tol)
+    objective = _OBJECTIVE_SHARE * jnp.abs(trees.dot(x, forces))
+    objective += jnp.maximum(_WORK_SHARE, rounding_share(tol)) * work
+    gap = jnp.abs(trees.dot(multiplier, violation)) + jnp.abs(trees.dot(field, miss))
+    unbalanced = trees.dot(*jax.tree.map(jnp.abs, (x, trees.times(relative, sizes.forces))))
+    gap = jnp.maximum(ratio(gap, objective), ratio(unbalanced, work))
+    gap = jnp.where(trees.all_finite((field, work, sizes.rows)), gap, jnp.inf)
+    return Residuals(primal, largest(relative), gap, Point(x, multiplier), sizes.floors)
+
+
+def _work(
+    problem: Problem, reference: Reference, x: Arrays, forces: Arrays, sizes: Sizes, tol: Array
+) -> Array:
+    """The size of the duality gap's terms: for a QP, about |x|'(|P x + q| + |q|)."""
+    share = jnp.maximum(_CANCELLED_SHARE, rounding_share(tol))
+    most = positive_or(MOST_CANCELLATION * largest(reference.constants), jnp.inf)
+
+    def work(domain: ConvexSet, *parts: Array) -> Array:
+        x, force, constant, length, size = parts
+        terms = jnp.abs(force) + jnp.fmin(constant, size) + jnp.minimum(share * size, most)
+        return trees.dot(jnp.where(domain._holds(x), jnp.abs(x), length), terms)
+
+    parts = x, forces, reference.constants, sizes.lengths, sizes.forces
+    return jnp.asarray(sum(map(work, problem._domains, *parts)))

@@ -37,7 +37,7 @@ class Scaling(Node):
     coupled: Arrays
 
 
-def squared(problem: Problem) -> Problem:
+def _squared(problem: Problem) -> Problem:
     """The problem with every entry of its couplings squared."""
     return problem._recoupled([block.coupling.squares() for block in problem.blocks])
 
@@ -51,7 +51,7 @@ def equilibrate(problem: Problem) -> Scaling:
         rows /= _spectral_norm(signs, jnp.broadcast_to(rows, small.rows.shape), small.columns)
         return Scaling(rows, *jax.tree.map(lambda v: v.reshape(()), (small.columns, small.coupled)))
     problem = _written_out(problem)
-    squares, ones = squared(problem), jax.tree.map(jnp.ones_like, problem._zeros().x)
+    squares, ones = _squared(problem), jax.tree.map(jnp.ones_like, problem._zeros().x)
 
     def column_sums(rows: Array) -> Arrays:
         pairs = zip(problem._domains, squares.adjoint(rows**2), strict=True)

@@ -1,11 +1,15 @@
-"""The size against which each entry of a residual is judged.
+"""The size against which each equation of the optimality conditions is judged.
 
-It is made of that entry's own terms and, as these may vanish, a share of the others'. One huge
-term must not excuse the rest, be it a penalty in the data or an iterate that runs off. So the
-share is taken from a typical term that the data vouches for, and not from the largest.
+An equation's size is the sum of the magnitudes of its own terms (Oettli and Prager, 1964), so it
+does not depend on the units of anything else. Two cases need more.
+
+- All of an equation's terms may vanish at the solution. So each entry of x counts as at least the
+  shortest length that the data sets, and each multiplier as at least the smallest such price.
+- Huge terms that cancel would excuse anything, as when the iterates run off on a problem that has
+  no solution. So beyond a limit they excuse only their own rounding.
 """
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,152 +18,228 @@ from jax import Array
 from sqp_jax._base import trees
 from sqp_jax._base.patterns import pattern
 from sqp_jax._base.trees import Node, largest, positive_or
-from sqp_jax._core.problem import Arrays, Point, Problem
-from sqp_jax._methods.scaling import squared
-from sqp_jax._methods.units import DATA_NOISE, Units
+from sqp_jax._core.operators import Operator
+from sqp_jax._core.problem import Arrays, Block, Point, Problem
 
-_PROBE = 1 / 16  # how far towards the anchor the operators' slope is sampled
-_JITTER = 1e-3  # the share of that probe which points at random, to catch terms that cancel
-_CAP = 1e3  # terms may exceed the data's own size by this factor before they stop counting
-# By bits of precision: the most of the largest term that each entry's size includes.
-_SHARES = {64: 1e-2, 32: 1e-1}
-_ULPS = 32  # an error within this many roundings of the largest term at work is always excused
+# Files hold numbers such as 1e-17 for 0. A datum below this share of the largest is taken for one.
+DATA_NOISE = 2e-13
+# Terms that cancel count in full up to this many times what the data accounts for.
+MOST_CANCELLATION = 1e2
+_MOST_VIOLATION = 1e-2  # in a row they may also excuse this share of the data's longest length
+# A multiplier counts in full up to this many times the forces that it balances.
+_MOST_REACTION = 10
+_TIE_BREAK = 1e-9  # entries at 0 weigh this share of their length, in case a row has no others
+_ULPS = 32  # the roundings in a sum of terms
+# An operator's slope is sampled over this share of a length: short, but far above rounding.
+_PROBE = 1 / 256
+# If x tends to 0, it is judged against the data's lengths times eps to this power, or about `tol`.
+_VANISHING_POWER = 0.4
+
+
+class Reference(Node):
+    """What the sizes need of a problem's data. It is found once."""
+
+    # The point of the sets nearest to the origin, and the magnitudes of the operators' values
+    # there. For f(x) = P x + q on the orthant, these are 0 and |q|.
+    anchor: Arrays
+    constants: Arrays
+    # The sums of the magnitudes in each row of their Jacobians there.
+    slopes: Arrays
+    # The same for each row of A, without any slack, and for each column.
+    row_norms: Array
+    column_norms: Arrays
+    # The only length there is if the data sets none.
+    start_length: Array
+
+    @classmethod
+    def of(cls, problem: Problem, start: Point) -> Self:
+        main, ones = problem._without_slack()[0], jax.tree.map(jnp.ones_like, problem._zeros())
+        anchor, length = problem.project(problem._zeros().x), positive_or(largest(start.x), 1)
+        forces, lengths = problem.evaluate(anchor), tuple(length * part for part in ones.x)
+        terms = map(_slope_terms, problem.blocks, anchor, forces, lengths)
+        return cls(
+            anchor=anchor,
+            constants=tuple(jnp.abs(force) for force in forces),
+            slopes=tuple(part / length for part in terms),
+            row_norms=_magnitudes(main)._couple(ones.x[: len(main.blocks)]),
+            column_norms=_magnitudes(problem).adjoint(ones.multiplier),
+            start_length=length,
+        )
+
+
+class Floors(Node):
+    # The least that an entry of x counts as, and the least that a multiplier does.
+    length: Array
+    price: Array
+    # For each multiplier, the share of it that the operators account for.
+    accounted: Array
 
 
 class Sizes(Node):
-    problem: Problem
-    units: Units
-    tol: Array
-
-    @property
-    def share(self) -> float:
-        return _SHARES[jnp.finfo(self.problem._dtype).bits]
-
-    def rows(self, x: Arrays) -> Array:
-        units, unit = self.units, 1 / self.units.scaling.rows
-        own = _root_sum_squares(squared(self.problem)._couple, x)
-        terms = jnp.maximum(own, jnp.abs(self.problem.rhs))
-        top = jnp.minimum(_envelope(terms, unit), _CAP * units.longest * unit)
-        if terms.ndim < 2:  # a constraint on matrices is judged as a whole, as their cones are
-            stated = jnp.maximum(jnp.maximum(terms, jnp.abs(units.violation)), self.share**2 * top)
-            top = self._typical(top, jnp.where(units.violation == 0, 0, stated), top, unit)
-        sizes = terms + self.share * top + units.least_length * unit
-        # A huge x in the null space of A must not excuse a violation of the data's size.
-        cap = positive_or(_CAP * _envelope(units.violation, unit), jnp.inf)
-        rounding = jnp.finfo(terms.dtype).eps ** 0.5
-        sizes = jnp.minimum(sizes, jnp.maximum(cap, rounding * sizes))
-        return jnp.where(jnp.isfinite(sizes), sizes, 0)
-
-    def lengths(self, x: Arrays) -> Arrays:
-        parts = zip(x, self._grain(x), strict=True)
-        return self._uniform(tuple(jnp.abs(v) + grain for v, grain in parts))
-
-    def _grain(self, x: Arrays) -> Arrays:
-        """Every entry counts as this long, so that the tails of a smooth x need not be exact.
-
-        It is shorter in a box, whose entries are judged one by one.
-        """
-        units, d = self.units, self.units.scaling.columns
-        least = jnp.maximum(units.least_length, jnp.finfo(self.problem._dtype).tiny ** 0.5)
-        shares = [self.share**2 if s._separable else self.share for s in self.problem._domains]
-        return tuple(
-            share * jnp.minimum(top, _CAP * units.natural_length * u) + least * u
-            for share, top, u in zip(shares, _envelope(x, d), d, strict=True)
-        )
-
-    def slopes(self, x: Arrays, forces: Arrays) -> Arrays:
-        """For f(x) = P x + q, about |P x|: at a solution it may cancel q and leave f no size."""
-        probes, stretches = [], []
-        for domain, part, anchor, grain in zip(
-            self.problem._domains, x, self.units.anchor, self._grain(x), strict=True
-        ):
-            probe, stretch = part + _PROBE * (anchor - part), jnp.ones((), part.dtype)
-            if domain._separable:
-                jitter = _PROBE * pattern(part.shape, part.dtype) * (_JITTER * part + grain)
-                # It turns back from a bound, where the operator may be undefined.
-                blocked = domain.project(probe + jitter) != probe + jitter
-                probe = domain.project(probe + jnp.where(blocked, -jitter, jitter))
-            else:  # a projection may be dear, so a probe shorter than the grain is scaled up
-                stretch = jnp.maximum(largest(grain) / largest(anchor - part), 1)
-            probes.append(probe)
-            stretches.append(stretch / _PROBE)
-        changes = trees.subtract(self.problem.evaluate(tuple(probes)), forces)
-        slopes = jax.tree.map(
-            lambda c, s: positive_or(s * jnp.abs(c), 0), changes, tuple(stretches)
-        )
-        return self._capped(slopes, self.units.force)
-
-    def forces(self, point: Point, forces: Arrays, slopes: Arrays) -> Arrays:
-        units, unit, domains = self.units, self._force_unit, self.problem._domains
-        terms = jax.tree.map(lambda f, slope: jnp.maximum(jnp.abs(f), slope), forces, slopes)
-        stated = jax.tree.map(lambda f, term: jnp.maximum(jnp.abs(f), term), units.force, terms)
-        # A force that presses an entry against its bound moves nothing, and leaves no rounding.
-        working = tuple(
-            jnp.where(domain._holds(x), 0, term)
-            for domain, x, term in zip(domains, point.x, terms, strict=True)
-        )
-        # If the operators vanish at the solution, the start's force is the only scale.
-        least = tuple(units.least_force / self.share * u for u in unit)
-        tops = jax.tree.map(jnp.maximum, _envelope(terms, unit), least)
-        at_work = self._capped(_envelope(working, unit), units.natural_force)
-        typicals = jax.tree.map(jnp.maximum, self._typical(tops, stated, at_work, unit), least)
-        reactions = _root_sum_squares(squared(self.problem).adjoint, point.multiplier)
-        sizes = []
-        for domain, term, own, reaction, top, typical in zip(
-            domains, terms, working, reactions, tops, typicals, strict=True
-        ):
-            # The multiplier may drift where it is not unique, so it counts only up to a limit.
-            most = typical if domain._separable else top
-            others = jnp.minimum(reaction + self.share * typical, most)
-            sizes.append(jnp.maximum(own, jnp.minimum(term, typical)) + others)
-        return self._uniform(tuple(sizes))
-
-    @property
-    def _force_unit(self) -> Arrays:
-        return tuple(1 / d for d in self.units.scaling.columns)
-
-    def _capped(self, forces: Arrays, data: Arrays) -> Arrays:
-        """Forces far beyond the data's are those of an iterate that has run off."""
-        parts = zip(forces, _envelope(data, self._force_unit), strict=True)
-        return tuple(jnp.minimum(f, positive_or(_CAP * top, jnp.inf)) for f, top in parts)
-
-    def _typical(self, tops: Any, stated: Any, at_work: Any, unit: Any) -> Any:
-        """`tops`, lowered until their share is the harmonic mean of the nonzero `stated` terms.
-
-        That mean follows the small terms even if they are few. It leaves out those that are noise
-        beside the largest term `at_work`, and asks for no more than rounding in that term allows.
-        """
-        rounding = _ULPS * jnp.finfo(self.problem._dtype).eps
-
-        def counted(term: Array, big: Array, u: Array) -> Array:
-            return jnp.where(term > max(DATA_NOISE, rounding) * big, term / u, 0)
-
-        mean = trees.harmonic_mean(jax.tree.map(counted, stated, at_work, unit))
-
-        def lowered(top: Array, big: Array, u: Array) -> Array:
-            return jnp.minimum(top, jnp.maximum(mean * u, rounding / self.tol * big) / self.share)
-
-        return jax.tree.map(lowered, tops, at_work, unit)
-
-    def _uniform(self, sizes: Arrays) -> Arrays:
-        """One size for all the entries of a set that ties them together."""
-
-        def root_mean_square(values: Array) -> Array:
-            top = positive_or(largest(values), 1)
-            return top * jnp.sqrt(jnp.mean((values / top) ** 2))
-
-        pairs = zip(self.problem._domains, sizes, strict=True)
-        return tuple(domain._metric(size, root_mean_square) for domain, size in pairs)
+    # For each row of A x = b, each entry of x, and each entry of f(x) - A' multiplier.
+    rows: Array
+    lengths: Arrays
+    forces: Arrays
+    floors: Floors
 
 
-def _envelope(terms: Any, unit: Any) -> Any:
-    """The largest term as each entry sees it: in the user's units or equilibrated, if less."""
-    plain, scaled = largest(terms), largest(trees.over(terms, unit))
-    return jax.tree.map(lambda u: jnp.minimum(plain, scaled * u), unit)
+def rounding_share(tol: Array) -> Array:
+    """The share of a term whose `tol`-th part is that term's rounding."""
+    return jnp.minimum(_ULPS * jnp.finfo(tol.dtype).eps / tol, 1)
 
 
-def _root_sum_squares(apply: Any, v: Any) -> Any:
-    """sqrt(sum_j A_ij^2 v_j^2), given the product with the squared entries."""
-    size = positive_or(largest(v), 1)
-    sums = apply(jax.tree.map(lambda part: (part / size) ** 2, v))
-    return jax.tree.map(lambda total: size * jnp.sqrt(total), sums)
+def find_sizes(
+    problem: Problem, reference: Reference, point: Point, forces: Arrays, tol: Array
+) -> Sizes:
+    """The sizes at a point, where the operators have the values `forces`."""
+    count, rounding = _main_blocks(problem), rounding_share(tol)
+    x, magnitudes = _pooled(problem, jax.tree.map(jnp.abs, point.x)), _magnitudes(problem)
+    rows = magnitudes._couple(x) + jnp.abs(problem.rhs)
+    reactions = magnitudes.adjoint(jnp.abs(point.multiplier))
+    least_length, longest = _data_lengths(problem, reference, point.x, rows, reactions)
+
+    most = jnp.maximum(MOST_CANCELLATION, _MOST_VIOLATION / tol) * longest
+    most = positive_or(most * reference.row_norms, jnp.inf)
+    rows = jnp.maximum(rows, least_length * reference.row_norms)
+    rows = jnp.minimum(rows, jnp.maximum(most, rounding * rows))
+    lengths = (*(jnp.maximum(part, least_length) for part in x[:count]), *[rows] * len(x[count:]))
+
+    slope_terms = tuple(
+        map(_slope_terms, problem.blocks, point.x, forces, lengths, reference.anchor)
+    )
+    own = jax.tree.map(lambda f, terms: jnp.abs(f) + terms, forces, slope_terms)
+    own = tuple(map(_pooled_forces, problem.blocks, point.x, own))
+    reactions = _pooled(problem, reactions)
+    accounted = _accounted(problem, trees.add_scaled(x, _TIE_BREAK, lengths), own, reactions)
+    counted = _pooled(problem, magnitudes.adjoint(accounted * jnp.abs(point.multiplier)))
+    sizes = jax.tree.map(jnp.add, own, counted)
+
+    norms = _pooled(problem, reference.column_norms)
+    least_price, noise = _data_prices(problem, reference, point.x, own, sizes, norms)
+
+    def with_floors(size: Array, norm: Array, reaction: Array, constant: Array) -> Array:
+        # A huge multiplier excuses its own rounding, unless that would hide a cost in the data.
+        excused = jnp.where(constant > noise * norm, 0, rounding * reaction)
+        return jnp.maximum(size, least_price * norm) + excused
+
+    sizes = jax.tree.map(with_floors, sizes, norms, reactions, reference.constants)
+    return Sizes(rows, lengths, sizes, Floors(least_length, least_price, accounted))
+
+
+def _data_lengths(
+    problem: Problem, reference: Reference, x: Arrays, rows: Array, reactions: Arrays
+) -> tuple[Array, Array]:
+    """The least that an entry of x counts as, and the longest length that the data sets.
+
+    A length is set by each entry of b, by each bound, and by each constant force over its slope.
+    """
+    count, per_row = _main_blocks(problem), 1 / reference.row_norms
+    slopes = reference.slopes
+    sizes = _pooled(problem, jax.tree.map(jnp.abs, x))[:count]
+    # Each length comes with the other terms of its equation, as a datum may be small by chance.
+    stated = [(jnp.abs(problem.rhs) * per_row, rows * per_row)]
+    stated += zip(
+        trees.over(reference.constants, slopes), trees.over(reactions, slopes), strict=True
+    )
+    reached = [length for length, _ in stated]
+    for i, (domain, part) in enumerate(zip(problem._domains, x, strict=True)):
+        unit, others = (1, sizes[i]) if i < count else (per_row, rows * per_row)
+        extent = domain._extent(part)
+        stated.append((unit * extent, others))
+        # A bound that x has not reached may be a stand-in for infinity.
+        on_bound = domain._holds(part) if domain._separable else jnp.isfinite(extent)
+        reached.append(jnp.where(on_bound, unit * jnp.abs(part), 0))
+    longest, span = largest([positive_or(length, 0) for length in reached]), largest(sizes)
+    shortest = _smallest(
+        [jnp.where(length > 0, length + others, 0) for length, others in stated],
+        noise=DATA_NOISE * jnp.minimum(span, longest),
+    )
+    shortest = jnp.minimum(shortest, positive_or(longest, jnp.inf))
+    share = jnp.finfo(span.dtype).eps ** _VANISHING_POWER
+    vanishing = share * jnp.minimum(shortest, positive_or(longest, reference.start_length))
+    return jnp.minimum(shortest, span + vanishing), longest
+
+
+def _accounted(problem: Problem, x: Arrays, own: Arrays, reactions: Arrays) -> Array:
+    """For each multiplier, the share that the operators' terms in its row account for.
+
+    It is a mean that is weighted by |x|, so a huge cost on an entry at 0 accounts for nothing.
+    """
+    count, magnitudes = _main_blocks(problem), _magnitudes(problem)
+    shares = jax.tree.map(lambda f, r: _MOST_REACTION * jnp.fmin(f / r, 1), own, reactions)
+    weights = (*x[:count], *trees.zeros_like(x[count:]))
+    mean = magnitudes._couple(trees.times(weights, shares)) / magnitudes._couple(weights)
+    return jnp.fmin(mean, 1)
+
+
+def _data_prices(
+    problem: Problem, reference: Reference, x: Arrays, own: Arrays, sizes: Arrays, norms: Arrays
+) -> tuple[Array, Array]:
+    """The least that a multiplier counts as, and the price below which a cost is taken for 0.
+
+    A price is set by each entry that an operator acts on: its size, over its column of A.
+    """
+    prices = jax.tree.map(lambda f, size, n: jnp.where(f > 0, size / n, 0), own, sizes, norms)
+    parts = zip(problem._domains, x, prices, strict=True)
+    free = [jnp.where(domain._holds(part), 0, positive_or(p, 0)) for domain, part, p in parts]
+    stated = [positive_or(price, 0) for price in trees.over(reference.constants, norms)]
+    noise = DATA_NOISE * jnp.minimum(largest(free), largest(stated))
+    return positive_or(_smallest(prices, noise), 0), noise
+
+
+def _main_blocks(problem: Problem) -> int:
+    """How many blocks there are without a slack, which comes last."""
+    return len(problem._without_slack()[0].blocks)
+
+
+def _pooled(problem: Problem, sizes: Arrays) -> Arrays:
+    return tuple(d._pooled(part) for d, part in zip(problem._domains, sizes, strict=True))
+
+
+def _magnitudes(problem: Problem) -> Problem:
+    """The problem with |A| in place of A."""
+    return problem._recoupled([block.coupling.magnitudes() for block in problem.blocks])
+
+
+def _smallest(values: Any, noise: Array) -> Array:
+    """The smallest entry above `noise`, or infinity."""
+    each = [jnp.min(jnp.where(v > noise, v, jnp.inf), initial=jnp.inf) for v in values]
+    return jnp.min(jnp.stack(each))
+
+
+def _slope_terms(
+    block: Block, x: Array, force: Array, lengths: Array, anchor: Array | None = None
+) -> Array:
+    """|J| @ lengths for the operator's Jacobian J or, from differences, an estimate from below.
+
+    A difference along one direction may cancel by chance, so a second goes towards the `anchor`.
+    """
+    operator, domain = block.operator, block.domain
+    if isinstance(operator, Operator) and (known := operator.slope_terms(lengths)) is not None:
+        return known
+
+    def response(probe: Array) -> Array:
+        return positive_or(jnp.abs(operator(probe) - force) / _PROBE, 0)
+
+    if not domain._separable:  # a projection may be expensive, and a step to the anchor needs none
+        way = (
+            domain.project(x + pattern(x.shape, x.dtype) * lengths) if anchor is None else anchor
+        ) - x
+        stretch = largest(lengths) / largest(way)
+        stretch = stretch if anchor is None else jnp.maximum(stretch, 1)
+        return positive_or(stretch * response(x + _PROBE * way), 0)
+    step = _PROBE * pattern(x.shape, x.dtype) * lengths
+    # The probe turns back from a bound, where the operator may be undefined.
+    scattered = domain.project(x + jnp.where(domain.project(x + step) == x + step, step, -step))
+    if anchor is None:
+        return response(scattered)
+    probes = jnp.stack([scattered, x + _PROBE * (anchor - x)])
+    return jnp.max(jax.lax.map(response, probes), axis=0)
+
+
+def _pooled_forces(block: Block, x: Array, sizes: Array) -> Array:
+    """A huge cost that holds an entry at its bound must not excuse those that it is pooled with."""
+    domain = block.domain
+    if domain._separable:
+        return sizes
+    return positive_or(domain._pooled(jnp.where(domain._holds(x), 0, sizes)), domain._pooled(sizes))

@@ -10,6 +10,8 @@ from jax import Array
 
 from sqp_jax._base.checks import symmetry_tolerance
 from sqp_jax._base.control import while_loop
+from sqp_jax._base.dense import factorised_at_once
+from sqp_jax._base.members import over_members
 from sqp_jax._base.patterns import pattern
 from sqp_jax._base.trees import dot, largest, norm, positive_or
 from sqp_jax._core.couplings import Matrix, SparseMatrix
@@ -18,6 +20,7 @@ from sqp_jax._core.couplings import Matrix, SparseMatrix
 _INDEFINITE = 1e-4
 # About the chance that such an eigenvalue escapes a search that ends within its steps.
 _CHANCE, _MOST_STEPS = 1e-4, 1000
+_MOST_FACTORISED = 1000  # up to this order, factorising a dense P is quicker than that search
 
 
 def check_entries(hessian: Matrix) -> None:
@@ -49,10 +52,14 @@ def check_entries(hessian: Matrix) -> None:
         raise ValueError(f"P must be positive semidefinite, and these entries rule it out: {minor}")
 
 
-def inspect(hessian: Matrix, wanted: Array | bool = True) -> tuple[Array, Array]:
-    """Whether P looks symmetric, and semidefinite, from products alone.
+def _is_definite(matrix: Array) -> Array:
+    return jnp.isfinite(jax.lax.linalg.cholesky(matrix)[-1, -1])
 
-    The search, which may be long, is made only if it is `wanted`.
+
+def inspect(hessian: Matrix, wanted: Array | bool = True) -> tuple[Array, Array]:
+    """Whether P looks symmetric, and semidefinite.
+
+    A large or sparse P is searched by products alone. That may be long, so it must be `wanted`.
     """
     n, dtype = hessian.size[0], hessian.values.dtype
     probe, ones = pattern((n,), dtype), jnp.ones(n, dtype)
@@ -60,9 +67,15 @@ def inspect(hessian: Matrix, wanted: Array | bool = True) -> tuple[Array, Array]
     symmetric = largest(hessian.apply(probe) - hessian.adjoint(probe)) <= n * noise
 
     on_diagonal = jnp.equal(*hessian.coordinates())
-    diagonal = hessian.entries(lambda a: jnp.where(on_diagonal, a, 0)).apply(ones)
+    diagonal = hessian.diagonal()
     scale = jax.lax.rsqrt(positive_or(jnp.maximum(jnp.abs(diagonal), noise / _INDEFINITE), 1))
     slack = _INDEFINITE + 100 * jnp.finfo(dtype).eps * n
+    if not isinstance(hessian, SparseMatrix) and n <= _MOST_FACTORISED:
+        scaled = scale[:, None] * hessian.values * scale[None, :]
+        return symmetric, over_members(_is_definite, factorised_at_once(n))(
+            scaled + slack * jnp.eye(n, dtype=dtype)
+        )
+
     # Gershgorin's discs settle at once many of the sparse matrices on which the search is slow.
     radii = hessian.entries(lambda a: jnp.where(on_diagonal, 0, jnp.abs(a))).apply(ones)
     dominant = jnp.all(scale**2 * (diagonal - radii) >= -slack)

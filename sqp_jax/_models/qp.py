@@ -17,9 +17,12 @@ from sqp_jax._core.solution import Solution
 from sqp_jax._engine.compiling import compiled
 from sqp_jax._engine.options import Options, read_options, read_start
 from sqp_jax._engine.solve import cast
+from sqp_jax._methods.default import allows_newton
 from sqp_jax._models import hessians
 from sqp_jax._models.rows import read_bound, solve_rows
 from sqp_jax._sets.box import interval
+
+_MOST_BRIEF_ENTRIES = 5000  # of P and A; Newton's method then takes a few milliseconds
 
 
 def solve_qp(
@@ -55,17 +58,22 @@ def solve_qp(
             f"A must have {n} columns, as q has {n} entries, but has shape {matrix.size}"
         )
     matrix._check(checks, "A")
-    lower, upper = read_bound("lower", lower, m, -np.inf), read_bound("upper", upper, m, np.inf)
-    checks.bounds(lower, upper)
+    ends = read_bound("lower", lower, m, -np.inf), read_bound("upper", upper, m, np.inf)
+    checks.bounds(*ends)
+    # A side that is absent stays None, which tells the method that no row is an equality.
+    lower, upper = (None if lower is None else ends[0]), (None if upper is None else ends[1])
     start = read_start(checks, init, (n,), (m,))
     data = (hessian, q, matrix, lower, upper)
-    solution: Solution = _solve(data, start, settings, checks.passed, dtype=working_dtype(data))
+    brief = n * (n + m) <= _MOST_BRIEF_ENTRIES and allows_newton(settings.method)
+    solution: Solution = _solve(
+        data, start, settings, checks.passed, dtype=working_dtype(data), brief=brief
+    )
     return solution
 
 
 def _identity(m: int, n: int) -> SparseMatrix:
     index = np.arange(m, dtype=np.int32)
-    return SparseMatrix(np.ones(m, np.int8), index, index, (m, n))
+    return SparseMatrix(np.ones(m, np.int8), index, index, (m, n), short_rows=m)
 
 
 def _read_hessian(checks: Checks, P: Any, n: int) -> Matrix:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import as_array, require_shape
-from sqp_jax._base.trees import normalised
+from sqp_jax._base.trees import normalised, static
 from sqp_jax._core.couplings import Matrix
 from sqp_jax._core.problem import Block, Point, Problem, slack_block
 from sqp_jax._core.solution import Solution, Status
@@ -25,6 +25,16 @@ from sqp_jax._sets.box import Box
 
 # Optimisation files spell infinity as 1e20, sometimes after rounding.
 _INFINITY = 9e19
+
+
+class _RowsProblem(Problem):
+    """A problem of whose rows something is known before their values are."""
+
+    counts: tuple[int, int] = static(default=(0, 0))
+
+    @property
+    def _row_counts(self) -> tuple[int, int]:
+        return self.counts
 
 
 def read_bound(name: str, value: Any, length: int, absent: float) -> Any:
@@ -60,7 +70,10 @@ def solve_rows(
     folding = jax.lax.stop_gradient(Folding.of(matrix, domain._bounds(zero.x), ends))
     box, kept, loose = folding.apply(matrix, ends)
     init = Point((start.x, kept.apply(start.x)), jnp.where(folding.rows, 0, -start.multiplier))
-    solution = search(_pose(operator, box, kept, loose), init, options, valid)
+    long_rows = matrix.long_rows
+    counts = long_rows, 0 if limits.lower is None or limits.upper is None else long_rows
+    posed = _pose(operator, box, kept, loose)
+    solution = search(_RowsProblem(posed.blocks, posed.rhs, counts), init, options, valid)
     solution = jax.lax.stop_gradient(_unfolded(solution, folding, operator, matrix, limits))
     if is_false is not None:
         solution = _refuted(solution, solution.converged & is_false(solution.x[0]))

@@ -99,7 +99,10 @@ class Box(Intervals):
         Checks().bounds(lower, upper)
 
     def _ends(self) -> tuple[Any, Any]:
-        return self.lower, self.upper
+        return (
+            -np.inf if self.lower is None else self.lower,
+            np.inf if self.upper is None else self.upper,
+        )
 
     def _shape(self) -> tuple[int, ...] | None:
         return np.broadcast_shapes(np.shape(self.lower), np.shape(self.upper)) or None
@@ -146,5 +149,5 @@ def is_active(gap: Array, x: Array) -> Array:
 
 
 def interval(lower: Any, upper: Any) -> Box:
-    """A `Box` whose bounds have been checked already."""
+    """A `Box` whose bounds have been checked already. None is no bound."""
     return Box(None, None)._with(lower=lower, upper=upper)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import Checks, as_array, as_inexact
-from sqp_jax._sets.base import ConvexSet
+from sqp_jax._sets.base import ConvexSet, root_mean_square
 
 
 def onto_simplex(x: Array, total: Array | float, ease: Array) -> Array:
@@ -49,6 +49,9 @@ class Simplex(ConvexSet):
 
     def _support(self, v: Array) -> tuple[Array, Array]:
         return jnp.sum(self._totals(v) * jnp.max(v, axis=-1, keepdims=True)), jnp.zeros_like(v)
+
+    def _pooled(self, sizes: Array) -> Array:
+        return root_mean_square(sizes, axis=-1)
 
     def _extent(self, like: Array) -> Array:
         totals = self._totals(like)

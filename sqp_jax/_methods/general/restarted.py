@@ -19,7 +19,8 @@ from sqp_jax._methods.general.schedule import Schedule
 from sqp_jax._methods.general.sweep import Iteration
 from sqp_jax._methods.general.verdicts import Descent
 from sqp_jax._methods.optimality import measure
-from sqp_jax._methods.scaling import Scaling
+from sqp_jax._methods.scaling import Scaling, equilibrate
+from sqp_jax._methods.sizes import Reference
 from sqp_jax._methods.units import Units, find_units
 
 MOST_ITERATIONS = 100_000
@@ -30,6 +31,7 @@ _MOST_FAULTS, _PROGRESS = 100, 0.9
 
 
 class State(Node):
+    reference: Reference
     units: Units
     epoch: Epoch
     penalty: Penalty
@@ -42,7 +44,8 @@ class State(Node):
 
 
 def init(iteration: Iteration, problem: Problem, start: Point) -> State:
-    main, units = iteration.split(problem)[0], find_units(problem, start)
+    main = iteration.split(problem)[0]
+    units = find_units(problem, equilibrate(problem._without_slack()[0]))
     z, slack = Point(start.x[: len(main.blocks)], start.multiplier), start.x[len(main.blocks) :]
     zero, count, no = jnp.zeros((), main._dtype), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     fitted = jax.eval_shape(
@@ -51,6 +54,7 @@ def init(iteration: Iteration, problem: Problem, start: Point) -> State:
     metric = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), fitted)
     anderson = Anderson.empty(min(iteration.memory, main._size), z)
     return State(
+        reference=Reference.of(problem, start),
         units=units,
         epoch=Epoch(z, metric, anderson, no, Accepted(z, slack, zero + jnp.inf), zero, count),
         penalty=Penalty.first(problem, units, z),
@@ -77,7 +81,7 @@ def step(
 
     last = epoch.last
     point = last.predictor._with(x=last.predictor.x + last.slack)
-    residuals = measure(problem, state.units, point, tol)
+    residuals = measure(problem, state.reference, point, tol)
     drift = trees.over(epoch.anderson.residual, epoch.metric.weights)
     stalled = running & (last.size > _STALLED * state.epoch.last.size) & (residuals.worst > tol)
     descent, status, certificate = state.descent.examined(
@@ -97,6 +101,7 @@ def step(
     schedule = state.schedule.after(count, residuals.worst, tol, dear=not problem._on_boxes)
     progressed = residuals.worst < _PROGRESS * state.best
     successor = State(
+        reference=state.reference,
         units=state.units,
         epoch=epoch,
         penalty=state.penalty.observed(residuals),

@@ -33,6 +33,10 @@ class _Muted(Operator):
         own = self.operator.slope if isinstance(self.operator, Operator) else None
         return None if own is None else jnp.where(self.off, 0, own)
 
+    def slope_terms(self, lengths: Array) -> Array | None:
+        own = self.operator.slope_terms(lengths) if isinstance(self.operator, Operator) else None
+        return None if own is None else jnp.where(self.off, 0, own)
+
     @property
     def is_monotone(self) -> bool:
         return isinstance(self.operator, Operator) and self.operator.is_monotone
@@ -72,12 +76,7 @@ class Descent(Node):
         """What is known after a look at the iterates' `drift`, the verdict, and its certificate."""
 
         def look(_: object) -> tuple[Array, Point]:
-            status, certificate = certify(problem, units, residuals.point, drift)
-            for block, x in zip(problem.blocks, residuals.point.x, strict=True):
-                if isinstance(block.operator, Operator):
-                    proved = jnp.asarray(block.operator.proves_infeasible(x))
-                    status = verdict(proved, Status.INFEASIBLE, status)
-            return status, certificate
+            return certify(problem, units, residuals.point, drift)
 
         status, certificate = when(stalled, look, (jnp.array(RUNNING, jnp.int32), problem._zeros()))
         known = Descent(select(status == int(Status.UNBOUNDED), certificate.x, self.direction))

@@ -1,0 +1,63 @@
+"""The optimality conditions of a problem of moderate size, in a form whose Jacobian is factorised.
+
+A solution is a fixed point of one projected step on x and one on the multiplier. Each unknown is
+measured in its natural scale, so the Jacobian is as well conditioned as the problem is.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.krylov import Linear
+from sqp_jax._base.members import over_members
+from sqp_jax._base.trees import positive_or
+from sqp_jax._core.problem import Point, Problem
+from sqp_jax._methods.base import FixedPoint
+from sqp_jax._methods.newton.flat import Flat
+from sqp_jax._methods.newton.interior import Scales
+from sqp_jax._methods.newton.jacobians import matrix_of
+from sqp_jax._methods.sizes import Reference, find_sizes
+
+# The Jacobian is singular if the solution or its multiplier is not unique. This proximal term, by
+# bits of precision, makes it invertible. It is far above rounding, and GMRES removes its effect.
+_PROXIMAL = {64: 1e-10, 32: 1e-4}
+
+
+def fixed_point(problem: Problem, point: Point) -> FixedPoint:
+    flat = Flat.of(problem)
+    z, n = flat.flattened(point), flat.n
+    scales = _scales_at(*jax.lax.stop_gradient((flat, z)))
+    units = jnp.concatenate([scales.lengths[:n], scales.forces[n:]])
+    step_x, step_s = jnp.split(scales.lengths / scales.forces, [n])
+
+    def advance(problem: Problem, u: Array) -> tuple[Array, Point]:
+        flat, (x, multiplier) = Flat.of(problem), jnp.split(u * units, [n])
+        field, rows = flat.operator(x) - multiplier @ flat.matrix, flat.matrix @ x - flat.rhs
+        moved, slack = flat.problem.project((x - step_x * field, rows - step_s * multiplier))
+        image = jnp.concatenate([moved, multiplier - (rows - slack) / step_s])
+        return image / units, flat.restored(Point((moved, slack), multiplier))
+
+    return jnp.concatenate([z.x[0], z.multiplier]) / units, advance
+
+
+def _scales_at(flat: Flat, z: Point) -> Scales:
+    problem, (x, slack) = flat.problem, z.x
+    forces, tol = problem.evaluate(z.x), jnp.ones((), x.dtype)
+    floors = find_sizes(problem, Reference.of(problem, z), z, forces, tol).floors
+    floors = floors._with(price=positive_or(floors.price, 1))
+    # A row that is not active sets no length, so its size includes the room that it has left.
+    n, terms = flat.n, flat.terms(flat.jacobian(x))
+    room = jnp.minimum(slack - flat.lower[n:], flat.upper[n:] - slack)
+    room = jnp.minimum(
+        room, jnp.finfo(x.dtype).eps ** -2 * (terms[n:] @ jnp.abs(x) + floors.length)
+    )
+    values = jnp.concatenate([x, slack + jnp.copysign(room, slack + flat.rhs)])
+    return Scales.at(values, z.multiplier, terms, forces[0], flat.rhs, floors)
+
+
+def approximate_inverse(linear: Linear, like: Array) -> Array:
+    """A matrix that nearly inverts the Jacobian, which is given by its action."""
+    shift = _PROXIMAL[jnp.finfo(like.dtype).bits] * jnp.eye(like.size, dtype=like.dtype)
+    matrix = jax.lax.stop_gradient(matrix_of(linear, like) + shift)
+    inverse: Array = over_members(jnp.linalg.inv)(matrix)
+    return inverse

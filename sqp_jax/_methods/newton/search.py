@@ -1,0 +1,67 @@
+"""The linear model of an operator that may not be affine, and how far to trust it."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.control import while_loop
+from sqp_jax._base.trees import Node
+from sqp_jax._methods.newton.flat import Flat
+
+_ULPS = 32  # the roundings in an operator's value
+# A step is taken if the model errs by at most this share of what the step should achieve. It is
+# just above the 1/2 of a full step on 1 / x, far from the root.
+_MOST_ERROR = 0.6
+_MOST_HALVINGS = 40  # an exponential can need a step of 1e-12
+# An operator is plainly not monotone if <J d, d> is below minus this share of its terms.
+_NEGATIVE = 1e-2
+
+
+class Model(Node):
+    """f(x + d) is about `value` + `jacobian` @ d, give or take `rounding` if f is affine."""
+
+    jacobian: Array
+    value: Array
+    rounding: Array
+
+    @classmethod
+    def at(cls, jacobian: Array, value: Array, sizes: Array) -> Self:
+        return cls(jacobian, value, _ULPS * jnp.finfo(value.dtype).eps * sizes)
+
+    def after(self, move: Array) -> Self:
+        """The same model, about x + `move`."""
+        more = self.at(self.jacobian, self.value, jnp.abs(self.jacobian) @ jnp.abs(move)).rounding
+        return self._with(value=self.value + self.jacobian @ move, rounding=self.rounding + more)
+
+    def foretold(self, value: Array) -> Array:
+        """Whether the operator was affine along the last move, so the Jacobian still serves."""
+        return jnp.all(jnp.abs(value - self.value) <= self.rounding)
+
+
+def is_refuted(J: Array, move: Array) -> Array:
+    """Whether the move shows the operator not to be monotone."""
+    return move @ J @ move < -_NEGATIVE * (jnp.abs(move) @ jnp.abs(J) @ jnp.abs(move))
+
+
+def trusted_length(
+    flat: Flat, model: Model, x: Array, dx: Array, longest: Array, error: Array, wanted: Array
+) -> Array:
+    """The longest step, by halving, at which the operator is finite and close to its model.
+
+    A step of length t should remove the share t of the relative `error`. Each entry is judged in
+    its own scale, so units do not matter.
+    """
+    change, eps = model.jacobian @ dx, jnp.finfo(x.dtype).eps
+    gain = jnp.abs(change) + jnp.minimum(error, 1) * model.rounding / (_ULPS * eps)
+    lower, upper = flat.lower[: flat.n], flat.upper[: flat.n]
+
+    def halve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        length = carry[0] / 2
+        value = flat.operator(jnp.clip(x + length * dx, lower, upper))
+        miss = jnp.abs(value - model.value - length * change)
+        return length, jnp.all(miss <= _MOST_ERROR * length * gain + model.rounding), carry[2] + 1
+
+    first = (2 * longest, ~wanted, jnp.zeros((), jnp.int32))
+    length, trusted, _ = while_loop(lambda c: ~c[1] & (c[2] < _MOST_HALVINGS), halve, first)
+    return jnp.where(trusted, length, 0)

@@ -1,0 +1,92 @@
+"""The first iterate: well inside the bounds, at the scale of the data.
+
+Newton's steps do not depend on units, so only the start needs to know them. Parts of a problem that
+share no equation may have any units at all, and each gets a scale of its own.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.control import repeat, while_loop
+from sqp_jax._base.trees import positive_or
+from sqp_jax._methods.newton.flat import Flat
+from sqp_jax._methods.newton.interior import Iterate
+from sqp_jax._methods.scaling import Scaling
+from sqp_jax._methods.sizes import DATA_NOISE
+
+_PASSES = 5  # of equilibration; a rough one is enough for a start
+# Bounds may be far more distant than the solution. They set a length of at most this many times the
+# start's violation, or else the iterates would wander off wherever the solution is not unique.
+_MOST_ROOM = 1e2
+
+
+def equilibrate(terms: Array, parts: Array) -> Scaling:
+    """Scales that bring the sums in each row and column of [[|J|, |A'|], [|A|, 0]] near 1.
+
+    `terms` holds |J|, and below it |A|. In each of the connected `parts`, J is first scaled to 1.
+    """
+    n = terms.shape[1]
+    ones = jnp.ones(n, terms.dtype)
+    weight = 1 / positive_or(jax.ops.segment_max(terms[:n] @ ones, parts[:n], n)[parts[:n]], 1)
+
+    def even_out(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns = scales[1]
+        sums = terms @ columns
+        rows = 1 / positive_or(sums[n:], 1)
+        return rows, jnp.sqrt(
+            columns / positive_or(weight * sums[:n] + rows @ terms[n:], 1 / columns)
+        )
+
+    rows, columns = repeat(_PASSES, even_out, (jnp.ones_like(terms[n:, 0]), ones))
+    return Scaling(rows, (columns,), (ones,))
+
+
+def connected_parts(terms: Array) -> Array:
+    """For each variable and then each row, the lowest index among all that it is linked to."""
+    (count, n), links = terms.shape, terms > 0
+
+    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        labels = carry[0]
+        found = jnp.minimum(labels, jnp.min(jnp.where(links, labels[None, :n], count), axis=1))
+        found = found.at[:n].min(jnp.min(jnp.where(links, found[:, None], count), axis=0))
+        return found, jnp.any(found != labels) & jnp.any(found > 0)
+
+    first = jnp.arange(count, dtype=jnp.int32), jnp.ones((), bool)
+    return while_loop(lambda carry: carry[1], spread, first)[0]
+
+
+def first_iterate(
+    flat: Flat, x: Array, force: Array, terms: Array, parts: Array, scaling: Scaling, margin: Array
+) -> tuple[Iterate, Array]:
+    """An iterate near x, and the product of each of its gaps and duals.
+
+    Both are `margin` times further from 0 than the data suggests.
+    """
+    n, d = flat.n, scaling.columns[0]
+    units = jnp.concatenate([d, 1 / scaling.rows])
+    wanted = jnp.concatenate([x, flat.matrix @ x - flat.rhs])
+    values = jnp.clip(wanted, flat.lower, flat.upper)
+
+    # In equilibrated units, each part's greatest slope, force and violation, and its typical gap.
+    of_x = jnp.stack([d * (terms[:n] @ d), d * jnp.abs(force)], axis=1)
+    sizes = jnp.pad(positive_or(of_x, 0), ((0, len(flat.rhs)), (0, 0)))
+    sizes = jnp.column_stack([sizes, jnp.abs(wanted - values) / units])
+    slope, pull, violation = jax.ops.segment_max(sizes, parts, len(parts))[parts].T
+    logs = jnp.log(jnp.stack([values - flat.lower, flat.upper - values], axis=1) / units[:, None])
+    logs = jnp.where(jnp.isfinite(logs)[..., None], jnp.stack([logs, jnp.ones_like(logs)], -1), 0)
+    total, count = jax.ops.segment_sum(logs[:, 0] + logs[:, 1], parts, len(parts))[parts].T
+    room = jnp.exp(total / count)
+    room = jnp.where(violation > DATA_NOISE * room, jnp.minimum(room, _MOST_ROOM * violation), room)
+
+    # The operator would move x by pull / slope, unless the bounds stop it first.
+    length = jnp.fmax(violation, jnp.fmin(positive_or(pull / slope, jnp.nan), room))
+    length = margin * positive_or(length, 1)
+    product = length * positive_or(jnp.maximum(margin * pull, slope * length), 1)
+    inset = jnp.minimum(length * units, (flat.upper - flat.lower) / 2)
+    values = jnp.clip(values, flat.lower + inset, flat.upper - inset)
+    gaps = jnp.maximum(jnp.stack([values - flat.lower, flat.upper - values]), inset[None])
+    duals = jnp.where(flat.bounded, product[None] / gaps, 0)
+    return Iterate(
+        values, (duals[0] - duals[1])[n:], jnp.where(flat.bounded, gaps, 1), duals
+    ), product
