@@ -60,6 +60,7 @@ def main() -> None:
         accelerator,
         cones,
         extras,
+        forms,
         hard,
         nearness,
         output,
@@ -74,6 +75,8 @@ def main() -> None:
     suites = {name: getattr(nearness, name) for name in names} | {
         "qp": qp.run,
         "qp-batch": qp.batch,
+        "games": forms.games,
+        "crossover": forms.crossover,
         "three-blocks": cones.paper,
         "cones": cones.others,
         "ceilings": hard.ceilings,

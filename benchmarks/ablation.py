@@ -25,6 +25,7 @@ from benchmarks.problems import (
     paper_instance,
 )
 
+_FIRST_ORDER = sj.AdaptiveSQP(newton=False)
 # For each heuristic, the constants of `sqp_jax._methods` that switch it off.
 _GENERAL = {
     "restarts": {"general.restarts._MOST_RESTARTS": 1},
@@ -54,7 +55,7 @@ _NEARNESS = {
 
 def _general() -> Iterator[tuple[sj.Solution, int]]:
     for kind, seed in itertools.product(sweep.KINDS, range(20)):
-        solution = sweep.solve(sweep.plant(seed, kind, 15, 40), sj.AdaptiveSQP())
+        solution = sweep.solve(sweep.plant(seed, kind, 15, 40), _FIRST_ORDER)
         yield solution, int(solution.iterations)
 
 
@@ -62,7 +63,7 @@ def _programmes() -> Iterator[tuple[sj.Solution, int]]:
     """The Maros-Meszaros problems that take the most iterations."""
     for name, problem in maros_meszaros(DATA).items():
         if name in ("QAFIRO", "DUAL1", "QPCBLEND", "QSC205"):
-            solution = sj.solve_qp(*problem[:5])
+            solution = sj.solve_qp(*problem[:5], method=_FIRST_ORDER)
             yield solution, int(solution.iterations)
 
 

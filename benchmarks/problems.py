@@ -78,13 +78,30 @@ class QP(NamedTuple):
 
 def maros_meszaros(folder: Path) -> dict[str, QP]:
     problems = {}
-    for line in (folder / "qp" / "objectives.csv").read_text().split()[1:]:
+    lists = (folder / "qp" / name for name in ("objectives.csv", "hard_objectives.csv"))
+    for line in (line for path in lists for line in path.read_text().split()[1:]):
         name, optimum = line.split(",")
         file = scipy.io.loadmat(folder / "qp" / f"{name}.mat")
         q, lower, upper, constant = (file[key].astype(float).ravel() for key in "qlur")
         P, A = (scipy.sparse.csc_matrix(file[key], dtype=float) for key in "PA")
         problems[name] = QP(P, q, A, lower, upper, constant[0], float(optimum))
     return problems
+
+
+def cart_pole(steps: int = 100) -> QP:
+    """A controller that balances a pole. The variables are all the states, and then the inputs."""
+    A = np.eye(4) + 0.02 * np.array([[0, 1, 0, 0], [0, 0, -1, 0], [0, 0, 0, 1], [0, 0, 15, 0]])
+    B, states = 0.02 * np.array([[0], [1], [0], [-1.5]]), 4 * (steps + 1)
+    motion = np.kron(np.eye(steps + 1, k=-1), A) - np.eye(states)
+    pushes = np.kron(np.eye(steps + 1, steps, k=-1), B)
+    rows = np.block([[motion, pushes], [np.zeros((steps, states)), np.eye(steps)]])
+    start = np.pad([-1, 0, -0.1, 0], (0, 4 * steps))
+    lower, upper = (np.append(start, np.full(steps, limit)) for limit in (-4, 4))
+    P = np.diag([10, 1, 100, 1] * (steps + 1) + [0.01] * steps)
+    P, rows = scipy.sparse.csc_matrix(P), scipy.sparse.csc_matrix(rows)
+    return QP(
+        P, np.zeros(states + steps), rows, lower, upper, 0, 449.8934 if steps == 100 else np.nan
+    )
 
 
 def read_network(folder: Path, name: str) -> sj.Network:

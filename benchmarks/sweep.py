@@ -16,13 +16,18 @@ import jax
 import numpy as np
 
 import sqp_jax as sj
-from benchmarks.families import nearness, traffic
+from benchmarks.families import nearness, operators, programmes, traffic
 
 KINDS = ("strict", "singular", "linear", "skew", "rotation")
 SIZES = ((4, 10), (15, 40), (50, 100))
 # For each family, the error beyond which CONVERGED is false, in multiples of `tol`. A distance from
 # a planted matrix may exceed the residual, whereas a traffic equilibrium's gap is the residual.
-FAMILIES = {"nearness": (nearness, 100), "traffic": (traffic, 2)}
+FAMILIES = {
+    "programmes": (programmes, 100),
+    "operators": (operators, 100),
+    "nearness": (nearness, 100),
+    "traffic": (traffic, 2),
+}
 OUTCOMES = ("solved", "unfinished", "false", "NaN")
 Tally = dict[str, collections.Counter]
 
@@ -68,9 +73,10 @@ def solve(p: Planted, method: sj.Method) -> sj.Solution:
     return sj.solve(sj.Problem(block, p.b), method=method)
 
 
-def is_right(p: Planted, kind: str, solution: sj.Solution, tol: float = 1e-4) -> bool:
+def is_right(p: Planted, kind: str, solution: sj.Solution) -> bool:
     """The KKT conditions in the tame units, and the planted x where it is the only answer."""
     x, multiplier = np.asarray(solution.x[0]), np.asarray(solution.multiplier)
+    tol = 100 * (1e-4 if x.dtype == np.float32 else 1e-6)
     force = (p.M @ x + p.q - p.A.T @ multiplier) / p.columns
     errors = [np.minimum(x * p.columns, force), (p.A @ x - p.b) / p.rows]
     if kind in ("strict", "skew"):
@@ -79,7 +85,6 @@ def is_right(p: Planted, kind: str, solution: sj.Solution, tol: float = 1e-4) ->
 
 
 def _outcome(solution: sj.Solution, right: bool) -> str:
-    """Every generated problem has a solution, so any status but these two is a false verdict."""
     if not all(np.isfinite(part).all() for part in jax.tree.leaves(solution.x)):
         return "NaN"
     if solution.status == sj.Status.MAX_ITERATIONS:
@@ -107,25 +112,29 @@ def sweep_family(
     for size, kind, seed in itertools.product(sizes, family.KINDS, seeds):
         case = family.generate(seed, kind, size)
         solution = family.solve(case, **options)
-        right = solution.converged and family.error(case, solution) <= most_error
+        wanted = getattr(case, "status", sj.Status.CONVERGED)
+        right = solution.status == wanted
+        if right and solution.converged:
+            right = family.error(case, solution) <= most_error
         tally[kind][_outcome(solution, right)] += 1
     return tally
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["general", *FAMILIES])
+    parser.add_argument("--only", nargs="+", choices=["general", *FAMILIES])
     parser.add_argument("--seeds", type=int, help="for each kind and size: 40 general, or 15")
     parser.add_argument("--mu", type=float, help="keep the root, with this weight")
-    parser.add_argument("--float32", action="store_true", help="for nearness and traffic")
+    parser.add_argument("--first-order", action="store_true", help="pass newton=False")
+    parser.add_argument("--float32", action="store_true")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", not arguments.float32)
-    method, tol = sj.AdaptiveSQP(arguments.mu), 1e-4 if arguments.float32 else 1e-6
-    names = [*FAMILIES] if arguments.float32 else ["general", *FAMILIES]
+    method = sj.AdaptiveSQP(arguments.mu, newton=False if arguments.first_order else None)
+    tol = 1e-4 if arguments.float32 else 1e-6
 
     print("| family | kind | solved | unfinished | false verdicts | NaN |\n" + "|---" * 6 + "|")
     faults = 0
-    for name in [arguments.only] if arguments.only else names:
+    for name in arguments.only or ["general", *FAMILIES]:
         if name == "general":
             tally = sweep(range(arguments.seeds or 40), SIZES, method)
         else:

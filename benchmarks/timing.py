@@ -33,6 +33,14 @@ def clock(
     return Timing(seconds, max(times[0] - seconds, 0), result)
 
 
+def in_turns(functions: dict[str, Callable[[], Any]], repeats: int = 15) -> dict[str, float]:
+    """The median seconds of compiled functions, which take turns so that all see any drift."""
+    rounds = [
+        [clock(f, 1, compiled=True).seconds for f in functions.values()] for _ in range(repeats)
+    ]
+    return dict(zip(functions, np.median(rounds, axis=0).tolist(), strict=True))
+
+
 def _eigh(n: int) -> Callable[[], Any]:
     A = np.random.default_rng(0).normal(size=(n, n))
     return functools.partial(jax.jit(jax.numpy.linalg.eigh), jax.numpy.asarray(A + A.T))
