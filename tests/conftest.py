@@ -14,12 +14,15 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 _VERSION = tuple(int(part) for part in importlib.metadata.version("jaxlib").split(".")[:2])
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=0"
-    + " --xla_cpu_use_fusion_emitters=false" * (_VERSION <= (0, 10)),
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
+    + " --xla_cpu_use_fusion_emitters=false"
+    * (_VERSION <= (0, 10)),
 )
 
 import jax  # noqa: E402
 
+import sqp_jax as sj  # noqa: E402
 from sqp_jax._base.devices import accelerator_branches  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
@@ -38,6 +41,12 @@ def branches(request):
     """Run a test on the branches of each kind of device."""
     with accelerator_branches(request.param == "accelerator"):
         yield request.param
+
+
+@pytest.fixture(params=[None, pytest.param(False, marks=pytest.mark.slow)], ids=["newton", "first"])
+def form(request):
+    """The default method on a small problem, and the form that a large one would take."""
+    return sj.AdaptiveSQP(newton=request.param)
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 import pytest
 
-import sqp_jax as sj
 from benchmarks import sweep
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -34,22 +33,20 @@ def test_links_and_file_names_lead_somewhere(page):
 
 
 @pytest.mark.slow
-def test_converged_answers_pass_the_manuals_check():
+def test_converged_answers_pass_the_manuals_check(form):
     code, names = (
         re.search(r"```python\n(.*?)```", (ROOT / "docs/statuses.md").read_text(), re.S),
         {},
     )
     exec(code[1], names)
-    checked = 0
     for kind, seed in itertools.product(sweep.KINDS, range(20)):
         p = sweep.plant(seed, kind, 15, 40)
-        if (solution := sweep.solve(p, sj.AdaptiveSQP())).converged:
-            problem = (lambda x, p=p: p.M @ x + p.q, p.A, p.b)
-            x, multiplier = np.asarray(solution.x[0]), np.asarray(solution.multiplier)
-            assert names["is_solution"](*problem, x, multiplier), (kind, seed)
-            assert not names["is_solution"](*problem, 1.1 * x, multiplier), (kind, seed)
-            checked += 1
-    assert checked >= 95
+        solution = sweep.solve(p, form)
+        x, y = np.asarray(solution.x[0]), np.asarray(solution.multiplier)
+        assert solution.converged or (form.newton is False and kind == "rotation")
+        if solution.converged:
+            assert names["backward_error"](*p[:4], x, y) <= 1e-6, (kind, seed)
+            assert names["backward_error"](*p[:4], 1.001 * x, y) > 1e-6, (kind, seed)
 
 
 @pytest.mark.slow

@@ -11,6 +11,8 @@ import sqp_jax as sj
 from benchmarks import problems, sweep
 from benchmarks.families import nearness, traffic
 
+FIRST_ORDER = sj.AdaptiveSQP(newton=False)
+
 
 class Case(NamedTuple):
     # A pytree of arrays, all of which may be traced.
@@ -146,6 +148,7 @@ def traffic_row(*kinds, seeds):
 ROWS = {
     "solve": Row(solve_general, general_cases),
     "solve_qp": Row(lambda data: sj.solve_qp(*data), qp_cases),
+    "first_order": Row(lambda data: sj.solve_qp(*data, method=FIRST_ORDER), qp_cases),
     "solve_game": Row(solve_game, game_cases),
     "complete_matrix": Row(lambda data: sj.complete_matrix(*data), completion_cases),
     "plain_correlation": nearness_row("plain", seeds=4),

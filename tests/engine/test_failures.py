@@ -11,6 +11,7 @@ from sqp_jax._base.trees import select
 
 C = factor_correlations(8, days=20)
 FORMS = {
+    "newton": lambda **options: sj.solve_qp(C @ C, C[0], C[1:], -0.1, 0.1, history=True, **options),
     "general": lambda **options: sj.solve_qp(C @ C, C[0], C[1:], -0.1, 0.1, **options),
     "admm": lambda **options: sj.nearest_correlation(C, lower=-0.3, **options),
     "diagonal": lambda **options: sj.nearest_correlation(C, **options),
@@ -38,7 +39,10 @@ class Overflowing(sj.AdaptiveSQP):
     "form", [pytest.param(f, marks=[pytest.mark.slow] * (f != "diagonal")) for f in FORMS]
 )
 def test_the_last_finite_point_is_returned(form):
-    start, first, second = (FORMS[form](method=Overflowing(sound=k), tol=1e-13) for k in range(3))
+    # Newton's form begins by judging the start, which is no iteration.
+    newton, counts = (None, (0, 2, 3)) if form == "newton" else (False, (0, 1, 2))
+    methods = (Overflowing(newton=newton, sound=k) for k in counts)
+    start, first, second = (FORMS[form](method=method, tol=1e-13) for method in methods)
     for solution in (start, first, second):
         assert solution.status == sj.Status.NUMERICAL_FAILURE
         assert np.isfinite(solution.x).all() and np.isfinite(solution.multiplier).all()

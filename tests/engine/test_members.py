@@ -13,6 +13,7 @@ from tests.helpers import instances, nearest, run_python
 A = np.random.default_rng(0).normal(size=(2, 2, 3))
 METHODS = [
     sj.AdaptiveSQP(),
+    sj.AdaptiveSQP(newton=False),
     sj.InexactSQP(),
     sj.ExactSQP(),
     sj.ProximalADM(),
@@ -34,7 +35,7 @@ def on_orthants(method, **options):
     return find
 
 
-WORKS = {repr(method)[:22]: on_orthants(method) for method in METHODS} | {
+WORKS = {repr(method)[:30]: on_orthants(method) for method in METHODS} | {
     "step rule": on_orthants(sj.InexactSQP(), criterion="step"),
     "qp": lambda C: sj.solve_qp(C @ C.T, C[0], C[1:], -0.1, 0.1),
     "matrix": lambda C: sj.nearest_matrix(C, upper=0.3),
@@ -43,7 +44,12 @@ WORKS = {repr(method)[:22]: on_orthants(method) for method in METHODS} | {
 }
 
 
-@pytest.mark.parametrize("name", WORKS)
+QUICK = ("qp", "correlation")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in WORKS]
+)
 def test_an_invalid_member_adds_no_kernel(name):
     clean = np.stack([instances(1, 8)[0][0]] * 2)
     mixed = clean * np.array([1, np.nan])[:, None, None]
@@ -65,6 +71,7 @@ def test_a_batch_has_one_progress_bar(capfd):
     assert shown.count("\n") == 1 and "100%" in shown.rpartition("\r")[2]
 
 
+@pytest.mark.slow
 def test_the_setting_takes_the_accelerators_branches():
     script = """import jax, numpy, sqp_jax as sj
 print(jax.jit(jax.vmap(sj.nearest_correlation)).lower(numpy.ones((5, 12, 12))).as_text())"""

@@ -21,7 +21,16 @@ def affine(M, q, x):
 
 
 def small(
-    M, q, A=((0, 0, 0),), b=(0,), lower=-np.inf, upper=np.inf, x=0, multiplier=0, dtype=float
+    M,
+    q,
+    A=((0, 0, 0),),
+    b=(0,),
+    lower=-np.inf,
+    upper=np.inf,
+    x=0,
+    multiplier=0,
+    dtype=float,
+    **options,
 ):
     """A problem in three variables and two rows. All share one compiled solver."""
     M, q, lower, upper, x = (
@@ -31,7 +40,9 @@ def small(
     A = np.vstack([A, np.zeros((2 - len(A), 3))]).astype(dtype)
     b = np.append(b, np.zeros(2 - len(b))).astype(dtype)
     problem = sj.Problem([sj.Block(Partial(affine, M, q), A, sj.Box(lower, upper))], b)
-    return sj.solve(problem, init=sj.Point((x,), np.broadcast_to(multiplier, 2).astype(dtype)))
+    return sj.solve(
+        problem, init=sj.Point((x,), np.broadcast_to(multiplier, 2).astype(dtype)), **options
+    )
 
 
 EYE, ROTATION = np.eye(3), np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 0.0]])
@@ -75,9 +86,9 @@ SOLVABLE = {
 
 
 @pytest.mark.parametrize("name", SOLVABLE)
-def test_awkward_problems_are_solved(name):
+def test_awkward_problems_are_solved(name, form):
     arguments, answer = SOLVABLE[name]
-    solution = small(**arguments)
+    solution = small(**arguments, method=form)
     assert solution.converged, solution
     np.testing.assert_allclose(
         solution.x[0], answer, rtol=2e-4, atol=1e-5 * min(np.abs(answer).max() or 1, 1)
@@ -105,8 +116,8 @@ def test_float32_stays_float32(name):
         {"A": [[1, 2, 3], [0, 0, 0]], "b": [1, 1]},
     ],
 )
-def test_infeasible_comes_with_a_farkas_certificate(arguments, dtype):
-    solution = small(EYE, 1, **arguments, dtype=dtype)
+def test_infeasible_comes_with_a_farkas_certificate(arguments, dtype, form):
+    solution = small(EYE, 1, **arguments, dtype=dtype, method=form)
     assert solution.status == sj.Status.INFEASIBLE
     y = np.asarray(solution.certificate.multiplier, float)
     pressure = np.array(arguments["A"]).T @ y
@@ -115,8 +126,8 @@ def test_infeasible_comes_with_a_farkas_certificate(arguments, dtype):
     assert pressure[felt] @ bounds[felt] < y @ arguments["b"]
 
 
-def test_a_huge_start_does_not_hide_infeasibility():
-    assert not small(0, 0, [[1, -1, 0], [1, -1, 0]], [0, 1], x=1e10).converged
+def test_a_huge_start_does_not_hide_infeasibility(form):
+    assert not small(0, 0, [[1, -1, 0], [1, -1, 0]], [0, 1], x=1e10, method=form).converged
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -148,10 +159,10 @@ def test_a_non_monotone_operator_is_named():
     assert "not monotone" in repr(solution)
 
 
-def test_planted_sweep_has_no_false_verdict():
-    tally = sweep.sweep(range(12), [(8, 20)])
+def test_planted_sweep_has_no_false_verdict(form):
+    tally = sweep.sweep(range(12), [(8, 20)], form)
     assert sum(counts["false"] + counts["NaN"] for counts in tally.values()) == 0
-    assert sum(counts["solved"] for counts in tally.values()) >= 57
+    assert sum(counts["solved"] for counts in tally.values()) >= (60 if form.newton is None else 57)
 
 
 @pytest.mark.slow

@@ -31,9 +31,9 @@ def priced(centre, shift, limit, scale, method, upper, tied):
 @pytest.mark.parametrize(
     ("dtype", "method", "upper", "tied"),
     [
-        (np.float64, sj.AdaptiveSQP(), np.inf, False),
+        (np.float64, sj.AdaptiveSQP(newton=False), np.inf, False),
         (np.float64, sj.AdaptiveSQP(), 1e15, False),
-        (np.float32, sj.AdaptiveSQP(), 1e12, True),
+        pytest.param(np.float32, sj.AdaptiveSQP(), 1e12, True, marks=pytest.mark.slow),
         (np.float64, sj.AdaptiveSQP(mu=0.01), 1e12, True),
     ],
 )
@@ -109,13 +109,13 @@ def absolute(A, b):
         (absolute, np.float64, [1e5, 1e6, 1e7], 2e-5),
     ],
 )
-def test_a_large_penalty_does_not_excuse_the_other_variables(pose, dtype, penalties, error):
+def test_a_large_penalty_does_not_excuse_the_other_variables(pose, dtype, penalties, error, form):
     for seed, penalty in enumerate(penalties):
         P, q, A, b, answer = small_qp(seed)
         rows, lower, upper = pose(A, b)
         extra = rows.shape[1] - len(q)
         P, q = scipy.linalg.block_diag(P, np.zeros((extra, extra))), np.r_[q, [penalty] * extra]
-        solution = sj.solve_qp(*(v.astype(dtype) for v in (P, q, rows, lower, upper)))
+        solution = sj.solve_qp(*(v.astype(dtype) for v in (P, q, rows, lower, upper)), method=form)
         assert solution.converged
         np.testing.assert_allclose(solution.x[:7], answer, atol=error)
 
@@ -135,14 +135,16 @@ def test_forbidden_entries_may_be_the_most(domain):
 
 
 @pytest.mark.parametrize(("dtype", "forbidden"), [(np.float32, 1e6), (np.float64, 1e12)])
-def test_an_assignment_with_forbidden_pairs(dtype, forbidden):
+def test_an_assignment_with_forbidden_pairs(dtype, forbidden, form):
     n, rng = 10, np.random.default_rng(0)
     sums = np.r_[np.kron(np.eye(n), np.ones(n)), np.kron(np.ones(n), np.eye(n))].astype(dtype)
     for _ in range(3):
         allowed = (rng.random((n, n)) < 0.2) | np.eye(n, dtype=bool)
         costs = np.where(allowed, rng.random((n, n)), forbidden).astype(dtype)
         block = sj.Block(Partial(constant, costs.ravel()), sums)
-        solution = sj.solve(sj.Problem(block, np.ones(2 * n, dtype)), max_iterations=3000)
+        solution = sj.solve(
+            sj.Problem(block, np.ones(2 * n, dtype)), method=form, max_iterations=3000
+        )
         assert solution.converged
         best = scipy.optimize.linear_sum_assignment(np.where(allowed, costs, np.inf))[1]
         np.testing.assert_allclose(solution.x[0].reshape(n, n), np.eye(n)[best], atol=2e-3)

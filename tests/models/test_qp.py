@@ -9,10 +9,11 @@ import scipy.sparse
 
 import sqp_jax as sj
 from benchmarks.problems import maros_meszaros
-from sqp_jax._core.couplings import Matrix
+from sqp_jax._core.couplings import as_matrix
 from sqp_jax._models import hessians
 
 NAMES = "HS21 HS53 HS118 GENHS28 QAFIRO DUAL1 DUALC1 CVXQP1_S QPCBLEND QSC205 MOSARQP2 AUG3DCQP"
+NAMES += " QCAPRI QFORPLAN QSHARE2B QSCORPIO"
 
 
 def assert_optimal(P, q, A, lower, upper, solution, tol=1e-4):
@@ -30,7 +31,8 @@ def assert_optimal(P, q, A, lower, upper, solution, tol=1e-4):
 def test_maros_meszaros(data, name):
     problem = maros_meszaros(data)[name]
     solution = sj.solve_qp(*problem[:5])
-    assert max(problem.errors(solution.x)) <= 1e-5
+    assert max(problem.errors(solution.x)) <= 1e-6
+    assert solution.iterations < 60 or name == "AUG3DCQP"
     assert_optimal(*problem[:5], solution)
 
 
@@ -73,7 +75,7 @@ def test_no_constraints_and_plain_bounds():
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_verdicts_agree_with_highs(seed):
+def test_verdicts_agree_with_highs(seed, form):
     """Random linear programmes, of which some are infeasible and some unbounded."""
     rng = np.random.default_rng(seed)
     _, q, A, _, _ = random_qp(seed)
@@ -89,7 +91,7 @@ def test_verdicts_agree_with_highs(seed):
     }
     feasible = scipy.optimize.linprog(0 * q, **rows).status == 0
     peer = scipy.optimize.linprog(q, **rows)
-    solution = sj.solve_qp(np.zeros((6, 6)), q, A, lower, upper)
+    solution = sj.solve_qp(np.zeros((6, 6)), q, A, lower, upper, method=form)
     if not feasible:
         assert solution.status == sj.Status.INFEASIBLE
         y = np.asarray(solution.certificate.multiplier)
@@ -133,8 +135,10 @@ def test_one_small_negative_eigenvalue_is_found_and_a_zero_one_passes(seed, dtyp
     for lowest, convex in ((-1e-2 if dtype == np.float64 else -1e-1, False), (0, True)):
         values = np.concatenate([[lowest], np.zeros(40 * seed), np.geomspace(1e-3, 30, n)])
         values = np.concatenate([values[: n - 30], values[-30:]])
-        P = Matrix((vectors * values @ vectors.T).astype(dtype))
-        assert [bool(flag) for flag in jax.jit(hessians.inspect)(P)] == [True, convex]
+        P = (vectors * values @ vectors.T).astype(dtype)
+        for stored in (P, scipy.sparse.csr_array(P)):
+            flags = jax.jit(hessians.inspect)(as_matrix("P", stored))
+            assert [bool(flag) for flag in flags] == [True, convex]
 
 
 @pytest.mark.parametrize(
