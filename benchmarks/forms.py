@@ -62,15 +62,18 @@ def _easy(n: int) -> tuple:
 
 def crossover(quick: bool) -> list[dict]:
     """A form that does not converge is charged for its 100,000 iterations, and marked."""
-    kinds = {"controller": lambda n: cart_pole(n // 5)[:5], "dense": _dense, "easy sparse": _easy}
+    cases = [("controller", n, cart_pole(n // 5)[:5]) for n in (100, 500, 1000, 2000)]
+    cases += [("easy sparse", n, _easy(n)) for n in (100, 1000, 2000)]
+    cases += [("dense", n, _dense(n)) for n in (100, 1000)]
     rows = []
-    for kind, build in kinds.items():
-        for n in (100,) if quick else (100, 500, 1000, 2000):
-            row = {"problem": kind, "n": n}
-            for name, method in _FORMS.items():
-                timing = clock(functools.partial(sj.solve_qp, *build(n), method=method), 1)
-                row[f"{name} s"] = timing.seconds
-                done = timing.result.converged
-                row[f"{name} iterations"] = int(timing.result.iterations) if done else "unfinished"
-            rows.append(row)
+    for kind, n, arguments in cases[: 1 if quick else None]:
+        row = {"problem": kind, "n": n}
+        for name, method in _FORMS.items():
+            solve = functools.partial(sj.solve_qp, *arguments, method=method)
+            jax.block_until_ready(solve(tol=0.9))  # this compiles it, and ends soon
+            timing = clock(functools.partial(solve, tol=1e-6), 3, patience=2, compiled=True)
+            done = timing.result.converged
+            row[f"{name} s"] = timing.seconds
+            row[f"{name} iterations"] = int(timing.result.iterations) if done else "unfinished"
+        rows.append(row)
     return rows

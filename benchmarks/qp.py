@@ -23,7 +23,7 @@ def _osqp(problem: QP, eps: float) -> np.ndarray:
     import osqp
 
     solver = osqp.OSQP()
-    settings = {"eps_abs": eps, "eps_rel": eps, "max_iter": 10**5, "verbose": False}
+    settings = {"eps_abs": eps, "eps_rel": eps, "max_iter": 50_000, "verbose": False}
     solver.setup(*problem[:3], *_limits(problem), **settings)
     return solver.solve(raise_error=False).x
 
