@@ -111,6 +111,7 @@ def test_chunks_follow_the_devices_memory():
     assert 4000 < size(40, member=8) <= 4096
 
 
+@pytest.mark.slow
 def test_a_sweep_over_a_scalar_fits_the_memory(monkeypatch):
     """Each member has its own P, which no argument shows."""
     n, limit, programmes, compile_ = 40, 2**22, [], batch._compile

@@ -160,6 +160,7 @@ def test_qp_solution_and_multipliers_against_osqp():
     compare(ours, theirs, arguments, lambda name, D: symmetric(name, D) if name == "P" else D)
 
 
+@pytest.mark.slow
 def test_game_in_what_its_costs_close_over():
     def ours(price, costs, limit):
         players = [
@@ -221,6 +222,7 @@ def test_second_derivatives_and_zero_for_the_start_and_the_method():
 
 
 @pytest.mark.parametrize("fixed", [None, np.eye(6, dtype=bool)], ids=["plain", "general"])
+@pytest.mark.slow
 def test_the_hessian_of_a_correlation_matrix_with_repeated_eigenvalues(fixed):
     C = np.kron(np.eye(2), [[1, 0.9, 0.2], [0.9, 1, -0.8], [0.2, -0.8, 1]])
     D, E, probe = (symmetric("", M) for M in np.random.default_rng(0).normal(size=(3, 6, 6)))

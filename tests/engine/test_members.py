@@ -60,6 +60,7 @@ def test_an_invalid_member_adds_no_kernel(name):
     assert spoiled == usual
 
 
+@pytest.mark.slow
 def test_a_batch_has_one_progress_bar(capfd):
     data = instances(3, 4)
     data[0][1] *= jnp.nan

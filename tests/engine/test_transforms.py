@@ -47,6 +47,7 @@ def test_bad_members_get_a_status_and_leave_the_others_alone(branches):
     assert "5 INVALID_INPUT" in repr(mixed)
 
 
+@pytest.mark.slow
 def test_traced_masks_and_nested_vmap():
     def find(C, fixed, least):
         return sj.nearest_correlation(C, fixed=fixed, min_eigenvalue=least)
@@ -70,6 +71,7 @@ def test_a_nan_that_an_operator_closes_over_is_invalid_input():
     np.testing.assert_allclose(solution.x[0][0], [1, 0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_thousand_calls_neither_compile_nor_grow():
     members = list(zip(*instances(10, 4), strict=True))
     nearest(*members[0])

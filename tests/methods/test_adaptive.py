@@ -38,6 +38,7 @@ def test_the_papers_problem_at_any_scale(dtype, error):
                 assert relative_error(np.asarray(X, float) / factor, wanted) < error
 
 
+@pytest.mark.slow
 def test_a_batch_with_invalid_and_infeasible_members(branches):
     Q, M, lower, upper = data = instances(5, 8)
     Q[1, 0, 1], lower[2, 0, 0], M[3] = 7, 2, 0.9 * np.eye(8)
@@ -112,6 +113,7 @@ def test_the_root_gives_no_false_verdict_on_the_sweep():
     assert sum(counts["solved"] for counts in tally.values()) >= 26
 
 
+@pytest.mark.slow
 def test_the_root_certifies_through_a_front_end():
     A, inf = np.array([[1.0, 1], [1, -1]]), np.inf
     solve = functools.partial(sj.solve_qp, np.zeros((2, 2)), method=ROOTED)

@@ -59,6 +59,7 @@ def test_a_distant_bound_does_not_make_a_violation_look_like_rounding(dtype, bou
     np.testing.assert_allclose(solution.x[0], [3, 0], atol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_force_against_a_bound_does_not_hide_a_limit_that_cannot_be_met():
     def solve(shift, bound):
         def operator(z):
@@ -121,6 +122,7 @@ def test_a_large_penalty_does_not_excuse_the_other_variables(pose, dtype, penalt
 
 
 @pytest.mark.parametrize("domain", [sj.NonNegative(), sj.Simplex()])
+@pytest.mark.slow
 def test_forbidden_entries_may_be_the_most(domain):
     def solve(cost):
         slopes = jnp.linspace(0.1, 3, len(cost))

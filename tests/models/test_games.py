@@ -33,6 +33,7 @@ def test_cournot_market():
     )
 
 
+@pytest.mark.slow
 def test_cournot_market_with_a_shared_cap():
     costs = cournot_costs()
     solve = jax.jit(
@@ -58,6 +59,7 @@ def test_harkers_game():
     np.testing.assert_allclose(solution.x, [5, 9], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_zero_sum_game_with_players_of_different_sizes():
     B = np.array([[1.0, 0, 1], [0, 1, 1]])
 
@@ -116,6 +118,7 @@ def quadratic_game(seed):
     return costs, M, q
 
 
+@pytest.mark.slow
 def test_a_convex_shared_constraint_meets_its_optimality_conditions(branches):
     for seed, scale in enumerate([1, 1, 1e4, 1e-4]):
         costs, M, q = quadratic_game(seed)
@@ -135,6 +138,7 @@ def test_a_convex_shared_constraint_meets_its_optimality_conditions(branches):
     assert warm.iterations < solution.iterations
 
 
+@pytest.mark.slow
 def test_a_convex_limit_has_a_gradient_and_may_be_infeasible():
     """Two players drawn to (3, 4) stop on the circle, at (3, 4) r / 5."""
 
@@ -149,6 +153,7 @@ def test_a_convex_limit_has_a_gradient_and_may_be_infeasible():
     assert hopeless.certificate.multiplier.tolist() == [1]
 
 
+@pytest.mark.slow
 def test_equalities_and_ranges_have_one_price_each():
     costs, M, q = quadratic_game(0)
     total, pair = np.ones((1, 6)), np.array([[1.0, 1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 1]])

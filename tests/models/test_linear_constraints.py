@@ -86,6 +86,7 @@ def nearest_state(rho):
     return vectors * on_simplex(values) @ vectors.conj().T
 
 
+@pytest.mark.slow
 def test_density_matrices_and_their_gradients(branches):
     def loss(t, rho, trace):
         X = sj.nearest_matrix(

@@ -213,6 +213,7 @@ def decompositions(instance):
 
 
 @pytest.mark.skipif(accelerator_branches.value, reason="it counts calls, which are then batched")
+@pytest.mark.slow
 def test_two_bounds_need_one_decomposition_a_round_unless_they_are_ill_conditioned():
     instance = paper_instance(40)
     for ceiling, wanted in (

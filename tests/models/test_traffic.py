@@ -104,6 +104,7 @@ def test_tolls_make_limited_flows_an_equilibrium():
         assert tolls.any() and np.allclose(flow[tolls > 0], limits[tolls > 0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_cost_that_is_no_gradient_agrees_with_the_general_form():
     network = grid_network(0, side=3, zones=3)
     cost = two_way_cost(network)
