@@ -16,10 +16,10 @@ test: $(VENV)/has-test
 	$(PYTEST) -m "not slow"
 
 # What `test` leaves out: notebooks, outside data, several processes, and the accelerator's branches.
-# The table in tests/agreement runs with XLA's own optimisers, which the other tests switch off.
+# The table in tests/agreement, and the large networks, run with XLA's own optimisers. The other tests switch those off.
 test-all: $(VENV)/has-test
-	$(PYTEST) -m slow --ignore tests/agreement
-	XLA_FLAGS= $(PYTEST) --dist loadgroup tests/agreement
+	$(PYTEST) -m "slow and not optimised"
+	XLA_FLAGS= $(PYTEST) --dist loadgroup -m optimised
 	SQP_JAX_BRANCHES=accelerator $(PYTEST) -m "not slow" $(ON_ACCELERATOR)
 
 check-device: $(VENV)/has-base

@@ -59,6 +59,7 @@ def cell(name, way):
     return pytest.param(name, way, marks=marks)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("name", "way"), [cell(name, way) for name in ROWS for way in WAYS])
 def test_it_agrees(name, way):
     dtype, tol = (np.float32, 1e-4) if way == "float32" else (np.float64, 1e-6)

@@ -21,7 +21,8 @@ def braess(**changes):
     return network.replace(**changes)
 
 
-@pytest.mark.timeout(900)  # the tests compile without optimising, which slows the largest
+@pytest.mark.optimised
+@pytest.mark.timeout(900)  # the largest takes minutes if XLA's optimisers are off
 @pytest.mark.parametrize("name", BECKMANN)
 def test_published_networks(data, name):
     network = read_network(data, name)
