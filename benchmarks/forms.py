@@ -47,13 +47,6 @@ def games(quick: bool) -> list[dict]:
     ]
 
 
-def _dense(n: int) -> tuple:
-    """P has a condition number of 1e4, and there are n / 2 inequalities."""
-    rng = np.random.default_rng(0)
-    basis, A = np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=(n // 2, n))
-    return basis * np.geomspace(1e-4, 1, n) @ basis.T, rng.normal(size=n), A, -n, n
-
-
 def _easy(n: int) -> tuple:
     """The nearest point whose neighbouring entries differ by little."""
     A = scipy.sparse.eye_array(n - 1, n) - scipy.sparse.eye_array(n - 1, n, k=1)
@@ -62,9 +55,8 @@ def _easy(n: int) -> tuple:
 
 def crossover(quick: bool) -> list[dict]:
     """A form that does not converge is charged for its 100,000 iterations, and marked."""
-    cases = [("controller", n, cart_pole(n // 5)[:5]) for n in (100, 500, 1000, 2000)]
-    cases += [("easy sparse", n, _easy(n)) for n in (100, 1000, 2000)]
-    cases += [("dense", n, _dense(n)) for n in (100, 1000)]
+    cases = [("controller", n, cart_pole(n // 5)[:5]) for n in (500, 1000)]
+    cases += [("easy sparse", n, _easy(n)) for n in (500, 1000)]
     rows = []
     for kind, n, arguments in cases[: 1 if quick else None]:
         row = {"problem": kind, "n": n}
