@@ -221,12 +221,13 @@ def _slope_terms(
     def response(probe: Array) -> Array:
         return positive_or(jnp.abs(operator(probe) - force) / _PROBE, 0)
 
-    if not domain._separable:  # a projection may be expensive, and a step to the anchor needs none
-        way = (
-            domain.project(x + pattern(x.shape, x.dtype) * lengths) if anchor is None else anchor
-        ) - x
-        stretch = largest(lengths) / largest(way)
-        stretch = stretch if anchor is None else jnp.maximum(stretch, 1)
+    if not domain._separable:
+        if anchor is None:
+            way = domain.project(x + pattern(x.shape, x.dtype) * lengths) - x
+            stretch = largest(lengths) / largest(way)
+        else:  # a projection may be expensive, and a step towards the anchor needs none
+            way = anchor - x
+            stretch = jnp.maximum(largest(lengths) / largest(way), 1)
         return positive_or(stretch * response(x + _PROBE * way), 0)
     step = _PROBE * pattern(x.shape, x.dtype) * lengths
     # The probe turns back from a bound, where the operator may be undefined.

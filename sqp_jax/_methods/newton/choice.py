@@ -11,7 +11,7 @@ from sqp_jax._sets.box import Intervals
 from sqp_jax._sets.simplex import Simplex
 
 # By default it runs while its linear system has at most so many unknowns, and A so many entries.
-# docs/forms.md has the measurements.
+# docs/performance.md has the measurements.
 _MOST_UNKNOWNS, _MOST_ENTRIES = 2000, 4_000_000
 _COPIES = 8  # a step holds about so many arrays of the size of that system, and of A
 

@@ -96,12 +96,10 @@ def _step(
     stride = largest(moves / jnp.concatenate([scales.lengths[:n], scales.forces[n:]]))
     sound = jnp.isfinite(stride) & (length > 0)
     if model is not None:
-        dx, sizes = direction.values[:n], scales.forces[:n]
+        dx, here = direction.values[:n], Model.at(J, force, scales.forces[:n])
         sound &= ~is_refuted(J, dx)
-        length = trusted_length(
-            flat, Model.at(J, force, sizes), x, dx, length, now.error, running & sound
-        )
-        model = Model.at(J, force, sizes).after(jnp.where(sound, length * dx, 0))
+        length = trusted_length(flat, here, x, dx, length, now.error, running & sound)
+        model = here.after(jnp.where(sound, length * dx, 0))
 
     # A step of length t cuts the residuals of the linear equations by the share t. A row's residual
     # is harmless while it is small beside the room that the row has left.
