@@ -1,12 +1,13 @@
 # Each target installs what it needs into .venv. To choose a Python: make test PYTHON=python3.13
 PYTHON ?= python3
 VENV ?= .venv
+GPU_VENV ?= .venv-gpu
 RUN = $(VENV)/bin/python
 PYTEST = $(RUN) -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 ON_ACCELERATOR = $(addprefix tests/,models/test_nearness.py models/test_nearness_conflicts.py \
 	models/test_correlation.py models/test_qp.py engine/test_batch.py engine/test_gradients.py)
 
-.PHONY: demo test test-all check-device lint bench bench-quick tables notebooks clean
+.PHONY: demo test test-all check-device check-gpu-build lint bench bench-quick tables notebooks clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-base
@@ -24,6 +25,10 @@ test-all: $(VENV)/has-test
 
 check-device: $(VENV)/has-base
 	$(RUN) -m benchmarks.device
+
+# XLA's CUDA compiler needs no GPU. It takes 1.2 GB, so it has an environment of its own.
+check-gpu-build: $(GPU_VENV)/has-compiler
+	JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 $(GPU_VENV)/bin/python -m benchmarks.gpu $(ARGS)
 
 lint: $(VENV)/has-lint $(VENV)/has-all
 	$(RUN) -m ruff check .
@@ -43,11 +48,18 @@ notebooks: $(VENV)/has-test
 	$(RUN) notebooks/run.py
 
 clean:
-	rm -rf $(VENV) benchmarks/output
+	rm -rf $(VENV) $(GPU_VENV) benchmarks/output
 
 $(RUN):
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "sqp_jax needs Python 3.11 or later")'
 	$(PYTHON) -m venv $(VENV)
+
+$(GPU_VENV)/has-compiler: pyproject.toml
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet --editable . nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12
+	$(GPU_VENV)/bin/python -m pip install --quiet \
+		"jax-cuda12-plugin==$$($(GPU_VENV)/bin/python -c 'import jaxlib.version as v; print(v.__version__)')"
+	@touch $@
 
 $(VENV)/has-%: pyproject.toml | $(RUN)
 	$(RUN) -m pip install --quiet --editable '.$(if $(filter base,$*),,[$*])'

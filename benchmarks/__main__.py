@@ -87,7 +87,6 @@ def main() -> None:
         "traffic": traffic.networks,
         "limits": traffic.limits,
         "first-call": startup.first_calls,
-        "counts": accelerator.counts,
         "invalid-member": accelerator.invalid_member,
         "profile": where.run,
     }

@@ -1,4 +1,4 @@
-"""What an accelerator would pay for a batch, as counts, from its branches run on a CPU."""
+"""What one invalid member costs a batch, on the branches of each kind of device."""
 
 import functools
 
@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 import sqp_jax as sj
-from benchmarks.kernels import kernels_run
 from benchmarks.output import Target
 from benchmarks.timing import clock
 from sqp_jax._base.devices import accelerator_branches
@@ -19,29 +18,6 @@ def member(Q, M, lower, upper, method=sj.AdaptiveSQP()) -> sj.Solution:
 def instances(count: int, n: int) -> tuple:
     keys = jax.random.split(jax.random.key(0), count)
     return jax.vmap(lambda key: sj.random_instance(key, n))(keys)
-
-
-def counts(quick: bool) -> list[dict]:
-    """64 members at n = 32. A read of a condition is a round trip to the host.
-
-    The kernels are those of XLA's CPU compiler. An accelerator's fuses a little differently.
-    """
-    data, rows = instances(64, 32), []
-    works = {"(6.1)": member, "correlation": lambda C, *_: sj.nearest_correlation(C)}
-    for name, function in works.items():
-        with accelerator_branches(True):
-            compiled = jax.jit(jax.vmap(function)).lower(*data).compile()
-        kernels = kernels_run(compiled, *data)
-        reads, launched = sum(k.is_read for k in kernels), sum(not k.is_control for k in kernels)
-        rows.append(
-            {
-                "work": name,
-                "batched decompositions": sum("syevd" in k.text for k in kernels),
-                "reads": Target(reads, 82) if not rows else reads,
-                "kernels": Target(launched, 5300) if not rows else launched,
-            }
-        )
-    return rows
 
 
 def _planted(centre: jax.Array, method: sj.Method) -> sj.Solution:

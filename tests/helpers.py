@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import socket
 import subprocess
 import sys
 
@@ -47,3 +48,20 @@ def run_python(*arguments, **environment):
     )
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout
+
+
+def run_two_processes(arguments, **environment):
+    """The error output of two processes that must succeed. `arguments(port, rank)` are Python's."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    usual = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    options = {"env": usual | environment, "stderr": subprocess.PIPE, "text": True}
+    runs = [subprocess.Popen([sys.executable, *arguments(port, rank)], **options) for rank in "01"]
+    try:
+        errors = [run.communicate(timeout=250)[1] for run in runs]
+    finally:
+        for run in runs:
+            run.kill()
+    assert [run.returncode for run in runs] == [0, 0], errors
+    return errors

@@ -9,9 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqp_jax._base.reductions import All, Largest, at_once
+
 
 def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    """Whether this process cannot see some value: it is traced, or is partly on other hosts."""
+    return any(map(_is_hidden, jax.tree.leaves(values)))
+
+
+def _is_hidden(leaf: Any) -> bool:
+    if isinstance(leaf, jax.core.Tracer):
+        return True
+    return isinstance(leaf, Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated)
 
 
 def as_array(name: str, value: Any, complex_too: bool = False) -> Any:
@@ -75,18 +84,20 @@ class Checks:
     """Applies rules to input, and remembers those that must wait for run time."""
 
     def __init__(self) -> None:
-        self._flags: list[Array] = []
+        # Masks of the entries that keep a rule, and the matrices that must be symmetric.
+        self._masks: list[Array] = []
+        self._symmetric: list[Array] = []
 
     @property
     def passed(self) -> Array | bool:
         """Whether every rule on traced data holds."""
-        return ~jnp.any(jnp.stack(self._flags)) if self._flags else True
+        return _all_hold(self._masks, self._symmetric) if self._masks or self._symmetric else True
 
     def refuse(self, reason: str, broken: Callable[..., Any], **arrays: Any) -> None:
         """Refuse entries at which `broken(xp, *arrays)` holds; xp is NumPy or its JAX twin."""
         if is_traced(arrays):
             with jax.numpy_dtype_promotion("standard"):  # a user's arrays may be of any types
-                self._flags.append(jnp.any(broken(jnp, *map(jnp.asarray, arrays.values()))))
+                self._masks.append(~broken(jnp, *map(jnp.asarray, arrays.values())))
             return
         values = {name: np.asarray(value) for name, value in arrays.items()}
         with np.errstate(all="ignore"):
@@ -133,6 +144,9 @@ class Checks:
         """Require a matrix to be symmetric, or if complex Hermitian, to rounding."""
         if np.ndim(value) != 2:
             return
+        if is_traced(value) and jnp.issubdtype(value.dtype, jnp.inexact):
+            self._symmetric.append(jax.lax.stop_gradient(value))
+            return
         kind = "Hermitian" if jnp.iscomplexobj(value) else "symmetric"
         reason = f"{name} must be {kind}, but an entry differs from its mirror image"
         self.refuse(reason, _asymmetric, **{name: value})
@@ -146,8 +160,24 @@ def symmetry_tolerance(dtype: Any) -> float:
 def _asymmetric(xp: Any, matrix: Any) -> Any:
     if not jnp.issubdtype(matrix.dtype, jnp.inexact):
         return matrix != matrix.T
-    size = xp.max(xp.where(xp.isfinite(matrix), xp.abs(matrix), 0), initial=0)
-    return xp.abs(matrix - xp.conj(matrix.T)) > symmetry_tolerance(matrix.dtype) * size
+    differences, sizes = _mirror_terms(xp, matrix)
+    return differences > symmetry_tolerance(matrix.dtype) * sizes.max(initial=0)
+
+
+def _mirror_terms(xp: Any, matrix: Any) -> tuple[Any, Any]:
+    """How far each entry is from its mirror image, and the magnitudes of the finite entries."""
+    differences = xp.abs(matrix - xp.conj(matrix.T))
+    sizes = xp.where(xp.isfinite(matrix), xp.abs(matrix), 0)
+    return xp.where(xp.isnan(differences), 0, differences), sizes
+
+
+@jax.jit
+def _all_hold(masks: list[Array], symmetric: list[Array]) -> Array:
+    terms = [[Largest(part) for part in _mirror_terms(jnp, matrix)] for matrix in symmetric]
+    passed, extremes = at_once(All(masks), terms)
+    for matrix, (difference, size) in zip(symmetric, extremes, strict=True):
+        passed &= difference <= symmetry_tolerance(matrix.dtype) * size
+    return passed
 
 
 def _entry(name: str, value: np.ndarray, index: tuple[int, ...], shape: tuple[int, ...]) -> str:

@@ -68,12 +68,15 @@ def _reduce_members(_size: int, _batched: Any, values: Array) -> tuple[Array, bo
 
 
 @jax.custom_batching.custom_vmap
-def _if_asked(condition: Array, new: Any, old: Any) -> Any:
-    """Alone, a solve runs a branch only if it asked for it, and so has nothing to select."""
+def for_members(condition: Array, new: Any, old: Any) -> Any:
+    """Under `vmap`, `new` for the members for which `condition` holds, and `old` for the others.
+
+    It is for code that a single solve runs only if `condition` holds, and then it is just `new`.
+    """
     return new
 
 
-@_if_asked.def_vmap
+@for_members.def_vmap
 def _select_members(_size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
     axes = jax.tree.map(lambda varies: 0 if varies else None, tuple(batched))
     chosen = jax.vmap(select, axes)(*arguments)
@@ -88,7 +91,7 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """
 
     def branch(value: T) -> T:
-        return _if_asked(condition, varying_like(update(value), value), value)
+        return for_members(condition, varying_like(update(value), value), value)
 
     return jax.lax.cond(
         batch_maximum(condition), branch, lambda same: same, _as_carry(value, branch)

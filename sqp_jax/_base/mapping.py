@@ -1,9 +1,9 @@
-"""A map over a batch, in which each CPU device of a programme takes only its own share.
+"""A map over a batch, which is written out only when the programme is lowered.
 
-XLA cannot split a loop over members, and would repeat it on every device. `shard_map` can, but it
-needs the number of devices, and `jit`'s `in_shardings` reveals that only when the programme is
-lowered. So the map is a primitive that lowers to `shard_map`. The result is plain StableHLO, which
-needs no partitioning rule and can be exported.
+Two things are known only then. One is the platform: a CPU takes the members in turn, and tracing
+the vectorised form as well would take longer than all else. The other is the number of devices, if
+`jit`'s `in_shardings` gives it. XLA cannot split a loop over members and would repeat it on every
+device, but `shard_map` can. The result is plain StableHLO, which can be exported.
 """
 
 import functools
@@ -17,12 +17,17 @@ from jax.extend import core
 from jax.interpreters import batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
+from sqp_jax._base.devices import accelerator_branches, by_platform
 
-def map_members(function: Callable[..., Any], members: list[Array], width: int | None) -> Any:
-    """`function` of each member, `width` at a time or all at once. The batch is the first axis."""
-    several = jax.default_backend() == "cpu" and jax.device_count() > 1
-    if not (several and jax.sharding.get_abstract_mesh().empty and _show_no_mesh(members)):
-        return _plain_map(function, members, width)
+
+def map_members(function: Callable[..., Any], members: list[Array], cpu_width: int | None) -> Any:
+    """`function` of each member. The batch is the first axis.
+
+    A CPU takes `cpu_width` members at a time, or all if that is None. An accelerator takes all.
+    """
+    width = None if accelerator_branches.value else cpu_width
+    if not (jax.sharding.get_abstract_mesh().empty and _show_no_mesh(members)):
+        return _on_any_platform(function, members, width)
     one = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in members]
     closed, result = jax.make_jaxpr(function, return_shape=True)(one)
     apply = _map.bind if _show_no_mesh(closed.consts) else _evaluate
@@ -34,10 +39,18 @@ def _show_no_mesh(arrays: list[Array]) -> bool:
     return all(jax.typeof(array).sharding.mesh.empty for array in arrays)
 
 
+def _on_any_platform(function: Callable[..., Any], members: Any, width: int | None) -> Any:
+    in_groups, together = (functools.partial(_plain_map, function, width=w) for w in (width, None))
+    if width is None:
+        return together(members)
+    return by_platform(members, cpu=in_groups, accelerator=together)
+
+
 def _plain_map(function: Callable[..., Any], members: Any, width: int | None) -> Any:
     count = len(members[0])
     if width == 1:
-        return jax.lax.map(function, members)
+        # The members of any outer batch are taken in turn too.
+        return jax.lax.map(jax.custom_batching.sequential_vmap(function), members)
     if width is None or count <= width:
         return jax.vmap(function)(members)
     # The last group is filled out with copies, so that one programme serves all.
@@ -52,11 +65,11 @@ def _plain_map(function: Callable[..., Any], members: Any, width: int | None) ->
     return jax.tree.map(lambda r: r.reshape(count + spare, *r.shape[2:])[:count], results)
 
 
-def _evaluate(*arrays: Array, jaxpr: Any, width: int | None) -> Any:
+def _evaluate(*arrays: Array, jaxpr: Any, width: int | None, how: Any = _on_any_platform) -> Any:
     """The arrays that all members share come first, as the jaxpr's constants."""
     shared = len(jaxpr.constvars)
     call = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, arrays[:shared]))
-    return _plain_map(lambda member: call(*member), arrays[shared:], width)
+    return how(lambda member: call(*member), arrays[shared:], width)
 
 
 def _result_types(*arrays: Any, jaxpr: Any, width: int | None) -> tuple[list[Any], Any]:
@@ -66,7 +79,7 @@ def _result_types(*arrays: Any, jaxpr: Any, width: int | None) -> tuple[list[Any
 
 
 def _lowered(context: Any, *arrays: Any, jaxpr: Any, width: int | None) -> Any:
-    run: Callable[..., Any] = functools.partial(_evaluate, jaxpr=jaxpr, width=width)
+    run: Callable[..., Any] = functools.partial(_evaluate, jaxpr=jaxpr, width=width, how=_plain_map)
     devices = getattr(context.module_context.axis_context, "num_devices", 1)
     if devices > 1 and context.avals_in[-1].shape[0] % devices == 0:
         mesh, split = AbstractMesh((devices,), ("members",)), PartitionSpec("members")
@@ -74,6 +87,10 @@ def _lowered(context: Any, *arrays: Any, jaxpr: Any, width: int | None) -> Any:
         specs = (PartitionSpec(),) * shared + (split,) * (len(arrays) - shared)
         run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     return mlir.lower_fun(run, multiple_results=True)(context, *arrays)
+
+
+def _lowered_together(context: Any, *arrays: Any, jaxpr: Any, width: int | None) -> Any:
+    return _lowered(context, *arrays, jaxpr=jaxpr, width=None)
 
 
 def _batched(arrays: Any, axes: Any, **settings: Any) -> tuple[list[Array], list[int]]:
@@ -85,5 +102,6 @@ _map = core.Primitive("map_members")
 _map.multiple_results = True
 _map.def_impl(_evaluate)
 _map.def_effectful_abstract_eval(_result_types)
-mlir.register_lowering(_map, _lowered)
+mlir.register_lowering(_map, _lowered, platform="cpu")
+mlir.register_lowering(_map, _lowered_together)
 batching.primitive_batchers[_map] = _batched

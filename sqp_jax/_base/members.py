@@ -11,7 +11,6 @@ from jax import Array
 from jax.sharding import AxisType, PartitionSpec
 
 from sqp_jax._base.control import is_per_device
-from sqp_jax._base.devices import by_platform
 from sqp_jax._base.mapping import map_members
 
 T = TypeVar("T")
@@ -32,20 +31,12 @@ def over_members(function: Callable[..., T], cpu_width: int | None = 1) -> Calla
         leaves, structure = jax.tree.flatten(arguments)
         varies = jax.tree.leaves(batched)
 
-        def member(inner: Callable[..., T], shared: list[Array], own: list[Array]) -> T:
+        def member(shared: list[Array], own: list[Array]) -> T:
             sources = iter(shared), iter(own)
-            return inner(*jax.tree.unflatten(structure, [next(sources[v]) for v in varies]))
+            return function(*jax.tree.unflatten(structure, [next(sources[v]) for v in varies]))
 
-        def together(own: list[Array], shared: list[Array]) -> Any:
-            return map_members(functools.partial(member, function, shared), own, width=None)
-
-        def in_turn(own: list[Array], shared: list[Array]) -> Any:
-            inner = wrapped if cpu_width == 1 else function
-            return map_members(functools.partial(member, inner, shared), own, width=cpu_width)
-
-        either = functools.partial(by_platform, cpu=in_turn, accelerator=together)
         results = _on_each_device(
-            together if cpu_width is None else either,
+            lambda own, shared: map_members(functools.partial(member, shared), own, cpu_width),
             [leaf for leaf, v in zip(leaves, varies, strict=True) if v],
             [leaf for leaf, v in zip(leaves, varies, strict=True) if not v],
         )

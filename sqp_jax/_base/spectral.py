@@ -1,5 +1,6 @@
 """Eigendecompositions of symmetric and Hermitian matrices, and the projection built on them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ from jax import Array
 
 from sqp_jax._base.devices import by_platform
 from sqp_jax._base.members import over_members
+from sqp_jax._base.sharding import matmul
 from sqp_jax._base.trees import Node
 
 
@@ -23,10 +25,7 @@ def symmetrise(matrices: Array) -> Array:
 
 def product(*matrices: Array) -> Array:
     """The matrix product, from left to right, in full precision."""
-    result = matrices[0]
-    for matrix in matrices[1:]:
-        result = jnp.matmul(result, matrix, precision="highest")
-    return result
+    return functools.reduce(matmul, matrices)
 
 
 def congruence(left: Array, matrices: Array) -> Array:

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base.reductions import AllFinite, Largest, at_once
+
 T = TypeVar("T")
 
 
@@ -93,25 +95,13 @@ def dot(left: T, right: T) -> Array:
     return jnp.asarray(functools.reduce(jnp.add, jax.tree.leaves(products)))
 
 
-def weighted_dot(weights: T, left: T, right: T) -> Array:
-    """<left, weights * right>. A weight that is one number is applied after the sum."""
-
-    def one(w: Array, a: Array, b: Array) -> Array:
-        return w.reshape(()) * dot(a, b) if w.size == 1 else dot(a, w * b)
-
-    return jnp.asarray(sum(jax.tree.leaves(jax.tree.map(one, weights, left, right))))
-
-
 def norm(tree: Any) -> Array:
     return jnp.sqrt(dot(tree, tree))
 
 
-@jax.jit
 def largest(tree: Any) -> Array:
     """The largest magnitude of any entry: 0 if there is none, infinite if any is NaN."""
-    # A NaN is made infinite first, because XLA's vectorised maximum may drop it.
-    sizes = [jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf)) for leaf in jax.tree.leaves(tree)]
-    return functools.reduce(jnp.maximum, [jnp.max(size, initial=0) for size in sizes])
+    return at_once(Largest(tree))[0]
 
 
 def harmonic_mean(tree: Any) -> Array:
@@ -123,8 +113,7 @@ def harmonic_mean(tree: Any) -> Array:
 
 
 def all_finite(tree: Any) -> Array:
-    flags = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]
-    return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))
+    return at_once(AllFinite(tree))[0]
 
 
 @jax.jit

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from sqp_jax._base.functions import as_pytree
 from sqp_jax._base.linearity import is_affine
 from sqp_jax._base.trees import Node, static
 from sqp_jax._core.couplings import Entrywise, as_coupling
-from sqp_jax._core.operators import Zero
+from sqp_jax._core.operators import Distance, Zero
 from sqp_jax._sets.base import ConvexSet, Projected
 from sqp_jax._sets.box import NonNegative
 from sqp_jax._sets.product import map_sets
@@ -87,6 +87,9 @@ class Problem(Node):
 
     blocks: Any
     rhs: Any = None
+    # A front end that knows a faster statement of the problem gives the default method a function
+    # to call in place of the engine's `search`.
+    _own_search: Any = static(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         blocks = self.blocks if isinstance(self.blocks, Sequence) else (self.blocks,)
@@ -142,7 +145,7 @@ class Problem(Node):
             groups[-1].append(i)
         return groups
 
-    def _recoupled(self, couplings: Sequence[Any]) -> "Problem":
+    def _recoupled(self, couplings: Sequence[Any]) -> Self:
         pairs = zip(self.blocks, couplings, strict=True)
         return self._with(blocks=tuple(block._with(coupling=c) for block, c in pairs))
 
@@ -156,6 +159,10 @@ class Problem(Node):
     def _zeros(self) -> Point:
         x = tuple(jnp.zeros(block.shape, self._dtype) for block in self.blocks)
         return Point(x, jnp.zeros_like(self.rhs))
+
+    def _nearest_to_origin(self) -> Arrays:
+        pairs = zip(self._domains, self._zeros().x, strict=True)
+        return tuple(domain._nearest_to_origin(zero) for domain, zero in pairs)
 
     @property
     def _domains(self) -> tuple[ConvexSet, ...]:
@@ -173,6 +180,14 @@ class Problem(Node):
     def _on_boxes(self) -> bool:
         """Whether every set is a product of intervals, so that projections are cheap."""
         return all(domain._separable for domain in self._domains)
+
+    @property
+    def _is_projection(self) -> bool:
+        """Whether it asks for the feasible point nearest to a given one.
+
+        Its operators are then finite everywhere, and it cannot be unbounded.
+        """
+        return all(isinstance(block.operator, Distance) for block in self.blocks)
 
     @property
     def _dtype(self) -> Any:

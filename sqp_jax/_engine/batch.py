@@ -15,7 +15,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
-from sqp_jax._base.checks import as_array, is_traced, require_count
+from sqp_jax._base.checks import as_array, require_count
 from sqp_jax._base.devices import takes_cpu_branches
 from sqp_jax._base.fingerprints import Keyed, contents, fingerprint
 from sqp_jax._core.solution import Solution
@@ -139,7 +139,7 @@ def _fetch(part: jax.Array) -> np.ndarray:
 
 
 def _read_batch(batched_args: tuple[Any, ...]) -> tuple[tuple[Any, ...], int]:
-    if is_traced(batched_args):
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(batched_args)):
         raise ValueError("solve_batch runs on the host: inside jit, vmap or grad, use jax.vmap")
 
     def read(leaf: Any) -> Any:

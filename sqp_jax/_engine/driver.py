@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base import trees
 from sqp_jax._base.caching import bounded_jit
-from sqp_jax._base.control import while_loop
-from sqp_jax._base.trees import Node, select
+from sqp_jax._base.control import batch_maximum, for_members, while_loop
+from sqp_jax._base.reductions import All, AllFinite, at_once
+from sqp_jax._base.trees import Node, all_finite, select
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution, Status
 from sqp_jax._engine import progress
@@ -22,14 +22,22 @@ from sqp_jax._methods.default import is_fastest
 from sqp_jax._methods.sizes import Reference
 
 
-class _Loop(Node):
-    state: Any
-    findings: Findings
+class _Outcome(Node):
+    """What is returned if the solve ends now."""
+
+    point: Point
+    residual: Array
     status: Array
     iterations: Array
-    residual: Array
-    memory: Memory
     history: Array | None
+    certificate: Point | None
+    not_monotone: Array
+
+
+class _Loop(Node):
+    state: Any
+    memory: Memory
+    outcome: _Outcome
 
 
 def iterate(problem: Problem, init: Point | None, options: Options, valid: Array) -> Solution:
@@ -47,22 +55,21 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
 
     def advance(loop: _Loop) -> _Loop:
         # Under `vmap` this runs for members that have ended too. They get no iterations to spend.
-        running = loop.status == RUNNING
-        remaining = jnp.where(running, limit - loop.iterations, 0)
+        last = loop.outcome
+        running = last.status == RUNNING
+        remaining = jnp.where(running, limit - last.iterations, 0)
         state, findings = _step(method, problem, loop.state, tol, remaining)
-        iterations = loop.iterations + findings.iterations
+        iterations = last.iterations + findings.iterations
         if options.criterion == "kkt":
-            last = (iterations >= limit) | (findings.verdict != RUNNING)
-            must = options.history or options.progress or last
+            ends = (iterations >= limit) | (findings.verdict != RUNNING)
+            must = options.history or options.progress or ends
             judged = judge.by_kkt(findings, loop.memory, iterations, running, must)
         else:
             judged = judge.by_step(findings, loop.memory, running)
         # A point that is not finite ends the solve, and the one before it is returned.
-        finite = trees.all_finite(judged.point)
-        residual, point, average = select(
-            finite,
-            (judged.residual, judged.point, findings.average),
-            (loop.residual, loop.findings.point, loop.findings.average),
+        finite = all_finite(judged.point)
+        point, residual = select(
+            finite, (judged.point, judged.residual), (last.point, last.residual)
         )
         status = verdict(
             judged.converged, Status.CONVERGED, verdict(iterations >= limit, Status.MAX_ITERATIONS)
@@ -70,24 +77,32 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
         status = jnp.where(findings.verdict == RUNNING, status, findings.verdict)
         status = verdict(~finite, Status.NUMERICAL_FAILURE, status)
 
-        history = loop.history
+        history = last.history
         if history is not None:
             slots = jnp.arange(limit, dtype=jnp.int32)
             history = jnp.where(
-                (slots >= loop.iterations) & (slots < iterations), residual, history
+                (slots >= last.iterations) & (slots < iterations), residual, history
             )
         if options.progress:
             name = problem._measure if is_fastest(method) else "residual"
             progress.show(name, running, iterations, residual, tol, status == RUNNING)
-        findings = findings._with(point=point, average=average)
-        return _Loop(state, findings, status, iterations, residual, judged.memory, history)
+        not_monotone = jnp.asarray(findings.not_monotone)
+        new = _Outcome(
+            point, residual, status, iterations, history, findings.certificate, not_monotone
+        )
+        return _Loop(state, judged.memory, for_members(running, new, last))
 
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    blank = blank._with(point=start, average=blank.average and start)
+    no_proof = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes.certificate)
     unknown = jnp.full((), jnp.nan, dtype)
     history = jnp.full(limit, unknown) if options.history else None
-    loop = _Loop(state, blank, status, count, unknown, Memory.blank(unknown), history)
-    return _solution(problem, while_loop(lambda loop: loop.status == RUNNING, advance, loop))
+    first = _Outcome(start, unknown, status, count, history, no_proof, jnp.zeros((), bool))
+    # With one condition for a whole batch, `vmap` need not keep a copy of each member's state.
+    loop = while_loop(
+        lambda loop: batch_maximum(loop.outcome.status == RUNNING),
+        advance,
+        _Loop(state, Memory.blank(unknown), first),
+    )
+    return _solution(problem, loop.outcome, method._average(loop.state))
 
 
 @bounded_jit
@@ -109,37 +124,43 @@ def _step(
 def _begin(problem: Problem, init: Point | None, valid: Array) -> tuple[Point, Array]:
     """The start, in the sets and if possible where the operators are finite, and the status."""
     zero = problem._zeros()
-    init = zero if init is None else init
-    multiplier = zero.multiplier if init.multiplier is None else init.multiplier
-    x = problem.project(init.x)
-    # An operator may be undefined on the boundary, as a price is at zero output.
-    inner = tuple(
-        jnp.where(trees.all_finite(force), part, (part + domain._interior(part)) / 2)
-        for domain, part, force in zip(problem._domains, x, problem.evaluate(x), strict=True)
-    )
-    finite = trees.all_finite(problem.evaluate(inner))
+    x = problem._nearest_to_origin() if init is None else problem.project(init.x)
+    multiplier = zero.multiplier if init is None or init.multiplier is None else init.multiplier
     numbers = [leaf for leaf in jax.tree.leaves(problem) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-    spoiled = jnp.any(jnp.stack([jnp.any(jnp.isnan(leaf)) for leaf in numbers]))
+    defined, has_no_nan = at_once(
+        [AllFinite(force) for force in problem.evaluate(x)],
+        All([~jnp.isnan(leaf) for leaf in numbers]),
+    )
+    finite = jnp.all(jnp.stack(defined))
+    # An operator may be undefined on the boundary, as a price is at zero output.
+    if not problem._is_projection:
+        x = tuple(
+            jnp.where(is_defined, part, (part + domain._interior(part)) / 2)
+            for domain, part, is_defined in zip(problem._domains, x, defined, strict=True)
+        )
+        finite = all_finite(problem.evaluate(x))
     status = jnp.where(finite, RUNNING, Status.NUMERICAL_FAILURE)
-    status = jnp.where(valid & (finite | ~spoiled), status, Status.INVALID_INPUT)
-    return Point(inner, multiplier), status.astype(jnp.int32)
+    status = jnp.where(valid & (finite | has_no_nan), status, Status.INVALID_INPUT)
+    return Point(x, multiplier), status.astype(jnp.int32)
 
 
-def _solution(problem: Problem, loop: _Loop) -> Solution:
-    findings, zero = loop.findings, problem._zeros()
-    refused = loop.status == int(Status.INVALID_INPUT)
-    point = select(refused, jax.tree.map(lambda v: v * jnp.nan, zero), findings.point)
-    certificate = findings.certificate or zero
+def _solution(problem: Problem, outcome: _Outcome, average: Point | None) -> Solution:
+    refused = outcome.status == int(Status.INVALID_INPUT)
+    point = jax.tree.map(lambda part: jnp.where(refused, jnp.nan, part), outcome.point)
+    # These zeros wait for the loop. XLA would write plain ones first, and hold them all the while.
+    nought = jnp.where(outcome.status == RUNNING, jnp.ones_like(outcome.residual), 0)
+    zero = jax.tree.map(lambda part: part + nought, problem._zeros())
+    certificate = outcome.certificate or zero
     return Solution(
         x=point.x,
         multiplier=point.multiplier,
-        status=loop.status,
-        iterations=loop.iterations,
-        residual=loop.residual,
-        history=loop.history,
+        status=outcome.status,
+        iterations=outcome.iterations,
+        residual=outcome.residual,
+        history=outcome.history,
         certificate=Point(certificate.x or zero.x, certificate.multiplier),
-        average=findings.average,
+        average=average,
         relative_gap=None,
-        _not_monotone=jnp.asarray(findings.not_monotone),
+        _not_monotone=outcome.not_monotone,
         _hidden=None,
     )

@@ -18,9 +18,7 @@ from sqp_jax._engine.gradients import with_derivative
 from sqp_jax._engine.options import Options, read_options
 from sqp_jax._engine.prepare import prepare
 from sqp_jax._methods.base import Method
-from sqp_jax._methods.default import AdaptiveSQP
-
-_iterate = bounded_jit(iterate)
+from sqp_jax._methods.default import AdaptiveSQP, is_fastest
 
 
 def solve(
@@ -91,16 +89,47 @@ def cast(tree: Any, dtype: Any, kind: Any = jnp.floating) -> Any:
     return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Staged))
 
 
-def search(problem: Problem, init: Point | None, options: Options, valid: Array) -> Solution:
-    """Solve a prepared problem, with no derivative."""
+def search(
+    problem: Problem,
+    init: Point | None,
+    options: Options,
+    valid: Array,
+    instead: tuple[Array, Problem] | None = None,
+) -> Solution:
+    """Solve a prepared problem, with no derivative.
+
+    `instead` is a condition, and another statement of the problem that is solved if it holds.
+    """
     checks = Checks()
     options.method._check(checks, problem)
     # One progress bar needs the members of a batch to advance together.
     width = options.method._members_at_once(problem)
-    loop = iterate if options.progress else over_members(_iterate, width)
-    return loop(*jax.lax.stop_gradient((problem, init, options)), valid & checks.passed)
+    loop = _either if options.progress else over_members(_either_once, width)
+    return loop(*jax.lax.stop_gradient((problem, init, options, valid & checks.passed, instead)))
+
+
+def _either(
+    problem: Problem,
+    init: Point | None,
+    options: Options,
+    valid: Array,
+    instead: tuple[Array, Problem] | None,
+) -> Solution:
+    if instead is None:
+        return iterate(problem, init, options, valid)
+    holds, other = instead
+    # Under `vmap` both branches run, so each is told which members are its own.
+    return jax.lax.cond(
+        holds,
+        lambda: iterate(other, init, options, valid & holds),
+        lambda: iterate(problem, init, options, valid & ~holds),
+    )
+
+
+_either_once = bounded_jit(_either)
 
 
 def run(problem: Problem, init: Point | None, options: Options, valid: Array) -> Solution:
     """Solve a prepared problem."""
-    return with_derivative(problem, search(problem, init, options, valid))
+    find = problem._own_search if problem._own_search and is_fastest(options.method) else search
+    return with_derivative(problem, find(problem, init, options, valid))

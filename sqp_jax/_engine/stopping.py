@@ -9,7 +9,7 @@ from sqp_jax._base.control import when
 from sqp_jax._base.trees import Node, largest, ratio, select
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._methods.base import Findings
-from sqp_jax._methods.optimality import measure
+from sqp_jax._methods.optimality import measure, without_multiplier_if
 from sqp_jax._methods.sizes import Reference
 
 # Where projections are dear, the KKT residual is foretold from the step. It is measured only if
@@ -44,12 +44,13 @@ class Judge(Node):
     reference: Reference | None
     tol: Array
 
-    def _measure(self, findings: Findings) -> tuple[Array, Point]:
+    def _measure(self, findings: Findings) -> tuple[Array, Array]:
+        """The residual, and whether it is that of the point with a multiplier of 0."""
         if self.reference is None:
             assert findings.residual is not None
-            return findings.residual, findings.point
+            return findings.residual, jnp.zeros((), bool)
         residuals = measure(self.problem, self.reference, findings.point, self.tol)
-        return residuals.worst, residuals.point
+        return residuals.worst, residuals.floors.price == 0
 
     def by_kkt(
         self,
@@ -61,13 +62,16 @@ class Judge(Node):
     ) -> Judgement:
         """The optimality conditions. They `must` be measured if the residual is to be reported."""
         if must is True or self.reference is None or self.problem._on_boxes:
-            residual, point = self._measure(findings)
+            residual, cleared = self._measure(findings)
+            point = without_multiplier_if(cleared, findings.point)
             passed = (residual <= self.tol) & jnp.logical_not(findings.provisional)
             return Judgement(residual, passed, point, memory)
         foretold = memory.proportion * findings.movement
         overdue = iterations > memory.measured_at + memory.measured_at // _GROWTH
         due = running & (must | overdue | ~(foretold > _NEARLY * self.tol))
-        residual, point = when(due, lambda _: self._measure(findings), (foretold, findings.point))
+        unmeasured = foretold, jnp.zeros((), bool)
+        residual, cleared = when(due, lambda _: self._measure(findings), unmeasured)
+        point = without_multiplier_if(cleared, findings.point)
         learnt = memory._with(measured_at=iterations, proportion=residual / findings.movement)
         return Judgement(residual, due & (residual <= self.tol), point, select(due, learnt, memory))
 

@@ -10,6 +10,7 @@ from jax import Array
 from sqp_jax._base import trees
 from sqp_jax._base.control import repeat
 from sqp_jax._base.devices import by_platform
+from sqp_jax._base.reductions import Dot, Norm, at_once
 from sqp_jax._base.trees import Node
 
 # The ridge is eps to this power: enough to outweigh rounding in the Gram matrix, and no more.
@@ -17,8 +18,6 @@ _RIDGE = 0.7
 # It also has a floor, a share of the squared residual, so that a difference of 0 gets no weight.
 _NEGLIGIBLE = 1e-2
 _HEADROOM = 1e4  # keeps a pivot from underflowing
-# A ring holds small arrays as rows, for products. XLA is very slow to flatten and write large ones.
-_MOST_FLATTENED = 2**15
 _MOST_UNROLLED = 3  # so few pivots compile as soon as a loop does
 
 
@@ -38,7 +37,7 @@ class Anderson(Node):
     @classmethod
     def after(cls, memory: int, residual: Any, image: Any) -> "Anderson":
         """The memory of one point. The residual may have fewer parts than the image."""
-        residuals, images = jax.tree.map(functools.partial(_ring, memory), (residual, image))
+        residuals, images = jax.tree.map(functools.partial(trees.blanks, memory), (residual, image))
         gram = jnp.zeros((memory, memory), jax.tree.leaves(image)[0].dtype)
         return cls(residuals, images, gram, gram[0], residual, image, jnp.ones((), jnp.int32))
 
@@ -50,46 +49,47 @@ class Anderson(Node):
     def cleared(self, condition: Array | bool = True) -> "Anderson":
         return self._with(count=jnp.where(condition, 0, self.count))
 
-    def extrapolate(self, residual: Any, image: Any, size: Array) -> tuple["Anderson", Any]:
-        """Record a point's finite residual, of norm `size`, and its image.
+    def extrapolate(self, residual: Any, image: Any) -> tuple["Anderson", Any, Array]:
+        """Record a point's finite residual, and its image.
 
-        Returns the jump to add to that image.
+        Returns the new memory, the jump to add to that image, and the norm of the residual.
         """
         memory = len(self.target)
         slot = (self.count - 1) % memory
         place = jnp.arange(memory, dtype=jnp.int32) == slot
 
         def record(ring: Array, new: Array) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(ring, new.reshape(ring.shape[1:]), slot, 0)
+            return jax.lax.dynamic_update_index_in_dim(ring, new, slot, 0)
 
         change = trees.subtract(residual, self.residual)
         residual_changes = jax.tree.map(record, self.residual_changes, change)
         image_changes = jax.tree.map(record, self.image_changes, trees.subtract(image, self.image))
         with jax.default_matmul_precision("highest"):
-            products = jax.tree.map(_products, residual_changes, residual)
-            target = jnp.asarray(sum(jax.tree.leaves(products)))
+            target, own, size = _products(residual_changes, residual, change)
             # Memory traffic is the cost here, and the new row of the Gram matrix needs none.
-            row = jnp.where(place, trees.dot(change, change), target - self.target)
+            row = jnp.where(place, own, target - self.target)
             gram = jnp.where(place[:, None], row[None, :], self.gram)
             gram = jnp.where(place[None, :], row[:, None], gram)
             weights = _least_squares(gram, target, size**2, self.count)
-            jump = jax.tree.map(functools.partial(_combination, -weights), image_changes, image)
-        return Anderson(
-            residual_changes, image_changes, gram, target, residual, image, self.count + 1
-        ), jump
+            jump = jax.tree.map(functools.partial(_combination, -weights), image_changes)
+        rings = residual_changes, image_changes
+        return Anderson(*rings, gram, target, residual, image, self.count + 1), jump, size
 
 
-def _ring(memory: int, like: Array) -> Array:
-    return trees.blanks(memory, like.ravel() if like.size <= _MOST_FLATTENED else like)
+def _products(rings: Any, residual: Any, change: Any) -> tuple[Array, Array, Array]:
+    """Each remembered change times the residual, the last one squared, and the residual's norm."""
+    leaves = jax.tree.leaves(rings)
+    if all(ring.ndim == 2 for ring in leaves):
+        products = sum(jax.tree.leaves(jax.tree.map(jnp.matmul, rings, residual)))
+        return jnp.asarray(products), trees.dot(change, change), trees.norm(residual)
+    members = [Dot(list(parts), jax.tree.leaves(residual)) for parts in zip(*leaves, strict=True)]
+    products, own, size = at_once(members, Dot(change, change), Norm(residual))
+    return jnp.stack(products), own, size
 
 
-def _products(ring: Array, v: Array) -> Array:
-    return ring @ v.ravel() if ring.ndim == 2 else jnp.sum(ring * v[None], axis=range(1, ring.ndim))
-
-
-def _combination(weights: Array, ring: Array, like: Array) -> Array:
+def _combination(weights: Array, ring: Array) -> Array:
     if ring.ndim == 2:
-        return (weights @ ring).reshape(like.shape)
+        return weights @ ring
     return functools.reduce(jnp.add, (w * member for w, member in zip(weights, ring, strict=True)))
 
 

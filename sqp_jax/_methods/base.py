@@ -51,7 +51,6 @@ class Findings(Step):
     # A failure's status or `RUNNING`, with the certificate of INFEASIBLE or UNBOUNDED.
     verdict: Array | int = RUNNING
     certificate: Point | None = None
-    average: Point | None = None
     not_monotone: Array | bool = False
 
 
@@ -75,6 +74,11 @@ class Method(Node):
 
     def _default_iterations(self, problem: Problem) -> int:
         return 10_000
+
+    def _average(self, state: Any) -> Point | None:
+        """The average of Theorem 5.3, from the last state. A member of a batch must keep it once
+        it has no iterations remaining."""
+        return None
 
     def _reporting_each_step(self) -> Self:
         """The method for a solve whose every iteration is recorded or shown."""

@@ -24,6 +24,8 @@ _STEADY = 0.1  # the descent out there must be within this share of the one here
 def certify(problem: Problem, units: Units, point: Point, drift: Point) -> tuple[Array, Point]:
     """`INFEASIBLE`, `UNBOUNDED` or `RUNNING`, and a certificate, which is zero for the last."""
     infeasible, y = _infeasible(problem, units, point, drift.multiplier)
+    if problem._is_projection:
+        return verdict(infeasible, Status.INFEASIBLE), Point(None, jnp.where(infeasible, y, 0))
     unbounded, direction = _unbounded(problem, units, point, drift.x)
     unbounded &= ~infeasible
     zero = problem._zeros()
@@ -42,8 +44,7 @@ def radius(dtype: Any) -> float:
 
 
 def _size(units: Units, x: Arrays) -> Array:
-    scaled = (trees.over(x, units.scaling.columns), units.scaling.rows * units.violation)
-    return largest(scaled)
+    return largest((trees.over(x, units.scaling.columns), units.miss))
 
 
 def _infeasible(problem: Problem, units: Units, point: Point, y: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from sqp_jax._base import trees
 from sqp_jax._base.control import while_loop
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._methods.base import ETA, Step
-from sqp_jax._methods.inexact import Prediction, SQPMethod, State, is_accurate, root_steps
+from sqp_jax._methods.inexact import Prediction, SQPMethod, State, is_accurate, root_steps, sum_up
 
 _MOST_STEPS = 5000
 _INNER_TOL = 1e-4  # the eta of (2.2) at which xi counts as 0
@@ -53,11 +53,13 @@ class ExactSQP(SQPMethod):
 
         def unsolved(search: Search) -> Array:
             _, best, length, steps = search
-            solved = is_accurate(parameters, _INNER_TOL, z, best)
+            solved = is_accurate(parameters.mu, _INNER_TOL, sum_up(parameters, z, best))
             return ~solved & (steps < _MOST_STEPS) & (length > _SHORTEST) & (remaining > 0)
 
         rest = trees.zeros_like(z.x)
         length, steps = jnp.full((), _FIRST_LENGTH, problem._dtype), jnp.zeros((), jnp.int32)
         prediction = while_loop(unsolved, improve, (rest, predictor(rest), length, steps))[1]
         # Whatever is left of xi enters the step length, so the theory holds if (2.2) does.
-        return self._finish(problem, state, prediction, is_accurate(parameters, ETA, z, prediction))
+        sums = sum_up(parameters, z, prediction)
+        sound = is_accurate(parameters.mu, ETA, sums) & (remaining > 0)
+        return self._finish(problem, state, prediction, sums, sound)

@@ -11,7 +11,8 @@ from jax import Array
 from sqp_jax._base import trees
 from sqp_jax._base.checks import Checks, as_array, require_shape
 from sqp_jax._base.control import while_loop
-from sqp_jax._base.trees import Node, largest, ratio, static
+from sqp_jax._base.reductions import Dot, Largest, at_once
+from sqp_jax._base.trees import Node, ratio, select, static
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import ETA, Findings, Method, Step, verdict
@@ -36,8 +37,8 @@ class Parameters(Node):
         """The diagonal of G, (2.4)."""
         return Point(tuple((1 + self.mu) / 2 * r for r in self.r), 1 / self.penalty)
 
-    def squared_norm(self, z: Point) -> Array:
-        return trees.weighted_dot(self.g, z, z)
+    def squared_norm(self, z: Point) -> Dot:
+        return Dot(trees.times(self.g, z), z)
 
 
 class Prediction(Node):
@@ -45,6 +46,19 @@ class Prediction(Node):
     # xi of (2.3), whose part for the multiplier is 0, and Q of (1.10) at the predictor.
     xi: Arrays
     field: Point
+
+
+class Sums(Node):
+    """What (2.2) and (2.6) need of a prediction. One pass over memory finds them all."""
+
+    # The squared norms, in the metric G, of z, of z - predictor, of xi / G, and of d.
+    size: Array
+    distance: Array
+    error: Array
+    direction: Array
+    phi: Array
+    # max|z - predictor|.
+    movement: Array
 
 
 def root_steps(
@@ -80,30 +94,35 @@ def predict(problem: Problem, parameters: Parameters, z: Point) -> Prediction:
     return Prediction(point, xi, field)
 
 
-def is_accurate(
-    parameters: Parameters, eta: Array | float, z: Point, prediction: Prediction
-) -> Array:
-    """Criterion (2.2). An error no larger than the rounding in z always passes."""
-    mu = parameters.mu
-    error = trees.weighted_dot(
-        jax.tree.map(jnp.reciprocal, parameters.g.x), prediction.xi, prediction.xi
-    )
-    distance = parameters.squared_norm(trees.subtract(z, prediction.point))
-    rounding = (8 * jnp.finfo(mu.dtype).eps) ** 2 * parameters.squared_norm(z)
-    return jnp.isfinite(error) & (error <= (1 - mu) / (1 + mu) * eta**2 * distance + rounding)
-
-
-def step_length(parameters: Parameters, z: Point, prediction: Prediction) -> tuple[Array, Point]:
-    """alpha of (2.6), and the direction d."""
+def direction(parameters: Parameters, z: Point, prediction: Prediction) -> Point:
+    """d of (2.8)."""
     change = trees.subtract(z, prediction.point)
+    return change._with(x=trees.add_scaled(change.x, 1, trees.over(prediction.xi, parameters.g.x)))
+
+
+def sum_up(parameters: Parameters, z: Point, prediction: Prediction) -> Sums:
+    change, xi = trees.subtract(z, prediction.point), prediction.xi
     weights = Point(tuple(r / 2 for r in parameters.r), 1 / parameters.penalty)
-    phi = trees.weighted_dot(weights, change, change)  # (2.7)
-    phi += trees.dot(change.x, prediction.xi)
-    d = change._with(
-        x=trees.add_scaled(change.x, 1, trees.over(prediction.xi, parameters.g.x))
-    )  # (2.8)
-    # Theorem 3.2 gives alpha >= 1/2. Only rounding, at a solution, could say otherwise.
-    return jnp.maximum(ratio(phi, parameters.squared_norm(d)), 0.5), d  # (2.6)
+    sums = at_once(
+        *map(parameters.squared_norm, (z, change)),
+        Dot(trees.over(xi, parameters.g.x), xi),
+        parameters.squared_norm(direction(parameters, z, prediction)),
+        Dot((trees.times(weights, change), xi), (change, change.x)),  # (2.7)
+        Largest(change),
+    )
+    return Sums(*sums)
+
+
+def is_accurate(mu: Array, eta: Array | float, sums: Sums) -> Array:
+    """Criterion (2.2). An error no larger than the rounding in z always passes."""
+    rounding = (8 * jnp.finfo(mu.dtype).eps) ** 2 * sums.size
+    allowed = (1 - mu) / (1 + mu) * eta**2 * sums.distance + rounding
+    return jnp.isfinite(sums.error) & (sums.error <= allowed)
+
+
+def step_length(sums: Sums) -> Array:
+    """alpha of (2.6). Theorem 3.2 gives alpha >= 1/2: only rounding could say otherwise."""
+    return jnp.maximum(ratio(sums.phi, sums.direction), 0.5)
 
 
 def correct(problem: Problem, parameters: Parameters, z: Point, field: Point, tau: Array) -> Point:
@@ -170,26 +189,36 @@ class SQPMethod(Method):
             start, Parameters(mu, r, beta * h), start, jnp.zeros_like(mu), jnp.zeros((), bool)
         )
 
+    def _average(self, state: State) -> Point:
+        return state.average
+
     def _finish(
-        self, problem: Problem, state: State, prediction: Prediction, sound: Array
+        self, problem: Problem, state: State, prediction: Prediction, sums: Sums, sound: Array
     ) -> tuple[State, Step]:
-        """Correct, and report the predictor."""
+        """Correct, and report the predictor. One that is not `sound` ends the solve."""
         z, parameters, mu = state.z, state.parameters, state.parameters.mu
-        gamma, alpha = jnp.asarray(self.gamma, mu.dtype), step_length(parameters, z, prediction)[0]
-        tau = (1 - mu) / (1 + mu) * gamma * alpha
-        weight = state.weight + tau
-        average = trees.add_scaled(
-            state.average, tau / weight, trees.subtract(prediction.point, state.average)
-        )
+        tau = (1 - mu) / (1 + mu) * jnp.asarray(self.gamma, mu.dtype) * step_length(sums)
+        weight, change = state.weight + tau, trees.subtract(prediction.point, state.average)
+        average = trees.add_scaled(state.average, tau / weight, change)
+        average = select(sound & jnp.isfinite(tau), average, state.average)
         not_monotone = state.not_monotone | is_refuted(problem, z.x, prediction.point.x)
         successor = correct(problem, parameters, z, prediction.field, tau)
         return State(successor, parameters, average, weight, not_monotone), Findings(
             point=prediction.point,
-            movement=largest(trees.subtract(z, prediction.point)),
+            movement=sums.movement,
             verdict=verdict(~sound, Status.NUMERICAL_FAILURE),
-            average=average,
             not_monotone=not_monotone,
         )
+
+
+class _Attempt(Node):
+    """The last of `count` predictions, each with twice the R of the one before."""
+
+    count: Array
+    parameters: Parameters
+    prediction: Prediction
+    sums: Sums
+    accurate: Array
 
 
 class InexactSQP(SQPMethod):
@@ -216,24 +245,21 @@ class InexactSQP(SQPMethod):
         self, problem: Problem, state: State, tol: Array, remaining: Array
     ) -> tuple[State, Step]:
         z, eta = state.z, jnp.asarray(self.eta, problem._dtype)
-        Attempt = tuple[Array, Parameters, Prediction, Array]
 
-        def attempt(carry: Attempt) -> Attempt:
-            tries, parameters, _, _ = carry
-            parameters = parameters._with(
-                r=tuple(jnp.where(tries > 0, 2 * r, r) for r in parameters.r)
-            )
+        def attempt(last: _Attempt) -> _Attempt:
+            r = tuple(jnp.where(last.count > 0, 2 * r, r) for r in last.parameters.r)
+            parameters = last.parameters._with(r=r)
             prediction = predict(problem, parameters, z)
-            return tries + 1, parameters, prediction, is_accurate(parameters, eta, z, prediction)
+            sums = sum_up(parameters, z, prediction)
+            accurate = is_accurate(parameters.mu, eta, sums)
+            return _Attempt(last.count + 1, parameters, prediction, sums, accurate)
 
-        _, parameters, prediction, accurate = while_loop(
-            lambda carry: ~carry[3] & (carry[0] <= _MOST_ENLARGEMENTS) & (remaining > 0),
+        count, zero = jnp.zeros((), jnp.int32), problem._zeros()
+        nothing = Prediction(zero, zero.x, zero), Sums(*[jnp.zeros_like(eta)] * 6)
+        found = while_loop(
+            lambda last: ~last.accurate & (last.count <= _MOST_ENLARGEMENTS) & (remaining > 0),
             attempt,
-            (
-                jnp.zeros((), jnp.int32),
-                state.parameters,
-                Prediction(z, z.x, z),
-                jnp.zeros((), bool),
-            ),
+            _Attempt(count, state.parameters, *nothing, jnp.zeros((), bool)),
         )
-        return self._finish(problem, state._with(parameters=parameters), prediction, accurate)
+        state = state._with(parameters=found.parameters)
+        return self._finish(problem, state, found.prediction, found.sums, found.accurate)

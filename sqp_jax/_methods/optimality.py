@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import trees
+from sqp_jax._base.reductions import AllFinite, Dot, Largest, Sum, at_once
 from sqp_jax._base.trees import Node, largest, positive_or, ratio
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._methods.sizes import (
@@ -43,14 +44,18 @@ class Residuals(Node):
         return largest((self.primal, self.dual, self.gap))
 
 
+def without_multiplier_if(condition: Array, point: Point) -> Point:
+    zero = trees.zeros_like(point.multiplier)
+    return point._with(multiplier=trees.select(condition, zero, point.multiplier))
+
+
 def measure(problem: Problem, reference: Reference, point: Point, tol: Array) -> Residuals:
     """Feasibility, stationarity and the duality gap of a point whose blocks are in their sets."""
     x, forces = point.x, problem.evaluate(point.x)
     sizes = find_sizes(problem, reference, point, forces, tol)
     # If no operator acts on a variable of the constraints, 0 is an exact multiplier.
-    multiplier = jnp.where(sizes.floors.price == 0, 0, point.multiplier)
-    violation = problem.violation(x)
-    primal = largest(ratio(violation, sizes.rows))
+    point = without_multiplier_if(sizes.floors.price == 0, point)
+    multiplier, violation = point.multiplier, problem.violation(x)
 
     # The natural residual x - P(x - t g), with t such that it compares x with x and g with g.
     field = trees.subtract(forces, problem.adjoint(multiplier))
@@ -59,28 +64,37 @@ def measure(problem: Problem, reference: Reference, point: Point, tol: Array) ->
     miss = trees.subtract(x, problem.project(trees.subtract(x, trees.times(sizes.lengths, pushes))))
     relative = jax.tree.map(ratio, miss, sizes.lengths)
 
+    primal, dual, finite, work, objective, row_gap, set_gap, unbalanced = at_once(
+        Largest(ratio(violation, sizes.rows)),
+        Largest(relative),
+        AllFinite((field, sizes.rows)),
+        Sum(_work(problem, reference, x, forces, sizes, tol)),
+        Dot(x, forces),
+        Dot(multiplier, violation),
+        Dot(field, miss),
+        Dot(*jax.tree.map(jnp.abs, (x, trees.times(relative, sizes.forces)))),
+    )
     # On an ill-conditioned problem, small errors in each equation can add up to a large one.
-    work = _work(problem, reference, x, forces, sizes, tol)
-    objective = _OBJECTIVE_SHARE * jnp.abs(trees.dot(x, forces))
+    objective = _OBJECTIVE_SHARE * jnp.abs(objective)
     objective += jnp.maximum(_WORK_SHARE, rounding_share(tol)) * work
-    gap = jnp.abs(trees.dot(multiplier, violation)) + jnp.abs(trees.dot(field, miss))
-    unbalanced = trees.dot(*jax.tree.map(jnp.abs, (x, trees.times(relative, sizes.forces))))
-    gap = jnp.maximum(ratio(gap, objective), ratio(unbalanced, work))
-    gap = jnp.where(trees.all_finite((field, work, sizes.rows)), gap, jnp.inf)
-    return Residuals(primal, largest(relative), gap, Point(x, multiplier), sizes.floors)
+    gap = jnp.maximum(
+        ratio(jnp.abs(row_gap) + jnp.abs(set_gap), objective), ratio(unbalanced, work)
+    )
+    gap = jnp.where(finite & jnp.isfinite(work), gap, jnp.inf)
+    return Residuals(primal, dual, gap, point, sizes.floors)
 
 
 def _work(
     problem: Problem, reference: Reference, x: Arrays, forces: Arrays, sizes: Sizes, tol: Array
-) -> Array:
-    """The size of the duality gap's terms: for a QP, about |x|'(|P x + q| + |q|)."""
+) -> Arrays:
+    """The sizes of the duality gap's terms. For a QP they sum to about |x|'(|P x + q| + |q|)."""
     share = jnp.maximum(_CANCELLED_SHARE, rounding_share(tol))
     most = positive_or(MOST_CANCELLATION * largest(reference.constants), jnp.inf)
 
     def work(domain: ConvexSet, *parts: Array) -> Array:
         x, force, constant, length, size = parts
         terms = jnp.abs(force) + jnp.fmin(constant, size) + jnp.minimum(share * size, most)
-        return trees.dot(jnp.where(domain._holds(x), jnp.abs(x), length), terms)
+        return jnp.where(domain._holds(x), jnp.abs(x), length) * terms
 
     parts = x, forces, reference.constants, sizes.lengths, sizes.forces
-    return jnp.asarray(sum(map(work, problem._domains, *parts)))
+    return tuple(map(work, problem._domains, *parts))

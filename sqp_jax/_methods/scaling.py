@@ -44,7 +44,7 @@ def _squared(problem: Problem) -> Problem:
 
 def equilibrate(problem: Problem) -> Scaling:
     """Geometric means undo the user's units, then a few passes even out the Euclidean norms."""
-    if problem.rhs.ndim == 3 and (signs := _uniform_signs(problem)) is not None:
+    if (signs := on_single_entries(problem)) is not None:
         small = equilibrate(signs)
         # One number serves for all the rows: a small loss, and far less memory to read.
         rows = jnp.exp(jnp.mean(jnp.log(small.rows)))
@@ -72,7 +72,7 @@ def equilibrate(problem: Problem) -> Scaling:
     return Scaling(rows / _spectral_norm(problem, rows, columns), columns, coupled)
 
 
-def _uniform_signs(problem: Problem) -> Problem | None:
+def on_single_entries(problem: Problem) -> Problem | None:
     """The problem on single entries, if its couplings treat all entries of the blocks alike."""
     couplings = [block.coupling for block in problem.blocks]
     uniform = all(

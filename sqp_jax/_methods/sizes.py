@@ -17,9 +17,12 @@ from jax import Array
 
 from sqp_jax._base import trees
 from sqp_jax._base.patterns import pattern
+from sqp_jax._base.reductions import Largest, Smallest, at_once
 from sqp_jax._base.trees import Node, largest, positive_or
 from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Arrays, Block, Point, Problem
+from sqp_jax._methods.scaling import on_single_entries
+from sqp_jax._sets.pooling import pooled
 
 # Files hold numbers such as 1e-17 for 0. A datum below this share of the largest is taken for one.
 DATA_NOISE = 2e-13
@@ -53,8 +56,10 @@ class Reference(Node):
 
     @classmethod
     def of(cls, problem: Problem, start: Point) -> Self:
-        main, ones = problem._without_slack()[0], jax.tree.map(jnp.ones_like, problem._zeros())
-        anchor, length = problem.project(problem._zeros().x), positive_or(largest(start.x), 1)
+        # If all entries of a block are coupled alike, one number stands for them.
+        small = on_single_entries(problem) or problem
+        main, ones = small._without_slack()[0], jax.tree.map(jnp.ones_like, small._zeros())
+        anchor, length = problem._nearest_to_origin(), positive_or(largest(start.x), 1)
         forces, lengths = problem.evaluate(anchor), tuple(length * part for part in ones.x)
         terms = map(_slope_terms, problem.blocks, anchor, forces, lengths)
         return cls(
@@ -62,7 +67,7 @@ class Reference(Node):
             constants=tuple(jnp.abs(force) for force in forces),
             slopes=tuple(part / length for part in terms),
             row_norms=_magnitudes(main)._couple(ones.x[: len(main.blocks)]),
-            column_norms=_magnitudes(problem).adjoint(ones.multiplier),
+            column_norms=_magnitudes(small).adjoint(ones.multiplier),
             start_length=length,
         )
 
@@ -93,10 +98,13 @@ def find_sizes(
 ) -> Sizes:
     """The sizes at a point, where the operators have the values `forces`."""
     count, rounding = _main_blocks(problem), rounding_share(tol)
-    x, magnitudes = _pooled(problem, jax.tree.map(jnp.abs, point.x)), _magnitudes(problem)
-    rows = magnitudes._couple(x) + jnp.abs(problem.rhs)
+    magnitudes, domains = _magnitudes(problem), problem._domains
     reactions = magnitudes.adjoint(jnp.abs(point.multiplier))
-    least_length, longest = _data_lengths(problem, reference, point.x, rows, reactions)
+    x, pooled_reactions, norms = pooled(
+        domains, jax.tree.map(jnp.abs, point.x), reactions, reference.column_norms
+    )
+    rows = magnitudes._couple(x) + jnp.abs(problem.rhs)
+    least_length, longest = _data_lengths(problem, reference, point.x, x, rows, reactions)
 
     most = jnp.maximum(MOST_CANCELLATION, _MOST_VIOLATION / tol) * longest
     most = positive_or(most * reference.row_norms, jnp.inf)
@@ -108,13 +116,11 @@ def find_sizes(
         map(_slope_terms, problem.blocks, point.x, forces, lengths, reference.anchor)
     )
     own = jax.tree.map(lambda f, terms: jnp.abs(f) + terms, forces, slope_terms)
-    own = tuple(map(_pooled_forces, problem.blocks, point.x, own))
-    reactions = _pooled(problem, reactions)
+    own, reactions = _pooled_forces(problem, point.x, own), pooled_reactions
     accounted = _accounted(problem, trees.add_scaled(x, _TIE_BREAK, lengths), own, reactions)
-    counted = _pooled(problem, magnitudes.adjoint(accounted * jnp.abs(point.multiplier)))
+    (counted,) = pooled(domains, magnitudes.adjoint(accounted * jnp.abs(point.multiplier)))
     sizes = jax.tree.map(jnp.add, own, counted)
 
-    norms = _pooled(problem, reference.column_norms)
     least_price, noise = _data_prices(problem, reference, point.x, own, sizes, norms)
 
     def with_floors(size: Array, norm: Array, reaction: Array, constant: Array) -> Array:
@@ -127,15 +133,15 @@ def find_sizes(
 
 
 def _data_lengths(
-    problem: Problem, reference: Reference, x: Arrays, rows: Array, reactions: Arrays
+    problem: Problem, reference: Reference, x: Arrays, sizes: Arrays, rows: Array, reactions: Arrays
 ) -> tuple[Array, Array]:
     """The least that an entry of x counts as, and the longest length that the data sets.
 
     A length is set by each entry of b, by each bound, and by each constant force over its slope.
+    `sizes` are the magnitudes of x, pooled.
     """
     count, per_row = _main_blocks(problem), 1 / reference.row_norms
     slopes = reference.slopes
-    sizes = _pooled(problem, jax.tree.map(jnp.abs, x))[:count]
     # Each length comes with the other terms of its equation, as a datum may be small by chance.
     stated = [(jnp.abs(problem.rhs) * per_row, rows * per_row)]
     stated += zip(
@@ -149,7 +155,8 @@ def _data_lengths(
         # A bound that x has not reached may be a stand-in for infinity.
         on_bound = domain._holds(part) if domain._separable else jnp.isfinite(extent)
         reached.append(jnp.where(on_bound, unit * jnp.abs(part), 0))
-    longest, span = largest([positive_or(length, 0) for length in reached]), largest(sizes)
+    reached = [positive_or(length, 0) for length in reached]
+    longest, span = at_once(Largest(reached), Largest(sizes[:count]))
     shortest = _smallest(
         [jnp.where(length > 0, length + others, 0) for length, others in stated],
         noise=DATA_NOISE * jnp.minimum(span, longest),
@@ -183,17 +190,13 @@ def _data_prices(
     parts = zip(problem._domains, x, prices, strict=True)
     free = [jnp.where(domain._holds(part), 0, positive_or(p, 0)) for domain, part, p in parts]
     stated = [positive_or(price, 0) for price in trees.over(reference.constants, norms)]
-    noise = DATA_NOISE * jnp.minimum(largest(free), largest(stated))
+    noise = DATA_NOISE * jnp.minimum(*at_once(Largest(free), Largest(stated)))
     return positive_or(_smallest(prices, noise), 0), noise
 
 
 def _main_blocks(problem: Problem) -> int:
     """How many blocks there are without a slack, which comes last."""
     return len(problem._without_slack()[0].blocks)
-
-
-def _pooled(problem: Problem, sizes: Arrays) -> Arrays:
-    return tuple(d._pooled(part) for d, part in zip(problem._domains, sizes, strict=True))
 
 
 def _magnitudes(problem: Problem) -> Problem:
@@ -203,8 +206,7 @@ def _magnitudes(problem: Problem) -> Problem:
 
 def _smallest(values: Any, noise: Array) -> Array:
     """The smallest entry above `noise`, or infinity."""
-    each = [jnp.min(jnp.where(v > noise, v, jnp.inf), initial=jnp.inf) for v in values]
-    return jnp.min(jnp.stack(each))
+    return at_once(Smallest([jnp.where(v > noise, v, jnp.inf) for v in values]))[0]
 
 
 def _slope_terms(
@@ -238,9 +240,8 @@ def _slope_terms(
     return jnp.max(jax.lax.map(response, probes), axis=0)
 
 
-def _pooled_forces(block: Block, x: Array, sizes: Array) -> Array:
+def _pooled_forces(problem: Problem, x: Arrays, sizes: Arrays) -> Arrays:
     """A huge cost that holds an entry at its bound must not excuse those that it is pooled with."""
-    domain = block.domain
-    if domain._separable:
-        return sizes
-    return positive_or(domain._pooled(jnp.where(domain._holds(x), 0, sizes)), domain._pooled(sizes))
+    parts = zip(problem._domains, x, sizes, strict=True)
+    free = tuple(s if d._separable else jnp.where(d._holds(part), 0, s) for d, part, s in parts)
+    return tuple(map(positive_or, *pooled(problem._domains, free, sizes)))

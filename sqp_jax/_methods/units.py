@@ -20,8 +20,8 @@ class Units(Node):
     # The point of the sets nearest to the origin, and the operators' values there.
     anchor: Arrays
     force: Arrays
-    # The constraints' violation at the anchor, or zero if that may be rounding in the data.
-    violation: Array
+    # The largest violation of a constraint at the anchor.
+    miss: Array
     # A guess at the Euclidean norm of x, and the longest length in the data.
     length: Array
     longest: Array
@@ -41,13 +41,13 @@ def find_units(problem: Problem, scaling: Scaling) -> Units:
     length = trees.norm((scaling.rows * violation, trees.over(anchor, d)))
     length = jnp.where(length > noise, length, _geometric_mean(lengths, lengths > noise))
     longest = positive_or(largest((lengths, length, farthest)), 1)
-    return Units(scaling, anchor, force, violation, length, longest)
+    return Units(scaling, anchor, force, miss, length, longest)
 
 
 def _anchored(problem: Problem, scaling: Scaling) -> tuple[Scaling, Arrays, Array]:
     """The scaling, the anchor and its violation. A slack takes the place and units of its rows."""
     main, slack = problem._without_slack()
-    anchor = main.project(main._zeros().x)
+    anchor = main._nearest_to_origin()
     violation = main.violation(anchor)
     if slack is None:
         return scaling, anchor, violation

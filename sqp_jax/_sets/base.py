@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from sqp_jax._base.checks import Checks
-from sqp_jax._base.trees import Node, positive_or
+from sqp_jax._base.trees import Node
 
 
 class ConvexSet(Node):
@@ -16,6 +16,8 @@ class ConvexSet(Node):
 
     # Whether the set is a product of intervals, so that each entry may have its own metric.
     _separable: ClassVar[bool] = False
+    # Whether it is a product of one set for each row of a block.
+    _by_rows: ClassVar[bool] = False
 
     def project(self, x: Array) -> Array:
         """The point of the set nearest to `x`."""
@@ -28,6 +30,9 @@ class ConvexSet(Node):
     def _kind(self, like: Array) -> Hashable | None:
         """A key that is equal for blocks that one call can serve, or None if there are none."""
         return None
+
+    def _nearest_to_origin(self, zero: Array) -> Array:
+        return self.project(zero)
 
     def _interior(self, like: Array) -> Array:
         """A point well inside the set, if one is known."""
@@ -56,20 +61,9 @@ class ConvexSet(Node):
     def _check(self, checks: Checks, name: str, shape: tuple[int, ...]) -> None:
         """Check the set's data for a block of this shape."""
 
-    def _pooled(self, sizes: Array) -> Array:
-        """One size for all the entries that the set ties together: their root mean square."""
-        return sizes if self._separable else root_mean_square(sizes, axis=None)
-
     def _metric(self, diagonal: Array, reduce: Callable[[Array], Array] = jnp.max) -> Array:
         """A diagonal that the set admits as a metric: this one, or else a scalar."""
         return diagonal if self._separable else reduce(diagonal)
-
-
-def root_mean_square(sizes: Array, axis: int | None) -> Array:
-    """Along an axis, or of all entries, repeated to the same shape. The squares cannot overflow."""
-    top = positive_or(jnp.max(sizes, axis, keepdims=True), 1)
-    mean = jnp.mean((sizes / top) ** 2, axis, keepdims=True)
-    return jnp.broadcast_to(top * jnp.sqrt(mean), sizes.shape)
 
 
 class Projected(ConvexSet):

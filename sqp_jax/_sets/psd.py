@@ -50,9 +50,8 @@ class PSDCone(ConvexSet):
         """
         plain = centre - 2 * q / (r * (1 + mu))
         values, vectors = spectral.decompose(self._matrix(self._symmetrised(plain)))
-        a = jnp.sum(
-            (jnp.conj(vectors) * spectral.product(self._matrix(centre), vectors)).real, axis=-2
-        )
+        turned = spectral.product(self._matrix(centre), vectors)
+        a = jnp.sum((jnp.conj(vectors) * turned).real, axis=-2)
         # values = a - 2 diag(E'qE) / (r (1 + mu)), which gives q / r without another product.
         # A centre outside the cone may have a < 0. Its step is then max(a - 2 q / r, 0).
         roots = sqp_root(
@@ -62,6 +61,9 @@ class PSDCone(ConvexSet):
 
     def _kind(self, like: Array) -> Hashable:
         return type(self), like.shape  # type: ignore[return-value]
+
+    def _nearest_to_origin(self, zero: Array) -> Array:
+        return zero
 
     def _interior(self, like: Array) -> Array:
         return jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.dtype), like.shape)

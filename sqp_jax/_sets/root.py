@@ -4,15 +4,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-# The first guess is less than half too large, so the sixth step's error is below 1e-19.
-_NEWTON_STEPS = 6
+# The first guess is less than half too large, so the third step's error is below 1e-17.
+_HALLEY_STEPS = 3
 
 
 def sqp_root(centre: Array, q: Array, r: ArrayLike, mu: ArrayLike) -> Array:
     """The u >= 0 with q + r [(u - a)/2 + mu (a - a^1.5 / sqrt(u))] = 0, for each centre a >= 0.
 
     With t = sqrt(u) this is t^3 + p t - c = 0. Cardano's formula cancels when p > 0 and c is
-    tiny, as it is for every active entry, so Newton's method runs down from an upper bound.
+    tiny, as it is for every active entry, so Halley's method runs down from an upper bound.
     At a = 0 the result is the limit, max(-p, 0).
     """
     p = 2 * q / r - (1 - 2 * mu) * centre
@@ -23,6 +23,7 @@ def sqp_root(centre: Array, q: Array, r: ArrayLike, mu: ArrayLike) -> Array:
     p, pull = jnp.where(unit == 0, 1, p / divisor), pull / divisor
     c = pull * jnp.sqrt(pull)
     t = jnp.where(p >= 0, c, jnp.sqrt(jnp.abs(p) + pull))
-    for _ in range(_NEWTON_STEPS):
-        t = (2 * t**3 + c) / (3 * t**2 + p)
+    for _ in range(_HALLEY_STEPS):
+        value, slope = t**3 + p * t - c, 3 * t**2 + p
+        t -= value * slope / (slope**2 - 3 * t * value)
     return unit * t * t

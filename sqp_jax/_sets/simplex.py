@@ -1,13 +1,13 @@
 """The simplex."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import Checks, as_array, as_inexact
-from sqp_jax._sets.base import ConvexSet, root_mean_square
+from sqp_jax._sets.base import ConvexSet
 
 
 def onto_simplex(x: Array, total: Array | float, ease: Array) -> Array:
@@ -27,6 +27,8 @@ class Simplex(ConvexSet):
 
     `total` is a scalar, or has one entry for each sum.
     """
+
+    _by_rows: ClassVar[bool] = True
 
     total: Any = 1.0
 
@@ -49,9 +51,6 @@ class Simplex(ConvexSet):
 
     def _support(self, v: Array) -> tuple[Array, Array]:
         return jnp.sum(self._totals(v) * jnp.max(v, axis=-1, keepdims=True)), jnp.zeros_like(v)
-
-    def _pooled(self, sizes: Array) -> Array:
-        return root_mean_square(sizes, axis=-1)
 
     def _extent(self, like: Array) -> Array:
         totals = self._totals(like)

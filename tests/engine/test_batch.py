@@ -1,9 +1,5 @@
 """`solve_batch`."""
 
-import os
-import socket
-import subprocess
-import sys
 import threading
 import types
 
@@ -16,7 +12,7 @@ import sqp_jax as sj
 from benchmarks.reference import relative_error
 from sqp_jax._base.devices import accelerator_branches
 from sqp_jax._engine import batch, blas, chunks
-from tests.helpers import answer, instances, nearest
+from tests.helpers import answer, instances, nearest, run_python, run_two_processes
 
 BATCH_SCRIPT = """
 import sys
@@ -43,37 +39,16 @@ np.savez(sys.argv[1], C=C, x=solution.x, status=solution.status, devices=jax.dev
 @pytest.mark.slow
 @pytest.mark.parametrize("processes", [1, 2])
 def test_solve_batch_over_devices_and_processes(tmp_path, processes):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = str(probe.getsockname()[1])
-    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")} | {
-        "JAX_PLATFORMS": "cpu",
-        "SQP_JAX_BRANCHES": "accelerator" if processes > 1 else "auto",
-    }
     paths = [tmp_path / f"{rank}.npz" for rank in range(processes)]
-    runs = [
-        subprocess.Popen(
-            [
-                sys.executable,
-                "-c",
-                BATCH_SCRIPT,
-                path,
-                str(4 // processes),
-                *([port, str(rank)] if processes > 1 else []),
-            ],
-            env=environment,
-            stderr=subprocess.PIPE,
-            text=True,
+    if processes == 1:
+        run_python("-c", BATCH_SCRIPT, paths[0], "4", JAX_PLATFORMS="cpu", SQP_JAX_BRANCHES="auto")
+    else:
+        errors = run_two_processes(
+            lambda port, rank: ["-c", BATCH_SCRIPT, paths[int(rank)], "2", port, rank],
+            JAX_PLATFORMS="cpu",
+            SQP_JAX_BRANCHES="accelerator",
         )
-        for rank, path in enumerate(paths)
-    ]
-    try:
-        errors = [run.communicate(timeout=150)[1] for run in runs]
-    finally:
-        for run in runs:
-            run.kill()
-    assert [run.returncode for run in runs] == [0] * processes, errors
-    assert "11/11" in errors[0]
+        assert "11/11" in errors[0]
     for saved in map(np.load, paths):
         good = np.arange(11) != 4
         assert saved["devices"] == 4

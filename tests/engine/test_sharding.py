@@ -1,8 +1,8 @@
-"""A batch that is split over devices, by each of JAX's ways to say so."""
+"""A batch or one matrix that is split over devices, by each of JAX's ways to say so."""
 
 import pytest
 
-from tests.helpers import run_python
+from tests.helpers import run_python, run_two_processes
 
 
 @pytest.mark.slow
@@ -11,3 +11,25 @@ from tests.helpers import run_python
 )
 def test_each_device_solves_only_its_share(work):
     run_python("-m", "tests.engine.sharded", work, JAX_PLATFORMS="cpu")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("work", "branches"),
+    [
+        ("matrix", "auto"),
+        ("correlation", "auto"),
+        ("explicit_with_other_arguments_on_the_host", "auto"),
+        ("gradient", "auto"),
+    ],
+)
+def test_one_matrix_by_rows(work, branches):
+    run_python("-m", "tests.engine.by_rows", work, JAX_PLATFORMS="cpu", SQP_JAX_BRANCHES=branches)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("work", ["correlation", "explicit_with_other_arguments_on_the_host"])
+def test_one_matrix_over_two_processes(work):
+    run_two_processes(
+        lambda *place: ["-m", "tests.engine.by_rows", work, *place], JAX_PLATFORMS="cpu"
+    )

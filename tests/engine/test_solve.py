@@ -166,14 +166,14 @@ def test_planted_sweep_has_no_false_verdict(form):
 
 
 @pytest.mark.slow
-def test_default_method_on_the_papers_three_blocks():
-    instance = paper_instance(20)
-    problem, _ = three_blocks(instance)
+def test_the_general_form_on_the_papers_three_blocks():
+    """A problem that is built anew from the blocks is not known to be a nearness problem."""
+    instance, low = paper_instance(20), paper_instance(20, (0.8, 0.9))
+    problem, low = (sj.Problem(p.blocks, p.rhs) for p, _ in map(three_blocks, (instance, low)))
     solution = sj.solve(problem)
     assert solution.converged
     assert relative_error(solution.x[0], exact(instance)) < 5e-6
     assert sj.solve(problem, init=solution).iterations <= 4
-    low = three_blocks(paper_instance(20, (0.8, 0.9)))[0]
     assert sj.solve(low).status == sj.Status.INFEASIBLE
 
 

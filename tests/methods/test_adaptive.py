@@ -38,6 +38,15 @@ def test_the_papers_problem_at_any_scale(dtype, error):
                 assert relative_error(np.asarray(X, float) / factor, wanted) < error
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("eigenvalues", [(1.001, 1.002), (300.0, 600.0)], ids=["tight", "distant"])
+def test_a_ceiling_that_slows_plain_steps(eigenvalues, dtype):
+    i = paper_instance(N, eigenvalues)
+    solution = solve(*(a.astype(dtype) for a in (i.Q, i.ceiling, i.lower, i.upper)))
+    assert solution.converged and solution.iterations < 5000
+    assert relative_error(solution.x[2], exact(i, beta=100 / eigenvalues[0] + 2)) < 2e-3
+
+
 @pytest.mark.slow
 def test_a_batch_with_invalid_and_infeasible_members(branches):
     Q, M, lower, upper = data = instances(5, 8)

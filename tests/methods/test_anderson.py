@@ -1,4 +1,4 @@
-"""Anderson's acceleration, on arrays that its rings flatten and on those that they do not."""
+"""Anderson's acceleration, on vectors and on matrices, whose products it finds differently."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ def test_a_linear_map_with_three_rates_is_solved_in_four_steps(shape):
     anderson = Anderson.empty(3, x)
     for _ in range(4):
         image = answer + rates * (x - answer)
-        anderson, jump = anderson.extrapolate(image - x, image, jnp.linalg.norm(image - x))
+        anderson, jump, size = anderson.extrapolate(image - x, image)
+        np.testing.assert_allclose(size, np.linalg.norm(image - x))
         x = image + jump
     np.testing.assert_allclose(x, answer, atol=1e-6)

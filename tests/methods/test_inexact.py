@@ -92,7 +92,7 @@ def test_iterates_match_numpy(r):
         np.testing.assert_allclose(np.stack(report.point.x), x, atol=1e-10)
         np.testing.assert_allclose(report.point.multiplier, lam, atol=1e-10)
         np.testing.assert_allclose(report.movement, movement, atol=1e-10)
-        np.testing.assert_allclose(np.stack(report.average.x), total / weight, atol=1e-10)
+        np.testing.assert_allclose(np.stack(state.average.x), total / weight, atol=1e-10)
         assert (state.parameters.r[0] > r) == (r == 1)
 
 
@@ -181,9 +181,9 @@ def test_theorem_5_3_bounds_the_weighted_average():
         z = jax.tree.map(lambda v: v + rng.normal(size=v.shape) * 10 ** rng.uniform(-2, 0), answer)
         z = sj.Point(problem.project(z.x), z.multiplier)
         field = flat(problem._field(z))
-        for t, (_, _, state, report) in enumerate(steps):
+        for t, (_, _, state, _) in enumerate(steps):
             bound = G @ (flat(z) - flat(start)) ** 2 / (2 * float(state.weight))
-            largest_share = max(largest_share, (flat(report.average) - flat(z)) @ field / bound)
+            largest_share = max(largest_share, (flat(state.average) - flat(z)) @ field / bound)
             assert state.weight >= 0.99 / 1.01 * 1.9 * (t + 1) / 2
     assert 0.01 < largest_share <= 1
 

@@ -253,11 +253,11 @@ def test_few_active_bounds_take_few_steps_however_large_q_is(branches):
 
 
 def test_working_memory_is_a_few_dozen_matrices():
-    """At n = 5000, 12 GB holds 60. This counts both forms, though only one of them runs."""
+    """This counts both forms, though only one of them runs."""
     instance = paper_instance(200)
     solve = jax.jit(lambda *arrays: nearest(Instance(*arrays, ceiling=instance.ceiling)))
     memory = solve.lower(instance.Q, instance.lower, instance.upper).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < 55 * instance.Q.nbytes
+    assert memory.temp_size_in_bytes < 40 * instance.Q.nbytes
 
 
 def test_the_model_does_not_run_off_under_a_tight_ceiling():

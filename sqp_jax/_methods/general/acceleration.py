@@ -7,6 +7,7 @@ from jax import Array
 
 from sqp_jax._base import trees
 from sqp_jax._base.control import when
+from sqp_jax._base.reductions import Norm, at_once
 from sqp_jax._base.trees import Node, positive_or, select
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._methods.anderson import Anderson
@@ -23,7 +24,8 @@ class Accepted(Node):
 
     predictor: Point
     slack: Arrays
-    # The norm of its step.
+    # Its step, in units that make the metric Euclidean, and the norm of that.
+    step: Point
     size: Array
 
 
@@ -32,22 +34,21 @@ class Epoch(Node):
 
     z: Point
     metric: Metric
-    anderson: Anderson
+    anderson: Anderson | None
     # Whether z is an accelerated point. If it proves worse, `anderson.image` takes its place.
     accelerated: Array
     last: Accepted
     first_size: Array
     length: Array
 
-    def restarted(self, metric: Metric) -> Self:
+    def restarted_if(self, due: Array) -> Self:
         """Go on from the last predictor, with an empty memory."""
         return self._with(
-            z=self.last.predictor,
-            metric=metric,
-            anderson=self.anderson.cleared(),
-            accelerated=jnp.zeros_like(self.accelerated),
-            first_size=jnp.zeros_like(self.first_size),
-            length=jnp.zeros_like(self.length),
+            z=select(due, self.last.predictor, self.z),
+            anderson=self.anderson and self.anderson.cleared(due),
+            accelerated=self.accelerated & ~due,
+            first_size=jnp.where(due, 0, self.first_size),
+            length=jnp.where(due, 0, self.length),
         )
 
 
@@ -58,50 +59,51 @@ class Symptoms(Node):
     not_monotone: Array
 
 
-class _Result(Node):
-    image: Point
-    residual: Point
-    metric: Metric
-    last: Accepted
-
-
 def iterate(
     iteration: Iteration, problem: Problem, epoch: Epoch, symptoms: Symptoms, running: Array
 ) -> tuple[Epoch, Symptoms]:
     """One sweep. It counts, or is thrown away for one of three reasons."""
-    z, weights = epoch.z, epoch.metric.weights
+    z, last, anderson = epoch.z, epoch.last, epoch.anderson
     outcome = iteration.sweep(problem, epoch.metric, z)
-    residual = trees.times(weights, trees.subtract(outcome.successor, z))
-    size = trees.norm(residual)
-    worse = epoch.accelerated & ~(size <= _SAFEGUARD * epoch.last.size)
+    step = trees.times(epoch.metric.weights, trees.subtract(outcome.successor, z))
+    (size,) = at_once(Norm(step))
+    # 1. Acceleration made things worse. 2. The operator is undefined at z. 3. (2.2) fails.
+    worse = epoch.accelerated & ~(size <= _SAFEGUARD * last.size)
     counts = ~worse & jnp.isfinite(size) & outcome.accurate
 
-    def discard(_: _Result) -> _Result:
-        # 1. Acceleration made things worse. 2. The operator is undefined at z. 3. (2.2) fails.
+    def review(_: object) -> tuple[Array, Metric]:
         undefined = ~trees.all_finite(outcome.force)
-        retreat = select(worse, epoch.anderson.image, select(undefined, epoch.last.predictor, z))
         larger = iteration.enlarged(problem, epoch.metric, z, outcome)
-        metric = select(worse | undefined, epoch.metric, larger)
-        return _Result(retreat, epoch.anderson.residual, metric, epoch.last)
+        return undefined, select(undefined, epoch.metric, larger)
 
-    usual = _Result(
-        outcome.successor, residual, epoch.metric, Accepted(outcome.predictor, outcome.slack, size)
+    undefined, metric = when(
+        running & ~counts & ~worse, review, (jnp.zeros((), bool), epoch.metric)
     )
-    result = when(running & ~counts, discard, usual)
-    anderson, jump = epoch.anderson.extrapolate(result.residual, result.image, size)
-    first_size = jnp.where(counts & (epoch.first_size == 0), size, epoch.first_size)
-    allowed = _JUMP_BUDGET * first_size / (epoch.length + 1).astype(size.dtype) ** _JUMP_DECAY
-    reach = jnp.sqrt(trees.weighted_dot(trees.times(weights, weights), jump, jump))
+    retreat = select(undefined, last.predictor, z)
+    retreat = retreat if anderson is None else select(worse, anderson.image, retreat)
+    successor = epoch._with(
+        z=select(counts, outcome.successor, retreat),
+        metric=metric,
+        last=select(counts, Accepted(outcome.predictor, outcome.slack, step, size), last),
+        first_size=jnp.where(counts & (epoch.first_size == 0), size, epoch.first_size),
+        length=epoch.length + 1,
+    )
+    faults = symptoms.faults + (~worse & ~jnp.isfinite(size)).astype(jnp.int32)
+    return _accelerated(successor, counts), Symptoms(
+        faults, symptoms.not_monotone | outcome.not_monotone
+    )
+
+
+def _accelerated(epoch: Epoch, counts: Array) -> Epoch:
+    """Jump on from the plain successor z, if the sweep that found it `counts`."""
+    if epoch.anderson is None:
+        return epoch
+    anderson, jump, size = epoch.anderson.extrapolate(epoch.last.step, epoch.z)
+    allowed = _JUMP_BUDGET * epoch.first_size / epoch.length.astype(size.dtype) ** _JUMP_DECAY
+    (reach,) = at_once(Norm(trees.times(epoch.metric.weights, jump)))
     share = positive_or(jnp.minimum(1, allowed / reach), 0)
-    return Epoch(
-        z=select(counts & (share > 0), trees.add_scaled(result.image, share, jump), result.image),
-        metric=result.metric,
+    return epoch._with(
+        z=select(counts & (share > 0), trees.add_scaled(epoch.z, share, jump), epoch.z),
         anderson=anderson.cleared(~counts),
         accelerated=counts & (epoch.anderson.count > 0),
-        last=result.last,
-        first_size=first_size,
-        length=epoch.length + 1,
-    ), Symptoms(
-        symptoms.faults + (~worse & ~jnp.isfinite(size)).astype(jnp.int32),
-        symptoms.not_monotone | outcome.not_monotone,
     )

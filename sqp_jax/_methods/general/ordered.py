@@ -3,12 +3,11 @@
 Its correction is z - gamma alpha d, which needs no second root. docs/method.md has the proof.
 """
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import trees
+from sqp_jax._base.reductions import Dot, at_once
 from sqp_jax._base.trees import positive_or
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._methods import inexact
@@ -27,7 +26,11 @@ class Ordered(Iteration):
     # The weight of the root. None is its limit at 0, the projection.
     mu: Array | None
 
-    memory: ClassVar[int] = 5
+    def memory(self, problem: Problem) -> int:
+        # Acceleration saves a projection problem up to half its iterations, but adds half to their
+        # cost and triples the memory. In float32 it is needed, as plain steps stall in rounding.
+        is_double = problem._dtype == jnp.float64
+        return 0 if problem._is_projection and is_double else 5
 
     def _parameters(self, metric: Metric) -> inexact.Parameters:
         mu = jnp.asarray(0 if self.mu is None else self.mu, metric.penalty.dtype)
@@ -39,22 +42,24 @@ class Ordered(Iteration):
     def sweep(self, problem: Problem, metric: Metric, z: Point) -> Sweep:
         parameters, z = self._parameters(metric), z._with(x=operator_domain(problem, z.x))
         prediction, force = inexact.predict(problem, parameters, z), problem.evaluate(z.x)
-        alpha, d = inexact.step_length(parameters, z, prediction)
+        sums = inexact.sum_up(parameters, z, prediction)
+        d = inexact.direction(parameters, z, prediction)
         return Sweep(
             predictor=prediction.point,
-            successor=trees.add_scaled(z, -_GAMMA * alpha, d),
+            successor=trees.add_scaled(z, -_GAMMA * inexact.step_length(sums), d),
             slack=(),
             centre=z.x,
             force=force,
             error=prediction.xi,
-            accurate=inexact.is_accurate(parameters, ETA, z, prediction),
+            accurate=inexact.is_accurate(parameters.mu, ETA, sums),
             not_monotone=is_refuted(problem, z.x, prediction.point.x),
         )
 
     def enlarged(self, problem: Problem, metric: Metric, z: Point, outcome: Sweep) -> Metric:
         parameters, g = self._parameters(metric), metric.primal
         change = trees.subtract(z._with(x=outcome.centre), outcome.predictor)
-        error = trees.dot(outcome.error, trees.over(outcome.error, parameters.g.x))
-        lack = positive_or(jnp.sqrt(error / parameters.squared_norm(change)) / ETA, _MOST_GROWTH)
+        error = Dot(outcome.error, trees.over(outcome.error, parameters.g.x))
+        excess = jnp.divide(*at_once(error, parameters.squared_norm(change)))
+        lack = positive_or(jnp.sqrt(excess) / ETA, _MOST_GROWTH)
         growth = jnp.clip(_MARGIN * lack, _LEAST_GROWTH, _MOST_GROWTH)
         return metric.with_curvature(trees.add_scaled(metric.curvature, growth - 1, g))

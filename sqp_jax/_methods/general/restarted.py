@@ -16,7 +16,7 @@ from sqp_jax._methods.general.curvature import FIRST_ROUNDS, fit_metric
 from sqp_jax._methods.general.penalty import Penalty
 from sqp_jax._methods.general.restarts import Restarts
 from sqp_jax._methods.general.schedule import Schedule
-from sqp_jax._methods.general.sweep import Iteration
+from sqp_jax._methods.general.sweep import Iteration, Metric
 from sqp_jax._methods.general.verdicts import Descent
 from sqp_jax._methods.optimality import measure
 from sqp_jax._methods.scaling import Scaling, equilibrate
@@ -52,14 +52,16 @@ def init(iteration: Iteration, problem: Problem, start: Point) -> State:
         lambda: fit_metric(main, _scaling(main, units), zero, z.x, (zero,) * len(z.x), 0)
     )
     metric = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), fitted)
-    anderson = Anderson.empty(min(iteration.memory, main._size), z)
+    memory = min(iteration.memory(problem), main._size)
+    anderson = Anderson.empty(memory, z) if memory else None
+    last = Accepted(z, slack, trees.zeros_like(z), zero + jnp.inf)
     return State(
         reference=Reference.of(problem, start),
         units=units,
-        epoch=Epoch(z, metric, anderson, no, Accepted(z, slack, zero + jnp.inf), zero, count),
-        penalty=Penalty.first(problem, units, z),
+        epoch=Epoch(z, metric, anderson, no, last, zero, count),
+        penalty=(Penalty.first if memory else Penalty.from_slopes)(problem, units, z),
         restarts=Restarts.first(),
-        descent=Descent(problem._zeros().x),
+        descent=Descent.none_yet(problem),
         symptoms=Symptoms(count, no),
         best=zero + jnp.inf,
         schedule=Schedule.first(zero),
@@ -72,7 +74,7 @@ def step(
     """Restart if one is due, iterate up to the next check, and judge the last predictor."""
     problem, running = state.descent.question(problem), remaining > 0
     due, count = state.restarts.due & running, jnp.minimum(state.schedule.until_check, remaining)
-    state = when(due, lambda state: _restart(iteration.split(problem)[0], state, due), state)
+    state = _restart_if(due, iteration.split(problem)[0], state)
     epoch, symptoms = repeat(
         count,
         lambda k, carry: iterate(iteration, problem, *carry, k < count),
@@ -82,12 +84,12 @@ def step(
     last = epoch.last
     point = last.predictor._with(x=last.predictor.x + last.slack)
     residuals = measure(problem, state.reference, point, tol)
-    drift = trees.over(epoch.anderson.residual, epoch.metric.weights)
+    drift = trees.over(last.step, epoch.metric.weights)
     stalled = running & (last.size > _STALLED * state.epoch.last.size) & (residuals.worst > tol)
     descent, status, certificate = state.descent.examined(
         problem, state.units, residuals, drift, stalled, tol
     )
-    failed = (symptoms.faults > _MOST_FAULTS) | ~trees.all_finite((epoch.metric, residuals.point))
+    failed = (symptoms.faults > _MOST_FAULTS) | ~trees.all_finite(epoch.metric)
     findings = Findings(
         point=residuals.point,
         movement=jnp.where(last.size < jnp.inf, largest(drift), jnp.inf),
@@ -111,7 +113,9 @@ def step(
         best=jnp.where(progressed, residuals.worst, state.best),
         schedule=schedule,
     )
-    return _anew_if(descent.found & ~state.descent.found, successor), findings
+    if descent.direction is not None:
+        successor = _anew_if(descent.found & ~state.descent.found, successor)
+    return successor, findings
 
 
 def _scaling(main: Problem, units: Units) -> Scaling:
@@ -119,15 +123,22 @@ def _scaling(main: Problem, units: Units) -> Scaling:
     return Scaling(whole.rows, whole.columns[:count], whole.coupled[:count])
 
 
-def _restart(main: Problem, state: State, due: Array) -> State:
+def _restart_if(due: Array, main: Problem, state: State) -> State:
     """Go on from the last predictor with a new beta and R."""
-    scaling = _scaling(main, state.units)
-    z, first = state.epoch.last.predictor, state.restarts.count == 0
-    penalty = state.penalty.restarted(scaling, z, first)
-    rounds = jnp.where(first & due, FIRST_ROUNDS, 1)
-    metric = fit_metric(main, scaling, penalty.beta, z.x, state.epoch.metric.curvature, rounds)
-    restarts = state.restarts._with(count=state.restarts.count + 1)
-    return state._with(epoch=state.epoch.restarted(metric), penalty=penalty, restarts=restarts)
+    scaling, epoch = _scaling(main, state.units), state.epoch
+    z, first = epoch.last.predictor, state.restarts.count == 0
+
+    def refit(_: object) -> tuple[Array, Metric]:
+        beta = state.penalty.next_beta(scaling, z, first)
+        rounds = jnp.where(first & due, FIRST_ROUNDS, 1)
+        return beta, fit_metric(main, scaling, beta, z.x, epoch.metric.curvature, rounds)
+
+    beta, metric = when(due, refit, (state.penalty.beta, epoch.metric))
+    return state._with(
+        epoch=epoch.restarted_if(due)._with(metric=metric),
+        penalty=state.penalty.restarted_if(due, beta, z),
+        restarts=state.restarts._with(count=state.restarts.count + due.astype(jnp.int32)),
+    )
 
 
 def _anew_if(condition: Array, state: State) -> State:

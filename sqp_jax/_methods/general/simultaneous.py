@@ -5,8 +5,6 @@ part and a coupling part. The metric absorbs the second, so only the first is co
 docs/method.md has the proof.
 """
 
-from typing import ClassVar
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -28,7 +26,8 @@ _RETREAT = 3  # where the operator was not finite, C gains this many times G
 
 
 class Simultaneous(Iteration):
-    memory: ClassVar[int] = 10
+    def memory(self, problem: Problem) -> int:
+        return 10
 
     def split(self, problem: Problem) -> tuple[Problem, ConvexSet | None]:
         return problem._without_slack()

@@ -1,7 +1,5 @@
 """What the accelerated, restarted method asks of one iteration, and the metric that it uses."""
 
-from typing import ClassVar
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -52,8 +50,9 @@ class Sweep(Node):
 class Iteration(Node):
     """A way to predict and correct."""
 
-    # How many differences Anderson's method remembers.
-    memory: ClassVar[int]
+    def memory(self, problem: Problem) -> int:
+        """How many differences Anderson's method remembers. With none, it is not used."""
+        raise NotImplementedError
 
     def split(self, problem: Problem) -> tuple[Problem, ConvexSet | None]:
         """The blocks that are iterated on, and the set of a slack that is solved for exactly."""

@@ -11,7 +11,7 @@ from jax import Array
 
 from sqp_jax._base import trees
 from sqp_jax._base.control import when
-from sqp_jax._base.trees import Node, largest, select
+from sqp_jax._base.trees import Node, select
 from sqp_jax._core.operators import Operator, Zero
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
@@ -46,16 +46,19 @@ class _Muted(Operator):
 
 
 class Descent(Node):
-    """A direction of endless descent, or zero."""
+    """A direction of endless descent, or zero. It is None if the problem can have none."""
 
-    direction: Arrays
+    direction: Arrays | None
+    found: Array
 
-    @property
-    def found(self) -> Array:
-        return largest(self.direction) > 0
+    @classmethod
+    def none_yet(cls, problem: Problem) -> "Descent":
+        return cls(None if problem._is_projection else problem._zeros().x, jnp.zeros((), bool))
 
     def question(self, problem: Problem) -> Problem:
         """The problem that is left to solve."""
+        if self.direction is None:
+            return problem
         off = self.found
         return problem._with(
             blocks=tuple(
@@ -78,9 +81,11 @@ class Descent(Node):
         def look(_: object) -> tuple[Array, Point]:
             return certify(problem, units, residuals.point, drift)
 
-        status, certificate = when(stalled, look, (jnp.array(RUNNING, jnp.int32), problem._zeros()))
-        known = Descent(select(status == int(Status.UNBOUNDED), certificate.x, self.direction))
+        nothing = Point(trees.zeros_like(self.direction), problem._zeros().multiplier)
+        status, certificate = when(stalled, look, (jnp.array(RUNNING, jnp.int32), nothing))
+        found = status == int(Status.UNBOUNDED)
+        known = Descent(select(found, certificate.x, self.direction), self.found | found)
         unbounded = self.found & (residuals.primal <= tol)
         infeasible = verdict(status == int(Status.INFEASIBLE), Status.INFEASIBLE)
-        ray = select(unbounded, self.direction, trees.zeros_like(self.direction))
+        ray = select(unbounded, self.direction, nothing.x)
         return known, verdict(unbounded, Status.UNBOUNDED, infeasible), certificate._with(x=ray)

@@ -15,7 +15,8 @@ from jax.flatten_util import ravel_pytree
 
 from sqp_jax._base import trees
 from sqp_jax._base.control import when
-from sqp_jax._base.trees import Node, largest, norm, ratio, single
+from sqp_jax._base.sharding import split_as
+from sqp_jax._base.trees import Node, largest, norm, ratio, select, single
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import Findings, FixedPoint, verdict
@@ -70,7 +71,7 @@ def init(problem: NearnessProblem, start: Point) -> State:
     beta = zero + kinds[0].first_beta
     parts = _states(problem, start, beta)
     still = single(tuple(kind.no_move(part) for kind, part in zip(kinds, parts, strict=True)))
-    first = Penalty.first(beta, jnp.zeros_like(parts[0] if problem.factors is None else parts[0].t))
+    first = Penalty.first(beta, parts[0] if problem.factors is None else parts[0].t)
     return State(parts, still, still, zero, first, Safeguard.first(zero), jnp.zeros((), jnp.int32))
 
 
@@ -78,6 +79,9 @@ def step(
     problem: NearnessProblem, state: State, tol: Array, remaining: Array
 ) -> tuple[State, Findings]:
     """Decompose once, judge the point, and propose the next."""
+    # The barrier keeps XLA from forming multiples of d d' before the loop, and storing them all.
+    couple, state = jax.lax.optimization_barrier((problem.box.coupling, state))
+    problem = problem._recoupled([couple])
     guard, left = state.safeguard, remaining - state.pending - 1
     splits = [
         kind.of(problem, kind.moved(problem, part, move, state.unit))
@@ -88,17 +92,11 @@ def step(
     kept = guard.accepts(size)
     stalled = kept & (size > _STALLED * guard.size) & (state.penalty.rounds >= _FIRST_PROOF)
     point, residual, infeasible, ray = _judge(problem, found, tol, stalled, left)
-    # A solve that has ended needs no proposal, and its last iteration must be a true one.
+    # A solve that has ended needs no model steps, and its last iteration must be a true one.
     wanted = kept & ((residual > tol) | problem.always_exact) & ~infeasible & (left > 0)
     allowed = jnp.where(wanted, jnp.minimum(_MOST_MODEL_STEPS, left - 1), 0)
     goal = _goal(residual, tol, found.cones.goal_power)
-    successor = when(
-        wanted,
-        lambda _: _propose(problem, found, state, goal, allowed),
-        state._with(
-            move=state.plain, safeguard=guard.after_failure(), pending=jnp.zeros_like(state.pending)
-        ),
-    )
+    successor = _propose(problem, found, state, kept, goal, allowed)
     failure = verdict(kept & jnp.isnan(size), Status.NUMERICAL_FAILURE)
     return successor, Findings(
         point=point,
@@ -128,10 +126,12 @@ def _judge(
         point = _point(problem, splits, x, found.beta)
         pairs = zip(splits, problem.parted(point.multiplier), strict=True)
         terms = [split.terms(problem, x, multiplier) for split, multiplier in pairs]
-        return point, entries.residual(problem, splits, terms, point, found.beta, tol)
+        return point, entries.residual(problem, found, terms, point.multiplier, tol)
 
     unproved = jnp.zeros((), bool), zero.multiplier
     infeasible, ray = when(stalled & (residual > tol) & (left >= 0), prove, unproved)
+    cones, *rows = problem.parted(ray)
+    ray = problem.joined([split_as(problem.rhs, cones), *rows])
     may_end = (residual <= _NEARLY * tol) | infeasible | (left == 0) | problem.always_exact
     return *when(may_end & (left >= 0), exactly, (zero._with(x=(x,)), residual)), infeasible, ray
 
@@ -143,33 +143,43 @@ def _goal(residual: Array, tol: Array, power: float) -> Array:
 
 
 def _propose(
-    problem: NearnessProblem, found: Round, state: State, goal: Array, allowed: Array
+    problem: NearnessProblem, found: Round, state: State, kept: Array, goal: Array, allowed: Array
 ) -> State:
-    """Review beta at a point that was kept, and run the model from there."""
+    """Review beta and run the model or, if the point is not `kept`, go back to the plain step.
+
+    The model is built in either case. Behind a branch, XLA would hold all of the round's arrays
+    for as long as the model runs.
+    """
     guard = state.safeguard.after_success()
     reviewed = state.penalty.reviewed(problem, found, guard.most_beta)
     splits = [split.rescaled(found.beta / reviewed.beta) for split in found.splits]
     rescaled = found._with(splits=splits, beta=reviewed.beta)
     model = LinearModel.at(problem, rescaled, guard.damping)
-    radius = safeguard.radius(found.norms, reviewed.beta)
-    move, count = run_model(model, goal, allowed, single(radius / model.unit))
     plain, size = model.plain()
-    stride = model.unit * norm(move).astype(size.dtype)
-    return State(
-        parts=tuple(split.state() for split in splits),
-        move=move,
-        plain=plain,
-        unit=model.unit,
-        penalty=reviewed,
-        safeguard=guard.proposing(size, stride, count > 0, reviewed.beta != found.beta),
-        pending=count,
+    parts, plain, unit, new_penalty = select(
+        kept,
+        (tuple(split.state() for split in splits), plain, model.unit, reviewed),
+        (state.parts, state.plain, state.unit, state.penalty),
     )
+    radius = safeguard.radius(found.norms, reviewed.beta)
+    move, length, count = run_model(model, goal, allowed, single(radius / model.unit))
+    stride = model.unit * length.astype(size.dtype)
+    guard = guard.proposing(size, stride, count > 0, reviewed.beta != found.beta)
+    guard = select(kept, guard, state.safeguard.after_failure())
+
+    def go_back(_: Any) -> tuple[Any, ...]:
+        triples = zip(_kinds(problem), parts, plain, strict=True)
+        return tuple(kind.plain_move(part, step) for kind, part, step in triples)
+
+    move = when(~kept, go_back, move)
+    return State(parts, move, plain, unit, new_penalty, guard, count)
 
 
 def fixed_point(problem: NearnessProblem, point: Point) -> FixedPoint:
     problem = problem._with(factors=None)
-    level, multiplier = problem.box.coupling.apply(point.x[0]), problem.parted(point.multiplier)[0]
-    unit = penalty.unit(problem, point.x[0])
+    x, a = point.x[0], problem.metric
+    level, multiplier = problem.box.coupling.apply(x), problem.parted(point.multiplier)[0]
+    unit = penalty.unit(problem, norm(a * x), norm(problem.distance(x) / a))
     pressure = ratio(norm(multiplier), unit * norm(level))
     beta = unit * jnp.minimum(_GRADIENT_BETA * jnp.sqrt(1 + pressure), penalty.MOST)
     beta = jax.lax.stop_gradient(beta)

@@ -11,7 +11,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base.trees import dot, largest, norm, normalised, select, zeros_like
+from sqp_jax._base.reductions import Dot, Largest, Norm, at_once
+from sqp_jax._base.trees import dot, select, zeros_like
 from sqp_jax._methods.certificates import radius
 from sqp_jax._methods.nearness.problem import NearnessProblem
 
@@ -30,7 +31,7 @@ def certify(problem: NearnessProblem, x: Array, rays: Sequence[Array]) -> tuple[
         other = (y.at[0].set(problem.cone._dual_projected(moved)), *rest)
         proof = select(proved, proof, other)
         proved |= _proves(problem, x, other, exactly=False)
-    return proved, problem.joined(select(proved, normalised(proof), zeros_like(proof)))
+    return proved, problem.joined(select(proved, proof, zeros_like(proof)))
 
 
 def _pressure(problem: NearnessProblem, y: Array, rest: Sequence[Array]) -> Array:
@@ -71,11 +72,15 @@ def _supports(problem: NearnessProblem, proof: Sequence[Array]) -> tuple[Array, 
 def _proves(problem: NearnessProblem, x: Array, proof: Sequence[Array], exactly: bool) -> Array:
     (y, *rest), a, eps = proof, problem.box.coupling.scale, jnp.finfo(x.dtype).eps
     support, limits, leak = _supports(problem, proof)
-    sizes = jnp.linalg.norm(jnp.abs(a * x[None]) + jnp.abs(problem.rhs), axis=(1, 2))
-    terms = jnp.sum(jnp.linalg.norm(y, axis=(1, 2)) * sizes) + jnp.abs(support) + jnp.abs(limits)
-    sealed = largest(leak) <= _ULPS * eps * largest((a * y, rest))
-    # With a leak, the margin shows only that any feasible X would be enormous. The data is near 1.
-    doubt = jnp.inf if exactly else radius(x.dtype) * jnp.maximum(largest(x), 1) * norm(leak)
-    return dot(problem.rhs, y) - limits - support > _ULPS * eps * terms + jnp.where(
-        sealed, 0, doubt
+    sizes = jnp.abs(a * x[None]) + jnp.abs(problem.rhs)
+    value, pairs, leak_norm, leak_top, pressure_top, x_top = at_once(
+        Dot(problem.rhs, y),
+        [(Norm(part), Norm(size)) for part, size in zip(y, sizes, strict=True)],
+        Norm(leak),
+        *map(Largest, (leak, (a * y, rest), x)),
     )
+    terms = sum(part * size for part, size in pairs) + jnp.abs(support) + jnp.abs(limits)
+    sealed = leak_top <= _ULPS * eps * pressure_top
+    # With a leak, the margin shows only that any feasible X would be enormous. The data is near 1.
+    doubt = jnp.inf if exactly else radius(x.dtype) * jnp.maximum(x_top, 1) * leak_norm
+    return value - limits - support > _ULPS * eps * terms + jnp.where(sealed, 0, doubt)

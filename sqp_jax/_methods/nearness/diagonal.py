@@ -128,14 +128,15 @@ def _judge(
 ) -> tuple[Point, Array]:
     """The point and its residual, given the `positive` part and the eigenvalues of t - b."""
     split, beta = Stacked(t[None], (t - problem.rhs[0] - positive)[None], None), jnp.ones_like(tol)
-    x = entries.box_step(problem, [split], beta).x
+    found = entries.Round.of(problem, [split], beta)
+    x = found.box.x
     point = Point((x,), split.multiplier(problem, beta))
     terms = split.terms(problem, x, point.multiplier, -values[None, ::-1])
-    residual = entries.residual(problem, [split], [terms], point, beta, tol)
+    residual = entries.residual(problem, found, [terms], point.multiplier, tol)
     # A small error in a diagonal entry rescales its whole row, which may be far larger.
     reached, last = jnp.diagonal(positive), _last_level(problem)
     rescaling = ratio(reached - last, jnp.maximum(reached, last))[:, None] * positive
-    return point, largest((residual, norm(rescaling) / norm(x)))
+    return point, largest((residual, norm(rescaling) / found.norms.point))
 
 
 def _shift(values: Array, trace: Array) -> Array:

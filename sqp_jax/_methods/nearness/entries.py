@@ -6,9 +6,9 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base.reductions import Dot, Largest, Norm, at_once
 from sqp_jax._base.spectral import congruence
-from sqp_jax._base.trees import Node, dot, largest, norm, ratio
-from sqp_jax._core.problem import Point
+from sqp_jax._base.trees import Node, largest, ratio
 from sqp_jax._methods.nearness.problem import BoxStep, Cones, NearnessProblem, Split, Terms
 
 _NEGLIGIBLE_WEIGHT = 1e-4  # relative to a typical one; below it an entry is held less tightly
@@ -29,15 +29,22 @@ def box_step(
     share = 1 / (weight + beta * stiffness)
     pull = weight * centre + beta * sum(pulls)
     free = share * (pull if force is None else pull - force)
-    return BoxStep(free, problem.box.domain.project(free), beta * share)
+    domain = problem.box.domain
+    lower, upper = domain._bounds(free)
+    return BoxStep(free, domain.project(free), beta * share, (free < lower) | (free > upper))
 
 
 class Norms(Node):
-    """The norms of the plain step, of a X, and of the cones' multiplier."""
+    """The sums that a round needs. One pass over memory finds them all."""
 
+    # The norms of the plain step, of a X, of the cones' multiplier, and of the force over a.
     step: Array
     point: Array
     multiplier: Array
+    force: Array
+    # Twice the objective, and the duality gap <lambda, violation> or a cheap estimate of it.
+    objective: Array
+    slackness: Array
 
 
 class Round(Node):
@@ -50,9 +57,17 @@ class Round(Node):
 
     @classmethod
     def of(cls, problem: NearnessProblem, splits: Sequence[Any], beta: Array) -> Self:
-        box = box_step(problem, splits, beta)
-        step = norm([split.step(problem, box.x) for split in splits])
-        norms = Norms(step, norm(problem.metric * box.x), beta * norm(splits[0].marks()[1]))
+        box, a, distance = box_step(problem, splits, beta), problem.metric, problem.distance
+        x = box.x
+        step, point, multiplier, force, objective, slackness = at_once(
+            Norm([split.step(problem, x) for split in splits]),
+            Norm(a * x),
+            Norm(splits[0].marks()[1]),
+            Norm(distance(x) / a),
+            Dot(distance(x), x - distance.centre),
+            Dot(*zip(*(split.slackness(problem, x) for split in splits), strict=True)),
+        )
+        norms = Norms(step, point, beta * multiplier, force, objective, beta * slackness)
         return cls(splits, beta, box, norms)
 
     @property
@@ -76,69 +91,58 @@ def _least_size(problem: NearnessProblem, size: Array, tol: Array) -> Array:
 
 
 def _gap(
-    problem: NearnessProblem,
-    splits: Sequence[Split],
-    x: Array,
-    beta: Array,
-    tol: Array,
-    multiplier: Array,
-    least: Array,
+    problem: NearnessProblem, norms: Norms, tol: Array, multiplier: Array, least: Array
 ) -> Array:
     """The gap makes a short distance |X - Q| accurate relative to itself, and not only to |X|."""
-    a, distance = problem.metric, problem.distance
-    near = jnp.maximum(_NEAR, _PRODUCT_ULPS * jnp.finfo(x.dtype).eps / tol) * norm(a * x)
-    value = dot(distance(x), x - distance.centre) + near * (near + multiplier)
-    value += multiplier * least * largest(a)
-    return ratio(jnp.asarray(sum(split.slackness(problem, x, beta) for split in splits)), value)
+    near = jnp.maximum(_NEAR, _PRODUCT_ULPS * jnp.finfo(tol.dtype).eps / tol) * norms.point
+    value = norms.objective + near * (near + multiplier)
+    return ratio(norms.slackness, value + multiplier * least * problem.largest_metric)
 
 
 def estimate(problem: NearnessProblem, found: Round, tol: Array) -> Array:
-    """About the residual, in far fewer passes over memory."""
-    norms, beta = found.norms, found.beta
-    top = largest(problem.metric)
+    """About the residual, with no further pass over memory."""
+    norms, top = found.norms, problem.largest_metric
     least = _least_size(problem, norms.point / top, tol)
     scale = jnp.maximum(norms.point, least * top)
-    gap = _gap(problem, found.splits, found.box.x, beta, tol, norms.multiplier, least)
-    return largest((ratio(jnp.maximum(1, beta) * norms.step, scale), gap))
+    gap = _gap(problem, norms, tol, norms.multiplier, least)
+    return largest((ratio(jnp.maximum(1, found.beta) * norms.step, scale), gap))
 
 
 def residual(
-    problem: NearnessProblem,
-    splits: Sequence[Split],
-    terms: Sequence[Terms],
-    point: Point,
-    beta: Array,
-    tol: Array,
+    problem: NearnessProblem, found: Round, terms: Sequence[Terms], multiplier: Any, tol: Array
 ) -> Array:
     """The relative KKT residual, with every part in the units of X.
 
     X is the exact answer for constraints shifted by `primal` and a Q shifted by `dual`.
     """
-    box, a, x = problem.box, problem.metric, point.x[0]
+    box, a, x = problem.box, problem.metric, found.box.x
     h, force = problem.distance.weight, box.operator(x) - sum(part.force for part in terms)
     stiffness = jnp.where(h > 0, jnp.maximum(h, _NEGLIGIBLE_WEIGHT * a**2), a**2)
     primal, dual = [part.violation for part in terms], x - box.domain.project(x - force / stiffness)
-    least, rounding = _least_size(problem, norm(x), tol), sum(part.rounding for part in terms)
-    # Rounding in Q excuses an error in the forces, but no violation that the bounds can show.
-    held = jnp.minimum(least, problem.extent)
-    own_scale = jnp.zeros((), x.dtype)
+    # The cones' violation may be judged in other scales too: each is a pair of it and X.
+    views = []
     if problem.scales is not None:
         both = jnp.outer(problem.scales, problem.scales)
-        own_scale = ratio(norm(both[None] * primal[0]), jnp.maximum(norm(both * x), held))
+        views.append((Norm(both[None] * primal[0]), Norm(both * x)))
     if problem.magnifier is not None:
-        harm = ratio(norm(congruence(problem.magnifier, primal[0])), norm(x))
-        own_scale = jnp.maximum(own_scale, harm)
-    return largest((
-        own_scale,
-        _relative(primal, rounding, x, held),
-        _relative(dual, rounding, x, least),
-        _gap(problem, splits, x, beta, tol, norm(point.multiplier), least),
-    ))  # fmt: skip
-
-
-def _relative(error: Any, rounding: Any, x: Array, least: Array) -> Array:
-    """An error beside X, whose size is taken to be at least `least`: in norm, and by entry."""
-    return jnp.maximum(
-        ratio(norm(error) + rounding, jnp.maximum(norm(x), least)),
-        ratio(largest(error), _ENTRY_SLACK * jnp.maximum(largest(x), least)),
+        views.append((Norm(congruence(problem.magnifier, primal[0])), Norm(x)))
+    (size, top), primal_sizes, dual_sizes, pressure, views = at_once(
+        *((Norm(part), Largest(part)) for part in (x, primal, dual)), Norm(multiplier), views
     )
+    least, rounding = _least_size(problem, size, tol), sum(part.rounding for part in terms)
+    # Rounding in Q excuses an error in the forces, but no violation that the bounds can show.
+    held = jnp.minimum(least, problem.extent)
+
+    def relative(error: tuple[Array, Array], least: Array) -> Array:
+        """An error beside X, whose size is taken to be at least `least`: in norm, and by entry."""
+        return jnp.maximum(
+            ratio(error[0] + rounding, jnp.maximum(size, least)),
+            ratio(error[1], _ENTRY_SLACK * jnp.maximum(top, least)),
+        )
+
+    return largest((
+        [ratio(violation, jnp.maximum(scale, held)) for violation, scale in views],
+        relative(primal_sizes, held),
+        relative(dual_sizes, least),
+        _gap(problem, found.norms, tol, pressure, least),
+    ))  # fmt: skip

@@ -11,16 +11,20 @@ Y and T are kept in the eigenbasis of the last decomposition, which is folded in
 
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import spectral
+from sqp_jax._base.devices import by_platform
+from sqp_jax._base.reductions import Sum, at_once
 from sqp_jax._base.spectral import product
-from sqp_jax._base.trees import Node, dot, largest, positive_or, ratio, single
+from sqp_jax._base.trees import Node, largest, positive_or, ratio, single
 from sqp_jax._methods.nearness.problem import (
     RELAXATION,
     BasePoint,
     BoxStep,
+    ConeCoupling,
     Cones,
     Model,
     NearnessProblem,
@@ -47,7 +51,11 @@ def _spread(factor: Array, inner: Array) -> Array:
 
 def _gather(factor: Array, outer: Array) -> Array:
     """K'."""
-    return product(factor.T, outer, factor)
+    # XLA would fold the transpose into the product, which can then take a CPU three times as long.
+    return by_platform(
+        cpu=lambda: _spread(jax.lax.optimization_barrier(factor.T), outer),
+        accelerator=lambda: _spread(factor.T, outer),
+    )
 
 
 class Factored(Cones):
@@ -90,11 +98,13 @@ class Factored(Cones):
         violation = jnp.broadcast_to(x - self.point / a, multiplier.shape)
         size = largest((self.kept + self.excess, problem.given_factors.origin))
         return Terms(
-            couple.adjoint(multiplier), violation, jnp.finfo(x.dtype).eps * size / largest(a)
+            couple.adjoint(multiplier),
+            violation,
+            jnp.finfo(x.dtype).eps * size / problem.largest_metric,
         )
 
-    def slackness(self, problem: NearnessProblem, x: Array, beta: Array) -> Array:
-        return beta * dot(self.point - self.t, problem.metric * x - self.point)
+    def slackness(self, problem: NearnessProblem, x: Array) -> Pair:
+        return self.point - self.t, problem.metric * x - self.point
 
     def multiplier(self, problem: NearnessProblem, beta: Array) -> Array:
         return self._by_cone(problem, self.factor, -beta * self.excess)
@@ -110,7 +120,7 @@ class Factored(Cones):
         """
         if problem.rows is not None:
             return aim
-        root = jnp.sqrt(ratio(jnp.mean(single(box.active)), jnp.mean(self._slopes())))
+        root = jnp.sqrt(ratio(*at_once(Sum(single(box.active)), Sum(self._slopes()))))
         most = positive_or((1 + root) / (1 - root), jnp.inf).astype(aim.dtype)
         return jnp.minimum(jnp.maximum(aim, self.first_beta), most)
 
@@ -138,10 +148,10 @@ class Factored(Cones):
         return jnp.where(run > 0, rise / positive_or(run, 1), inside[:, None])
 
     def model(self, problem: NearnessProblem, box: BoxStep, base: BasePoint) -> Model:
-        factor, slopes, metric = single((self.factor, self._slopes(), problem.metric))
+        factor, slopes, couple = single((self.factor, self._slopes(), problem.box.coupling))
         # Linear constraints converge no sooner for a preconditioner that leaves them out.
         gains = _gains(factor, slopes, box, base) if problem.rows is None else 1.0
-        return _Linearised(base, factor, slopes, metric, gains)
+        return _Linearised(base, factor, slopes, couple, gains)
 
     def state(self) -> State:
         return State(self.factor, jnp.diag(self.kept + self.excess), self.t)
@@ -149,6 +159,11 @@ class Factored(Cones):
     @classmethod
     def no_move(cls, state: State) -> Pair:
         return jnp.zeros_like(state.target), jnp.zeros_like(state.t)
+
+    @classmethod
+    def plain_move(cls, state: State, step: Pair) -> Pair:
+        t = RELAXATION * step[1]
+        return step[0] + _gather(single(state.factor), t), t
 
     @classmethod
     def moved(cls, problem: NearnessProblem, state: State, move: Pair, unit: Array) -> State:
@@ -177,7 +192,7 @@ class _Linearised(Model):
 
     factor: Array
     slopes: Array
-    metric: Array
+    couple: ConeCoupling
     gains: Array | float
 
     def respond(self, move: Pair) -> Pair:
@@ -185,12 +200,12 @@ class _Linearised(Model):
         return kept, _spread(self.factor, kept)
 
     def pull(self, move: Pair, response: Pair) -> Array:
-        return self.metric * (2 * response[1] - move[1])
+        return self.couple.metric * (2 * response[1] - move[1])
 
     def step(self, move: Pair, response: Pair, shift: Shift) -> Array:
         miss = self.base.step[1] - response[1]
         free, lower, upper = (
-            miss + self.metric * v for v in (shift.free, shift.lower, shift.upper)
+            miss + self.couple.metric * v for v in (shift.free, shift.lower, shift.upper)
         )
         return jnp.clip(free, self.gains * lower, self.gains * upper) - self.base.damping * move[1]
 
@@ -198,6 +213,5 @@ class _Linearised(Model):
         t = move[1] + RELAXATION * step
         return self.base.step[0] + response[0] + _gather(self.factor, t - response[1]), t
 
-    def plain(self, shift: Shift) -> tuple[Pair, Pair]:
-        step, move = Model.plain(self._with(gains=1.0), shift)
-        return (self.base.step[0], step), move
+    def plain(self, shift: Shift) -> Pair:
+        return self.base.step[0], Model.plain(self._with(gains=1.0), shift)

@@ -3,16 +3,16 @@
 Moves are in units of the present step, so single precision suffices at any accuracy.
 """
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base.control import batch_maximum, while_loop
+from sqp_jax._base.control import batch_maximum, repeat, while_loop
 from sqp_jax._base.devices import by_platform
-from sqp_jax._base.trees import Node, add_scaled, norm, positive_or, select, single, zeros_like
+from sqp_jax._base.reductions import Norm, at_once
+from sqp_jax._base.trees import Node, add_scaled, positive_or, select, single, zeros_like
 from sqp_jax._methods.anderson import Anderson
 from sqp_jax._methods.nearness.entries import Round, box_step
 from sqp_jax._methods.nearness.problem import BasePoint, Model, NearnessProblem, Shift
@@ -46,9 +46,9 @@ class LinearModel(Node):
         return self.kinds[0].base.unit
 
     def plain(self) -> tuple[Any, Array]:
-        """The move that the method would make without a model, and the length of its step."""
-        steps, moves = zip(*(kind.plain(self.shift) for kind in self.kinds), strict=True)
-        return moves, self.unit * norm(steps).astype(self.unit.dtype)
+        """The step that the method would make without a model, and its length."""
+        steps = tuple(kind.plain(self.shift) for kind in self.kinds)
+        return steps, self.unit * at_once(Norm(steps))[0].astype(self.unit.dtype)
 
     def at_rest(self) -> tuple[Any, Any]:
         """`after` a move of zero, to which nothing responds."""
@@ -73,43 +73,45 @@ class LinearModel(Node):
 
 class _Run(Node):
     move: Any
+    length: Array
     anderson: Anderson
     steps: Array
     unfinished: Array
 
 
-def run_model(model: LinearModel, goal: Array, allowed: Array, radius: Array) -> tuple[Any, Array]:
+def run_model(
+    model: LinearModel, goal: Array, allowed: Array, radius: Array
+) -> tuple[Any, Array, Array]:
     """Iterate until the step has shrunk by the factor `goal`, or the move has reached `radius`.
 
     Returns:
-        The move, and the number of steps.
+        The move, its length, and the number of steps.
     """
     first, move = model.at_rest()
-    enough = single(goal) * norm(first)
-    start = _Run(move, Anderson.after(_MEMORY, first, move), jnp.zeros((), jnp.int32), allowed > 0)
+    size, length = at_once(Norm(first), Norm(move))
+    enough, count = single(goal) * size, jnp.zeros((), jnp.int32)
 
-    @jax.jit
-    def advance(run: _Run) -> _Run:
+    def advance(_: Array, run: _Run) -> _Run:
         step, image = model.after(run.move)
-        size = norm(step)
-        anderson, jump = run.anderson.extrapolate(step, image, size)
+        anderson, jump, size = run.anderson.extrapolate(step, image)
         steps = run.steps + run.unfinished.astype(jnp.int32)
         move = select(run.unfinished, add_scaled(image, 1, jump), run.move)
-        going = (size > enough) & (steps < allowed) & (norm(move) < radius)
-        return _Run(move, anderson, steps, run.unfinished & going)
+        (length,) = at_once(Norm(move))
+        going = (size > enough) & (steps < allowed) & (length < radius)
+        return _Run(move, length, anderson, steps, run.unfinished & going)
 
-    def until_finished(stride: Callable[[_Run], _Run]) -> Callable[[], tuple[Any, Array]]:
-        def loop() -> tuple[Any, Array]:
-            # With one condition for a whole batch, `vmap` need not copy the memory at each step.
-            run = while_loop(lambda run: batch_maximum(run.unfinished), stride, start)
-            return run.move, run.steps
+    def stride(run: _Run) -> _Run:
+        # An accelerator asks its host whether a loop goes on, which takes as long as a small step.
+        # It need not ask about a loop of fixed length.
+        count = by_platform(cpu=lambda: jnp.int32(1), accelerator=lambda: jnp.int32(2))
+        return repeat(count, advance, run)
 
-        return loop
-
-    # An accelerator asks its host whether a loop goes on, which takes as long as a small step.
-    move, steps = by_platform(
-        cpu=until_finished(advance), accelerator=until_finished(lambda run: advance(advance(run)))
-    )
+    start = _Run(move, length, Anderson.after(_MEMORY, first, move), count, allowed > 0)
+    # With one condition for a whole batch, `vmap` need not copy the memory at each step.
+    run = while_loop(lambda run: batch_maximum(run.unfinished), stride, start)
     # A model that overflowed proposes no move, which is then rejected like any poor proposal.
-    share = positive_or(jnp.minimum(radius / norm(move), 1), 0)
-    return jax.tree.map(lambda part: jnp.where(share > 0, share * part, 0), move), steps
+    share = positive_or(jnp.minimum(radius / run.length, 1), 0)
+    move, length = jax.tree.map(
+        lambda v: jnp.where(share > 0, share * v, 0), (run.move, run.length)
+    )
+    return move, length, run.steps

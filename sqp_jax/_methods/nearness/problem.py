@@ -7,11 +7,12 @@ where h / a^2 is typically 1. It may have linear constraints too.
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base.trees import Node, add_scaled, static, zeros_like
-from sqp_jax._core.couplings import Coupling
+from sqp_jax._core.couplings import Coupling, Entrywise
 from sqp_jax._core.operators import Distance
 from sqp_jax._core.problem import Block, Point, Problem
 from sqp_jax._sets.box import Box
@@ -31,6 +32,33 @@ class Factors(Node):
     squares: Any
     low: Any
     high: Any
+
+
+class ConeCoupling(Coupling):
+    """X -> the stack of s D X D, with a sign s for each cone and the positive diagonal D.
+
+    So a = s d d'. It is formed where it is used, which costs less than to read it from memory.
+    """
+
+    signs: Array
+    diagonal: Array
+
+    @property
+    def metric(self) -> Array:
+        return jnp.outer(self.diagonal, self.diagonal)
+
+    @property
+    def scale(self) -> Array:
+        return self.signs[:, None, None] * self.metric[None]
+
+    def written_out(self) -> Entrywise:
+        return Entrywise(self.scale, stacked=True)
+
+    def apply(self, x: Array) -> Array:
+        return self.written_out().apply(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.metric * Entrywise(self.signs[:, None, None], stacked=True).adjoint(y)
 
 
 class LinearRows(Node):
@@ -89,7 +117,12 @@ class NearnessProblem(Problem):
     @property
     def metric(self) -> Array:
         """|a|, which is the same for every cone."""
-        return jnp.abs(self.box.coupling.scale[0])
+        metric: Array = self.box.coupling.metric
+        return metric
+
+    @property
+    def largest_metric(self) -> Array:
+        return jnp.max(self.box.coupling.diagonal) ** 2
 
     def joined(self, parts: Any) -> Any:
         """A multiplier, from one array for each kind of constraint."""
@@ -120,10 +153,8 @@ class BoxStep(Node):
     free: Array
     x: Array
     gain: Array
-
-    @property
-    def active(self) -> Array:
-        return self.free != self.x
+    # The entries that were clipped.
+    active: Array
 
 
 class BasePoint(Node):
@@ -167,11 +198,10 @@ class Model(Node):
         """The move that a step leads to."""
         return add_scaled(move, RELAXATION, step)
 
-    def plain(self, shift: Shift) -> tuple[Any, Any]:
-        """The method's own step at this state, in the form of `Split.step`, and its move."""
+    def plain(self, shift: Shift) -> Any:
+        """The method's own step at this state, in the form of `Split.step`."""
         still = zeros_like(self.base.step)
-        step = self.step(still, still, shift)
-        return step, self.successor(still, still, step)
+        return self.step(still, still, shift)
 
 
 class Split(Node):
@@ -201,8 +231,8 @@ class Split(Node):
     def terms(self, problem: NearnessProblem, x: Array, multiplier: Array) -> Terms:
         raise NotImplementedError
 
-    def slackness(self, problem: NearnessProblem, x: Array, beta: Array) -> Array:
-        """<lambda, violation>, or a cheap estimate of it."""
+    def slackness(self, problem: NearnessProblem, x: Array) -> tuple[Array, Array]:
+        """lambda / beta and the violation, or two cheaper arrays with about their inner product."""
         raise NotImplementedError
 
     def multiplier(self, problem: NearnessProblem, beta: Array) -> Array:
@@ -225,6 +255,11 @@ class Split(Node):
 
     def state(self) -> Any:
         raise NotImplementedError
+
+    @classmethod
+    def plain_move(cls, state: Any, step: Any) -> Any:
+        """The move that the method's own `step` from this state leads to."""
+        return jax.tree.map(lambda part: RELAXATION * part, step)
 
     @classmethod
     def moved(cls, problem: NearnessProblem, state: Any, move: Any, unit: Array) -> Any:

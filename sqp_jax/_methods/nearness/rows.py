@@ -9,7 +9,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base.trees import add_scaled, dot, single
+from sqp_jax._base.trees import add_scaled, single
 from sqp_jax._core.couplings import Coupling
 from sqp_jax._methods.nearness.problem import (
     BasePoint,
@@ -54,10 +54,8 @@ class Rows(Split):
         violation = (rows.coupling.apply(x) - self.level) / rows.norms
         return Terms(rows.coupling.adjoint(multiplier), violation, jnp.zeros((), x.dtype))
 
-    def slackness(self, problem: NearnessProblem, x: Array, beta: Array) -> Array:
-        return dot(
-            self.multiplier(problem, beta), problem.given_rows.coupling.apply(x) - self.level
-        )
+    def slackness(self, problem: NearnessProblem, x: Array) -> Pair:
+        return self.level - self.t, problem.given_rows.coupling.apply(x) - self.level
 
     def multiplier(self, problem: NearnessProblem, beta: Array) -> Array:
         return beta * (self.level - self.t)

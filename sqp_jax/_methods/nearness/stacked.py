@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base.spectral import PositivePart
-from sqp_jax._base.trees import dot, largest, single
-from sqp_jax._core.couplings import Entrywise
+from sqp_jax._base.trees import single
 from sqp_jax._methods.nearness.problem import (
     BasePoint,
     BoxStep,
+    ConeCoupling,
     Cones,
     Model,
     NearnessProblem,
@@ -63,11 +63,11 @@ class Stacked(Cones):
         rounding = jnp.finfo(x.dtype).eps * jnp.maximum(-values[:, 0], values[:, -1])
         rounding = jnp.max(jnp.where(values[:, -1] > -10 * rounding, rounding, 0))
         return Terms(
-            couple.adjoint(multiplier), violation / couple.scale, rounding / largest(couple.scale)
+            couple.adjoint(multiplier), violation / couple.scale, rounding / problem.largest_metric
         )
 
-    def slackness(self, problem: NearnessProblem, x: Array, beta: Array) -> Array:
-        return -beta * dot(self.negative, self.step(problem, x))
+    def slackness(self, problem: NearnessProblem, x: Array) -> tuple[Array, Array]:
+        return -self.negative, self.step(problem, x)
 
     def multiplier(self, problem: NearnessProblem, beta: Array) -> Array:
         return -beta * self.negative
@@ -99,7 +99,7 @@ class Stacked(Cones):
 
 
 class _Linearised(Model):
-    couple: Entrywise
+    couple: ConeCoupling
     derivative: Callable[[Array], Array]
 
     def respond(self, move: Array) -> Array:

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import is_traced
+from sqp_jax._base.reductions import Dot, at_once
 from sqp_jax._base.spectral import decompose, symmetrise
-from sqp_jax._base.trees import dot, largest, ratio
+from sqp_jax._base.trees import largest, ratio
 from sqp_jax._engine.compiling import compiled, is_tracing
 from sqp_jax._engine.solve import cast
 from sqp_jax._methods.nearness.problem import Factors
@@ -42,6 +43,9 @@ def find_factors(data: Data, dtype: Any) -> tuple[Factors | None, Array | bool]:
             factors, suits, origin = _factorise(*bounds, row, dtype=dtype)
         if not suits:
             return None, False
+    if not is_traced(data.floor) and not np.any(data.floor):  # the origin is then 0
+        return factors._with(origin=np.zeros((1, 1), dtype)), suits if is_traced(suits) else True
+    if not is_traced(origin):
         if not is_traced(data.target):
             return factors, float(origin) <= _FARTHEST_ORIGIN * float(np.abs(data.target).max())
         if float(origin) == 0:
@@ -55,7 +59,8 @@ def _factorise(
 ) -> tuple[Factors, Array, Array]:
     """The factors, whether they suit, and the size of their origin. `row` gives only the order."""
     floor, ceiling, weights = cast((floor, ceiling, weights), dtype, jnp.generic)
-    metric, identity = weighting(weights, dtype).metric, jnp.eye(len(row), dtype=dtype)
+    diagonal = weighting(weights, dtype).diagonal
+    metric, identity = jnp.outer(diagonal, diagonal), jnp.eye(len(row), dtype=dtype)
     floor, ceiling = (
         metric * (symmetrise(b) if b.ndim else b * identity) for b in (floor, ceiling)
     )
@@ -64,7 +69,7 @@ def _factorise(
     values, vectors = decompose(gap)
     suits, top = (values[0] > 0) & (values[-1] <= _WORST_CONDITION * values[0]), values[-1] * unit
     # The origin is the point nearest to 0 on the segment from the floor to the ceiling.
-    share = jnp.clip(-ratio(dot(floor / unit, gap), dot(gap, gap)), 0, 1)
+    share = jnp.clip(-ratio(*at_once(Dot(floor / unit, gap), Dot(gap, gap))), 0, 1)
     origin, squares = (1 - share) * floor + share * ceiling, values / values[-1]
     factor = vectors * jnp.sqrt(squares)[None]
     factors = Factors(origin, factor, squares, -share * top, (1 - share) * top)

@@ -109,10 +109,11 @@ def _rotatable_blocks(lower: Array, upper: Array, weights: Array | None) -> Arra
     mask = lower == upper
     first = jnp.argmax(mask, axis=1)
     # A bound at -1 or 1 follows from the cone.
-    alike = (mask == mask[first]) & (mask | ((lower <= -1) & (upper >= 1)))
+    # The matrices are symmetric. Taking columns keeps rows that are split on their own devices.
+    alike = (mask == mask[:, first].T) & (mask | ((lower <= -1) & (upper >= 1)))
     if weights is not None:
-        H = weights[:, None] if weights.ndim == 1 else weights
-        alike &= mask | (H[first] == H)
+        H = weights[None, :] if weights.ndim == 1 else weights
+        alike &= mask | (H[:, first] == H).T
     sound = jnp.all(alike, axis=1) & (jnp.sum(mask, axis=1) > 1)
     whole = jnp.all(~mask | (sound[None, :] & (first[None, :] == first[:, None])), axis=1)
     return mask & whole[:, None]

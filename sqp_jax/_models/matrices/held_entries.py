@@ -39,7 +39,9 @@ class HeldEntries(Node):
         """Besides equal bounds, one that meets the largest possible correlation holds an entry."""
         at_top = (lower > 0) & _is_extreme(lower, floor)
         at_bottom = (upper < 0) & _is_extreme(upper, floor)
-        mask, eye = (lower == upper) | at_top | at_bottom, jnp.eye(len(lower), dtype=lower.dtype)
+        mask = (lower == upper) | at_top | at_bottom
+        # As a sum, the identity is on the same mesh of devices as the bounds.
+        eye = jnp.eye(len(lower), dtype=lower.dtype) + jnp.zeros_like(lower)
         values = jnp.where(mask, jnp.where(at_bottom, upper, lower), 0)
 
         def analysed(held: Self) -> Self:

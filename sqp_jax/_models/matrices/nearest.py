@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sqp_jax._base.checks import Checks, as_array, require_shape, working_dtype
+from sqp_jax._base.sharding import sharded_by_compiler
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
 from sqp_jax._engine.options import read_options
@@ -19,6 +20,7 @@ from sqp_jax._models.matrices.nearness import solve_nearness
 from sqp_jax._models.matrices.scales import variable_scales
 
 
+@sharded_by_compiler
 def nearest_matrix(
     Q: Any,
     *,
@@ -67,6 +69,7 @@ def nearest_matrix(
     return _dispatch(checks, data, constraints, options)
 
 
+@sharded_by_compiler
 def nearest_correlation(
     C: Any,
     *,

@@ -1,5 +1,6 @@
 """A nearness problem from its checked arguments to its solution, in the user's terms."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 
 from sqp_jax._base.checks import is_traced
 from sqp_jax._base.control import when
+from sqp_jax._base.sharding import split_as
 from sqp_jax._base.spectral import like
 from sqp_jax._base.trees import normalised
 from sqp_jax._core.problem import Point
@@ -62,8 +64,10 @@ def _solve(
     init = _start(data, problem, frame, start)
     solution = with_derivative(problem, _search(problem, init, options, valid, factors, suits))
 
+    like_target = functools.partial(split_as, jax.lax.stop_gradient(data.target))
+
     def restore(point: Point) -> Point:
-        X = data.exactly_bounded(frame.back(point.x[0] * frame.unit))
+        X = like_target(data.exactly_bounded(frame.back(point.x[0] * frame.unit)))
         cones, *rows = problem.parted(point.multiplier)
         # On a face no semidefinite multiplier need exist. The part that is one is returned.
         cones = frame.cone.compressed(cones) if isinstance(frame.cone, Face) else cones
@@ -74,7 +78,9 @@ def _solve(
     return solution._with(
         x=point.x,
         multiplier=point.multiplier,
-        certificate=Point(jnp.zeros_like(point.x), _packed(normalised(ray))),
+        certificate=Point(
+            like_target(solution.certificate.x[0].astype(point.x.dtype)), _packed(normalised(ray))
+        ),
         average=solution.average and restore(solution.average),
     )
 
@@ -144,14 +150,4 @@ def _search(
         return search_with_slacks(problem, init, options, valid)
     if suits is None:
         return search(problem._with(factors=factors), init, options, valid)
-    problem, init, options = jax.lax.stop_gradient((problem, init, options))
-
-    # Under `vmap` both forms may run, so each must be told which members are its own.
-    def factored(_: Any = None) -> Solution:
-        return search(problem._with(factors=factors), init, options, valid & suits)
-
-    def stacked(_: Solution) -> Solution:
-        return search(problem, init, options, valid & ~suits)
-
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(factored))
-    return when(~suits, stacked, when(suits, factored, blank))
+    return search(problem, init, options, valid, instead=(suits, problem._with(factors=factors)))

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base.reductions import Largest, Norm, Smallest, at_once
 from sqp_jax._base.spectral import product, symmetrise
-from sqp_jax._base.trees import Node, largest, norm, positive_or
-from sqp_jax._core.couplings import Entrywise
+from sqp_jax._base.trees import Node, largest, positive_or
 from sqp_jax._core.operators import Distance
 from sqp_jax._core.problem import Block
-from sqp_jax._methods.nearness.problem import NearnessProblem
+from sqp_jax._methods.nearness.problem import ConeCoupling, NearnessProblem
 from sqp_jax._models.matrices.arguments import Data
 from sqp_jax._models.matrices.fixed_blocks import Rotation, WeightChange
 from sqp_jax._models.matrices.held_entries import HeldEntries
@@ -54,7 +54,7 @@ def pose(data: Data, valid: Array, dtype: Any) -> tuple[NearnessProblem, Frame]:
     cone, n = PackedCone() if data.hermitian else PSDCone(), len(data.target)
     target, (lower, upper) = cone._point(data.target), data.entry_bounds()
     weights, null_space, rotation = weighting(data.weights, dtype), None, None
-    h, metric, magnifier = weights.h, weights.metric, None
+    h, diagonal, magnifier = weights.h, weights.diagonal, None
     if data.may_be_singular:
         known, box = jax.lax.stop_gradient((data, (lower, upper)))
         held = HeldEntries.of(*box, known.floor, valid)
@@ -64,24 +64,24 @@ def pose(data: Data, valid: Array, dtype: Any) -> tuple[NearnessProblem, Frame]:
         if not data.constraints:  # they are stated in the user's basis
             rotation = Rotation.of(known, *box, null_space, valid)
             target, lower, upper = rotation.rotated(target, lower, upper)
-            metric = metric * jnp.outer(rotation.scales, rotation.scales)
+            diagonal = diagonal * rotation.scales
             h, spanning = jax.lax.stop_gradient(h), product(rotation.basis.T, spanning)
         # A rotated block is seen in its own scale already.
         magnifier = held.magnifier(jnp.asarray(False) if rotation is None else rotation.blocks)
         # The cone sees D X D, whose null vectors are those of X over D.
-        cone = null_space.face(spanning * jax.lax.rsqrt(jnp.diagonal(metric))[:, None])
+        cone = null_space.face(spanning / diagonal[:, None])
     scales = None if data.scales is None else jnp.asarray(data.scales, dtype)
     if scales is not None:
-        seen = jnp.maximum(scales / _UNSCALED, 1)
-        metric = metric * jnp.outer(seen, seen)
+        diagonal = diagonal * jnp.maximum(scales / _UNSCALED, 1)
 
     cones = [(sign, cone._point(b) if b.ndim else b) for sign, b in data.cones]
     near = [jnp.where(jnp.isfinite(b), jnp.maximum(sign * b, 0), 0) for sign, b in cones]
     unit = power_of_two(largest((target, jnp.clip(target, lower, upper), near)))
-    scale = jnp.stack([sign * metric for sign, _ in cones])
-    rhs = scale * jnp.stack([as_matrix(bound / unit, n) for _, bound in cones])
+    couple = ConeCoupling(jnp.array([sign for sign, _ in cones], dtype), diagonal)
+    metric = couple.metric
+    rhs = couple.scale * jnp.stack([as_matrix(bound / unit, n) for _, bound in cones])
     domain = FixedDiagonal(1 / unit, n) if data.plain else interval(lower / unit, upper / unit)
-    distance, couple = Distance(h, target / unit), Entrywise(scale, stacked=True)
+    distance = Distance(h, target / unit)
     problem = NearnessProblem(Block(distance, couple, domain, (n, n)), rhs, cone)
     problem = problem._with(scales=scales, magnifier=magnifier)
     problem = problem._with(**_sizes(jax.lax.stop_gradient(problem)))
@@ -99,13 +99,18 @@ def pose(data: Data, valid: Array, dtype: Any) -> tuple[NearnessProblem, Frame]:
 def _sizes(problem: NearnessProblem) -> dict[str, Array]:
     """The scales by which an X that vanishes is judged."""
     box, target = problem.box.domain, problem.distance.centre
-    may_vanish = largest(box.project(jnp.zeros_like(target))) == 0
     couple, (lower, upper) = problem.box.coupling.scale, box._bounds(target)
     bounds = problem.rhs / couple
+    offset, target_size, clipped_size, bound_sizes = at_once(
+        Largest(box.project(jnp.zeros_like(target))),
+        Norm(target),
+        Norm(box.project(target)),
+        [Norm(bound) for bound in bounds],
+    )
     # Within a cone, a matrix is no larger than its trace.
     ends = jnp.where(couple > 0, upper[None], lower[None]) - bounds
     traces = jnp.sum(jnp.abs(jnp.diagonal(ends, axis1=1, axis2=2)), axis=1)
-    sizes = [norm(box.project(target)), *(traces + jnp.linalg.norm(bounds, axis=(1, 2)))]
-    sizes += [norm(bounds)] if len(bounds) == 2 else []
-    extent = jnp.min(positive_or(jnp.stack(sizes), jnp.inf))
-    return {"least_scale": jnp.where(may_vanish, norm(target), 0), "extent": extent}
+    sizes = [clipped_size, *(trace + size for trace, size in zip(traces, bound_sizes, strict=True))]
+    sizes += [jnp.hypot(*bound_sizes)] if len(bounds) == 2 else []
+    (extent,) = at_once(Smallest([positive_or(size, jnp.inf) for size in sizes]))
+    return {"least_scale": jnp.where(offset == 0, target_size, 0), "extent": extent}

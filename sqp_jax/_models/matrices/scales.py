@@ -38,19 +38,19 @@ def as_matrix(bound: Array, n: int) -> Array:
 
 
 class Weighting(Node):
-    """H^2 = typical * h, and a matrix d d' that is near sqrt(h).
+    """H^2 = typical * h, and a vector d for which d d' is near sqrt(h).
 
     The cones see D X D, which is semidefinite when X is. That removes vector weights entirely.
     """
 
     h: Array
-    metric: Array
+    diagonal: Array
     typical: Array
 
 
 def weighting(weights: Array | None, dtype: Any) -> Weighting:
     if weights is None:
-        return Weighting(jnp.ones((), dtype), jnp.ones((1, 1), dtype), jnp.ones((), dtype))
+        return Weighting(jnp.ones((), dtype), jnp.ones(1, dtype), jnp.ones((), dtype))
     top = power_of_two(largest(weights))
     w = weights / top
     h = w[:, None] * w[None, :] if w.ndim == 1 else symmetrise(w) ** 2
@@ -73,7 +73,7 @@ def weighting(weights: Array | None, dtype: Any) -> Weighting:
     s = repeat(_PASSES, even_out, row_means(logs) - mean(logs) / 2)
     s -= jnp.mean(s)
     typical, d = jnp.exp(mean(logs - s[:, None] - s[None, :])), jnp.exp(s / 2)
-    return Weighting(h / typical, d[:, None] * d[None, :], typical * top**2)
+    return Weighting(h / typical, d, typical * top**2)
 
 
 def variable_scales(upper: Any, target: Any) -> Any:

@@ -17,7 +17,8 @@ def search_with_slacks(
     problem: NearnessProblem, init: Point, options: Options, valid: Array
 ) -> Solution:
     """Solve with the slacks, and return a solution without them."""
-    posed = Problem([problem.box, slack_block(problem.cone, problem.rhs)], problem.rhs)
+    box = problem.box._with(coupling=problem.box.coupling.written_out())
+    posed = Problem([box, slack_block(problem.cone, problem.rhs)], problem.rhs)
     start = init._with(x=(*init.x, problem.violation(init.x)))
     if problem.rows is not None:
         posed, start = _with_rows(problem, posed, start)

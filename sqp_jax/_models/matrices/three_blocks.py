@@ -2,14 +2,23 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from sqp_jax._base.checks import Checks, is_traced, working_dtype
+from sqp_jax._base.reductions import All, at_once
+from sqp_jax._base.trees import normalised
 from sqp_jax._core.couplings import Entrywise
 from sqp_jax._core.operators import Distance
-from sqp_jax._core.problem import Block, Problem
+from sqp_jax._core.problem import Arrays, Block, Point, Problem
+from sqp_jax._core.solution import Solution
+from sqp_jax._engine.options import Options
 from sqp_jax._models.matrices import arguments
+from sqp_jax._models.matrices.arguments import Data
+from sqp_jax._models.matrices.nearness import solve_nearness
+from sqp_jax._models.matrices.scales import variable_scales
 from sqp_jax._sets.box import interval
 from sqp_jax._sets.psd import PSDCone
 
@@ -22,7 +31,8 @@ def three_block_problem(Q: Any, *, ceiling: Any, lower: Any = None, upper: Any =
     """The paper's form of: minimise |X - Q|_F with 0 <= X <= ceiling and lower <= X_ij <= upper.
 
     Pass it to `solve`, whose `x` is then (U, V, W). U and V are semidefinite, W is within the
-    bounds, and U = W = X and V = ceiling - X to within `tol`. `nearest_matrix` is faster.
+    bounds, and U = W = X and V = ceiling - X to within `tol`. The default method solves it as
+    `nearest_matrix` does. For the paper's own, pass `InexactSQP()` or `AdaptiveSQP(mu=0.01)`.
 
     Args:
         Q: a symmetric matrix.
@@ -61,4 +71,54 @@ def three_block_problem(Q: Any, *, ceiling: Any, lower: Any = None, upper: Any =
         )
         for centre, signs, domain in parts
     ]
-    return Problem(blocks, xp.stack([M, xp.zeros_like(M), M]))
+    return Problem(blocks, xp.stack([M, xp.zeros_like(M), M]))._with(_own_search=_as_one_matrix)
+
+
+def _as_one_matrix(
+    problem: Problem, init: Point | None, options: Options, valid: Array
+) -> Solution:
+    """Solve for X alone, and give the answer in terms of the three blocks."""
+    problem, init = jax.lax.stop_gradient((problem, init))
+    (for_u, for_v, Q), M = (block.operator.centre for block in problem.blocks), problem.rhs[0]
+    # The mean of the three blocks' targets for X, written so that it is exact when they agree.
+    Q = Q + ((for_u - Q) + ((M - Q) - for_v)) / 3
+    lower, upper = problem.blocks[2].domain._ends()
+    data = Data(Q, lower, upper, 0.0, M, None, scales=variable_scales(upper, Q))
+    start = None if init is None else _start(problem, init)
+    found = solve_nearness(data, start, options, valid & _is_intact(problem), problem._dtype)
+
+    x = problem.project((found.x, M - found.x, found.x))
+    zero, proof = problem._zeros(), found.certificate.multiplier
+    return found._with(
+        x=x,
+        multiplier=_multiplier(problem.evaluate(x), found.multiplier),
+        certificate=Point(zero.x, normalised(_multiplier(zero.x, proof))),
+    )
+
+
+def _is_intact(problem: Problem) -> Array:
+    """Whether the data are finite, and no one has changed the leaves that give the form."""
+    M, blocks = problem.rhs[0], problem.blocks
+    masks = [problem.rhs[1] == 0, problem.rhs[2] == M, jnp.isfinite(M)]
+    for block, signs in zip(blocks, _SIGNS, strict=True):
+        masks += [block.operator.weight == 1, jnp.isfinite(block.operator.centre)]
+        masks += [block.coupling.scale.ravel() == jnp.array(signs, M.dtype)]
+    return at_once(All(masks))[0]
+
+
+def _start(problem: Problem, init: Point) -> Point:
+    """X, and the multipliers of its two cones. The objective for X is a third of the blocks'."""
+    zero = problem._zeros().multiplier
+    if init.multiplier is None:
+        return Point(init.x[2], (zero[:2],))
+    return Point(init.x[2], (jnp.stack(problem._field(init).x[:2]) / 3,))
+
+
+def _multiplier(forces: Arrays, cones: Array) -> Array:
+    """The least multiplier that leaves three times `cones` of the `forces` on U and V.
+
+    Each of the three equations follows from the other two, so there are many.
+    """
+    on_u, on_v = forces[0] - 3 * cones[0], forces[1] - 3 * cones[1]
+    first = (on_u + on_v) / 3
+    return jnp.stack([first, on_u - first, on_v - first])

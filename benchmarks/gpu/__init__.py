@@ -1,0 +1,1 @@
+"""The programmes that a GPU would run, from its own compiler. No device is needed."""

@@ -1,0 +1,84 @@
+"""Every front end, as a function of arrays that may all be traced."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import sqp_jax as sj
+from benchmarks.problems import grid_network
+
+# Above 32, cuSOLVER takes the routine that large matrices take.
+ORDER = 40
+_SQUARE, _ROW = (ORDER, ORDER), (ORDER,)
+
+
+class FrontEnd(NamedTuple):
+    solve: Callable[..., sj.Solution]
+    shapes: tuple[tuple[int, ...], ...]
+
+    def arguments(self, dtype: Any, batch: tuple[int, ...] = ()) -> tuple:
+        return tuple(jax.ShapeDtypeStruct(batch + shape, dtype) for shape in self.shapes)
+
+    def gradient(self, *arrays: jax.Array) -> Any:
+        """The solve, and the derivative of its answer in the first argument."""
+        return jax.value_and_grad(lambda *a: jax.tree.leaves(self.solve(*a).x)[0].real.sum())(
+            *arrays
+        )
+
+
+def nearest(Q, M, lower, upper) -> sj.Solution:
+    return sj.nearest_matrix(Q, lower=lower, upper=upper, ceiling=M)
+
+
+def three_blocks(method: sj.Method, Q, M, lower, upper) -> sj.Solution:
+    return sj.solve(sj.three_block_problem(Q, ceiling=M, lower=lower, upper=upper), method=method)
+
+
+def _restricted_correlation(C, weights) -> sj.Solution:
+    fixed = np.pad(np.ones((3, 3), bool), (0, len(C) - 3))
+    return sj.nearest_correlation(C, fixed=fixed, weights=weights)
+
+
+def _density_matrix(real, imaginary) -> sj.Solution:
+    trace = sj.LinearConstraint(jnp.trace, 1.0, 1.0)
+    return sj.nearest_matrix(jax.lax.complex(real, imaginary), constraints=trace)
+
+
+def _general(q, M, A, method) -> sj.Solution:
+    block = sj.Block(lambda x: M @ x + x**3 + q, A)
+    return sj.solve(sj.Problem(block, jnp.ones_like(A[:, 0])), method=method)
+
+
+def _game(prices) -> sj.Solution:
+    costs = [lambda x, i=i: x[i] * (x.sum() - prices[i]) for i in range(3)]
+    return sj.solve_game(costs, [1, 1, 1], shared=np.ones((1, 3), prices.dtype), limit=1.0)
+
+
+def _traffic(demand) -> sj.Solution:
+    network = grid_network(0, side=3, zones=4)
+    fields = {
+        k: np.asarray(getattr(network, k), demand.dtype) for k in ("free_flow_time", "capacity")
+    }
+    return sj.solve_traffic(network.replace(demand=demand, **fields))
+
+
+_GENERAL_SHAPES = (_ROW, _SQUARE, (5, ORDER))
+FRONT_ENDS = {
+    "nearest_matrix": FrontEnd(nearest, (_SQUARE,) * 4),
+    "hermitian": FrontEnd(_density_matrix, (_SQUARE,) * 2),
+    "nearest_correlation": FrontEnd(sj.nearest_correlation, (_SQUARE,)),
+    "fixed_entries": FrontEnd(_restricted_correlation, (_SQUARE,) * 2),
+    "complete_matrix": FrontEnd(lambda C: sj.complete_matrix(C, ~jnp.isnan(C)), (_SQUARE,)),
+    "three_block_problem": FrontEnd(
+        functools.partial(three_blocks, sj.AdaptiveSQP(mu=0.01)), (_SQUARE,) * 4
+    ),
+    "solve": FrontEnd(functools.partial(_general, method=sj.InexactSQP()), _GENERAL_SHAPES),
+    "solve_qp": FrontEnd(lambda q, P, A: sj.solve_qp(P, q, A, -1.0, 1.0), _GENERAL_SHAPES),
+    # A game compiles both the Newton form and the first-order one.
+    "solve_game": FrontEnd(_game, ((3,),)),
+    "solve_traffic": FrontEnd(_traffic, ((4, 4),)),
+}

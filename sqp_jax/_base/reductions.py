@@ -1,0 +1,135 @@
+"""Several reductions in one pass over memory.
+
+XLA gives each reduction of a large array kernels of its own: two on a GPU, and three or four on a
+CPU. `at_once(Norm(x), Largest(y), Dot(x, y))` takes two in all, and stores none of the terms.
+Each argument of a reduction may be a pytree.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# A stack of up to so many matrices is reduced matrix by matrix, beside the single ones.
+_MOST_UNSTACKED = 4
+# A larger array is reduced by rows first, since a CPU adds in order and a long sum rounds more.
+_MOST_IN_ORDER = 1024
+
+
+@dataclass_transform(frozen_default=True)
+@dataclasses.dataclass(frozen=True)
+class Reduction:
+    """One number from all the entries of `values`."""
+
+    values: Any
+
+    # The operation on two terms, the same along the axes of an array, and its neutral element.
+    combine: ClassVar[Any] = staticmethod(jnp.add)
+    along: ClassVar[Any] = staticmethod(jnp.sum)
+    neutral: ClassVar[float] = 0
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+    def terms(self) -> list[Array]:
+        return jax.tree.leaves(self.values)
+
+    def finished(self, value: Array) -> Array:
+        return value
+
+
+class Sum(Reduction):
+    pass
+
+
+class Dot(Reduction):
+    others: Any
+
+    def terms(self) -> list[Array]:
+        return jax.tree.leaves(jax.tree.map(jnp.multiply, self.values, self.others))
+
+
+class Norm(Reduction):
+    def terms(self) -> list[Array]:
+        return [leaf * leaf for leaf in super().terms()]
+
+    def finished(self, value: Array) -> Array:
+        return jnp.sqrt(value)
+
+
+class Largest(Reduction):
+    """The largest magnitude: 0 if there is no entry, and infinite if any is NaN."""
+
+    combine, along = staticmethod(jnp.maximum), staticmethod(jnp.max)
+
+    def terms(self) -> list[Array]:
+        # A NaN is made infinite first, because XLA's vectorised maximum may drop it.
+        return [jnp.where(jnp.isnan(leaf), jnp.inf, jnp.abs(leaf)) for leaf in super().terms()]
+
+
+class Smallest(Reduction):
+    combine, along, neutral = staticmethod(jnp.minimum), staticmethod(jnp.min), np.inf
+
+
+class All(Reduction):
+    combine, along, neutral = staticmethod(jnp.logical_and), staticmethod(jnp.min), True
+
+    def terms(self) -> list[Array]:
+        return super().terms() or [jnp.asarray(True)]
+
+
+class AllFinite(All):
+    def terms(self) -> list[Array]:
+        return [jnp.isfinite(leaf) for leaf in super().terms()]
+
+
+@jax.jit
+def at_once(*reductions: Any) -> Any:
+    """The value of each reduction. An argument may also be a pytree of reductions."""
+    asked, structure = jax.tree.flatten(reductions, lambda node: isinstance(node, Reduction))
+    # For each shape, and each reduction that has terms of that shape, those terms combined.
+    passes: dict[tuple[int, ...], dict[int, Array]] = {}
+    for i, reduction in enumerate(asked):
+        for term in _pieces(reduction.terms()):
+            terms = passes.setdefault(term.shape, {})
+            terms[i] = reduction.combine(terms[i], term) if i in terms else term
+
+    parts: list[list[Array]] = [[] for _ in asked]
+    for terms in passes.values():
+        found = _one_pass([asked[i] for i in terms], list(terms.values()))
+        for i, value in zip(terms, found, strict=True):
+            parts[i].append(value)
+    pairs = zip(asked, parts, strict=True)
+    return jax.tree.unflatten(
+        structure, [r.finished(functools.reduce(r.combine, p)) for r, p in pairs]
+    )
+
+
+def _pieces(arrays: list[Array]) -> Iterator[Array]:
+    for array in arrays:
+        is_short_stack = array.ndim == 3 and 0 < len(array) <= _MOST_UNSTACKED
+        yield from array if is_short_stack else [array]
+
+
+def _one_pass(reductions: list[Reduction], terms: Sequence[Array]) -> Sequence[Array]:
+    pairs = list(zip(reductions, terms, strict=True))
+    # On an explicit mesh, JAX would ask that all the terms be sharded alike.
+    if len(terms) == 1 or terms[0].size <= 1 or any(_has_explicit_axes(t) for t in terms):
+        return [r.along(term, initial=r.neutral) for r, term in pairs]
+
+    def combine(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
+        return tuple(r.combine(a, b) for r, a, b in zip(reductions, left, right, strict=True))
+
+    neutrals = tuple(np.asarray(r.neutral, term.dtype) for r, term in pairs)
+    if terms[0].size > _MOST_IN_ORDER and terms[0].ndim > 1:
+        terms = jax.lax.reduce(tuple(terms), neutrals, combine, [terms[0].ndim - 1])
+    return jax.lax.reduce(tuple(terms), neutrals, combine, range(terms[0].ndim))
+
+
+def _has_explicit_axes(array: Array) -> bool:
+    return jax.sharding.AxisType.Explicit in jax.typeof(array).sharding.mesh.axis_types

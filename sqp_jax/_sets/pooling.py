@@ -1,0 +1,39 @@
+"""One size for all the entries that a set ties together: their root mean square."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.reductions import Largest, Norm, at_once
+from sqp_jax._base.trees import positive_or
+from sqp_jax._sets.base import ConvexSet
+
+
+def pooled(sets: Sequence[ConvexSet], *sizes: Sequence[Array]) -> list[tuple[Array, ...]]:
+    """Each argument has an array of sizes for each set, and so has each result.
+
+    Sizes are divided by their largest before they are squared, so that nothing overflows.
+    """
+    whole = {
+        (k, i): arrays[i]
+        for k, arrays in enumerate(sizes)
+        for i, domain in enumerate(sets)
+        if not (domain._separable or domain._by_rows)
+    }
+    (tops,) = at_once({key: Largest(array) for key, array in whole.items()})
+    tops = {key: positive_or(top, 1) for key, top in tops.items()}
+    (norms,) = at_once({key: Norm(array / tops[key]) for key, array in whole.items()})
+
+    def one(k: int, i: int, array: Array) -> Array:
+        if (k, i) in whole:
+            return jnp.broadcast_to(tops[k, i] * (norms[k, i] / array.size**0.5), array.shape)
+        return _by_rows(array) if sets[i]._by_rows else array
+
+    return [tuple(one(k, i, a) for i, a in enumerate(arrays)) for k, arrays in enumerate(sizes)]
+
+
+def _by_rows(sizes: Array) -> Array:
+    top = positive_or(jnp.max(sizes, -1, keepdims=True), 1)
+    mean = jnp.mean((sizes / top) ** 2, -1, keepdims=True)
+    return jnp.broadcast_to(top * jnp.sqrt(mean), sizes.shape)
