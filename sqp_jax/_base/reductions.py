@@ -34,7 +34,12 @@ class Reduction:
     neutral: ClassVar[float] = 0
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+        # With `register_dataclass`, `jit` may take two classes that have the same fields for one.
+        jax.tree_util.register_pytree_node(
+            dataclasses.dataclass(frozen=True)(cls),
+            lambda reduction: (tuple(vars(reduction).values()), cls),
+            lambda kind, fields: kind(*fields),
+        )
 
     def terms(self) -> list[Array]:
         return jax.tree.leaves(self.values)

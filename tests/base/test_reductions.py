@@ -45,3 +45,8 @@ def test_a_long_sum_in_single_precision_stays_accurate():
     x = np.full((1500, 1500), 0.1, np.float32)
     total, _ = at_once(Sum(x), Largest(x))
     assert total.dtype == np.float32 and abs(float(total) / (0.1 * x.size) - 1) < 1e-4
+
+
+def test_kinds_differ_in_structure_so_that_jit_never_takes_one_for_another():
+    structures = [jax.tree.structure(kind(1.0)) for kind in (Sum, Norm, Largest, Smallest, All)]
+    assert all(structures.count(structure) == 1 for structure in structures)
