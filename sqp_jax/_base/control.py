@@ -67,16 +67,20 @@ def _reduce_members(_size: int, _batched: Any, values: Array) -> tuple[Array, bo
     return batch_maximum(jnp.max(values, axis=0, initial=values.dtype.type(0))), False
 
 
-@jax.custom_batching.custom_vmap
-def for_members(condition: Array, new: Any, old: Any) -> Any:
+def for_members(condition: Array, new: T, old: T) -> T:
     """Under `vmap`, `new` for the members for which `condition` holds, and `old` for the others.
 
     It is for code that a single solve runs only if `condition` holds, and then it is just `new`.
     """
+    return _if_asked(condition, varying_like(new, old), old)
+
+
+@jax.custom_batching.custom_vmap
+def _if_asked(condition: Array, new: Any, old: Any) -> Any:
     return new
 
 
-@for_members.def_vmap
+@_if_asked.def_vmap
 def _select_members(_size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
     axes = jax.tree.map(lambda varies: 0 if varies else None, tuple(batched))
     chosen = jax.vmap(select, axes)(*arguments)
@@ -91,7 +95,7 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """
 
     def branch(value: T) -> T:
-        return for_members(condition, varying_like(update(value), value), value)
+        return for_members(condition, update(value), value)
 
     return jax.lax.cond(
         batch_maximum(condition), branch, lambda same: same, _as_carry(value, branch)

@@ -45,6 +45,11 @@ def over_members(function: Callable[..., T], cpu_width: int | None = 1) -> Calla
     return wrapped
 
 
+def on_own_device(function: Callable[..., T]) -> Callable[..., T]:
+    """For a function that asks whether any member needs a branch. Each device asks only its own."""
+    return over_members(function, cpu_width=None)
+
+
 def mesh_of(*arguments: Any) -> contextlib.AbstractContextManager[Any]:
     """A context in which new arrays are made on the arguments' explicit mesh, if they have one.
 

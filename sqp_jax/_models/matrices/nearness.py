@@ -10,6 +10,7 @@ from jax import Array
 
 from sqp_jax._base.checks import is_traced
 from sqp_jax._base.control import when
+from sqp_jax._base.members import on_own_device
 from sqp_jax._base.sharding import split_as
 from sqp_jax._base.spectral import like
 from sqp_jax._base.trees import normalised
@@ -24,6 +25,7 @@ from sqp_jax._methods.nearness import conflicts
 from sqp_jax._methods.nearness.problem import Factors, NearnessProblem
 from sqp_jax._models.matrices.arguments import Data
 from sqp_jax._models.matrices.factoring import find_factors
+from sqp_jax._models.matrices.null_spaces import NullSpace
 from sqp_jax._models.matrices.posing import Frame, pose
 from sqp_jax._models.matrices.slacks import search_with_slacks
 from sqp_jax._sets.face import Face
@@ -127,14 +129,17 @@ def _certificate(
     """The proof of a conflict in the user's terms, or zeros."""
     proof = problem.parted(solution.certificate.multiplier)
     cones, *rows = _multipliers(data, frame, proof)
-    if (null_space := frame.null_space) is not None:
-
-        def lifted(cones: Array) -> Array:
-            margin = frame.cost_unit * conflicts.margin(problem, proof)
-            return null_space.semidefinite_certificate(cones[0], margin)[None]
-
-        cones = when((null_space.dimension > 0) & jnp.any(cones != 0), lifted, cones)
+    if frame.null_space is not None:
+        margin = frame.cost_unit * conflicts.margin(problem, proof)
+        cones = _semidefinite(frame.null_space, cones, margin)
     return cones, *rows
+
+
+@on_own_device
+def _semidefinite(null_space: NullSpace, cones: Array, margin: Array) -> Array:
+    """A proof on a face of the cone, completed to one on the whole cone."""
+    needed = (null_space.dimension > 0) & jnp.any(cones != 0)
+    return when(needed, lambda y: null_space.semidefinite_certificate(y[0], margin)[None], cones)
 
 
 def _search(

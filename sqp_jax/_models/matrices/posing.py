@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base.members import on_own_device
 from sqp_jax._base.reductions import Largest, Norm, Smallest, at_once
 from sqp_jax._base.spectral import product, symmetrise
 from sqp_jax._base.trees import Node, largest, positive_or
@@ -57,19 +58,21 @@ def pose(data: Data, valid: Array, dtype: Any) -> tuple[NearnessProblem, Frame]:
     h, diagonal, magnifier = weights.h, weights.diagonal, None
     if data.may_be_singular:
         known, box = jax.lax.stop_gradient((data, (lower, upper)))
-        held = HeldEntries.of(*box, known.floor, valid)
-        null_space = NullSpace.of(held, valid)
+        held = on_own_device(HeldEntries.of)(*box, known.floor, valid)
+        null_space = on_own_device(NullSpace.of)(held, valid)
         lower, upper, floor = null_space.marked(held, lower, upper, data.floor)
         data, spanning = data._with(floor=floor), null_space.basis
         if not data.constraints:  # they are stated in the user's basis
-            rotation = Rotation.of(known, *box, null_space, valid)
+            rotation = on_own_device(Rotation.of)(known, *box, null_space, valid)
             target, lower, upper = rotation.rotated(target, lower, upper)
             diagonal = diagonal * rotation.scales
             h, spanning = jax.lax.stop_gradient(h), product(rotation.basis.T, spanning)
         # A rotated block is seen in its own scale already.
-        magnifier = held.magnifier(jnp.asarray(False) if rotation is None else rotation.blocks)
+        magnifier = on_own_device(HeldEntries.magnifier)(
+            held, jnp.asarray(False) if rotation is None else rotation.blocks
+        )
         # The cone sees D X D, whose null vectors are those of X over D.
-        cone = null_space.face(spanning / diagonal[:, None])
+        cone = on_own_device(NullSpace.face)(null_space, spanning / diagonal[:, None])
     scales = None if data.scales is None else jnp.asarray(data.scales, dtype)
     if scales is not None:
         diagonal = diagonal * jnp.maximum(scales / _UNSCALED, 1)
