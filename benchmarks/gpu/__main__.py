@@ -17,7 +17,7 @@ from benchmarks.gpu.compiler import compile_for_gpu
 from benchmarks.gpu.front_ends import FRONT_ENDS, FrontEnd
 from benchmarks.gpu.hlo import Module
 
-_DEVICES, _MEMBERS = 4, (8,)
+_DEVICES, _MEMBERS = 4, (256,)
 # Each front end is compiled in each way. Between them they cover both precisions.
 _WAYS = ("float64", "vmap float32", "grad float64", "grad float32", "sharded float32")
 # The front ends that take one matrix by rows, at an order where it outweighs all else.

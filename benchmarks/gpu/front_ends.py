@@ -53,6 +53,12 @@ def _general(q, M, A, method) -> sj.Solution:
     return sj.solve(sj.Problem(block, jnp.ones_like(A[:, 0])), method=method)
 
 
+def _shared_rows(q) -> sj.Solution:
+    """Under `vmap`, products with one matrix make the batch the last axis in memory."""
+    A = np.random.default_rng(0).normal(size=(2 * len(q), len(q))).astype(q.dtype)
+    return sj.solve_qp(A.T @ A, q, A, -1.0, 1.0, method=sj.AdaptiveSQP(newton=False))
+
+
 def _game(prices) -> sj.Solution:
     costs = [lambda x, i=i: x[i] * (x.sum() - prices[i]) for i in range(3)]
     return sj.solve_game(costs, [1, 1, 1], shared=np.ones((1, 3), prices.dtype), limit=1.0)
@@ -78,6 +84,7 @@ FRONT_ENDS = {
     ),
     "solve": FrontEnd(functools.partial(_general, method=sj.InexactSQP()), _GENERAL_SHAPES),
     "solve_qp": FrontEnd(lambda q, P, A: sj.solve_qp(P, q, A, -1.0, 1.0), _GENERAL_SHAPES),
+    "first_order_qp": FrontEnd(_shared_rows, (_ROW,)),
     # A game compiles both the Newton form and the first-order one.
     "solve_game": FrontEnd(_game, ((3,),)),
     "solve_traffic": FrontEnd(_traffic, ((4, 4),)),

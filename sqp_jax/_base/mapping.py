@@ -49,8 +49,7 @@ def _on_any_platform(function: Callable[..., Any], members: Any, width: int | No
 def _plain_map(function: Callable[..., Any], members: Any, width: int | None) -> Any:
     count = len(members[0])
     if width == 1:
-        # The members of any outer batch are taken in turn too.
-        return jax.lax.map(jax.custom_batching.sequential_vmap(function), members)
+        return jax.lax.map(functools.partial(_never_vectorised, function), members)
     if width is None or count <= width:
         return jax.vmap(function)(members)
     # The last group is filled out with copies, so that one programme serves all.
@@ -63,6 +62,18 @@ def _plain_map(function: Callable[..., Any], members: Any, width: int | None) ->
 
     results = jax.lax.map(jax.vmap(function), jax.tree.map(grouped, members))
     return jax.tree.map(lambda r: r.reshape(count + spare, *r.shape[2:])[:count], results)
+
+
+def _never_vectorised(function: Callable[..., Any], member: list[Array]) -> Any:
+    """`function(member)`, such that the members of any outer batch are taken in turn too."""
+    closed, result = jax.make_jaxpr(function, return_shape=True)(member)
+
+    # What the function closes over may belong to that batch, and so must be an argument.
+    @jax.custom_batching.sequential_vmap
+    def call(constants: list[Array], member: list[Array]) -> Any:
+        return core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, constants))(*member)
+
+    return jax.tree.unflatten(jax.tree.structure(result), call(list(closed.consts), member))
 
 
 def _evaluate(*arrays: Array, jaxpr: Any, width: int | None, how: Any = _on_any_platform) -> Any:

@@ -46,7 +46,7 @@ def over_members(function: Callable[..., T], cpu_width: int | None = 1) -> Calla
 
 
 def on_own_device(function: Callable[..., T]) -> Callable[..., T]:
-    """For a function that asks whether any member needs a branch. Each device asks only its own."""
+    """For a function with a loop or a branch: each device then asks only its own members."""
     return over_members(function, cpu_width=None)
 
 

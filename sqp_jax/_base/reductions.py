@@ -15,10 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqp_jax._base.devices import by_platform
+
 # A stack of up to so many matrices is reduced matrix by matrix, beside the single ones.
 _MOST_UNSTACKED = 4
 # A larger array is reduced by rows first, since a CPU adds in order and a long sum rounds more.
 _MOST_IN_ORDER = 1024
+# Along a strided axis a GPU gives each term 8 kB of shared memory, and will not compile beyond 48.
+_MOST_ON_GPU = 5
 
 
 @dataclass_transform(frozen_default=True)
@@ -122,10 +126,21 @@ def _pieces(arrays: list[Array]) -> Iterator[Array]:
 
 
 def _one_pass(reductions: list[Reduction], terms: Sequence[Array]) -> Sequence[Array]:
-    pairs = list(zip(reductions, terms, strict=True))
     # On an explicit mesh, JAX would ask that all the terms be sharded alike.
     if len(terms) == 1 or terms[0].size <= 1 or any(_has_explicit_axes(t) for t in terms):
-        return [r.along(term, initial=r.neutral) for r, term in pairs]
+        return [r.along(term, initial=r.neutral) for r, term in zip(reductions, terms, strict=True)]
+
+    def in_groups() -> Sequence[Array]:
+        groups = [slice(k, k + _MOST_ON_GPU) for k in range(0, len(terms), _MOST_ON_GPU)]
+        return tuple(value for g in groups for value in _together(reductions[g], terms[g]))
+
+    if len(terms) <= _MOST_ON_GPU:
+        return _together(reductions, terms)
+    return by_platform(cpu=lambda: _together(reductions, terms), accelerator=in_groups)
+
+
+def _together(reductions: list[Reduction], terms: Sequence[Array]) -> Sequence[Array]:
+    pairs = list(zip(reductions, terms, strict=True))
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
         return tuple(r.combine(a, b) for r, a, b in zip(reductions, left, right, strict=True))
@@ -133,7 +148,7 @@ def _one_pass(reductions: list[Reduction], terms: Sequence[Array]) -> Sequence[A
     neutrals = tuple(np.asarray(r.neutral, term.dtype) for r, term in pairs)
     if terms[0].size > _MOST_IN_ORDER and terms[0].ndim > 1:
         terms = jax.lax.reduce(tuple(terms), neutrals, combine, [terms[0].ndim - 1])
-    return jax.lax.reduce(tuple(terms), neutrals, combine, range(terms[0].ndim))
+    return tuple(jax.lax.reduce(tuple(terms), neutrals, combine, range(terms[0].ndim)))
 
 
 def _has_explicit_axes(array: Array) -> bool:

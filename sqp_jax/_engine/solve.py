@@ -8,6 +8,7 @@ from jax import Array
 
 from sqp_jax._base.caching import bounded_jit
 from sqp_jax._base.checks import Checks
+from sqp_jax._base.control import varying_like
 from sqp_jax._base.functions import Staged
 from sqp_jax._base.members import over_members
 from sqp_jax._core.problem import Point, Problem
@@ -118,7 +119,11 @@ def _either(
     if instead is None:
         return iterate(problem, init, options, valid)
     holds, other = instead
-    # Under `vmap` both branches run, so each is told which members are its own.
+    # Under `vmap` both branches run, so each is told which members are its own. JAX then mixes the
+    # condition into their arguments, so inside `shard_map` these must vary as it does.
+    problem, other, init, options, valid = varying_like(
+        (problem, other, init, options, valid), holds
+    )
     return jax.lax.cond(
         holds,
         lambda: iterate(other, init, options, valid & holds),

@@ -11,6 +11,7 @@ from sqp_jax._base.checks import Checks, as_array, require_shape, working_dtype
 from sqp_jax._base.control import is_per_device
 from sqp_jax._base.devices import memory_of
 from sqp_jax._base.functions import Staged, as_pytree, stage
+from sqp_jax._base.members import on_own_device
 from sqp_jax._base.trees import dot, largest, normalised, positive_or, ratio, static
 from sqp_jax._core.couplings import Coupling, EntryMap, Segment
 from sqp_jax._core.operators import Operator, Zero
@@ -21,6 +22,7 @@ from sqp_jax._engine.gradients import with_derivative
 from sqp_jax._engine.options import Options, read_options, read_start
 from sqp_jax._engine.solve import cast, search
 from sqp_jax._methods.base import verdict
+from sqp_jax._methods.traffic.paths import Graph
 from sqp_jax._methods.traffic.problem import TrafficProblem
 from sqp_jax._methods.traffic.rounds import LOADINGS
 from sqp_jax._models.traffic.network import Network, is_unreachable
@@ -178,7 +180,7 @@ def _solve(data: Any, cost: Staged | None, options: Options, valid: Array, dtype
     if hidden is None:
         # The multipliers are shortest times and link costs, which the start's flows can estimate.
         prices = fixed.cost(start.x) + start.multiplier
-        times = positive_or(fixed.graph.shortest(prices).times, 0)
+        times = positive_or(_shortest_times(fixed.graph, prices), 0)
         hidden = Point(zero.x[0], jnp.concatenate([times.ravel(), prices]))
     found = search(problem, Point((hidden.x, start.x), hidden.multiplier), options, valid)
     negative = found.converged & jnp.any(fixed.cost(found.x[1]) < 0)
@@ -208,7 +210,12 @@ def _solve(data: Any, cost: Staged | None, options: Options, valid: Array, dtype
     )
 
 
+@on_own_device
+def _shortest_times(graph: Graph, costs: Array) -> Array:
+    return graph.shortest(costs).times
+
+
 def _relative_gap(problem: TrafficProblem, answer: Point) -> Array:
     costs = problem.cost(answer.x) + answer.multiplier
     spent = dot(costs, answer.x)
-    return ratio(spent - problem.shortest_total(problem.graph.shortest(costs).times), spent)
+    return ratio(spent - problem.shortest_total(_shortest_times(problem.graph, costs)), spent)
