@@ -31,8 +31,7 @@ def named_sites(runs: Runs | None = None) -> Iterator[None]:
 
     def named(original: Callable[..., Any], places: tuple[int, ...]) -> Callable[..., Any]:
         def call(*arguments: Any, **keywords: Any) -> Any:
-            frames = [(f.name, f.lineno) for f in traceback.extract_stack() if _is_ours(f.filename)]
-            site, given = f"site{zlib.crc32(repr(frames).encode())}", list(arguments)
+            site, given = _present_site(), list(arguments)
             for k, place in enumerate(places if runs is not None else ()):
                 given[place] = _counted(given[place], lambda key=(site, k): runs.update([key]))
             with jax.named_scope(site):
@@ -47,8 +46,17 @@ def named_sites(runs: Runs | None = None) -> Iterator[None]:
     jax.clear_caches()
 
 
-def _is_ours(filename: str) -> bool:
-    return bool(re.search(r"sqp_jax[/\\]_(?!base.devices)", filename))
+def _present_site() -> str:
+    """A name from the package's frames on the stack.
+
+    It leaves out the callers of a method's step, as whichever comes first traces it for all.
+    """
+    frames = []
+    for frame in traceback.extract_stack():
+        if re.search(r"sqp_jax[/\\]_(?!base.devices)", frame.filename):
+            is_step = frame.name == "_step" and frame.filename.endswith("driver.py")
+            frames = [] if is_step else [*frames, (frame.name, frame.lineno)]
+    return f"site{zlib.crc32(repr(frames).encode())}"
 
 
 def _counted(block: Callable[..., Any], count: Callable[[], None]) -> Callable[..., Any]:
