@@ -71,7 +71,7 @@ def main() -> None:
     )
 
     jax.config.update("jax_enable_x64", True)
-    names = ("peers", "scaling", "correlation", "batch", "repair", "gradient")
+    names = ("default", "peers", "scaling", "correlation", "batch", "repair", "gradient")
     suites = {name: getattr(nearness, name) for name in names} | {
         "qp": qp.run,
         "qp-batch": qp.batch,

@@ -116,37 +116,29 @@ def others(quick: bool) -> list[dict]:
 
 
 def paper(quick: bool) -> list[dict]:
-    """(6.2)-(6.5), in `eigh`. The target is for an error of 5e-6, which `tol=1e-5` gives."""
+    """(6.2)-(6.5) by the paper's method, at the default `tol`. Costs are in `eigh`."""
     n, rows = 100 if quick else 400, []
-    methods = {"AdaptiveSQP(mu=0.01)": sj.AdaptiveSQP(mu=0.01), "AdaptiveSQP()": sj.AdaptiveSQP()}
-    for eigenvalues in RANGES:
-        instance, unit = paper_instance(n, eigenvalues), eigh_seconds(n)
-        answer, (problem, start) = reference.exact(instance, 1e-9), three_blocks(instance)
-        solves = {
-            k: functools.partial(sj.solve, problem, method=m, tol=1e-5) for k, m in methods.items()
-        }
-        if not rows:  # it is slow, so it runs on the first range only
-            printed = functools.partial(
-                sj.solve, problem, method=sj.InexactSQP(), init=start, tol=1e-5
-            )
-            solves = (
-                {"InexactSQP()": printed}
-                | solves
-                | {"nearest_matrix": functools.partial(nearest, instance, tol=1e-6)}
-            )
-        for name, solve in solves.items():
-            # A loose tolerance compiles the solver at little cost.
-            jax.block_until_ready(solve(tol=0.9))
-            timing = clock(solve, 1, compiled=True)
-            cost = timing.seconds / unit
-            rows.append(
-                {
-                    "range": str(eigenvalues),
-                    "method": name,
-                    "iterations": int(timing.result.iterations),
-                    "error": reference.relative_error(jax.tree.leaves(timing.result.x)[-1], answer),
-                    "seconds": timing.seconds,
-                    "eigh": Target(cost, 400) if name in methods else cost,
-                }
-            )
+    # The method as printed is slow, so it runs on the first range only.
+    cases = [(RANGES[0], "InexactSQP()"), *((r, "AdaptiveSQP(mu=0.01)") for r in RANGES)]
+    for eigenvalues, name in cases:
+        instance, printed = paper_instance(n, eigenvalues), name == "InexactSQP()"
+        problem, start = three_blocks(instance)
+        method, init = (sj.InexactSQP(), start) if printed else (sj.AdaptiveSQP(mu=0.01), None)
+        solve = functools.partial(sj.solve, problem, method=method, init=init)
+        # A loose tolerance compiles the solver at little cost.
+        jax.block_until_ready(solve(tol=0.9))
+        before = eigh_seconds(n)
+        timing = clock(functools.partial(solve, tol=1e-6), 1, compiled=True)
+        cost, count = 2 * timing.seconds / (before + eigh_seconds(n)), int(timing.result.iterations)
+        answer = nearest(instance, tol=1e-11).x
+        rows.append(
+            {
+                "range": str(eigenvalues),
+                "method": name,
+                "iterations": count,
+                "error": reference.relative_error(timing.result.x[2], answer),
+                "eigh": cost if printed else Target(cost, 400),
+                "eigh an iteration": Target(cost / count, 6.5) if printed else cost / count,
+            }
+        )
     return rows

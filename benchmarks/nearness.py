@@ -1,5 +1,6 @@
 """The nearest matrix beside its peers, each run until it is as accurate as we are."""
 
+import dataclasses
 import functools
 import itertools
 import subprocess
@@ -14,7 +15,14 @@ import threadpoolctl
 import sqp_jax as sj
 from benchmarks import reference
 from benchmarks.output import Target
-from benchmarks.problems import DATA, RANGES, factor_correlations, nearest, paper_instance
+from benchmarks.problems import (
+    DATA,
+    RANGES,
+    factor_correlations,
+    nearest,
+    paper_instance,
+    three_blocks,
+)
 from benchmarks.reference import Instance, relative_error
 from benchmarks.timing import clock, eigh_seconds, in_eigh, race
 
@@ -83,7 +91,7 @@ def peers(quick: bool) -> list[dict]:
                 "range": str(eigenvalues),
                 "error": error,
                 "eigh ms": 1e3 * unit,
-                "ours": Target(in_eigh(functools.partial(nearest, instance), n), 40),
+                "ours": in_eigh(functools.partial(nearest, instance), n),
                 "ADMM at its best beta": numpy_race(admms[beta], instance, answer, error) / unit,
                 "Dykstra": numpy_race(reference.dykstra, instance, answer, error) / unit,
                 "CVXPY with SCS": scs(instance, answer, max(error, PROMISED)) / unit
@@ -92,6 +100,29 @@ def peers(quick: bool) -> list[dict]:
             }
         )
     return rows
+
+
+def default(quick: bool) -> list[dict]:
+    """(6.1) by the default method, in each precision and as three blocks. Costs are in `eigh`.
+
+    The error is against our own answer at `tol=1e-11`.
+    """
+    n, routes = 100 if quick else 400, {}
+    for eigenvalues in RANGES:
+        instance = paper_instance(n, eigenvalues)
+        answer = nearest(instance, tol=1e-11).x
+        single = dataclasses.replace(instance, Q=instance.Q.astype(np.float32))
+        solves = {
+            "float64": functools.partial(nearest, instance),
+            "float32": functools.partial(nearest, single),
+            "three blocks": functools.partial(sj.solve, three_blocks(instance)[0]),
+        }
+        for name, solve in solves.items():
+            row = routes.setdefault(name, {"route": name, "largest error": 0.0})
+            error = relative_error(jax.tree.leaves(solve().x)[-1], answer)
+            row["largest error"], cost = max(row["largest error"], error), in_eigh(solve, n, 5)
+            row[str(eigenvalues)] = Target(cost, 35)
+    return list(routes.values())
 
 
 def duality_gap(instance: Instance, solution: sj.Solution) -> float:

@@ -49,13 +49,13 @@ def named_sites(runs: Runs | None = None) -> Iterator[None]:
 def _present_site() -> str:
     """A name from the package's frames on the stack.
 
-    It leaves out the callers of a method's step, as whichever comes first traces it for all.
+    It leaves out the callers of the engine's jitted functions, as any may be first to trace them.
     """
     frames = []
     for frame in traceback.extract_stack():
         if re.search(r"sqp_jax[/\\]_(?!base.devices)", frame.filename):
-            is_step = frame.name == "_step" and frame.filename.endswith("driver.py")
-            frames = [] if is_step else [*frames, (frame.name, frame.lineno)]
+            is_jitted = "_engine" in frame.filename and frame.name in ("_step", "_either")
+            frames = [*([] if is_jitted else frames), (frame.name, frame.lineno)]
     return f"site{zlib.crc32(repr(frames).encode())}"
 
 

@@ -18,8 +18,8 @@ from benchmarks.gpu.hlo import Module
 from benchmarks.output import Target
 
 ORDER = 2000
-# A CPU counts the iterations at this order. They change little with it.
-_COUNTED_ORDER = 200
+# A CPU counts the iterations at this order, and on so many members of a batch.
+_COUNTED_ORDER, _COUNTED_MEMBERS = 100, 64
 _DEVICES_GB = (16, 40, 80)
 # JAX takes this share of a GPU's memory. cuSOLVER's scratch space, which the compiler does not
 # see, is allowed this many matrices: twice what LAPACK's routine asks for.
@@ -35,7 +35,11 @@ class Programme(NamedTuple):
     targets: tuple[int, int] | None = None
 
     def data(self) -> list[np.ndarray]:
-        arrays = instances(*self.batch or (1, _COUNTED_ORDER))
+        arrays = (
+            instances(_COUNTED_MEMBERS, self.batch[1])
+            if self.batch
+            else instances(1, _COUNTED_ORDER)
+        )
         return [np.asarray(array if self.batch else array[0], self.dtype) for array in arrays]
 
     def arguments(self) -> tuple:
@@ -79,6 +83,8 @@ def _rows(name: str, programme: Programme) -> tuple[dict, dict, dict]:
     runs, solution = counts.count_runs(programme.solve, programme.data())
     assert np.all(solution.converged)
     found = counts.totals(module, runs)
+    members = programme.batch[0] if programme.batch else 1
+    assert found["decompositions"] > 2 * members, "the main loop was not found in the compiled text"
     work = {
         "iterations": int(np.max(solution.iterations)),
         **{key: found[key] for key in ("launches", "reads", "decompositions")},

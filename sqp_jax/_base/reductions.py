@@ -41,8 +41,8 @@ class Reduction:
         # With `register_dataclass`, `jit` may take two classes that have the same fields for one.
         jax.tree_util.register_pytree_node(
             dataclasses.dataclass(frozen=True)(cls),
-            lambda reduction: (tuple(vars(reduction).values()), cls),
-            lambda kind, fields: kind(*fields),
+            lambda reduction: (tuple(vars(reduction).values()), None),
+            lambda _, fields: cls(*fields),
         )
 
     def terms(self) -> list[Array]:

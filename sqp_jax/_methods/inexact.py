@@ -261,5 +261,8 @@ class InexactSQP(SQPMethod):
             attempt,
             _Attempt(count, state.parameters, *nothing, jnp.zeros((), bool)),
         )
-        state = state._with(parameters=found.parameters)
-        return self._finish(problem, state, found.prediction, found.sums, found.accurate)
+        # (2.1d) costs less to repeat than its result does to carry out of the loop.
+        state, prediction = state._with(parameters=found.parameters), found.prediction
+        multiplier = z.multiplier - found.parameters.penalty * prediction.field.multiplier
+        prediction = prediction._with(point=prediction.point._with(multiplier=multiplier))
+        return self._finish(problem, state, prediction, found.sums, found.accurate)

@@ -84,6 +84,8 @@ class NearnessProblem(Problem):
     scales: Array | None = None
     # If fixed blocks are nearly singular: T, for which T V T is the harm that a violation V does.
     magnifier: Array | None = None
+    # The largest entry of `metric`.
+    largest_metric: Array | float = 1.0
     # |Q| if the box holds 0, since X may then vanish and leave no other scale. Otherwise 0.
     least_scale: Array | float = 0.0
     # The size that the bounds give X. However large Q is, they must be met to a share of this.
@@ -119,10 +121,6 @@ class NearnessProblem(Problem):
         """|a|, which is the same for every cone."""
         metric: Array = self.box.coupling.metric
         return metric
-
-    @property
-    def largest_metric(self) -> Array:
-        return jnp.max(self.box.coupling.diagonal) ** 2
 
     def joined(self, parts: Any) -> Any:
         """A multiplier, from one array for each kind of constraint."""

@@ -86,7 +86,9 @@ def pose(data: Data, valid: Array, dtype: Any) -> tuple[NearnessProblem, Frame]:
     domain = FixedDiagonal(1 / unit, n) if data.plain else interval(lower / unit, upper / unit)
     distance = Distance(h, target / unit)
     problem = NearnessProblem(Block(distance, couple, domain, (n, n)), rhs, cone)
-    problem = problem._with(scales=scales, magnifier=magnifier)
+    problem = problem._with(
+        scales=scales, magnifier=magnifier, largest_metric=jnp.max(diagonal) ** 2
+    )
     problem = problem._with(**_sizes(jax.lax.stop_gradient(problem)))
     if rotation is not None and data.weights is not None:
         problem = problem._with(extra_force=WeightChange(rotation, weights.h - h, distance.centre))
