@@ -27,7 +27,8 @@ def test_links_and_file_names_lead_somewhere(page):
         path = page.parent / (target or page.name)
         assert path.exists(), target
         assert not anchor or anchor in anchors(path), anchor
-    sources = [*ROOT.glob("sqp_jax/**/*.py"), *ROOT.glob("tests/*/*.py"), *ROOT.glob("*/*.py")]
+    patterns = ("sqp_jax/**/*.py", "tests/*/*.py", "benchmarks/*/*.py", "*/*.py")
+    sources = [source for pattern in patterns for source in ROOT.glob(pattern)]
     for name in re.findall(r"`([\w/]+\.py)`", text):
         assert any(source.match(name) for source in sources), name
 
