@@ -86,7 +86,7 @@ class Smallest(Reduction):
 
 
 class All(Reduction):
-    combine, along, neutral = staticmethod(jnp.logical_and), staticmethod(jnp.min), True
+    combine, along, neutral = staticmethod(jnp.minimum), staticmethod(jnp.min), True
 
     def terms(self) -> list[Array]:
         return super().terms() or [jnp.asarray(True)]
@@ -140,15 +140,17 @@ def _one_pass(reductions: list[Reduction], terms: Sequence[Array]) -> Sequence[A
 
 
 def _together(reductions: list[Reduction], terms: Sequence[Array]) -> Sequence[Array]:
-    pairs = list(zip(reductions, terms, strict=True))
-
     def combine(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
         return tuple(r.combine(a, b) for r, a, b in zip(reductions, left, right, strict=True))
 
-    neutrals = tuple(np.asarray(r.neutral, term.dtype) for r, term in pairs)
-    if terms[0].size > _MOST_IN_ORDER and terms[0].ndim > 1:
-        terms = jax.lax.reduce(tuple(terms), neutrals, combine, [terms[0].ndim - 1])
-    return tuple(jax.lax.reduce(tuple(terms), neutrals, combine, range(terms[0].ndim)))
+    # Beside a narrower term, such as a mask, a GPU would give each four times the shared memory.
+    widest = max((term.dtype for term in terms), key=lambda dtype: dtype.itemsize)
+    found = tuple(term.astype(widest) for term in terms)
+    neutrals = tuple(np.asarray(r.neutral, widest) for r in reductions)
+    if found[0].size > _MOST_IN_ORDER and found[0].ndim > 1:
+        found = jax.lax.reduce(found, neutrals, combine, [found[0].ndim - 1])
+    found = jax.lax.reduce(found, neutrals, combine, range(found[0].ndim))
+    return tuple(value.astype(term.dtype) for value, term in zip(found, terms, strict=True))
 
 
 def _has_explicit_axes(array: Array) -> bool:
