@@ -87,9 +87,8 @@ class Problem(Node):
 
     blocks: Any
     rhs: Any = None
-    # A front end that knows a faster statement of the problem gives the default method a function
-    # to call in place of the engine's `search`.
-    _own_search: Any = static(default=None, init=False, repr=False)
+    # A front end that knows a faster statement of the problem leaves a `Shortcut` here.
+    _shortcut: Any = static(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         blocks = self.blocks if isinstance(self.blocks, Sequence) else (self.blocks,)

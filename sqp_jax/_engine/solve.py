@@ -1,6 +1,7 @@
 """`solve`, and the entry to the engine that front ends use."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,14 @@ from sqp_jax._engine.options import Options, read_options
 from sqp_jax._engine.prepare import prepare
 from sqp_jax._methods.base import Method
 from sqp_jax._methods.default import AdaptiveSQP, is_fastest
+
+
+class Shortcut(NamedTuple):
+    """A faster way for the default method to solve a problem that a front end built."""
+
+    # Whether the problem still has the form that the front end gave it. A user may edit its leaves.
+    applies: Callable[[Problem], Array | bool]
+    search: Callable[[Problem, Point | None, Options, Array], Solution]
 
 
 def solve(
@@ -69,15 +78,45 @@ def solve(
     point = None if start is None else Point(start.x, start.multiplier)
     problem, point = prepare(problem, point, checks)
     method._check(checks, problem)
-    solution: Solution = _solve(problem, point, options, checks.passed, dtype=problem._dtype)
+    applies = problem._shortcut and is_fastest(method) and problem._shortcut.applies(problem)
+    if not isinstance(applies, Array):
+        problem, applies = problem._with(_shortcut=problem._shortcut if applies else None), None
+    solution: Solution = _solve(
+        problem, point, options, checks.passed, applies, dtype=problem._dtype
+    )
     return solution
 
 
 @compiled
 def _solve(
-    problem: Problem, init: Point | None, options: Options, valid: Array, dtype: Any
+    problem: Problem,
+    init: Point | None,
+    options: Options,
+    valid: Array,
+    applies: Array | None,
+    dtype: Any,
 ) -> Solution:
-    return run(cast(problem, dtype), cast(init, dtype, jnp.number), options, valid)
+    """`applies` tells whether to take the problem's shortcut, if that is known only at run time."""
+    problem, init = cast(problem, dtype), cast(init, dtype, jnp.number)
+    if problem._shortcut is None:
+        return run(problem, init, options, valid)
+    given = jax.lax.stop_gradient((problem, init, options, valid))
+    found = problem._shortcut.search(*given) if applies is None else _if_it_applies(applies, *given)
+    return with_derivative(problem, found)
+
+
+def _if_it_applies(
+    applies: Array, problem: Problem, init: Point | None, options: Options, valid: Array
+) -> Solution:
+    # The two ways have different limits by default, but their histories must be of one length.
+    limit = options.max_iterations or options.method._default_iterations(problem)
+    options = options._with(max_iterations=limit) if options.history else options
+    problem, init, options, valid = varying_like((problem, init, options, valid), applies)
+    return jax.lax.cond(
+        applies,
+        lambda: problem._shortcut.search(problem, init, options, valid & applies),
+        lambda: search(problem, init, options, valid & ~applies),
+    )
 
 
 def cast(tree: Any, dtype: Any, kind: Any = jnp.floating) -> Any:
@@ -136,5 +175,4 @@ _either_once = bounded_jit(_either)
 
 def run(problem: Problem, init: Point | None, options: Options, valid: Array) -> Solution:
     """Solve a prepared problem."""
-    find = problem._own_search if problem._own_search and is_fastest(options.method) else search
-    return with_derivative(problem, find(problem, init, options, valid))
+    return with_derivative(problem, search(problem, init, options, valid))

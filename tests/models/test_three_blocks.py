@@ -62,20 +62,62 @@ def test_a_conflict_is_proved_in_terms_of_the_blocks():
     assert np.sum(i.ceiling * (a + c)) > support + 1e-6
 
 
-def test_changed_leaves_are_followed_or_refused():
+def changed(problem, leaf, new):
+    return jax.tree.map(lambda old: new if old is leaf else old, problem)
+
+
+def test_a_changed_target_is_followed():
     instance = paper_instance(N)
     problem = posed(instance)
-
-    def changed(leaf, new):
-        return jax.tree.map(lambda old: new if old is leaf else old, problem)
-
     # The objective is a sum of three distances, so moving one target moves X a third as far.
     target = problem.blocks[1].operator.centre
-    moved = sj.solve(changed(target, target + 3 * instance.Q))
+    moved = sj.solve(changed(problem, target, target + 3 * instance.Q))
     wanted = exact(dataclasses.replace(instance, Q=0 * instance.Q))
     assert moved.converged and relative_error(moved.x[2], wanted) < 5e-6
-    for leaf in (problem.rhs, problem.blocks[0].coupling.scale):
-        assert sj.solve(changed(leaf, leaf + 1)).status == sj.Status.INVALID_INPUT
+
+
+def shifted(instance, floor):
+    """U - W = -floor I and V + W = M, so that floor I <= W <= M."""
+    problem, shift = posed(instance), floor * np.eye(N)
+    return changed(problem, problem.rhs, problem.rhs - np.stack([shift, shift, 0 * shift]))
+
+
+def shifted_answer(instance, floor):
+    Q = instance.Q + floor / 3 * np.eye(N)
+    return exact(dataclasses.replace(instance, Q=Q, floor=floor))
+
+
+def test_changed_equations_are_solved_as_they_stand():
+    instance = paper_instance(N)
+    solution = sj.solve(shifted(instance, 0.8))
+    assert solution.converged
+    assert relative_error(solution.x[2], shifted_answer(instance, 0.8)) < 5e-6
+    assert relative_error(solution.x[2], exact(instance)) > 1e-3
+
+
+@pytest.mark.slow
+def test_a_traced_problem_may_or_may_not_have_been_changed():
+    instance, floors = paper_instance(N), (0.0, 0.8)
+    problems = jax.tree.map(lambda *a: np.stack(a), *(shifted(instance, f) for f in floors))
+    solutions = jax.jit(jax.vmap(lambda problem: sj.solve(problem, history=True)))(problems)
+    assert solutions.converged.all()
+    for k, floor in enumerate(floors):
+        assert relative_error(solutions.x[2][k], shifted_answer(instance, floor)) < 5e-6
+    assert solutions.iterations[0] == sj.solve(posed(instance), history=True).iterations
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("part", ["weight", "coupling"])
+def test_other_changes_give_the_answer_of_the_same_blocks(part):
+    problem = posed(paper_instance(N))
+    leaf = {
+        "weight": problem.blocks[0].operator.weight,
+        "coupling": problem.blocks[1].coupling.scale,
+    }
+    edited = changed(problem, leaf[part], 2 * leaf[part])
+    solution, wanted = sj.solve(edited), sj.solve(sj.Problem(edited.blocks, edited.rhs))
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, wanted.x, atol=1e-9)
 
 
 @pytest.mark.slow

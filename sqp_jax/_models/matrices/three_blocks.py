@@ -9,17 +9,18 @@ from jax import Array
 
 from sqp_jax._base.checks import Checks, is_traced, working_dtype
 from sqp_jax._base.reductions import All, at_once
-from sqp_jax._base.trees import normalised
+from sqp_jax._base.trees import all_finite, normalised
 from sqp_jax._core.couplings import Entrywise
 from sqp_jax._core.operators import Distance
 from sqp_jax._core.problem import Arrays, Block, Point, Problem
 from sqp_jax._core.solution import Solution
 from sqp_jax._engine.options import Options
+from sqp_jax._engine.solve import Shortcut
 from sqp_jax._models.matrices import arguments
 from sqp_jax._models.matrices.arguments import Data
 from sqp_jax._models.matrices.nearness import solve_nearness
 from sqp_jax._models.matrices.scales import variable_scales
-from sqp_jax._sets.box import interval
+from sqp_jax._sets.box import Box, interval
 from sqp_jax._sets.psd import PSDCone
 
 # The signs of U, V and W in U + V = M, U - W = 0 and V + W = M. The paper prints the second as
@@ -64,28 +65,30 @@ def three_block_problem(Q: Any, *, ceiling: Any, lower: Any = None, upper: Any =
     parts = zip((Q, M - Q, Q), _SIGNS, (PSDCone(), PSDCone(), interval(lower, upper)), strict=True)
     blocks = [
         Block(
-            Distance(jnp.ones((), dtype), centre),
+            Distance(np.ones((), dtype), centre),
             Entrywise(np.array(signs, dtype)[:, None, None], stacked=True),
             domain,
             Q.shape,
         )
         for centre, signs, domain in parts
     ]
-    return Problem(blocks, xp.stack([M, xp.zeros_like(M), M]))._with(_own_search=_as_one_matrix)
+    problem = Problem(blocks, xp.stack([M, xp.zeros_like(M), M]))
+    # `_as_built` is not a field, so a copy that JAX rebuilds from leaves does not have it.
+    return problem._with(_shortcut=Shortcut(_has_its_form, _as_one_matrix), _as_built=True)
 
 
 def _as_one_matrix(
     problem: Problem, init: Point | None, options: Options, valid: Array
 ) -> Solution:
     """Solve for X alone, and give the answer in terms of the three blocks."""
-    problem, init = jax.lax.stop_gradient((problem, init))
     (for_u, for_v, Q), M = (block.operator.centre for block in problem.blocks), problem.rhs[0]
     # The mean of the three blocks' targets for X, written so that it is exact when they agree.
     Q = Q + ((for_u - Q) + ((M - Q) - for_v)) / 3
     lower, upper = problem.blocks[2].domain._ends()
     data = Data(Q, lower, upper, 0.0, M, None, scales=variable_scales(upper, Q))
     start = None if init is None else _start(problem, init)
-    found = solve_nearness(data, start, options, valid & _is_intact(problem), problem._dtype)
+    valid &= all_finite((Q, M))
+    found = solve_nearness(data, start, options, valid, problem._dtype)
 
     x = problem.project((found.x, M - found.x, found.x))
     zero, proof = problem._zeros(), found.certificate.multiplier
@@ -96,14 +99,25 @@ def _as_one_matrix(
     )
 
 
-def _is_intact(problem: Problem) -> Array:
-    """Whether the data are finite, and no one has changed the leaves that give the form."""
-    M, blocks = problem.rhs[0], problem.blocks
-    masks = [problem.rhs[1] == 0, problem.rhs[2] == M, jnp.isfinite(M)]
+def _has_its_form(problem: Problem) -> Array | bool:
+    """Whether it is still (6.2)-(6.5), for some targets, bounds and ceiling."""
+    blocks, rhs = problem.blocks, problem.rhs
+    kinds = [(type(b.operator), type(b.coupling), type(b.domain)) for b in blocks]
+    if kinds[:2] != [(Distance, Entrywise, PSDCone)] * 2 or len(blocks) != len(_SIGNS):
+        return False
+    if kinds[2][:2] != (Distance, Entrywise) or not isinstance(blocks[2].domain, Box):
+        return False
+    shapes = {(np.shape(b.operator.centre), np.shape(b.coupling.scale)) for b in blocks}
+    if shapes != {(rhs.shape[1:], (3, 1, 1))}:
+        return False
+    sides = [(rhs[1], 0), (rhs[2], rhs[0])]
     for block, signs in zip(blocks, _SIGNS, strict=True):
-        masks += [block.operator.weight == 1, jnp.isfinite(block.operator.centre)]
-        masks += [block.coupling.scale.ravel() == jnp.array(signs, M.dtype)]
-    return at_once(All(masks))[0]
+        sides += [(block.operator.weight, 1), (block.coupling.scale.ravel(), np.int8(signs))]
+    if not is_traced(sides):
+        return all(np.all(np.asarray(left) == np.asarray(right)) for left, right in sides)
+    if getattr(problem, "_as_built", False):
+        return True
+    return at_once(All([left == jnp.asarray(right, left.dtype) for left, right in sides]))[0]
 
 
 def _start(problem: Problem, init: Point) -> Point:
