@@ -139,7 +139,9 @@ def _certificate(
 def _semidefinite(null_space: NullSpace, cones: Array, margin: Array) -> Array:
     """A proof on a face of the cone, completed to one on the whole cone."""
     needed = (null_space.dimension > 0) & jnp.any(cones != 0)
-    return when(needed, lambda y: null_space.semidefinite_certificate(y[0], margin)[None], cones)
+    # The branch takes the matrix out of its stack, as XLA would gather a stack of one.
+    proof = when(needed, lambda Y: null_space.semidefinite_certificate(Y, margin), cones[0])
+    return split_as(null_space.exposing, proof)[None]
 
 
 def _search(
