@@ -2,7 +2,7 @@
 
 XLA gives each reduction of a large array kernels of its own: two on a GPU, and three or four on a
 CPU. `at_once(Norm(x), Largest(y), Dot(x, y))` takes two in all, and stores none of the terms.
-Each argument of a reduction may be a pytree.
+A GPU takes up to five reductions in a pass. Each argument of a reduction may be a pytree.
 """
 
 import dataclasses

@@ -147,9 +147,10 @@ def _begin(problem: Problem, init: Point | None, valid: Array) -> tuple[Point, A
 def _solution(problem: Problem, outcome: _Outcome, average: Point | None) -> Solution:
     refused = outcome.status == int(Status.INVALID_INPUT)
     point = jax.tree.map(lambda part: jnp.where(refused, jnp.nan, part), outcome.point)
-    # These zeros wait for the loop. XLA would write plain ones first, and hold them all the while.
-    nought = jnp.where(outcome.status == RUNNING, jnp.ones_like(outcome.residual), 0)
-    zero = jax.tree.map(lambda part: part + nought, problem._zeros())
+    # XLA would allocate constant zeros before the loop, and hold their memory throughout. This
+    # scalar is always 0, but depends on the loop's result, so the arrays are made afterwards.
+    late_zero = jnp.where(outcome.status == RUNNING, jnp.ones_like(outcome.residual), 0)
+    zero = jax.tree.map(lambda part: part + late_zero, problem._zeros())
     certificate = outcome.certificate or zero
     return Solution(
         x=point.x,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sqp_jax._base.checks import Checks, as_array, require_shape, working_dtype
-from sqp_jax._base.sharding import sharded_by_compiler
+from sqp_jax._base.explicit_axes import sharded_by_compiler
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
 from sqp_jax._engine.options import read_options
