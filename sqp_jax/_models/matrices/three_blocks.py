@@ -64,7 +64,7 @@ def three_block_problem(Q: Any, *, ceiling: Any, lower: Any = None, upper: Any =
     parts = zip((Q, M - Q, Q), _SIGNS, (PSDCone(), PSDCone(), interval(lower, upper)), strict=True)
     blocks = [
         Block(
-            Distance(np.ones((), dtype), centre),
+            Distance(xp.ones((), dtype), centre),
             Entrywise(np.array(signs, dtype)[:, None, None], stacked=True),
             domain,
             Q.shape,
@@ -111,7 +111,7 @@ def _has_its_form(problem: Problem) -> Array | bool:
         return False
     sides = [(rhs[1], 0), (rhs[2], rhs[0])]
     for block, signs in zip(blocks, _SIGNS, strict=True):
-        sides += [(block.operator.weight, 1), (block.coupling.scale.ravel(), np.int8(signs))]
+        sides += [(block.operator.weight, 1), (block.coupling.scale.ravel(), np.array(signs))]
     if not is_traced(sides):
         return all(np.all(np.asarray(left) == np.asarray(right)) for left, right in sides)
     if getattr(problem, "_as_built", False):
