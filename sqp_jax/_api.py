@@ -21,8 +21,11 @@ from sqp_jax._models.constraints import LinearConstraint as LinearConstraint
 from sqp_jax._models.games.equilibrium import solve_game as solve_game
 from sqp_jax._models.matrices.completion import complete_matrix as complete_matrix
 from sqp_jax._models.matrices.instances import random_instance as random_instance
+from sqp_jax._models.matrices.loadings import factor_correlation as factor_correlation
+from sqp_jax._models.matrices.loadings import low_rank_correlation as low_rank_correlation
 from sqp_jax._models.matrices.nearest import nearest_correlation as nearest_correlation
 from sqp_jax._models.matrices.nearest import nearest_matrix as nearest_matrix
+from sqp_jax._models.matrices.shrinking import shrink_correlation as shrink_correlation
 from sqp_jax._models.matrices.three_blocks import three_block_problem as three_block_problem
 from sqp_jax._models.qp import solve_qp as solve_qp
 from sqp_jax._models.traffic.equilibrium import solve_traffic as solve_traffic

@@ -140,6 +140,14 @@ def read_order_bound(
     return bound
 
 
+def read_min_eigenvalue(checks: Checks, value: Any) -> Any:
+    least = as_array("min_eigenvalue", value)
+    require_shape("min_eigenvalue", least, ())
+    reason = "min_eigenvalue must lie between 0 and 1"
+    checks.refuse(reason, lambda _, a: ~((a >= 0) & (a <= 1)), min_eigenvalue=least)
+    return least
+
+
 def read_weights(checks: Checks, shape: tuple[int, ...], value: Any) -> Any:
     if value is None:
         return None

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sqp_jax._base.checks import Checks, as_array, require_shape, working_dtype
+from sqp_jax._base.checks import Checks, working_dtype
 from sqp_jax._base.explicit_axes import sharded_by_compiler
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
@@ -103,10 +103,7 @@ def nearest_correlation(
     plain = all(argument is None for argument in (fixed, lower, upper, weights))
     plain = plain and not list(named_constraints(constraints))
     lower, upper = arguments.read_bounds(checks, C.shape, lower, upper)
-    least = as_array("min_eigenvalue", min_eigenvalue)
-    require_shape("min_eigenvalue", least, ())
-    reason = "min_eigenvalue must lie between 0 and 1"
-    checks.refuse(reason, lambda _, a: ~((a >= 0) & (a <= 1)), min_eigenvalue=least)
+    least = arguments.read_min_eigenvalue(checks, min_eigenvalue)
     mask = False if fixed is None else arguments.read_fixed(checks, C, fixed, lower, upper)
     weights = arguments.read_weights(checks, C.shape, weights)
     return _dispatch(

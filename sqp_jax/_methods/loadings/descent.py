@@ -1,0 +1,137 @@
+"""Spectral projected gradients for the loadings (Borsdorf, Higham and Raydan, 2010), scaled.
+
+Plain gradients are slow if some factors are much weaker than others. So each row's gradient is
+divided by L'L, which is about the objective's curvature in that row.
+"""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.spectral import decompose, product
+from sqp_jax._base.trees import Node, dot, largest, norm, positive_or, ratio, select
+from sqp_jax._core.problem import Point, Problem
+from sqp_jax._core.solution import Status
+from sqp_jax._methods.base import Findings, Method, verdict
+from sqp_jax._methods.loadings.problem import Misfit, UnitRows
+
+# All rows move at once, which can double the curvature that each one sees.
+_FIRST_LENGTH = 0.5
+# The line search of Grippo, Lampariello and Lucidi, with their usual constants. A step must gain
+# this share of what the slope promises, over the worst of so many recent values.
+_SUFFICIENT, _REMEMBERED = 1e-4, 10
+_BACKTRACK = 4  # a refused step is this much shorter next time, and an uncurved one this much longer
+_LONGEST = 1e6  # it keeps the length finite where the objective is flat
+_ULPS = 16  # the roundings in the objective, within which two values count as equal
+
+
+def _by_row(left: Array, right: Array) -> Array:
+    return jnp.sum(left * right, axis=1, keepdims=True)
+
+
+class Iterate(Node):
+    """The loadings, with the objective and a model of its curvature there."""
+
+    loadings: Array
+    value: Array
+    gradient: Array
+    # The eigenvalues and eigenvectors of L'L, and each row's curvature along those vectors.
+    strengths: Array
+    axes: Array
+    curvature: Array
+
+    @classmethod
+    def at(cls, misfit: Misfit, loadings: Array) -> Self:
+        errors, forces = misfit.errors(loadings)
+        gradient, weights = product(forces, loadings), misfit.row_weights()
+        strengths, axes = decompose(product(loadings.T, weights * loadings))
+        strengths = jnp.maximum(strengths, jnp.finfo(strengths.dtype).eps * strengths[-1])[None]
+        # The errors and the sphere add curvature too. Along a vanishing column there is no other.
+        extra = jnp.sqrt(_by_row(forces, forces)) + jnp.abs(_by_row(gradient, loadings))
+        value, curvature = jnp.sum(_by_row(errors, forces)) / 4, weights * strengths + extra
+        return cls(loadings, value, gradient, strengths, axes, positive_or(curvature, 1))
+
+    def move(self, rows: UnitRows, length: Array | float) -> tuple[Array, Array]:
+        """The scaled gradient step, with the limit on each row linearised, and its multipliers."""
+        L, gradient = (product(part, self.axes) for part in (self.loadings, self.gradient))
+        free, normal = -gradient / self.curvature, L / self.curvature
+        room = 0 if rows.on_sphere else jnp.maximum(1 - _by_row(L, L), 0) / (2 * length)
+        excess = _by_row(L, free) - room
+        multiplier = ratio(excess if rows.on_sphere else jnp.maximum(excess, 0), _by_row(L, normal))
+        return length * product(free - multiplier * normal, self.axes.T), multiplier
+
+    def residual(self, move: Array) -> Array:
+        """The larger of the change that a full move makes in L L', and of the projected gradient.
+
+        The first is relative to the correlation matrix, and the second to the gradient's terms.
+        """
+        move, roots = product(move, self.axes), jnp.sqrt(self.strengths)
+        size = jnp.maximum(norm(self.strengths), len(move) ** 0.5)
+        terms = jnp.maximum(roots[0, -1], 1) * (size + 2 * jnp.sqrt(self.value))
+        return largest((norm(move * roots) / size, norm(move * self.curvature) / terms))
+
+
+class State(Node):
+    current: Iterate
+    length: Array
+    recent_values: Array
+
+
+class ScaledGradient(Method):
+    """The method for a problem whose one block has a `Misfit` on `UnitRows`."""
+
+    def init(self, problem: Problem, start: Point) -> State:
+        first = Iterate.at(problem.blocks[0].operator, start.x[0])
+        length = jnp.full_like(first.value, _FIRST_LENGTH)
+        return State(first, length, jnp.full(_REMEMBERED, first.value))
+
+    def step(
+        self, problem: Problem, state: State, tol: Array, remaining: Array
+    ) -> tuple[State, Findings]:
+        """Try one step, and keep it if the objective falls enough."""
+        misfit, rows, old = problem.blocks[0].operator, problem.blocks[0].domain, state.current
+        move = old.move(rows, state.length)[0] + _sign_change(misfit, rows, old)
+        new = Iterate.at(misfit, rows.project(old.loadings + move))
+        worst = jnp.max(state.recent_values) * (1 + _ULPS * jnp.finfo(tol.dtype).eps)
+        kept = new.value <= worst + _SUFFICIENT * jnp.minimum(dot(old.gradient, move), 0)
+
+        current = select(kept, new, old)
+        full_move, multiplier = current.move(rows, 1.0)
+        full_move += _sign_change(misfit, rows, current)
+        length = _spectral_length(old, new, multiplier, _BACKTRACK * state.length)
+        recent_values = jnp.append(state.recent_values[1:], new.value)
+        successor = State(
+            current,
+            jnp.where(kept, jnp.minimum(length, _LONGEST), state.length / _BACKTRACK),
+            jnp.where(kept, recent_values, state.recent_values),
+        )
+        return successor, Findings(
+            point=Point((current.loadings,), problem.rhs),
+            movement=largest(full_move),
+            residual=current.residual(full_move),
+            verdict=verdict(~jnp.isfinite(current.value), Status.NUMERICAL_FAILURE),
+        )
+
+    def _members_at_once(self, problem: Problem) -> int:
+        return 1
+
+
+def _spectral_length(old: Iterate, new: Iterate, multiplier: Array, uncurved: Array) -> Array:
+    """Barzilai and Borwein's length, for the Lagrangian and in the metric of the curvature."""
+    step = new.loadings - old.loadings
+    response = new.gradient - old.gradient + multiplier * step
+    turned = product(step, new.axes)
+    return positive_or(dot(turned, new.curvature * turned) / dot(step, response), uncurved)
+
+
+def _sign_change(misfit: Misfit, rows: UnitRows, at: Iterate) -> Array:
+    """At rank 1 each loading is 1 or -1, and the only move is to change a sign: the best one."""
+    L = at.loadings
+    if not rows.on_sphere or L.shape[1] > 1:
+        return jnp.zeros_like(L)
+    # The change gains four times this: the sum of a row's entries of C that oppose its signs.
+    total = len(L) - 1 if misfit.weights is None else len(L) * misfit.row_weights()
+    gains = L * at.gradient - total * (1 + _ULPS * jnp.finfo(L.dtype).eps)
+    best = jnp.arange(len(L), dtype=jnp.int32)[:, None] == jnp.argmax(gains).astype(jnp.int32)
+    return jnp.where(best & (gains > 0), -2 * L, 0)

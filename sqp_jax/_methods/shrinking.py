@@ -1,0 +1,129 @@
+"""The least alpha for which S = C + alpha (T - C) has its eigenvalues within limits.
+
+The lowest eigenvalue of S is a concave function of alpha, and the highest is convex. So the values
+of alpha that meet a floor, and a limit on the condition number, form an interval.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from sqp_jax._base.control import while_loop
+from sqp_jax._base.members import over_members
+from sqp_jax._base.spectral import decompose, product, symmetrise
+from sqp_jax._base.trees import Node, all_finite, dot, ratio
+from sqp_jax._core.solution import Status
+from sqp_jax._methods.base import RUNNING, verdict
+
+# Newton's method takes about five steps, but only halves the error where a limit is barely reached.
+_MOST_STEPS = 100
+_ULPS = 8  # the roundings in an eigenvalue, relative to the largest
+
+
+class Shrinking(Node):
+    """The problem. A target of None is the identity, and a condition of None is no limit."""
+
+    matrix: Array
+    target: Array | None
+    floor: Array
+    condition: Array | None
+
+    @property
+    def direction(self) -> Array:
+        identity = jnp.eye(len(self.matrix), dtype=self.matrix.dtype)
+        return (identity if self.target is None else self.target) - self.matrix
+
+    def at(self, alpha: Array) -> Array:
+        """S, in a form that keeps every entry in which C and T agree."""
+        return self.matrix + alpha * self.direction
+
+    def margins(self, alpha: Array, vectors: Array) -> Array:
+        """By how much S meets each limit, as seen along its first and last eigenvectors."""
+        low, high = (dot(v, product(self.at(alpha), v)) for v in (vectors[:, 0], vectors[:, -1]))
+        limits = [self.floor] if self.condition is None else [self.floor, high / self.condition]
+        return low - jnp.stack(limits)
+
+    def tightest(self, alpha: Array, vectors: Array) -> tuple[Array, Array]:
+        """The smallest of the margins, and its slope in alpha."""
+        margins, slopes = jax.jvp(
+            lambda a: self.margins(a, vectors), (alpha,), (jnp.ones_like(alpha),)
+        )
+        return jnp.min(margins), slopes[jnp.argmin(margins)]
+
+
+class Search(Node):
+    alpha: Array
+    status: Array
+    decompositions: Array
+
+
+def towards_identity(low: Any, high: Any, floor: Any, condition: Any) -> Array:
+    """Alpha for T = I, from the extreme eigenvalues of C. Each one moves linearly towards 1."""
+    alpha = ratio(jnp.maximum(floor - low, 0), jnp.maximum(1 - low, 0))
+    if condition is not None:
+        excess = jnp.maximum(high / condition - low, 0)
+        alpha = jnp.maximum(alpha, ratio(excess, excess + 1 - 1 / condition))
+    return jnp.minimum(alpha, 1)
+
+
+@over_members
+def least_alpha(problem: Shrinking, valid: Array) -> Search:
+    """One decomposition settles a floor, or any limits if T = I. Otherwise Newton's method ends."""
+    one = jnp.ones((), jnp.int32)
+    if problem.target is None:
+        values = decompose(problem.matrix)[0]
+        alpha = towards_identity(values[0], values[-1], problem.floor, problem.condition)
+        status = verdict(~all_finite(values), Status.NUMERICAL_FAILURE, int(Status.CONVERGED))
+        return Search(alpha, verdict(~valid, Status.INVALID_INPUT, status), one)
+
+    n, eps = len(problem.target), jnp.finfo(problem.floor.dtype).eps
+    identity = jnp.eye(n, dtype=problem.floor.dtype)
+    valid &= all_finite(jnp.linalg.cholesky(problem.target - n * eps * identity))
+    # Higham, Strabic and Sego (2016): with T - floor = R R', the matrix inv(R) (S - floor) inv(R')
+    # has the eigenvalues alpha + (1 - alpha) mu, where mu are those that it has at alpha = 0.
+    R = jnp.linalg.cholesky(problem.target - problem.floor * identity)
+    half = solve_triangular(R, problem.matrix - problem.floor * identity, lower=True)
+    mu = decompose(symmetrise(solve_triangular(R, half.T, lower=True)))[0][0]
+    # If T barely clears the floor, R is so ill conditioned that mu is not to be trusted.
+    is_clear = all_finite(
+        (mu, jnp.linalg.cholesky(problem.target - (problem.floor + eps**0.25) * identity))
+    )
+    alpha = jnp.where(is_clear & (mu < 0), mu / (mu - 1), 0)
+    status = verdict(is_clear & (problem.condition is None), Status.CONVERGED)
+    first = Search(alpha, verdict(~valid, Status.INVALID_INPUT, status), one)
+    return while_loop(lambda s: s.status == RUNNING, lambda s: _newton_step(problem, s), first)
+
+
+def _newton_step(problem: Shrinking, search: Search) -> Search:
+    """The margin is concave, so its tangent never leads past the least alpha that meets it."""
+    values, vectors = decompose(problem.at(search.alpha))
+    margin, slope = problem.tightest(search.alpha, vectors)
+    rounding = _ULPS * jnp.finfo(values.dtype).eps * jnp.maximum(values[-1], jnp.abs(slope))
+    status = verdict(search.decompositions >= _MOST_STEPS, Status.MAX_ITERATIONS)
+    status = verdict((slope <= 0) | (search.alpha == 1), Status.INFEASIBLE, status)
+    status = verdict(margin >= -rounding, Status.CONVERGED, status)
+    status = verdict(~all_finite(values), Status.NUMERICAL_FAILURE, status)
+    # The last step is taken too, as it can only bring alpha nearer.
+    moves = (margin < 0) & (slope > jnp.sqrt(rounding * values[-1])) | (status == RUNNING)
+    alpha = jnp.where(moves, jnp.minimum(search.alpha - margin / slope, 1), search.alpha)
+    return Search(alpha, status, search.decompositions + 1)
+
+
+@jax.custom_jvp
+def with_derivative(problem: Shrinking, alpha: Array) -> Array:
+    """`alpha`, as a function of the problem's data. It moves so that the margin stays at zero."""
+    return alpha
+
+
+@with_derivative.defjvp
+def _alpha_jvp(primals: tuple[Shrinking, Array], tangents: Any) -> tuple[Array, Array]:
+    problem, alpha = primals
+    # A second derivative passes through this rule, and must see alpha and the eigenvectors move.
+    alpha = with_derivative(problem, alpha)
+    vectors = jnp.linalg.eigh(problem.at(alpha))[1]
+    margins, changes = jax.jvp(lambda p: p.margins(alpha, vectors), (problem,), (tangents[0],))
+    slope = jnp.where(alpha == 0, 1, problem.tightest(alpha, vectors)[1])
+    return alpha, jnp.where(alpha == 0, 0, -1 / slope) * changes[jnp.argmin(margins)]
