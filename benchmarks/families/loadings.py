@@ -73,7 +73,7 @@ def error(case: Case, solution: sj.Solution) -> float:
     """The projected gradient beside the size of its terms, or any fault in X if that is larger."""
     L, W = np.asarray(solution.loadings, float), squared_weights(case)
     gradient, lengths = (W * (L @ L.T - case.C)) @ L, np.linalg.norm(L, axis=1, keepdims=True)
-    size = np.linalg.norm((W * (np.abs(L @ L.T) + np.abs(case.C)) + W.mean() * np.eye(len(L))))
+    size = np.linalg.norm(W * (np.abs(L @ L.T) + np.abs(case.C)) + W.mean() * np.eye(len(L)))
     size *= max(np.linalg.norm(L, 2), 1)
     outward = np.sum(gradient * L, axis=1, keepdims=True)
     held = case.on_sphere | ((lengths > 1 - 1e-4) & (outward < 0))

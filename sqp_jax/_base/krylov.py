@@ -25,26 +25,36 @@ class _Descent(Node):
 
 
 def conjugate_gradients(
-    matvec: Linear, rhs: Array, precondition: Linear, goal: Array, most: Array | int
+    matvec: Linear,
+    rhs: Array,
+    precondition: Linear,
+    goal: Array,
+    most: Array | int,
+    inner: Callable[[Array, Array], Array] = dot,
 ) -> Array:
     """Solve a definite system in at most `most` steps.
 
-    `goal` is the relative residual, in the preconditioner's metric.
+    `goal` is the relative residual, in the preconditioner's metric. If the system falls into
+    independent parts, `inner` may give each entry the inner product of its own part. Each part then
+    takes its own steps.
     """
+
+    def is_unfinished(s: _Descent) -> Array:
+        return s.energy > goal**2 * start.energy
 
     def advance(s: _Descent) -> _Descent:
         image = matvec(s.direction)
-        length = s.energy / dot(s.direction, image)
+        length = jnp.where(is_unfinished(s), s.energy / inner(s.direction, image), 0)
         residual = s.residual - length * image
         turned = precondition(residual)
-        energy = dot(residual, turned)
-        direction = turned + energy / s.energy * s.direction
+        energy = inner(residual, turned)
+        direction = turned + jnp.where(is_unfinished(s), energy / s.energy, 0) * s.direction
         return _Descent(s.x + length * s.direction, residual, direction, energy, s.steps + 1)
 
     first = precondition(rhs)
-    start = _Descent(jnp.zeros_like(rhs), rhs, first, dot(rhs, first), jnp.zeros((), jnp.int32))
+    start = _Descent(jnp.zeros_like(rhs), rhs, first, inner(rhs, first), jnp.zeros((), jnp.int32))
     return while_loop(
-        lambda s: (s.energy > goal**2 * start.energy) & (s.steps < most), advance, start
+        lambda s: jnp.any(is_unfinished(s)) & (s.steps < most), advance, start
     ).x
 
 

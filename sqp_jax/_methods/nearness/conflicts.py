@@ -36,7 +36,9 @@ def certify(problem: NearnessProblem, x: Array, rays: Sequence[Array]) -> tuple[
 
 def _pressure(problem: NearnessProblem, y: Array, rest: Sequence[Array]) -> Array:
     pressure: Array = problem.box.coupling.adjoint(y)
-    return pressure if problem.rows is None else pressure + problem.rows.coupling.adjoint(rest[0])
+    if problem.rows is not None:
+        pressure += problem.rows.coupling.adjoint(rest[0])
+    return problem.pooled(pressure)
 
 
 def _sealed(problem: NearnessProblem, y: Array, rest: Sequence[Array]) -> Array:

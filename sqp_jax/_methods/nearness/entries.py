@@ -26,9 +26,9 @@ def box_step(
     pulls, stiffnesses = zip(*(split.pull(problem) for split in splits), strict=True)
     stiffness = sum(stiffnesses)
     # As a weighted mean, since a correction to a distant Q would cancel most of its digits.
-    share = 1 / (weight + beta * stiffness)
+    share = 1 / problem.pooled(weight + beta * stiffness)
     pull = weight * centre + beta * sum(pulls)
-    free = share * (pull if force is None else pull - force)
+    free = share * problem.pooled(pull if force is None else pull - force)
     domain = problem.box.domain
     lower, upper = domain._bounds(free)
     return BoxStep(free, domain.project(free), beta * share, (free < lower) | (free > upper))
@@ -118,7 +118,8 @@ def residual(
     box, a, x = problem.box, problem.metric, found.box.x
     h, force = problem.distance.weight, box.operator(x) - sum(part.force for part in terms)
     stiffness = jnp.where(h > 0, jnp.maximum(h, _NEGLIGIBLE_WEIGHT * a**2), a**2)
-    primal, dual = [part.violation for part in terms], x - box.domain.project(x - force / stiffness)
+    push = problem.pooled(force) / problem.pooled(stiffness)
+    primal, dual = [part.violation for part in terms], x - box.domain.project(x - push)
     # The cones' violation may be judged in other scales too: each is a pair of it and X.
     views = []
     if problem.scales is not None:

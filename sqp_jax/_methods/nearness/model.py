@@ -16,6 +16,7 @@ from sqp_jax._base.trees import Node, add_scaled, positive_or, select, single, z
 from sqp_jax._methods.anderson import Anderson
 from sqp_jax._methods.nearness.entries import Round, box_step
 from sqp_jax._methods.nearness.problem import BasePoint, Model, NearnessProblem, Shift
+from sqp_jax._sets.groups import Groups
 
 _MEMORY = 3  # a longer one saves few steps, and memory traffic is a large part of their cost
 
@@ -27,6 +28,7 @@ class LinearModel(Node):
     # X when nothing has moved, and how far it follows a change in the pull.
     shift: Shift
     gain: Array
+    groups: Groups | None
 
     @classmethod
     def at(cls, problem: NearnessProblem, found: Round, damping: Array) -> Self:
@@ -39,7 +41,7 @@ class LinearModel(Node):
             split.model(problem, found.box, BasePoint(unit, step, single(damping)))
             for split, step in zip(found.splits, steps, strict=True)
         )
-        return cls(kinds, Shift(*ends), single(box.gain))
+        return cls(kinds, Shift(*ends), single(box.gain), problem.groups)
 
     @property
     def unit(self) -> Array:
@@ -60,6 +62,7 @@ class LinearModel(Node):
         responses = [kind.respond(move) for kind, move in zip(self.kinds, moves, strict=True)]
         parts = zip(self.kinds, moves, responses, strict=True)
         pull = sum(kind.pull(move, response) for kind, move, response in parts)
+        pull = pull if self.groups is None else self.groups.mean(jnp.asarray(pull))
         shift = self.shift._with(free=self.shift.free + self.gain * pull)
         return self._advance(moves, responses, shift)
 

@@ -16,6 +16,7 @@ from sqp_jax._core.couplings import Coupling, Entrywise
 from sqp_jax._core.operators import Distance
 from sqp_jax._core.problem import Block, Point, Problem
 from sqp_jax._sets.box import Box
+from sqp_jax._sets.groups import Groups
 from sqp_jax._sets.psd import PSDCone
 
 RELAXATION = 1.8  # any factor below 2 converges, and this one did best
@@ -68,6 +69,8 @@ class LinearRows(Node):
     limits: Box
     # The Euclidean norm of each row.
     norms: Array
+    # |A X| is at most this times |a X|.
+    share: Array | float
 
 
 class NearnessProblem(Problem):
@@ -80,6 +83,8 @@ class NearnessProblem(Problem):
     # If these are given, one decomposition serves both cones.
     factors: Factors | None = None
     rows: LinearRows | None = None
+    # Entries that must be equal. Those of a group have the same bounds.
+    groups: Groups | None = None
     # If the bounds make some variables small: the factors that bring each to the scale of the rest.
     scales: Array | None = None
     # If fixed blocks are nearly singular: T, for which T V T is the harm that a violation V does.
@@ -121,6 +126,10 @@ class NearnessProblem(Problem):
         """|a|, which is the same for every cone."""
         metric: Array = self.box.coupling.metric
         return metric
+
+    def pooled(self, values: Array) -> Array:
+        """Entries that must be equal move as one, and so share the mean of what acts on them."""
+        return values if self.groups is None else self.groups.mean(values)
 
     def joined(self, parts: Any) -> Any:
         """A multiplier, from one array for each kind of constraint."""

@@ -9,7 +9,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base.trees import add_scaled, single
+from sqp_jax._base.trees import add_scaled, ratio, single
 from sqp_jax._core.couplings import Coupling
 from sqp_jax._methods.nearness.problem import (
     BasePoint,
@@ -28,26 +28,26 @@ Pair = tuple[Array, Array]
 
 
 class Rows(Split):
-    # SHARE a times the earlier X; the rows' values less lambda / beta; and those within the limits.
+    # `_weight` times the earlier X; the rows' values less lambda / beta; and those within the limits.
     earlier: Array
     t: Array
     level: Array
 
     @classmethod
     def start(cls, problem: NearnessProblem, x: Array, multiplier: Array, beta: Array) -> Pair:
-        return SHARE * problem.metric * x, problem.given_rows.coupling.apply(x) - multiplier / beta
+        return _weight(problem) * x, problem.given_rows.coupling.apply(x) - multiplier / beta
 
     @classmethod
     def of(cls, problem: NearnessProblem, state: Pair) -> Self:
         return cls(*state, problem.given_rows.limits.project(state[1]))
 
     def pull(self, problem: NearnessProblem) -> Pair:
-        weight, target = SHARE * problem.metric, 2 * self.level - self.t
+        weight, target = _weight(problem), 2 * self.level - self.t
         return _pull(problem.given_rows.coupling, weight, self.earlier, target), weight**2
 
     def step(self, problem: NearnessProblem, x: Array) -> Pair:
         miss = problem.given_rows.coupling.apply(x) - self.level
-        return SHARE * problem.metric * x - self.earlier, miss
+        return _weight(problem) * x - self.earlier, miss
 
     def terms(self, problem: NearnessProblem, x: Array, multiplier: Array) -> Terms:
         rows = problem.given_rows
@@ -72,7 +72,7 @@ class Rows(Split):
         rows = problem.given_rows
         offsets = [(v - self.level) / base.unit for v in (self.t, *rows.limits._bounds(self.t))]
         return _Shifted(
-            base, rows.coupling.in_single(), *single((SHARE * problem.metric, *offsets))
+            base, rows.coupling.in_single(), *single((_weight(problem), *offsets))
         )
 
     def state(self) -> Pair:
@@ -87,8 +87,12 @@ class Rows(Split):
         return state[0] + unit * earlier, state[1] + unit * t
 
 
+def _weight(problem: NearnessProblem) -> Array:
+    return problem.given_rows.share * problem.metric
+
+
 def _pull(couple: Coupling, weight: Array, earlier: Array, target: Array) -> Array:
-    return weight * earlier + couple.adjoint(target - couple.apply(earlier / weight))
+    return weight * earlier + couple.adjoint(target - couple.apply(ratio(earlier, weight)))
 
 
 class _Shifted(Model):

@@ -31,6 +31,8 @@ class Data(Node):
     # How many times smaller than the largest each variable is bound to be, if that matters.
     scales: Any = None
     constraints: tuple[Any, ...] = ()
+    # Whether many linear constraints may say that two entries are equal.
+    may_tie: bool = static(default=False)
     hermitian: bool = static(default=False)
 
     @property

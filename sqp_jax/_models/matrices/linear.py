@@ -25,7 +25,7 @@ from sqp_jax._sets.hermitian import unpack
 from sqp_jax._sets.psd import PSDCone
 
 # Up to this many rows are written out, if they hold no more than this many numbers.
-_MOST_ROWS, _MOST_ENTRIES = 64, 2**24
+MOST_WRITTEN, _MOST_ENTRIES = 64, 2**24
 _PROBES = 16  # they give the norm of a row that is not written out to about a fifth
 _POWER_STEPS, _POWER_MARGIN = 30, 1.05  # the power method approaches a norm from below
 _ULPS = 1e3  # an imaginary part this many roundings below the real one is none
@@ -183,8 +183,13 @@ class _Written(Coupling):
         return self._with(matrix=self.matrix.astype(jnp.float32))
 
 
-def _all_rows(constraints: Sequence[Read], x: Array) -> Array:
+def all_rows(constraints: Sequence[Read], x: Array) -> Array:
     return jnp.concatenate([constraint.function(x) for constraint in constraints])
+
+
+def all_limits(constraints: Sequence[Read], dtype: Any) -> tuple[Array, Array]:
+    lower, upper = zip(*(constraint.limits(dtype) for constraint in constraints), strict=True)
+    return jnp.concatenate(lower), jnp.concatenate(upper)
 
 
 def pose_rows(
@@ -192,10 +197,10 @@ def pose_rows(
 ) -> tuple[LinearRows, Array]:
     """The rows for X / `unit`, scaled as the method needs them, and the scale of each."""
     dtype, m = unit.dtype, sum(constraint.size for constraint in constraints)
-    function = LinearFunction(jax.tree_util.Partial(_all_rows, constraints), (n, n), (m,))
+    function = LinearFunction(jax.tree_util.Partial(all_rows, constraints), (n, n), (m,))
     plain = _Scaled(function, jnp.ones(m, dtype), cone)
     couple: Coupling
-    if m <= _MOST_ROWS and m * n * n <= _MOST_ENTRIES:
+    if m <= MOST_WRITTEN and m * n * n <= _MOST_ENTRIES:
         stack = jax.vmap(plain.adjoint)(jnp.eye(m, dtype=dtype))
         top = positive_or(jnp.max(jnp.abs(jax.lax.stop_gradient(stack)), axis=(1, 2)), 1)[
             :, None, None
@@ -213,9 +218,6 @@ def pose_rows(
         )
         scale = _scale(constraints, sizes, lambda y: still.apply(still.adjoint(y) / metric**2))
         couple = plain._with(scale=scale)
-    ends = (
-        jnp.concatenate(end) for end in zip(*(c.limits(dtype) for c in constraints), strict=True)
-    )
     # A row that is zero keeps its bounds, in case they exclude 0.
     limits = interval(
         *(
@@ -224,10 +226,10 @@ def pose_rows(
                 end,
                 positive_or(scale, 1) * jnp.where(jnp.isinf(end), 0, end) / unit,
             )
-            for end in ends
+            for end in all_limits(constraints, dtype)
         )
     )
-    return LinearRows(couple, limits, positive_or(scale * norms, 1)), scale
+    return LinearRows(couple, limits, positive_or(scale * norms, 1), SHARE), scale
 
 
 def _sampled_norms(couple: _Scaled, metric: Array, n: int) -> Array:

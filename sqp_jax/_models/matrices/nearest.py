@@ -12,12 +12,14 @@ from sqp_jax._base.explicit_axes import sharded_by_compiler
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
 from sqp_jax._engine.options import read_options
+from sqp_jax._methods.default import is_fastest
 from sqp_jax._models.constraints import named_constraints
 from sqp_jax._models.matrices import arguments, linear
 from sqp_jax._models.matrices.arguments import Data
 from sqp_jax._models.matrices.fixed_blocks import may_be_singular
 from sqp_jax._models.matrices.nearness import solve_nearness
 from sqp_jax._models.matrices.scales import variable_scales
+from sqp_jax._models.matrices.ties import may_tie
 
 
 @sharded_by_compiler
@@ -121,7 +123,8 @@ def _dispatch(checks: Checks, data: Data, constraints: Any, keywords: dict[str, 
     dtype = working_dtype(np.zeros(0, data.target.dtype) if typed else data)
     read = linear.read_constraints(checks, constraints, n, hermitian, dtype, (data, checks.passed))
     data = data._with(constraints=read, hermitian=hermitian)
-    data = data._with(may_be_singular=may_be_singular(data))
+    tied = is_fastest(options.method) and may_tie(read, n, hermitian, dtype)
+    data = data._with(may_be_singular=may_be_singular(data), may_tie=tied)
     return solve_nearness(data, _read_start(checks, init, data), options, checks.passed, dtype)
 
 

@@ -28,6 +28,7 @@ from sqp_jax._models.matrices.factoring import find_factors
 from sqp_jax._models.matrices.null_spaces import NullSpace
 from sqp_jax._models.matrices.posing import Frame, pose
 from sqp_jax._models.matrices.slacks import search_with_slacks
+from sqp_jax._models.matrices.tied_rows import search_with_groups
 from sqp_jax._sets.face import Face
 
 
@@ -64,7 +65,9 @@ def _solve(
             **{k: getattr(factors, k) / frame.unit for k in ("origin", "low", "high")}
         )
     init = _start(data, problem, frame, start)
-    solution = with_derivative(problem, _search(problem, init, options, valid, factors, suits))
+    find = functools.partial(_search, options=options, valid=valid, factors=factors, suits=suits)
+    found = search_with_groups(find, data, problem, init) if data.may_tie else find(problem, init)
+    solution = with_derivative(problem, found)
 
     like_target = functools.partial(split_as, jax.lax.stop_gradient(data.target))
 

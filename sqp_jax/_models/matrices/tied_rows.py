@@ -1,0 +1,66 @@
+"""A nearness problem whose ties are taken out of its rows, and met exactly in the step for X.
+
+As rows, a chain of k ties has a condition number of about k, and slows the method as much or more.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._base.members import on_own_device
+from sqp_jax._base.trees import ratio
+from sqp_jax._core.problem import Point
+from sqp_jax._core.solution import Solution
+from sqp_jax._methods.nearness.problem import NearnessProblem
+from sqp_jax._models.matrices.arguments import Data
+from sqp_jax._models.matrices.ties import Ties
+from sqp_jax._sets.box import interval
+from sqp_jax._sets.groups import Groups
+
+
+def search_with_groups(
+    search: Callable[[NearnessProblem, Point], Solution],
+    data: Data,
+    problem: NearnessProblem,
+    init: Point,
+) -> Solution:
+    """Solve with the ties as groups, and then find the multipliers of their rows."""
+    data, problem, init = jax.lax.stop_gradient((data, problem, init))
+    rows, box = problem.given_rows, problem.box
+    lower, upper = box.domain._bounds(init.x[0])
+    ties, groups = on_own_device(_find)(data, lower, upper)
+    scale = rows.coupling.scale
+    others = rows.coupling._with(scale=jnp.where(ties.is_tie, 0, scale))
+    rows = rows._with(coupling=others, share=jnp.where(jnp.any(others.scale != 0), rows.share, 0))
+    low, high = groups.largest(lower), -groups.largest(-upper)
+    grouped = problem._with(blocks=(box._with(domain=interval(low, high)),), rows=rows, groups=groups)
+
+    def with_ties(multiplier: tuple[Array, Array], of_ties: Array | int) -> tuple[Array, Array]:
+        return multiplier[0], jnp.where(ties.is_tie, of_ties, multiplier[1])
+
+    def completed(multiplier: tuple[Array, Array], force: Array | int) -> tuple[Array, Array]:
+        """The ties balance what the other constraints leave of a force, except that the entries
+        whose own bounds hold a group bear that group's sum."""
+        left = force - box.coupling.adjoint(multiplier[0]) - others.adjoint(multiplier[1])
+        mean = groups.mean(left)
+        holds = jnp.where(mean > 0, lower == low, upper == high).astype(left.dtype)
+        balanced = left - mean * holds / groups.mean(holds)
+        of_ties = on_own_device(Ties.multiplier)(ties, groups, balanced)
+        return with_ties(multiplier, jnp.where(scale > 0, ratio(of_ties, scale), 0))
+
+    found = search(grouped, init._with(multiplier=init.multiplier and with_ties(init.multiplier, 0)))
+    return found._with(
+        multiplier=completed(found.multiplier, box.operator(found.x[0])),
+        certificate=found.certificate._with(multiplier=completed(found.certificate.multiplier, 0)),
+    )
+
+
+def _find(data: Data, lower: Array, upper: Array) -> tuple[Ties, Groups]:
+    """Ties between entries whose bounds conflict stay as rows, which can prove the conflict."""
+    ties = Ties.find(data.constraints, len(lower), data.hermitian, lower.dtype)
+    groups = ties.groups()
+    has_room = groups.largest(lower) <= -groups.largest(-upper)
+    ties = ties.only(has_room.ravel()[ties.first])
+    return ties, ties.groups()
