@@ -66,6 +66,7 @@ def main() -> None:
         output,
         qp,
         startup,
+        structure,
         traffic,
         where,
     )
@@ -84,6 +85,10 @@ def main() -> None:
         "completion": extras.completion,
         "linear": extras.linear,
         "density": extras.density,
+        "shrinking": structure.shrinking,
+        "factors": structure.factors,
+        "sparse": structure.sparse,
+        "toeplitz": structure.toeplitz,
         "traffic": traffic.networks,
         "limits": traffic.limits,
         "first-call": startup.first_calls,

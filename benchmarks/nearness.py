@@ -139,12 +139,12 @@ def duality_gap(instance: Instance, solution: sj.Solution) -> float:
 
 
 _FRESH = """
-import resource, sys, time
+import sys, time
 import jax
 jax.config.update("jax_enable_x64", True)
 from benchmarks.problems import nearest, paper_instance
 from benchmarks.nearness import Instance, duality_gap
-from benchmarks.timing import clock, eigh_seconds
+from benchmarks.timing import clock, eigh_seconds, peak_bytes
 instance = paper_instance(int(sys.argv[1]))
 if len(instance.Q) <= 2000:
     ours = clock(lambda: nearest(instance), 5, 10)
@@ -152,11 +152,7 @@ else:  # once, and with all arguments traced, which takes the most memory
     arrays = instance.Q, instance.lower, instance.upper, instance.ceiling
     solve = jax.jit(lambda *a: nearest(Instance(*a[:3], ceiling=a[3]))).lower(*arrays).compile()
     ours = clock(lambda: solve(*arrays), 1, compiled=True)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-peak *= 1 if sys.platform == "darwin" else 1024
-if sys.platform == "linux":  # there that figure includes the parent's
-    peak = 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
-peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", peak)
+peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", peak_bytes())
 unit, gap = eigh_seconds(len(instance.Q)), duality_gap(instance, ours.result)
 print(ours.seconds, ours.first, ours.result.iterations, unit, peak, gap)
 """

@@ -44,6 +44,32 @@ def three_blocks(instance: Instance) -> tuple[sj.Problem, sj.Point]:
     return problem, sj.Point((np.eye(len(instance.Q)),) * 3, np.zeros(problem.rhs.shape))
 
 
+def noisy_toeplitz(n: int, seed: int = 0) -> np.ndarray:
+    """A damped oscillation's correlations, with noise in each lag and in each entry."""
+    rng, lags = np.random.default_rng(seed), np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
+    by_lag = 0.95**lags * np.cos(rng.uniform(0, 1) * lags) + 0.1 * rng.normal(size=n)[lags]
+    C = np.triu(by_lag + 0.1 * rng.normal(size=(n, n)), 1)
+    return C + C.T + np.eye(n)
+
+
+def kinship(n: int, seed: int = 0, largest: int = 50) -> scipy.sparse.csr_array:
+    """Noisy correlations within shuffled families of 1 to `largest`, and none between them."""
+    rng = np.random.default_rng(seed)
+    ends = np.cumsum(rng.integers(1, largest + 1, n))
+    families = np.split(rng.permutation(n).astype(np.int32), ends[ends < n])
+    parts = []
+    for members in families:
+        size = len(members)
+        C = np.triu(
+            rng.choice([0.125, 0.25, 0.5], (size, size)) + rng.normal(0, 0.1, (size, size)), 1
+        )
+        parts.append(
+            ((C + C.T + np.eye(size)).ravel(), members.repeat(size), np.tile(members, size))
+        )
+    values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+    return scipy.sparse.csr_array((values, (rows, columns)), (n, n))
+
+
 def factor_correlations(n: int, seed: int = 0, days: int = 250, missing: float = 0.3) -> np.ndarray:
     """Pairwise correlations of five-factor returns with gaps, which are not semidefinite."""
     rng = np.random.default_rng(seed)

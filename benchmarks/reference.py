@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq, minimize_scalar
 from scipy.sparse import diags_array
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -43,6 +44,22 @@ def positive_part(A: np.ndarray) -> np.ndarray:
         return A + side @ side.T
     side = vectors[:, count:] * np.sqrt(values[count:])
     return side @ side.T
+
+
+def least_shrinking(
+    C: np.ndarray, target: np.ndarray | None, floor: float, condition: float | None
+) -> float | None:
+    """The least alpha that meets the limits, by a search for the best and then by bisection."""
+    T = np.eye(len(C)) if target is None else target
+
+    def margin(alpha: float) -> float:
+        values = np.linalg.eigvalsh(alpha * T + (1 - alpha) * C)
+        return values[0] - max(floor, values[-1] / (condition or np.inf))
+
+    if margin(0) >= 0:
+        return 0.0
+    best = minimize_scalar(lambda a: -margin(a), bounds=(0, 1), options={"xatol": 1e-10}).x
+    return None if margin(best) < 0 else brentq(margin, 0, best, xtol=1e-14)
 
 
 def dykstra(instance: Instance) -> Iterator[np.ndarray]:

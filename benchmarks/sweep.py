@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 import sqp_jax as sj
-from benchmarks.families import nearness, operators, programmes, traffic
+from benchmarks.families import loadings, nearness, operators, programmes, traffic
 
 KINDS = ("strict", "singular", "linear", "skew", "rotation")
 SIZES = ((4, 10), (15, 40), (50, 100))
@@ -26,6 +26,7 @@ FAMILIES = {
     "programmes": (programmes, 100),
     "operators": (operators, 100),
     "nearness": (nearness, 100),
+    "loadings": (loadings, 10),
     "traffic": (traffic, 2),
 }
 OUTCOMES = ("solved", "unfinished", "false", "NaN")
@@ -135,6 +136,8 @@ def main() -> None:
     print("| family | kind | solved | unfinished | false verdicts | NaN |\n" + "|---" * 6 + "|")
     faults = 0
     for name in arguments.only or ["general", *FAMILIES]:
+        if name == "loadings" and (arguments.mu or (not arguments.only and arguments.first_order)):
+            continue  # these fits have a method of their own
         if name == "general":
             tally = sweep(range(arguments.seeds or 40), SIZES, method)
         else:

@@ -2,8 +2,10 @@
 
 import functools
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -39,6 +41,17 @@ def in_turns(functions: dict[str, Callable[[], Any]], repeats: int = 15) -> dict
         [clock(f, 1, compiled=True).seconds for f in functions.values()] for _ in range(repeats)
     ]
     return dict(zip(functions, np.median(rounds, axis=0).tolist(), strict=True))
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    if sys.platform == "linux":  # there `getrusage` includes the parent's
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
 
 
 def _eigh(n: int) -> Callable[[], Any]:

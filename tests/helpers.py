@@ -18,6 +18,21 @@ def symmetric(seed, n=12, low=-1.0, high=1.0):
     return np.triu(A) + np.triu(A, 1).T
 
 
+def correlations(seed, n):
+    """Random entries from -1 to 1, and a unit diagonal. It is seldom valid."""
+    return np.where(np.eye(n), 1, symmetric(seed, n))
+
+
+def nag_shrinking_example():
+    """The matrix of NAG's g02an example, and the target that keeps its leading block."""
+    G, target = np.zeros((5, 5)), np.eye(5)
+    rows = [-0.0991, 0.5665, -0.5653, -0.3441], [-0.4273, 0.8474, 0.4975], [-0.1837, -0.0585]
+    G[np.triu_indices(5, 1)] = np.concatenate([*rows, [-0.2713]])
+    G += G.T + np.eye(5)
+    target[:3, :3] = G[:3, :3]
+    return G, target
+
+
 def instances(count, n):
     keys = jax.random.split(jax.random.key(0), count)
     return [np.array(part) for part in jax.vmap(lambda key: sj.random_instance(key, n))(keys)]

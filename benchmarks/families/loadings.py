@@ -6,6 +6,8 @@ import numpy as np
 
 import sqp_jax as sj
 
+# The variables, and the columns of the loadings.
+SIZES = ((12, 5), (60, 2), (60, 12))
 KINDS = (
     "planted",
     "noisy",
@@ -33,8 +35,9 @@ def _symmetric(A: np.ndarray) -> np.ndarray:
     return np.triu(A) + np.triu(A, 1).T
 
 
-def generate(seed: int, kind: str, n: int, columns: int) -> Case:
+def generate(seed: int, kind: str, size: tuple[int, int]) -> Case:
     """Even seeds ask for a rank, and odd ones for factors."""
+    n, columns = size
     rng, on_sphere, weights = np.random.default_rng(seed), seed % 2 == 0, None
     L = rng.normal(size=(n, max(columns // 2, 1) if kind == "too many columns" else columns))
     L *= np.geomspace(1, 0.02, L.shape[1]) if kind == "weak factors" else 1

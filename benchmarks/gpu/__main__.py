@@ -97,6 +97,7 @@ def main() -> int:
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     cases = [*itertools.product(FRONT_ENDS, _WAYS), *((n, "by rows float64") for n in _BY_ROWS)]
+    cases = [(n, way) for n, way in cases if FRONT_ENDS[n].has_derivative or "grad" not in way]
     chosen = arguments.only or [*FRONT_ENDS, "tables"]
     passed = [_finds_planted_faults()]
     passed += [

@@ -19,6 +19,7 @@ _SQUARE, _ROW = (ORDER, ORDER), (ORDER,)
 class FrontEnd(NamedTuple):
     solve: Callable[..., sj.Solution]
     shapes: tuple[tuple[int, ...], ...]
+    has_derivative: bool = True
 
     def arguments(self, dtype: Any, batch: tuple[int, ...] = ()) -> tuple:
         return tuple(jax.ShapeDtypeStruct(batch + shape, dtype) for shape in self.shapes)
@@ -46,6 +47,11 @@ def _restricted_correlation(C, weights) -> sj.Solution:
 def _density_matrix(real, imaginary) -> sj.Solution:
     trace = sj.LinearConstraint(jnp.trace, 1.0, 1.0)
     return sj.nearest_matrix(jax.lax.complex(real, imaginary), constraints=trace)
+
+
+def _toeplitz(C) -> sj.Solution:
+    ties = sj.LinearConstraint(lambda X: X[1:, 1:] - X[:-1, :-1], 0.0, 0.0)
+    return sj.nearest_correlation(C, constraints=ties)
 
 
 def _general(q, M, A, method) -> sj.Solution:
@@ -78,6 +84,14 @@ FRONT_ENDS = {
     "hermitian": FrontEnd(_density_matrix, (_SQUARE,) * 2),
     "nearest_correlation": FrontEnd(sj.nearest_correlation, (_SQUARE,)),
     "fixed_entries": FrontEnd(_restricted_correlation, (_SQUARE,) * 2),
+    "toeplitz": FrontEnd(_toeplitz, (_SQUARE,)),
+    "shrink_correlation": FrontEnd(
+        functools.partial(sj.shrink_correlation, max_condition=100.0), (_SQUARE,) * 2
+    ),
+    "low_rank_correlation": FrontEnd(lambda C: sj.low_rank_correlation(C, 3), (_SQUARE,), False),
+    "factor_correlation": FrontEnd(
+        lambda C, H: sj.factor_correlation(C, 3, weights=H), (_SQUARE,) * 2, False
+    ),
     "complete_matrix": FrontEnd(lambda C: sj.complete_matrix(C, ~jnp.isnan(C)), (_SQUARE,)),
     "three_block_problem": FrontEnd(
         functools.partial(three_blocks, sj.AdaptiveSQP(mu=0.01)), (_SQUARE,) * 4

@@ -53,9 +53,7 @@ def conjugate_gradients(
 
     first = precondition(rhs)
     start = _Descent(jnp.zeros_like(rhs), rhs, first, inner(rhs, first), jnp.zeros((), jnp.int32))
-    return while_loop(
-        lambda s: jnp.any(is_unfinished(s)) & (s.steps < most), advance, start
-    ).x
+    return while_loop(lambda s: jnp.any(is_unfinished(s)) & (s.steps < most), advance, start).x
 
 
 class _Arnoldi(Node):

@@ -19,6 +19,7 @@ _PURPOSES = {
 _EXAMPLES = {
     "repair": """sqp-jax repair broken.xlsx --output valid.xlsx --plot repair.png
   sqp-jax repair risk.csv --covariance --fixed keep.csv --output valid.csv
+  sqp-jax repair risk.csv --factors 3 --output model.csv --loadings loadings.csv
   sqp-jax repair - --output - < broken.csv > valid.csv""",
     "check": "sqp-jax check valid.csv",
     "nearest": "sqp-jax nearest Q.npy --ceiling M.npy --lower -0.1 --upper U.csv --output X.npy",
@@ -53,7 +54,14 @@ def parser() -> ArgumentParser:
     top.add_argument("--json", action="store_true", help=_JSON)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     groups = {
-        "repair": (_add_input, _add_validity, _add_repair, _add_entries, _add_matrix_output),
+        "repair": (
+            _add_input,
+            _add_validity,
+            _add_repair,
+            _add_structure,
+            _add_entries,
+            _add_matrix_output,
+        ),
         "check": (_add_input, _add_validity),
         "nearest": (_add_input, _add_entries, _add_cones, _add_matrix_output),
         "traffic": (_add_traffic,),
@@ -101,6 +109,16 @@ def _add_repair(command: ArgumentParser) -> None:
     add("--plot", metavar="FILE", help=f"a picture of the repair: {_PICTURES}")
 
 
+def _add_structure(command: ArgumentParser) -> None:
+    add = command.add_argument_group("in place of the nearest matrix").add_argument
+    shrink = "move all entries but the fixed ones towards 0, by the least share that is enough"
+    add("--shrink", action="store_true", help=shrink)
+    add("--max-condition", type=float, metavar="K", help="shrink to a condition number of K")
+    add("--rank", type=int, metavar="R", help="fit a matrix of rank R")
+    add("--factors", type=int, metavar="K", help="fit a model with K factors")
+    add("--loadings", metavar="FILE", help="write the loadings of --rank or --factors there")
+
+
 def _add_entries(command: ArgumentParser) -> None:
     add = command.add_argument
     for side in ("lower", "upper"):
@@ -127,6 +145,7 @@ def _add_traffic(command: ArgumentParser) -> None:
         add(f"--{name}-factor", type=float, metavar="F", help=cost)
     add("--plot", metavar="FILE", help=f"a picture of the gap's history: {_PICTURES}")
     add("--nodes", metavar="FILE", help=nodes)
+    add("--zone-times", metavar="FILE", help="write the least cost from each zone to each there")
     _add_output(command, "a .csv of link flows", required=False)
 
 

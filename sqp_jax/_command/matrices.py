@@ -16,11 +16,21 @@ from sqp_jax._files.account import printable
 from sqp_jax._files.grid import Dialect
 from sqp_jax._files.names import Variables
 from sqp_jax._files.reading import read_table
-from sqp_jax._files.table import Table
+from sqp_jax._files.table import Table, factor_names
 from sqp_jax._repair import constraints
 from sqp_jax._repair.diagnosis import Diagnosis
+from sqp_jax._repair.shape import refuse_clashes
 
 _MARKS = {"comma": ",", "point": ".", "semicolon": ";", "tab": "\t", "space": " "}
+_PASSED_ON = (
+    "min_eigenvalue",
+    "decimals",
+    "symmetrise",
+    "shrink",
+    "max_condition",
+    "rank",
+    "factors",
+)
 _FAR_FROM_ONE = 0.1  # a diagonal entry this far from 1 is no rounding of it
 
 
@@ -28,6 +38,12 @@ def repair(arguments: Namespace) -> int:
     writing.check_destination(arguments.output, writing.TABLE_FORMATS, arguments.force)
     if arguments.plot:
         writing.check_destination(arguments.plot, writing.PICTURE_FORMATS, arguments.force)
+    refuse_clashes(vars(arguments), lambda name: "--" + name.replace("_", "-"))
+    if arguments.loadings:
+        if arguments.rank is None and arguments.factors is None:
+            raise ValueError("--loadings needs --rank or --factors, which give the loadings")
+        writing.check_destination(arguments.loadings, writing.TABLE_FORMATS, arguments.force)
+        writing.check_destinations({"--output": arguments.output, "--loadings": arguments.loadings})
     covariance, written = arguments.covariance or arguments.move_variances, []
     with session.stages("reading", "solving", "writing") as stages:
         table = _read_input(arguments, any_diagonal=covariance or arguments.reset_diagonal)
@@ -39,9 +55,7 @@ def repair(arguments: Namespace) -> int:
                 "should be 1; give --covariance for a covariance matrix, or else --reset-diagonal",
             )
         given = _read_constraints(arguments, table, "fixed", "lower", "upper", "weights")
-        given |= {
-            name: getattr(arguments, name) for name in ("min_eigenvalue", "decimals", "symmetrise")
-        }
+        given |= {name: getattr(arguments, name) for name in _PASSED_ON}
         given |= {"equal": [_read_group(table, text) for text in arguments.equal or ()]}
         next(stages)
         given |= session.solver_options(arguments, table.values.size)
@@ -53,14 +67,20 @@ def repair(arguments: Namespace) -> int:
             report = sj.repair_correlation(table, **given)
         next(stages)
         if report.converged:
-            files = _encoded(
-                arguments, dataclasses.replace(table, values=report.matrix), arguments.decimals
-            )
+            repaired = dataclasses.replace(table, values=report.matrix)
+            files = _encoded(arguments.output, repaired, arguments.decimals)
+            if arguments.loadings:
+                loadings = dataclasses.replace(table, values=report.loadings)
+                files |= _encoded(
+                    arguments.loadings, loadings, heads=factor_names(loadings.values.shape[1])
+                )
             if arguments.plot:
                 files[arguments.plot] = writing.encode_figure(arguments.plot, report.plot())
             written = session.write(arguments, files)
     facts = {
-        name: value for name, value in vars(report).items() if name[0] != "_" and name != "matrix"
+        name: value
+        for name, value in vars(report).items()
+        if name[0] != "_" and name not in ("matrix", "loadings")
     }
     facts |= {"status": report.status.name, "read": _readings(table, *given.values())}
     session.say(arguments, repr(report), facts, report.converged, written)
@@ -123,7 +143,7 @@ def nearest(arguments: Namespace) -> int:
         next(stages)
         if solution.converged:
             written = session.write(
-                arguments, _encoded(arguments, dataclasses.replace(table, values=X))
+                arguments, _encoded(arguments.output, dataclasses.replace(table, values=X))
             )
     sources = [t for t in (table, *read.values()) if isinstance(t, Table) and t.reading]
     lines = [line for t in sources if t.reading for line in t.reading.lines(silent=t is not table)]
@@ -190,7 +210,9 @@ def _as_correlations(table: Table) -> Table:
     return correlations
 
 
-def _encoded(arguments: Namespace, table: Table, decimals: int | None = None) -> dict[str, bytes]:
-    if table.labels and arguments.output.lower().endswith(".npy"):
-        print(f"sqp-jax: {arguments.output} cannot hold the labels; .npz would", file=sys.stderr)
-    return {arguments.output: writing.encode_table(arguments.output, table, decimals)}
+def _encoded(
+    path: str, table: Table, decimals: int | None = None, heads: list[str] | None = None
+) -> dict[str, bytes]:
+    if table.labels and path.lower().endswith(".npy"):
+        print(f"sqp-jax: {path} cannot hold the labels; .npz would", file=sys.stderr)
+    return {path: writing.encode_table(path, table, decimals, heads)}

@@ -101,7 +101,8 @@ def say(
     written: list[str] | None = None,
 ) -> None:
     """Report on standard output, unless the result went there, or this is a failure in words."""
-    aside = getattr(arguments, "output", None) == "-" or not (succeeded or arguments.json)
+    results = [getattr(arguments, name, None) for name in ("output", "loadings", "zone_times")]
+    aside = "-" in results or not (succeeded or arguments.json)
     stream = sys.stderr if aside else sys.stdout
     if arguments.json:
         odd = [k for k, v in facts.items() if isinstance(v, float) and not math.isfinite(v)]

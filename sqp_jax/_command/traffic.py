@@ -9,6 +9,7 @@ from sqp_jax._command import session
 from sqp_jax._command.maps import plot_traffic
 from sqp_jax._files import writing
 from sqp_jax._files.constraint_files import read_column
+from sqp_jax._files.table import Table
 from sqp_jax._files.tntp import read_places
 
 _STEPS_A_ROUND = 20  # about the work of a round, in passes over the flows by origin
@@ -17,6 +18,11 @@ _STEPS_A_ROUND = 20  # about the work of a round, in passes over the flows by or
 def traffic(arguments: Namespace) -> int:
     if arguments.output:
         writing.check_destination(arguments.output, (".csv",), arguments.force)
+    if arguments.zone_times:
+        writing.check_destination(arguments.zone_times, writing.TABLE_FORMATS, arguments.force)
+        writing.check_destinations(
+            {"--output": arguments.output, "--zone-times": arguments.zone_times}
+        )
     if arguments.plot:
         writing.check_destination(arguments.plot, writing.PICTURE_FORMATS, arguments.force)
     elif arguments.nodes:
@@ -45,6 +51,11 @@ def traffic(arguments: Namespace) -> int:
                 f"{k},{a!r},{b!r},{c!r}\n" for k, (a, b, c) in rows
             )
             files[arguments.output] = text.encode()
+        if solution.converged and arguments.zone_times:
+            # Drivers choose their routes by the costs with the tolls that hold any limits.
+            times = np.asarray(network.zone_times(costs + tolls))
+            table = Table(times, tuple(range(1, len(times) + 1)), "zone times")
+            files[arguments.zone_times] = writing.encode_table(arguments.zone_times, table)
         if solution.converged and arguments.plot:
             files[arguments.plot] = writing.encode_figure(
                 arguments.plot, plot_traffic(network, solution, places)

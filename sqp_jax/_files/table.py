@@ -85,8 +85,28 @@ def with_labels(
     origin: int = 0,
 ) -> Table:
     """Check the shape and the labels, and put the rows in the columns' order."""
-    if values.ndim != 2 or values.shape[0] != values.shape[1] or not values.size:
-        raise ValueError(f"{name} must be a square table, not empty, but has shape {values.shape}")
+    order, labels = row_order(name, values.shape, rows, columns, origin)
+    return Table(values if order is None else values[order], labels, name, origin)
+
+
+def _stack_advice(shape: tuple[int, ...]) -> str:
+    is_stack = len(shape) > 2 and shape[-1] == shape[-2]
+    return "; for a stack of matrices, use solve_batch(nearest_correlation, stack)" * is_stack
+
+
+def row_order(
+    name: str,
+    shape: tuple[int, ...],
+    rows: Sequence[Hashable] | None,
+    columns: Sequence[Hashable] | None,
+    origin: int = 0,
+) -> tuple[list[int] | None, tuple[Hashable, ...] | None]:
+    """The rows that match the columns in turn, if both have labels, and those labels."""
+    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+        raise ValueError(
+            f"{name} must be a square table, not empty, but has shape {shape}{_stack_advice(shape)}"
+        )
+    order = None
     for kind, labels in (("row", rows), ("column", columns)):
         seen: dict[Hashable, int] = {}
         for i, label in enumerate(labels or (), origin):
@@ -102,9 +122,9 @@ def with_labels(
                 raise ValueError(
                     f"{name}: column {i}, {label!r}, has no row, and row {extra!r} has no column"
                 )
-        values = values[[place[label] for label in columns]]
+        order = [place[label] for label in columns]
     labels = rows if columns is None else columns
-    return Table(values, None if labels is None else tuple(labels), name, origin)
+    return order, None if labels is None else tuple(labels)
 
 
 def frame_labels(frame: Any) -> tuple[list[Hashable] | None, list[Hashable] | None]:
@@ -138,6 +158,7 @@ def as_table(name: str, value: Any) -> Table:
             if np.ndim(row) != 1 or len(row) != len(value):
                 raise ValueError(
                     f"{name} must be square, but row {i} does not have {len(value)} entries"
+                    + _stack_advice((len(value), *np.shape(row)))
                 )
     cells = np.asarray(value)
     if cells.dtype.kind not in "biuf" and cells.ndim == 2:
@@ -168,3 +189,15 @@ def like_input(original: Any, table: Table, values: np.ndarray) -> Any:
             values, list(table.labels), list(table.labels)
         )
     return values.tolist() if isinstance(original, list | tuple) else values
+
+
+def loadings_like(matrix: Any, loadings: np.ndarray) -> Any:
+    """The loadings in the same kind of container as `matrix`, with a row for each column of it."""
+    if not is_frame(matrix):
+        return loadings.tolist() if isinstance(matrix, list) else loadings
+    labels = matrix.columns if frame_labels(matrix)[1] else matrix.index
+    return type(matrix)(loadings, labels, factor_names(loadings.shape[1]))
+
+
+def factor_names(count: int) -> list[str]:
+    return [f"factor {k}" for k in range(1, count + 1)]

@@ -1,6 +1,7 @@
 """A matrix with its labels, as the bytes of a file."""
 
 import io
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -37,15 +38,27 @@ def check_destination(path: str, formats: tuple[str, ...], force: bool) -> None:
         need("matplotlib", "plot", "plotting")
 
 
-def encode_table(path: str, table: Table, decimals: int | None = None) -> bytes:
+def check_destinations(paths: dict[str, str | None]) -> None:
+    """Refuse two results that would go to one place. The keys are the flags that name them."""
+    seen: dict[str | Path, str] = {}
+    for flag, path in paths.items():
+        if path and seen.setdefault(path if path == "-" else Path(path).resolve(), flag) != flag:
+            raise ValueError(f"{path}: {flag} must not name the same file as another result")
+
+
+def encode_table(
+    path: str, table: Table, decimals: int | None = None, heads: list[str] | None = None
+) -> bytes:
     """The file's bytes, in the format of its extension. Standard output gets CSV.
 
-    Numbers have all their digits, unless they have been rounded to `decimals`.
+    Numbers have all their digits, unless they have been rounded to `decimals`. `heads` are the
+    columns' labels, if they are not those of the rows.
     """
     suffix, buffer = Path(path).suffix.lower() or ".csv", io.BytesIO()
     labels = None if table.labels is None else [str(label) for label in table.labels]
+    heads = labels and (heads or labels)
     if suffix in _DELIMITERS:
-        return _encode_text(table.values, labels, _DELIMITERS[suffix], decimals)
+        return _encode_text(table.values, labels, heads, _DELIMITERS[suffix], decimals)
     if suffix == ".npy":
         np.save(buffer, table.values)
     elif suffix == ".npz":
@@ -57,7 +70,7 @@ def encode_table(path: str, table: Table, decimals: int | None = None) -> bytes:
         extra = {} if labels is None else {"labels": np.array(labels, object)}
         scipy.io.savemat(buffer, {"matrix": table.values, **extra})
     else:
-        _save_workbook(buffer, table.values, labels, decimals)
+        _save_workbook(buffer, table.values, labels, heads, decimals)
     return buffer.getvalue()
 
 
@@ -71,7 +84,11 @@ def _corner(labels: list[str]) -> str:
 
 
 def _encode_text(
-    values: np.ndarray, labels: list[str] | None, delimiter: str, decimals: int | None
+    values: np.ndarray,
+    labels: list[str] | None,
+    heads: list[str] | None,
+    delimiter: str,
+    decimals: int | None,
 ) -> bytes:
     spell = repr if decimals is None else f"{{:z.{decimals}f}}".format
 
@@ -84,7 +101,9 @@ def _encode_text(
     def lines() -> Iterator[str]:
         names = [quoted(label) for label in labels or ()]
         if labels:
-            yield delimiter.join([_corner(labels) or '""' * (delimiter == " "), *names])
+            yield delimiter.join(
+                [_corner(labels) or '""' * (delimiter == " "), *map(quoted, heads or ())]
+            )
         for i, row in enumerate(values):
             yield delimiter.join([*names[i : i + 1], *map(spell, row.tolist())])
 
@@ -94,7 +113,11 @@ def _encode_text(
 
 
 def _save_workbook(
-    buffer: io.BytesIO, values: np.ndarray, labels: list[str] | None, decimals: int | None
+    buffer: io.BytesIO,
+    values: np.ndarray,
+    labels: list[str] | None,
+    heads: list[str] | None,
+    decimals: int | None,
 ) -> None:
     openpyxl = need("openpyxl", "excel", "an .xlsx file")
     book = openpyxl.Workbook(write_only=True)
@@ -111,8 +134,16 @@ def _save_workbook(
         return made
 
     if labels:
-        sheet.append([_corner(labels) or None, *(cell(label, "s") for label in labels)])
+        sheet.append([_corner(labels) or None, *(cell(label, "s") for label in heads or ())])
     for i, row in enumerate(values):
         names = [cell(labels[i], "s")] if labels else []
-        sheet.append([*names, *(cell(repr(value), "n") for value in row.tolist())])
+        sheet.append(
+            [
+                *names,
+                *(
+                    cell(repr(value), "n" if math.isfinite(value) else "s")
+                    for value in row.tolist()
+                ),
+            ]
+        )
     book.save(buffer)

@@ -19,6 +19,10 @@ def _is_pair(value: Any) -> bool:
     return isinstance(value, tuple) and len(value) == 2
 
 
+def is_list_of_pairs(value: Any) -> bool:
+    return isinstance(value, list | set | tuple) and all(map(_is_pair, value))
+
+
 def from_file(table: Table, name: str, value: Any, dash: str | None = None) -> Any:
     """The argument, read against the table's labels if it is a path."""
     if not isinstance(value, str | os.PathLike):
@@ -69,7 +73,7 @@ def spread(table: Table, name: str, value: Any, default: float) -> np.ndarray:
 
 def as_mask(table: Table, value: Any) -> np.ndarray:
     """`fixed`, from a mask or from pairs of labels."""
-    if isinstance(value, list | set | tuple) and all(map(_is_pair, value)):
+    if is_list_of_pairs(value):
         flags = all(isinstance(v, bool) for pair in value for v in pair)
         is_mask = flags and len(value) == len(table.values) == 2
         value = value if is_mask else dict.fromkeys(value, 1)
@@ -88,36 +92,43 @@ def as_weights(table: Table, value: Any) -> np.ndarray | None:
     """`weights` as a matrix. They may be given by entry or by variable, and default to 1."""
     if value is None:
         return None
-    if isinstance(value, Table) and len(value.values) < value.values.shape[1]:
-        row = np.where(np.isnan(value.values[0]), 1, value.values[0])
-        value = (
-            row
-            if value.labels is None or table.labels is None
-            else dict(zip(value.labels, row, strict=True))
-        )
-    if hasattr(value, "items") and not is_frame(value):
-        value = dict(value.items())
-        if not all(isinstance(key, tuple) and key not in (table.labels or ()) for key in value):
-            vector = np.ones(len(table.values))
-            vector[table.positions("weights", list(value))] = list(value.values())
-            return _by_variable(table, vector)
-    elif not isinstance(value, Table) and np.ndim(value) == 1:
-        return _by_variable(table, np.asarray(value, float))
-    matrix = spread(table, "weights", value, 1)
+    if (vector := weights_by_variable(table, value)) is not None:
+        return np.asarray(np.outer(np.sqrt(vector), np.sqrt(vector)))
+    by_entry = dict(value.items()) if _has_keys(value) else value
+    matrix = spread(table, "weights", by_entry, 1)
     named = table.holding(_name_of(value, "weights"), matrix)
     named.refuse(~((matrix >= 0) & (matrix < np.inf)), "is negative or infinite")
     return matrix
 
 
-def _by_variable(table: Table, vector: np.ndarray) -> np.ndarray:
+def _has_keys(value: Any) -> bool:
+    return hasattr(value, "items") and not is_frame(value)
+
+
+def weights_by_variable(table: Table, value: Any) -> np.ndarray | None:
+    """`weights` as a vector, or None if they are not given by variable."""
     n = len(table.values)
+    if isinstance(value, Table) and len(value.values) < value.values.shape[1]:
+        row = np.where(np.isnan(value.values[0]), 1, value.values[0])
+        unlabelled = value.labels is None or table.labels is None
+        value = row if unlabelled else dict(zip(value.labels or (), row, strict=True))
+    if _has_keys(value):
+        value, labels = dict(value.items()), set(table.labels or ())
+        if all(isinstance(key, tuple) and key not in labels for key in value):
+            return None
+        vector = np.ones(n)
+        vector[table.positions("weights", list(value))] = list(value.values())
+    elif not isinstance(value, Table) and np.ndim(value) == 1:
+        vector = np.asarray(value, float)
+    else:
+        return None
     if len(vector) != n:
         raise ValueError(f"weights has {len(vector)} entries, but {table.name} has {n} variables")
     for i in np.flatnonzero(~((vector >= 0) & (vector < np.inf)))[:1]:
         raise ValueError(
             f"weights must be finite and not negative, but {table.label(i)!r} has {vector[i]}"
         )
-    return np.asarray(np.outer(np.sqrt(vector), np.sqrt(vector)))
+    return vector
 
 
 def as_groups(table: Table, value: Any) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -8,25 +8,25 @@ from scipy.sparse.csgraph import connected_components
 
 from sqp_jax._core.solution import Solution, Status
 from sqp_jax._repair.solving import solve_nearest
-from sqp_jax._repair.task import CONFLICT, Outcome, Task, lowest
+from sqp_jax._repair.task import CONFLICT, UNFINISHED, Outcome, Task, lowest
 
 # A tight solve keeps the safety margin small. One that is slow falls back on the usual tolerance.
-_TIGHT = {"tol": 1e-8, "max_iterations": 2000}
+TIGHT = {"tol": 1e-8, "max_iterations": 2000}
 _USUAL = {"tol": 1e-6}
-_MARGIN, _MOST_MARGINS = 10, 6  # the floor is first raised by this many times `tol`
+MARGIN, _MOST_MARGINS = 10, 6  # the floor is first raised by this many times `tol`
 _ROUNDING = 1e-12
 _SINGULAR = "only a singular matrix was found within the constraints; min_eigenvalue=0 takes it"
 
 
 def find_definite(task: Task, options: dict[str, Any]) -> Outcome:
     """Solve with a floor a little too high, until the answer clears the true floor."""
-    chosen = {name: options[name] for name in _TIGHT if options.get(name) is not None}
-    effort = {"tol": _TIGHT["tol"]} | chosen if chosen else _TIGHT
+    chosen = {name: options[name] for name in TIGHT if options.get(name) is not None}
+    effort = {"tol": TIGHT["tol"]} | chosen if chosen else TIGHT
 
     def solve(floor: float, warm: Solution | None = None) -> Solution:
         nonlocal effort
         solution = solve_nearest(task, floor, options | effort, warm)
-        if effort is _TIGHT and solution.status == Status.MAX_ITERATIONS:
+        if effort is TIGHT and solution.status == Status.MAX_ITERATIONS:
             effort = _USUAL
             return solve(floor, solution)
         return solution
@@ -36,7 +36,7 @@ def find_definite(task: Task, options: dict[str, Any]) -> Outcome:
         return Outcome(Status.INFEASIBLE, failure=CONFLICT, blame=blame)
     if room <= task.floor:
         return _without_margin(task, solve(task.least or 0), blame)
-    margin = min(_MARGIN * effort["tol"], (room - task.floor) / 2)
+    margin = min(MARGIN * effort["tol"], (room - task.floor) / 2)
     solution = solve(task.floor + margin)
     history = None if solution.history is None else np.asarray(solution.history)
     for _ in range(_MOST_MARGINS):
@@ -86,8 +86,7 @@ def _without_margin(task: Task, plain: Solution, blame: np.ndarray) -> Outcome:
     if plain.status == Status.INFEASIBLE:
         return Outcome(Status.INFEASIBLE, failure=CONFLICT, blame=_blame(task, plain))
     if not plain.converged:
-        advice = "the solver did not finish; raise max_iterations, or loosen the constraints"
-        return Outcome(Status(int(plain.status)), failure=advice)
+        return Outcome(Status(int(plain.status)), failure=UNFINISHED)
     if task.least is None:
         return Outcome(Status.INFEASIBLE, failure=_SINGULAR, blame=blame)
     return Outcome(Status.CONVERGED, _matrix(task, plain))

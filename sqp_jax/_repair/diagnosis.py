@@ -7,11 +7,11 @@ import numpy as np
 
 from sqp_jax._files.table import Table
 
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 _NEARLY_SINGULAR = 1e-10  # a solve with such a matrix keeps few of its digits
 _WILD = 2  # a correlation beyond this says more about a variance than about itself
-_ASYMMETRIC = "; symmetrise=True, or --symmetrise, takes the mean of the two"
-_MOVABLE = "keep_variances=False, or --move-variances, lets the variances move"
+ASYMMETRIC = "; symmetrise=True, or --symmetrise, takes the mean of the two"
+MOVABLE = "keep_variances=False, or --move-variances, lets the variances move"
 
 
 class Diagnosis:
@@ -31,7 +31,7 @@ class Diagnosis:
         covariance: bool,
         keep_variances: bool = True,
         symmetrise: bool = False,
-        advice: str = _ASYMMETRIC,
+        advice: str = ASYMMETRIC,
     ) -> None:
         table.refuse(np.isinf(table.values), "is not finite")
         self.table, self.problems, self.notes = table, list[str](), list[str]()
@@ -40,7 +40,7 @@ class Diagnosis:
         if covariance:
             table.refuse(eye & np.isnan(self.values), "must hold a variance")
             table.refuse(
-                eye & (self.values < 0) & keep_variances, "is a negative variance", f"; {_MOVABLE}"
+                eye & (self.values < 0) & keep_variances, "is a negative variance", f"; {MOVABLE}"
             )
         elif np.isnan(self.values.diagonal()).all():  # a layout, and no fault
             np.fill_diagonal(self.values, 1)
@@ -76,7 +76,7 @@ class Diagnosis:
 
     def _find_problems(self, eye: np.ndarray, dead: np.ndarray, covariance: bool) -> None:
         self.note(
-            eye & ~(np.abs(self.values - self.variances) <= _ROUNDING),
+            eye & ~(np.abs(self.values - self.variances) <= ROUNDING),
             "diagonal entries that are not 1",
         )
         self.note(
@@ -87,13 +87,11 @@ class Diagnosis:
         if not self.unit_diagonal:
             self.note(eye & (self.values <= 0), "variances that are not positive")
         else:
-            self.note(
-                self.embed(np.abs(self.scaled) > 1 + _ROUNDING), "correlations beyond -1 or 1"
-            )
+            self.note(self.embed(np.abs(self.scaled) > 1 + ROUNDING), "correlations beyond -1 or 1")
             if covariance and (wildest := np.abs(self.scaled).max(initial=0)) > _WILD:
                 self.notes.append(
                     f"an implied correlation is {wildest:.3g} in size, "
-                    f"so a variance may be what is wrong: {_MOVABLE}"
+                    f"so a variance may be what is wrong: {MOVABLE}"
                 )
         if self.spectrum is not None and (negative := int(np.sum(self.spectrum < -self.noise))):
             which = (

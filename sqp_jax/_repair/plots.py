@@ -30,6 +30,9 @@ class Evidence:
     after: np.ndarray | None
     spectra: tuple[np.ndarray | None, np.ndarray | None]
     history: np.ndarray | None
+    caption: str = ""
+    # The variables of `table` that the matrices hold, if they do not hold all.
+    shown: np.ndarray | None = None
 
 
 @functools.cache
@@ -83,7 +86,10 @@ def plot_repair(evidence: Evidence) -> Any:
         top.colorbar(
             _draw_map(axes, *panel), ax=axes, shrink=0.7, extend="both" if beyond else "neither"
         )
-    if note := _label(maps, evidence.table):
+    if evidence.caption:
+        top.suptitle(evidence.caption)
+    shown = range(len(before)) if evidence.shown is None else evidence.shown
+    if note := _label(maps, [str(evidence.table.label(i)) for i in shown]):
         top.supxlabel(note[0], fontsize=9, parse_math=False, fontfamily=note[1])
 
     spectra = evidence.spectra
@@ -135,11 +141,11 @@ def _draw_map(axes: Any, title: str, values: np.ndarray, reach: float, colours: 
     return image
 
 
-def _label(maps: Any, table: Table) -> tuple[str, Any] | None:
+def _label(maps: Any, labels: list[str]) -> tuple[str, Any] | None:
     """Name the variables along the maps' edges. Returns a note on the names, and its fonts."""
-    n = len(table.values)
+    n = len(labels)
     places = range(0, n, 1 if n <= _MOST_TICKS else -(-n // 10))
-    names, note = captions.shortened([str(table.label(i)) for i in places])
+    names, note = captions.shortened([labels[i] for i in places])
     if (fonts := captions.fonts_for("".join(sorted(set("".join(names) + note))))) is None:
         names, note = (
             [str(i + 1) for i in places],

@@ -33,6 +33,12 @@ class Report:
         filled: the entries that were unknown, as (row, column, value).
         notes: what else is worth knowing, in sentences.
         applied: how many entries were fixed, bounded, weighted and tied.
+        alpha: after shrinking, the share of the target. Otherwise it is NaN.
+        nearest_distance: after shrinking a matrix of up to 500 variables, the distance of the
+            nearest valid matrix, with no limit on its condition number. Otherwise it is NaN.
+        loadings: with `rank` or `factors`, L, with a row for each variable. Off the diagonal,
+            `matrix` is L L'.
+        is_global: with those, whether it is proved that no such matrix is nearer.
     """
 
     matrix: Any
@@ -51,6 +57,10 @@ class Report:
     applied: dict[str, int] = field(default_factory=dict)
     # How the files of constraints were read.
     _sources: tuple[Reading, ...] = ()
+    alpha: float = math.nan
+    nearest_distance: float = math.nan
+    loadings: Any = None
+    is_global: bool | None = None
 
     @property
     def converged(self) -> bool:
@@ -81,7 +91,11 @@ class Report:
         before, after = self.min_eigenvalue_before, self.min_eigenvalue_after
         if not self.problems:
             return f"The {n} x {n} matrix is valid", [*lines, f"Smallest eigenvalue: {after:.4g}"]
+        if not math.isnan(self.alpha):
+            lines.append(f"Shrunk towards the target by alpha = {self.alpha:.6g}")
         lines.append(f"Distance moved: {self.distance:.6g}")
+        if not math.isnan(self.nearest_distance):
+            lines[-1] += f", where the nearest valid matrix is at {self.nearest_distance:.6g}"
         lines.append(
             "Smallest eigenvalue: "
             + f"{before:.4g} before, " * (not np.isnan(before))

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from sqp_jax._files.account import Reading
-from sqp_jax._files.table import like_input
+from sqp_jax._files.table import like_input, loadings_like
 from sqp_jax._repair.diagnosis import Diagnosis
 from sqp_jax._repair.plots import Evidence
 from sqp_jax._repair.report import Report
 from sqp_jax._repair.request import applied
 from sqp_jax._repair.task import Outcome, Task
 
-_MOST_MOVED = 5
+MOST_MOVED = 5
 # A change is not listed if it is below this share of its variables' scale, or of the largest
 # change.
 _NEGLIGIBLE, _DWARFED = 1e-9, 1e-5
@@ -50,13 +50,15 @@ def make_report(
             *outcome.notes,
         ),
         applied=applied(task),
+        alpha=outcome.alpha,
+        is_global=outcome.is_global,
         _sources=tuple(sources),
     )
     if X is None or spectrum is None:
         return report
     lowest = float(spectrum.min(initial=1 if found.unit_diagonal else np.inf))
     values = _in_own_units(found, task, X, decimals)
-    if not problems and np.nan_to_num(values - found.values).any():
+    if decimals is not None and not problems and np.nan_to_num(values - found.values).any():
         problems.append(f"entries with more than {decimals} decimals")
     report = dataclasses.replace(
         report,
@@ -64,6 +66,13 @@ def make_report(
         problems=tuple(problems),
         min_eigenvalue_after=found.eigenvalue_unit * lowest,
     )
+    if outcome.nearest is not None:
+        nearest = _with_changes(report, found, _in_own_units(found, task, outcome.nearest, None))
+        report = dataclasses.replace(report, nearest_distance=nearest.distance)
+    if outcome.loadings is not None:
+        loadings = np.zeros((len(values), outcome.loadings.shape[1]))
+        loadings[found.live] = np.sqrt(found.variances[found.live, None]) * outcome.loadings
+        report = dataclasses.replace(report, loadings=loadings_like(report.matrix, loadings))
     return _with_changes(report, found, values)
 
 
@@ -81,25 +90,30 @@ def _evidence(found: Diagnosis, outcome: Outcome, spectrum: np.ndarray | None) -
             None if spectrum is None else unit * spectrum,
         ),
         history=outcome.history,
+        caption=outcome.caption if np.isnan(outcome.alpha) else f"Shrunk by {outcome.alpha:.4g}",
     )
 
 
 def _with_changes(report: Report, found: Diagnosis, values: np.ndarray) -> Report:
     table, change = found.table, np.nan_to_num(values - found.values)
     top = np.abs(change).max() or 1.0
-    listed = np.abs(change) > np.maximum(_NEGLIGIBLE * found.embed(found.scale), _DWARFED * top)
+    listed = is_listed(np.abs(change), found.embed(found.scale))
     return dataclasses.replace(
         report,
         distance=float(top * np.linalg.norm(change / top)),
         moved=tuple(
             (table.label(i), table.label(j), float(found.values[i, j]), float(values[i, j]))
-            for i, j in _largest(np.triu(np.abs(change) * listed), _MOST_MOVED)
+            for i, j in _largest(np.triu(np.abs(change) * listed), MOST_MOVED)
         ),
         filled=tuple(
             (table.label(i), table.label(j), float(values[i, j]))
             for i, j in np.argwhere(np.triu(found.embed(found.unknown))).tolist()
         ),
     )
+
+
+def is_listed(change: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    return np.asarray(change > np.maximum(_NEGLIGIBLE * scale, _DWARFED * change.max()))
 
 
 def _in_own_units(found: Diagnosis, task: Task, X: np.ndarray, decimals: int | None) -> np.ndarray:
@@ -126,8 +140,12 @@ def _conflicts(found: Diagnosis, task: Task, blame: np.ndarray | None) -> tuple[
 
 
 def _largest(sizes: np.ndarray, count: int) -> list[tuple[int, int]]:
+    return [divmod(int(k), len(sizes)) for k in largest_places(sizes.ravel(), count)]
+
+
+def largest_places(flat: np.ndarray, count: int) -> np.ndarray:
     """The places of up to `count` of the largest positive entries, the largest first."""
-    flat = sizes.ravel()
-    count = min(count, int(np.count_nonzero(flat)))
-    top = np.argpartition(-flat, count - 1)[:count] if count else np.zeros(0, int)
-    return [divmod(int(k), len(sizes)) for k in top[np.lexsort((top, -flat[top]))]]
+    places = np.flatnonzero(flat)
+    if count < len(places):
+        places = places[np.argpartition(-flat[places], count - 1)[:count]]
+    return np.asarray(places[np.lexsort((places, -flat[places]))])

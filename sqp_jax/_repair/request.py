@@ -6,6 +6,7 @@ import numpy as np
 
 from sqp_jax._repair import constraints
 from sqp_jax._repair.diagnosis import Diagnosis
+from sqp_jax._repair.shape import Shape
 from sqp_jax._repair.task import Task
 
 
@@ -16,16 +17,23 @@ class Request(NamedTuple):
     weights: Any
     equal: Any
     least: Any
+    decimals: int | None
+    symmetrise: bool
+    shape: Shape
+    covariance: bool = False
+    keep_variances: bool = True
+
+
+def require_floor(least: Any, unit_diagonal: bool) -> None:
+    if least is not None and not 0 <= least <= (1 if unit_diagonal else np.inf):
+        raise ValueError(f"min_eigenvalue must lie between 0 and 1, but is {least}")
 
 
 def make_task(found: Diagnosis, request: Request) -> Task:
     """The constraints as arrays over the variables that take part."""
     table, unit = found.table, found.eigenvalue_unit
     off = ~np.eye(len(found.values), dtype=bool)
-    if request.least is not None and not 0 <= request.least <= (
-        1 if found.unit_diagonal else np.inf
-    ):
-        raise ValueError(f"min_eigenvalue must lie between 0 and 1, but is {request.least}")
+    require_floor(request.least, found.unit_diagonal)
     fixed = constraints.as_mask(table, request.fixed) & (off | (not found.unit_diagonal))
     table.refuse(fixed & np.isnan(found.values), "is fixed, but has no value")
     dead = ~found.embed(np.ones_like(found.unknown))

@@ -9,6 +9,7 @@ import numpy as np
 from sqp_jax._core.solution import Status
 
 CONFLICT = "the constraints cannot all hold"
+UNFINISHED = "the solver did not finish; raise max_iterations, or loosen the constraints"
 # The least eigenvalue by default: far above what rounding, a file or Cholesky's method disturbs.
 DEFINITE = 1e-9
 
@@ -68,6 +69,13 @@ class Outcome:
     # How strongly each entry takes part in a conflict.
     blame: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    # After shrinking: the share of the target, and the nearest matrix if that was found too.
+    alpha: float = np.nan
+    nearest: np.ndarray | None = None
+    # After a fit: the loadings, and whether it is proved that no others are better.
+    loadings: np.ndarray | None = None
+    is_global: bool | None = None
+    caption: str = ""
 
 
 def lowest(matrix: np.ndarray) -> float:

@@ -9,7 +9,8 @@ import numpy as np
 
 import sqp_jax as sj
 from benchmarks import problems, sweep
-from benchmarks.families import nearness, traffic
+from benchmarks.families import loadings, nearness, traffic
+from benchmarks.reference import least_shrinking
 
 FIRST_ORDER = sj.AdaptiveSQP(newton=False)
 
@@ -145,6 +146,42 @@ def traffic_row(*kinds, seeds):
     return Row(traffic.solve, cases)
 
 
+def shrinking_cases():
+    cases = []
+    for seed in range(4):
+        C = loadings.generate(seed, "random", (7, 1)).C
+        target, floor = loadings.generate(2 * seed + 1, "planted", (7, 2)).C, 0.01 * seed
+        alpha = least_shrinking(C, target, floor, 200)
+        cases.append(Case((C, target, floor), distance_from(alpha * target + (1 - alpha) * C)))
+    return cases
+
+
+def solve_shrinking(data):
+    return sj.shrink_correlation(*data[:2], min_eigenvalue=data[2], max_condition=200.0)
+
+
+def loadings_row(fit, first_seed):
+    def cases():
+        kinds = ("planted", "noisy", "weak factors", "decaying")
+        made = [loadings.generate(first_seed, kind, (20, 3)) for kind in kinds]
+        return [Case(case.C, functools.partial(loadings.error, case)) for case in made]
+
+    return Row(lambda C: fit(C, 3), cases)
+
+
+def toeplitz_cases():
+    """The answer has rank 2, and C is that less a semidefinite matrix and a sum of ties."""
+    cases, n = [], 10
+    for seed in range(3):
+        rng, lags = np.random.default_rng(seed), np.subtract.outer(np.arange(n), np.arange(n))
+        X, y = np.cos(rng.uniform(0.5, 2.5) * lags), rng.normal(0, 0.1, (n - 1, n - 1))
+        force, null = np.pad(y, (1, 0)) - np.pad(y, (0, 1)), np.linalg.eigh(X)[1][:, :-2]
+        cases.append(Case(X - null @ null.T + force + force.T, distance_from(X)))
+    return cases
+
+
+TOEPLITZ = sj.LinearConstraint(lambda X: X[1:, 1:] - X[:-1, :-1], 0, 0)
+
 ROWS = {
     "solve": Row(solve_general, general_cases),
     "solve_qp": Row(lambda data: sj.solve_qp(*data), qp_cases),
@@ -155,6 +192,10 @@ ROWS = {
     "nearest_correlation": nearness_row(*nearness.KINDS[1:-2], seeds=3),
     "nearest_matrix": nearness_row("ceiling", seeds=4),
     "covariance": nearness_row("mixed units", seeds=4),
+    "toeplitz": Row(lambda C: sj.nearest_correlation(C, constraints=TOEPLITZ), toeplitz_cases),
+    "shrink_correlation": Row(solve_shrinking, shrinking_cases),
+    "low_rank_correlation": loadings_row(sj.low_rank_correlation, 0),
+    "factor_correlation": loadings_row(sj.factor_correlation, 1),
     "three_block_problem": Row(solve_three_blocks, three_block_cases),
     "solve_traffic": traffic_row(*traffic.KINDS[:-1], seeds=2),
     "traffic_limits": traffic_row("limits", seeds=3),

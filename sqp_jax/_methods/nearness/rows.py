@@ -28,7 +28,7 @@ Pair = tuple[Array, Array]
 
 
 class Rows(Split):
-    # `_weight` times the earlier X; the rows' values less lambda / beta; and those within the limits.
+    # The earlier X, weighted; the rows' values less lambda / beta; and those within the limits.
     earlier: Array
     t: Array
     level: Array
@@ -71,9 +71,7 @@ class Rows(Split):
     def model(self, problem: NearnessProblem, box: BoxStep, base: BasePoint) -> Model:
         rows = problem.given_rows
         offsets = [(v - self.level) / base.unit for v in (self.t, *rows.limits._bounds(self.t))]
-        return _Shifted(
-            base, rows.coupling.in_single(), *single((_weight(problem), *offsets))
-        )
+        return _Shifted(base, rows.coupling.in_single(), *single((_weight(problem), *offsets)))
 
     def state(self) -> Pair:
         return self.earlier, self.t

@@ -148,7 +148,7 @@ def _refuse_complex_inequalities(
     )  # fmt: skip
 
 
-class _Scaled(Coupling):
+class ScaledRows(Coupling):
     """X -> scale * A(X), for a function A that is not written out."""
 
     inner: LinearFunction
@@ -198,7 +198,7 @@ def pose_rows(
     """The rows for X / `unit`, scaled as the method needs them, and the scale of each."""
     dtype, m = unit.dtype, sum(constraint.size for constraint in constraints)
     function = LinearFunction(jax.tree_util.Partial(all_rows, constraints), (n, n), (m,))
-    plain = _Scaled(function, jnp.ones(m, dtype), cone)
+    plain = ScaledRows(function, jnp.ones(m, dtype), cone)
     couple: Coupling
     if m <= MOST_WRITTEN and m * n * n <= _MOST_ENTRIES:
         stack = jax.vmap(plain.adjoint)(jnp.eye(m, dtype=dtype))
@@ -232,7 +232,7 @@ def pose_rows(
     return LinearRows(couple, limits, positive_or(scale * norms, 1), SHARE), scale
 
 
-def _sampled_norms(couple: _Scaled, metric: Array, n: int) -> Array:
+def _sampled_norms(couple: ScaledRows, metric: Array, n: int) -> Array:
     def add(k: Array, total: Array) -> Array:
         return jnp.hypot(total, couple.apply(pattern((n, n), total.dtype, k) / metric))
 

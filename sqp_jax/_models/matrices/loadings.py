@@ -154,7 +154,7 @@ def _solve(data: Any, settings: Any, rows: _Loadings, valid: Array, dtype: Any) 
     # A loose `tol` must not loosen the proof.
     tol = options._with(tol=None).tolerance(dtype)
     proved = distance - least <= tol * distance + (_EXACT * tol) ** 2 * dot(X, X)
-    parts = {"x": X, "multiplier": unit * multiplier}
+    parts: dict[str, Any] = {"x": X, "multiplier": unit * multiplier}
     parts["certificate"] = Point(jnp.zeros_like(X), jnp.zeros_like(multiplier))
     return Fit(**vars(found) | parts, loadings=L, is_global=found.converged & proved)
 
@@ -163,7 +163,8 @@ def _squared_weights(weights: Any, is_diagonal: Array, dtype: Any) -> tuple[Any,
     """H^2 over its mean, a weight for each variable, and that mean."""
     if weights is None:
         return None, jnp.ones(len(is_diagonal), dtype), jnp.ones((), dtype)
-    H = jnp.outer(*[jnp.sqrt(weights)] * 2) if weights.ndim == 1 else symmetrise(weights)
+    roots = jnp.sqrt(weights)
+    H = jnp.outer(roots, roots) if weights.ndim == 1 else symmetrise(weights)
     scales, H = normalised(jnp.diagonal(H)), jnp.where(is_diagonal, 0, H)
     squares = normalised(H) ** 2
     mean = positive_or(jnp.mean(squares), 1)
@@ -178,6 +179,6 @@ def _leading(matrix: Array, columns: int) -> Array:
 
 
 def _on_principal_axes(loadings: Array) -> Array:
-    """Any rotation of L gives the same X. In this one each column has a sum that is not negative."""
+    """Any rotation of L gives the same X. In this one no column's sum is negative."""
     rotated = product(loadings, decompose(product(loadings.T, loadings))[1][:, ::-1])
     return jnp.where(jnp.sum(rotated, axis=0, keepdims=True) < 0, -rotated, rotated)

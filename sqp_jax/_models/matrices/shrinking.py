@@ -100,7 +100,9 @@ def _read_target(checks: Checks, value: Any, shape: tuple[int, ...], dtype: Any)
     checks.symmetric("target", target)
     if not is_traced(target):
         try:
-            np.linalg.cholesky(np.asarray(target) - len(target) * np.finfo(dtype).eps * np.eye(*shape))
+            np.linalg.cholesky(
+                np.asarray(target) - len(target) * np.finfo(dtype).eps * np.eye(shape[0])
+            )
         except np.linalg.LinAlgError:
             lowest = np.linalg.eigvalsh(np.asarray(target, float))[0]
             raise ValueError(

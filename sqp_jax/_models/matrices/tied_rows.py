@@ -4,6 +4,7 @@ As rows, a chain of k ties has a condition number of about k, and slows the meth
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
 from sqp_jax._methods.nearness.problem import NearnessProblem
 from sqp_jax._models.matrices.arguments import Data
+from sqp_jax._models.matrices.linear import ScaledRows
 from sqp_jax._models.matrices.ties import Ties
 from sqp_jax._sets.box import interval
 from sqp_jax._sets.groups import Groups
@@ -31,16 +33,19 @@ def search_with_groups(
     rows, box = problem.given_rows, problem.box
     lower, upper = box.domain._bounds(init.x[0])
     ties, groups = on_own_device(_find)(data, lower, upper)
+    assert isinstance(rows.coupling, ScaledRows), "so many rows are never written out"
     scale = rows.coupling.scale
     others = rows.coupling._with(scale=jnp.where(ties.is_tie, 0, scale))
     rows = rows._with(coupling=others, share=jnp.where(jnp.any(others.scale != 0), rows.share, 0))
     low, high = groups.largest(lower), -groups.largest(-upper)
-    grouped = problem._with(blocks=(box._with(domain=interval(low, high)),), rows=rows, groups=groups)
+    grouped = problem._with(
+        blocks=(box._with(domain=interval(low, high)),), rows=rows, groups=groups
+    )
 
     def with_ties(multiplier: tuple[Array, Array], of_ties: Array | int) -> tuple[Array, Array]:
         return multiplier[0], jnp.where(ties.is_tie, of_ties, multiplier[1])
 
-    def completed(multiplier: tuple[Array, Array], force: Array | int) -> tuple[Array, Array]:
+    def completed(multiplier: Any, force: Array | int) -> tuple[Array, Array]:
         """The ties balance what the other constraints leave of a force, except that the entries
         whose own bounds hold a group bear that group's sum."""
         left = force - box.coupling.adjoint(multiplier[0]) - others.adjoint(multiplier[1])
@@ -50,7 +55,9 @@ def search_with_groups(
         of_ties = on_own_device(Ties.multiplier)(ties, groups, balanced)
         return with_ties(multiplier, jnp.where(scale > 0, ratio(of_ties, scale), 0))
 
-    found = search(grouped, init._with(multiplier=init.multiplier and with_ties(init.multiplier, 0)))
+    found = search(
+        grouped, init._with(multiplier=init.multiplier and with_ties(init.multiplier, 0))
+    )
     return found._with(
         multiplier=completed(found.multiplier, box.operator(found.x[0])),
         certificate=found.certificate._with(multiplier=completed(found.certificate.multiplier, 0)),

@@ -46,7 +46,7 @@ def may_tie(constraints: Sequence[Read], n: int, hermitian: bool, dtype: Any) ->
 class Ties(Node):
     """For each row, whether it says that slope * (X.ravel()[first] - X.ravel()[second]) = 0.
 
-    The rows are those of `_mixed`. One that is no tie has a slope of 0, and joins entry 0 to itself.
+    The rows are those of `_mixed`. Any other row has a slope of 0, and joins entry 0 to itself.
     """
 
     # For each entry of X, the flat index that stands for it: in a real matrix, an upper one.
@@ -98,7 +98,10 @@ class Ties(Node):
         They are the currents in a network whose wires are the ties, so its Laplacian gives them.
         """
         places, labels = self.places.ravel(), groups.labels.ravel()
-        zero, is_node = jnp.zeros(len(places), force.dtype), places == jnp.arange(len(places), dtype=jnp.int32)
+        zero, is_node = (
+            jnp.zeros(len(places), force.dtype),
+            places == jnp.arange(len(places), dtype=jnp.int32),
+        )
 
         def total(values: Array) -> Array:
             return zero.at[labels].add(values)[labels]
@@ -119,7 +122,9 @@ class Ties(Node):
         sources = centred(zero.at[places].add(force.ravel() / size))
         # Without rounding it would take at most one step for each entry of the largest group.
         most = 2 * jnp.max(groups.sizes)
-        potential = conjugate_gradients(laplacian, sources, centred, jnp.asarray(goal), most, lambda a, b: total(a * b))
+        potential = conjugate_gradients(
+            laplacian, sources, centred, jnp.asarray(goal), most, lambda a, b: total(a * b)
+        )
         currents = jnp.where(self.is_tie, ratio(drops(potential), self.slope), 0)
         return size * _mixed(currents, self.partner, self.sign)
 

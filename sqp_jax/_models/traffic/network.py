@@ -8,8 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._base.checks import Checks, as_array, is_traced, require_count, require_shape
-from sqp_jax._base.trees import Node, static
+from sqp_jax._base.checks import (
+    Checks,
+    as_array,
+    is_traced,
+    require_count,
+    require_shape,
+    working_dtype,
+)
+from sqp_jax._base.members import on_own_device
+from sqp_jax._base.trees import Node, static, with_value
 from sqp_jax._methods.traffic.paths import Graph
 
 _LINK_FIELDS = ("free_flow_time", "capacity", "b", "power", "toll")
@@ -56,6 +64,25 @@ class Network(Node):
         # A fractional power has no derivative at 0, and 0 ** 0 is 1 on this curve.
         curve = jnp.where(load > 0, jnp.where(load > 0, load, 1) ** self.power, self.power == 0)
         return jnp.asarray(self.free_flow_time * (1 + self.b * curve) + self.toll)
+
+    def zone_times(self, link_costs: Any) -> Array:
+        """The cost of the cheapest route from each zone (a row) to each zone (a column).
+
+        It is infinite where there is no route. It works under `jit`, `vmap` and `grad`, and bad
+        traced input gives NaN.
+
+        Args:
+            link_costs: one cost a link, such as `network.cost(solution.x)`. None may be negative,
+                and an infinite one closes its link.
+        """
+        checks = Checks()
+        network, costs = self._checked(checks), as_array("link_costs", link_costs)
+        require_shape("link_costs", costs, np.shape(network.tail), scalar=False)
+        reason = "link_costs must not be negative or NaN"
+        checks.refuse(reason, lambda _, a: ~(a >= 0), link_costs=costs)
+        costs = jnp.asarray(costs, working_dtype(costs))
+        times: Array = _zone_times(network._graph(), costs, checks.passed)
+        return times
 
     def _checked(self, checks: Checks) -> Self:
         """A copy whose fields are arrays, and whose nodes are counted, if it breaks no rule."""
@@ -114,6 +141,14 @@ class Network(Node):
     def _graph(self) -> Graph:
         tail, head = (jnp.asarray(ends).astype(jnp.int32) for ends in (self.tail, self.head))
         return Graph(tail, head, self.nodes, len(self.demand), int(self.first_thru_node))
+
+
+@jax.jit
+def _zone_times(graph: Graph, costs: Array, valid: Array) -> Array:
+    tree = on_own_device(Graph.shortest)(graph, jax.lax.stop_gradient(costs))
+    # The search has no derivative, but the sums along the routes that it found have.
+    times = with_value(graph.along(tree, costs), tree.times)
+    return jnp.where(valid, times[: graph.zones].T, jnp.nan)
 
 
 def is_unreachable(network: Network) -> Any:

@@ -1,0 +1,122 @@
+"""The repair of a table that is held as one dense matrix."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from sqp_jax._core.solution import Status
+from sqp_jax._files.table import Table
+from sqp_jax._repair import constraints, fitting, shrinking
+from sqp_jax._repair.definite import find_definite
+from sqp_jax._repair.diagnosis import Diagnosis
+from sqp_jax._repair.filling import fill
+from sqp_jax._repair.report import Report
+from sqp_jax._repair.reporting import make_report
+from sqp_jax._repair.request import Request, make_task, with_fixed_ties
+from sqp_jax._repair.rounding import round_validly
+from sqp_jax._repair.task import CONFLICT, Outcome, Task
+
+# A fit that changes no correlation by more than this has found the structure there already.
+_SAME = 1e-5
+
+
+def repair_dense(original: Any, table: Table, request: Request, options: dict[str, Any]) -> Report:
+    """`table` is the user's `original`, as it was read."""
+    found = Diagnosis(table, request.covariance, request.keep_variances, request.symmetrise)
+    if request.covariance and request.keep_variances and request.decimals is not None:
+        found = _with_rounded_variances(found, request.decimals, request.symmetrise)
+    given = {
+        k: constraints.from_file(found.table, k, getattr(request, k))
+        for k in ("fixed", "lower", "upper", "weights")
+    }
+    task = make_task(found, request._replace(**given))
+    found.note(found.embed(task.outside), "entries outside their bounds")
+    for group in task.ties:
+        if task.replace(ties=(group,)).untied and not task.unknown[group].any():
+            first = found.table.cell(*found.live[[group[0][0], group[1][0]]])
+            found.problems.append(f"entries that should equal {first}, and do not")
+    short = not found.is_definite() or found.lowest < (request.least or 0)
+    if (
+        short
+        and found.lowest >= -found.noise * found.eigenvalue_unit
+        and request.shape.rank is None
+    ):
+        found.problems.append(f"a smallest eigenvalue of only {found.lowest:.4g}")
+
+    with jax.enable_x64(True):
+        if request.shape.has_loadings:
+            outcome = _fitted(found, task, request, options)
+        elif request.shape.shrinks:
+            outcome = _shrunk(found, task, request, short, options)
+        else:
+            outcome = _nearest(task, request.decimals, short or task.untied, options)
+    sources = [t.reading for t in given.values() if isinstance(t, Table) and t.reading]
+    return make_report(original, found, task, outcome, request.decimals, sources)
+
+
+def _with_rounded_variances(found: Diagnosis, decimals: int, symmetrise: bool) -> Diagnosis:
+    table, rounded = found.table, found.variances.round(decimals)
+    if (rounded == found.variances).all():
+        return found
+    table.refuse(
+        np.diag((rounded == 0) & (found.variances > 0)),
+        f"is a variance that {decimals} decimals would make 0",
+    )
+    values = np.where(np.eye(len(rounded), dtype=bool), rounded, table.values)
+    found = Diagnosis(dataclasses.replace(table, values=values), True, symmetrise=symmetrise)
+    found.notes.append(f"the variances were rounded to {decimals} decimals, and then kept")
+    return found
+
+
+def _fitted(found: Diagnosis, task: Task, request: Request, options: dict[str, Any]) -> Outcome:
+    columns = fitting.read_columns(request.shape, len(found.values))
+    if not len(found.live):
+        return Outcome(Status.CONVERGED, task.target, loadings=np.zeros((0, columns)))
+    outcome = fitting.fit(task, request.shape, columns, options)
+    if outcome.matrix is not None:
+        model = (
+            f"{columns} factor{'s' * (columns > 1)}"
+            if request.shape.rank is None
+            else f"rank {columns}"
+        )
+        if np.abs(outcome.matrix - task.target)[~task.unknown].max() > _SAME:
+            found.problems.append(f"correlations that a matrix of {model} does not match")
+        outcome = dataclasses.replace(outcome, caption=f"Fitted with {model}")
+    return outcome
+
+
+def _shrunk(
+    found: Diagnosis, task: Task, request: Request, short: bool, options: dict[str, Any]
+) -> Outcome:
+    found.table.refuse(
+        found.embed(found.unknown),
+        "is unknown, so it cannot be shrunk",
+        "; a plain repair fills it in, and its result can then be shrunk",
+    )
+    assert found.spectrum is not None
+    limit = shrinking.read_condition(request.shape.max_condition)
+    condition = shrinking.condition_number(found.spectrum)
+    if ill := limit is not None and limit < condition < np.inf:
+        found.problems.append(f"a condition number of {condition:.4g}")
+    return shrinking.shrink(task, limit, request.decimals, short or ill, options)
+
+
+def _nearest(asked: Task, decimals: int | None, invalid: bool, options: dict[str, Any]) -> Outcome:
+    task, blocked = with_fixed_ties(asked)
+    blocked |= task.fixed & task.outside
+    if task.unit_diagonal:
+        blocked |= (task.lower > 1) | (task.upper < -1)
+    if blocked.any():
+        return Outcome(Status.INFEASIBLE, failure=CONFLICT, blame=1.0 * blocked)
+    recording = {"history": True, **options}
+    if task.unknown.any():
+        outcome = fill(task, recording)
+    elif invalid or task.outside.any():
+        outcome = find_definite(task, recording)
+    else:
+        outcome = Outcome(Status.CONVERGED, task.target)
+    if decimals is None or outcome.matrix is None:
+        return outcome
+    return round_validly(task, outcome, decimals, options)

@@ -1,0 +1,107 @@
+"""A repair that moves all free entries towards a target by one share, alpha."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from sqp_jax._core.solution import Status
+from sqp_jax._models.matrices.shrinking import shrink_correlation
+from sqp_jax._repair.definite import find_definite
+from sqp_jax._repair.filling import fill
+from sqp_jax._repair.task import Outcome, Task, lowest
+
+# Up to this order, the nearest matrix is found too. That adds a few seconds at most.
+_LARGEST_COMPARED = 500
+_ULPS = 16  # the roundings by which two computations of an eigenvalue may differ
+# For rounded entries, alpha is raised by this share of a last digit, and then by twice as much.
+_FIRST_RISE = 0.05
+_NO_TARGET = "the fixed entries allow no positive definite target to shrink towards"
+_OUT_OF_REACH = "no share of a target that keeps the fixed entries meets the limits on eigenvalues"
+
+
+def read_condition(value: Any) -> float | None:
+    if value is not None and not (np.ndim(value) == 0 and value >= 1):
+        raise ValueError(f"max_condition must be a number of at least 1, but is {value!r}")
+    return None if value is None else float(value)
+
+
+def condition_number(spectrum: np.ndarray) -> float:
+    low, high = spectrum.min(initial=1), spectrum.max(initial=1)
+    return float(high / low) if low > 0 else np.inf
+
+
+def with_margins(floor: float, condition: float | None, order: int) -> tuple[float, float | None]:
+    """Limits so much tighter that the user's own hold when they are checked in floating point.
+
+    A valid correlation matrix has no eigenvalue above its `order`.
+    """
+    rounding = _ULPS * np.finfo(float).eps * order
+    return min(floor + rounding, 1), condition and max(1 / (1 / condition + rounding), 1)
+
+
+def shrink(
+    task: Task,
+    condition: float | None,
+    decimals: int | None,
+    invalid: bool,
+    options: dict[str, Any],
+) -> Outcome:
+    """`invalid` tells whether the matrix breaks the floor or the limit on its condition."""
+    if invalid:
+        found = _target(task, options)
+        if (target := found.matrix) is None:
+            return found
+        floor, limit = with_margins(task.floor, condition, len(target))
+        given = target if task.fixed.any() else None
+        shrunk = shrink_correlation(task.target, given, min_eigenvalue=floor, max_condition=limit)
+        if not shrunk.converged:
+            return Outcome(
+                Status(int(shrunk.status)), failure=_OUT_OF_REACH, blame=1.0 * task.fixed
+            )
+        outcome = Outcome(
+            Status.CONVERGED, np.asarray(shrunk.x), notes=found.notes, alpha=float(shrunk.alpha)
+        )
+        if len(target) <= _LARGEST_COMPARED:
+            outcome = dataclasses.replace(outcome, nearest=find_definite(task, options).matrix)
+    else:
+        outcome = Outcome(Status.CONVERGED, task.target, alpha=0.0)
+    return outcome if decimals is None else _rounded(task, outcome, condition, decimals, options)
+
+
+def _target(task: Task, options: dict[str, Any]) -> Outcome:
+    """The identity with the fixed entries or, if that is not valid, their completion."""
+    held = task.fixed | np.eye(len(task.target), dtype=bool)
+    plain = np.where(held, task.target, 0)
+    if not task.fixed.any() or lowest(plain) > task.floor:
+        return Outcome(Status.CONVERGED, plain)
+    found = fill(task.replace(target=plain, unknown=~held, least=task.least or None), options)
+    if found.matrix is None:
+        return dataclasses.replace(found, failure=_NO_TARGET) if found.blame is not None else found
+    note = "the target is a completion of the fixed entries, as with zeros it would not be valid"
+    return dataclasses.replace(found, notes=(note,))
+
+
+def _rounded(
+    task: Task, exact: Outcome, condition: float | None, decimals: int, options: dict[str, Any]
+) -> Outcome:
+    """Raise alpha until the matrix meets the limits as rounded."""
+    step, words = 10.0**-decimals / task.scale, f"with {decimals} decimal{'s' * (decimals != 1)}"
+    off_grid = task.fixed & ~np.isclose((task.target / step).round() * step, task.target, 1e-12, 0)
+    target = None if off_grid.any() else _target(task, options).matrix
+    alpha, rise = exact.alpha, _FIRST_RISE * step.min(initial=1)
+    while target is not None:
+        X = ((task.target + alpha * (target - task.target)) / step).round() * step
+        np.fill_diagonal(X, 1)
+        spectrum = np.linalg.eigvalsh(X)
+        if spectrum.min(initial=1) >= task.floor and condition_number(spectrum) <= (
+            condition or np.inf
+        ):
+            return dataclasses.replace(exact, matrix=X, alpha=alpha)
+        if alpha == 1:
+            break
+        alpha, rise = min(exact.alpha + rise, 1), 2 * rise
+    failure = f"no valid matrix {words} keeps the fixed entries; ask for more decimals"
+    return Outcome(
+        Status.INFEASIBLE, failure=failure, blame=1.0 * (off_grid if off_grid.any() else task.fixed)
+    )

@@ -1,0 +1,50 @@
+"""The nearest definite correlation matrices to many blocks, padded to a few sizes."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from jax import Array
+from tqdm import tqdm
+
+from sqp_jax._core.solution import Solution, Status
+from sqp_jax._engine.batch import solve_batch
+from sqp_jax._models.matrices.nearest import nearest_correlation
+from sqp_jax._repair.definite import MARGIN, TIGHT
+from sqp_jax._repair.sparse.table import Blocks
+
+# Each padded size is compiled once, which takes as long as a thousand small solves. A larger block
+# is a batch of its own size.
+_SIZES = (16, 32, 64, 128, 256, 512, 1024)
+# The entries in a chunk on the device, and in the padded stack that the host holds at once.
+_CHUNK_ENTRIES, _STACK_ENTRIES = 2**16, 2**22
+
+
+def solve_blocks(
+    blocks: Blocks, flat: np.ndarray, chosen: np.ndarray, floor: float, options: dict[str, Any]
+) -> np.ndarray:
+    """Replace the `chosen` blocks of `flat` by their repairs, and return each block's status."""
+    statuses = np.full(len(chosen), int(Status.CONVERGED))
+    padded = np.array([next((s for s in _SIZES if s >= n), n) for n in blocks.sizes])
+    settings = {"tol": TIGHT["tol"]} | {k: v for k, v in options.items() if v is not None}
+    hidden = not settings.pop("progress", False)
+    solve = functools.partial(_solve, min(floor + MARGIN * settings["tol"], 1), settings)
+    with tqdm(total=int(chosen.sum()), disable=hidden, unit="block") as bar:
+        for size in np.unique(padded[chosen]):
+            members, most = np.flatnonzero(chosen & (padded == size)), _STACK_ENTRIES // size**2
+            for part in np.array_split(members, -(-len(members) // max(most, 1))):
+                stack = np.tile(np.eye(size), (len(part), 1, 1))
+                views = [blocks.matrix(flat, block) for block in part]
+                for matrix, view in zip(stack, views, strict=True):
+                    matrix[: len(view), : len(view)] = view
+                found = solve_batch(solve, stack, chunk_size=max(_CHUNK_ENTRIES // size**2, 1))
+                statuses[part] = found.status
+                for matrix, view, solved in zip(found.x, views, found.converged, strict=True):
+                    if solved:
+                        view[:] = matrix[: len(view), : len(view)]
+                bar.update(len(part))
+    return statuses
+
+
+def _solve(floor: float, settings: dict[str, Any], C: Array) -> Solution:
+    return nearest_correlation(C, min_eigenvalue=floor, **settings)

@@ -1,0 +1,102 @@
+"""The nearest correlation matrix to one that is block diagonal has the same blocks."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from sqp_jax._core.solution import Status
+from sqp_jax._methods.shrinking import towards_identity
+from sqp_jax._repair import shrinking
+from sqp_jax._repair.dense import repair_dense
+from sqp_jax._repair.report import Report
+from sqp_jax._repair.request import Request, require_floor
+from sqp_jax._repair.shape import is_given
+from sqp_jax._repair.sparse import reporting
+from sqp_jax._repair.sparse.batches import solve_blocks
+from sqp_jax._repair.sparse.diagnosis import SparseDiagnosis
+from sqp_jax._repair.sparse.rules import Rules
+from sqp_jax._repair.sparse.table import Blocks, SparseTable
+from sqp_jax._repair.task import DEFINITE
+
+
+def repair_sparse(
+    original: Any, table: SparseTable, request: Request, options: dict[str, Any]
+) -> Report:
+    _refuse_options(request, options)
+    rules = Rules(table.names, request)
+    blocks = Blocks((table.values != 0) + (rules.links() != 0), table.names)
+    found = SparseDiagnosis(table, blocks, request)
+    scaled, floor = found.scaled.copy(), max(request.least or 0, DEFINITE)
+    named, facts = rules.by_block(blocks), dict[str, Any]()
+    with jax.enable_x64(True):
+        if request.shape.shrinks:
+            facts["alpha"] = _shrink(found, scaled, floor, request)
+            alone = np.zeros(len(blocks.sizes), bool)
+        else:
+            alone = _needing_care(found, rules, request)
+            alone[list(named)] = True
+            batched = found.short & ~alone
+            statuses = solve_blocks(blocks, scaled, batched, floor, options | {"history": False})
+            # A dense repair has more ways to finish, and to clear the floor.
+            lowest = blocks.spectra(scaled)[blocks.starts[:-1]]
+            alone |= batched & ((statuses != Status.CONVERGED) | (lowest < floor))
+
+    # An entry that did not move keeps its very digits.
+    values = np.where(scaled == found.scaled, found.values, scaled * found.scale)
+    if request.keep_variances:
+        values[found.is_diagonal] = found.variances[blocks.rows[found.is_diagonal]]
+        values[found.scale == 0] = 0
+    for block in np.flatnonzero(alone).tolist():
+        own = rules.request(blocks.members(block), named.get(block, {}))
+        report = repair_dense(
+            None, found.table(found.values, block), own, options | {"progress": False}
+        )
+        if report.matrix is None:
+            return reporting.failed(found, report)
+        blocks.matrix(values, block)[:] = report.matrix
+    report = reporting.succeeded(found, values, request)
+    matrix = table.like(original, blocks.assembled(values))
+    return dataclasses.replace(report, matrix=matrix, applied=rules.applied(), **facts)
+
+
+def _refuse_options(request: Request, options: dict[str, Any]) -> None:
+    require_floor(request.least, request.keep_variances)
+    if options.get("init") is not None:
+        raise ValueError("sparse=True cannot go with init: a start would be a dense matrix")
+    for name in ("fixed", "decimals"):
+        if request.shape.shrinks and is_given(name, getattr(request, name)):
+            raise ValueError(
+                f"with sparse=True, shrinking cannot go with {name}: "
+                "each block would need an alpha of its own"
+            )
+
+
+def _needing_care(found: SparseDiagnosis, rules: Rules, request: Request) -> np.ndarray:
+    """The blocks that must change in some other way than to their nearest correlation matrix."""
+    values = found.scaled if request.keep_variances else found.values
+    outside = (values < rules.bounds["lower"]) | (values > rules.bounds["upper"])
+    outside &= ~found.is_diagonal & (found.scale > 0)
+    found.note(outside, "entries outside their bounds")
+    if request.decimals is not None:
+        outside |= found.values.round(request.decimals) != found.values
+    plain = request.keep_variances and request.decimals is None and rules.weights is None
+    plain = plain and all(map(np.isinf, rules.bounds.values()))
+    return np.asarray(found.irregular | found.blocks.any(outside) | (found.short & (not plain)))
+
+
+def _shrink(found: SparseDiagnosis, scaled: np.ndarray, floor: float, request: Request) -> float:
+    """Shrink all of `scaled` towards the identity, and return alpha."""
+    if found.unknown.any():
+        raise ValueError(f"{found.names.name} has unknown entries, which cannot be shrunk")
+    limit = shrinking.read_condition(request.shape.max_condition)
+    condition = shrinking.condition_number(found.spectra)
+    if limit is not None and limit < condition < np.inf:
+        found.problems.append(f"a condition number of {condition:.4g}")
+    elif not found.short.any() and condition <= (limit or np.inf):
+        return 0.0
+    limits = shrinking.with_margins(floor, limit, found.blocks.sizes[-1])
+    alpha = float(towards_identity(found.spectra.min(), found.spectra.max(), *limits))
+    scaled[~found.is_diagonal] *= 1 - alpha
+    return alpha
