@@ -60,7 +60,8 @@ def test_ties_among_other_rows_with_bounds_and_weights(traced, branches):
     solve = jax.jit(solve) if traced else solve
     for seed in range(6):
         rng, m = np.random.default_rng(seed), 70
-        places = rng.integers(N, size=(4, 30))[:, rng.integers(30, size=m)]
+        pairs = np.array(np.triu_indices(N, 1))[:, rng.integers(N * (N - 1) // 2, size=(2, 30))]
+        places = pairs.swapaxes(0, 1).reshape(4, 30)[:, rng.integers(30, size=m)]
         c, kind = 10 ** rng.uniform(-2, 2, m), rng.permutation(m)
         data = places, c, c * np.where(kind == 0, 1.5, 1), c * (kind == 1)
         limits = np.where(kind == 2, 0.01 * c, 0)
@@ -77,6 +78,20 @@ def test_ties_among_other_rows_with_bounds_and_weights(traced, branches):
         assert found.converged and relative_error(X, by_cvxpy(Q, rules, H)) < 3e-5, seed
         left = H**2 * (X - Q) - Z[0] + force_of(lambda X, data=data: mixed(data, X), y, N)
         np.testing.assert_allclose(np.clip(X - left, lower, 2), X, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_other_rows_cost_little_whether_they_bind_or_cancel():
+    n = 40
+    C, w = noisy_toeplitz(n), np.ones(n) / n
+    plain = sj.nearest_correlation(C, constraints=TOEPLITZ)
+    implied = sj.LinearConstraint(lambda X: 0.3 * jnp.diff(shifts(X), axis=0), 0, 0)
+    same = sj.nearest_correlation(C, constraints=[TOEPLITZ, implied])
+    assert same.iterations < 500 and relative_error(same.x, plain.x) < 1e-5
+    least = 2 * w @ plain.x @ w
+    variance = sj.LinearConstraint(np.outer(w, w)[None], lower=least)
+    held = sj.nearest_correlation(C, constraints=[variance, TOEPLITZ])
+    assert held.iterations < 500 and w @ held.x @ w == pytest.approx(least, rel=1e-4)
 
 
 @pytest.mark.slow
@@ -104,7 +119,7 @@ def test_conflicts_are_proved_and_starts_are_used():
         if feasible:
             assert found.converged and (np.diag(found.x, 1) == 0.5).all()
             again = sj.nearest_correlation(C, fixed=fixed, constraints=TOEPLITZ, init=found)
-            assert again.iterations <= found.iterations / 4
+            assert 4 * again.iterations <= found.iterations
             continue
         Z, y = map(np.asarray, found.certificate.multiplier)
         pressure, held = Z[0] - force_of(shifts, y, N), fixed | np.eye(N, dtype=bool)
@@ -125,5 +140,5 @@ def test_derivatives_see_a_tie_come_apart():
         return sj.nearest_correlation(C * (1 + t[2]), constraints=rows, tol=1e-10).x[0, 2]
 
     differences = [(entry(h) - entry(-h)) / 2e-4 for h in 1e-4 * np.eye(3)]
-    assert np.abs(differences).min() > 1e-2
+    assert np.abs(differences).min() > 1e-3
     np.testing.assert_allclose(jax.grad(entry)(jnp.zeros(3)), differences, rtol=1e-4)

@@ -76,10 +76,14 @@ def test_irregular_blocks():
     table = shuffled(BROKEN, UNKNOWN, [[0]], [[0, 0.1], [0.1, 2]], VALID)[0]
     for options in ({}, {"keep_variances": False}, {"decimals": 2}):
         report, wanted = (sj.repair_covariance(table, sparse=s, **options) for s in (True, False))
-        if "keep_variances" not in options:  # otherwise the known entries move a little in one
-            assert [cell[:2] for cell in report.filled] == [cell[:2] for cell in wanted.filled]
-        np.testing.assert_allclose(report.matrix.toarray(), wanted.matrix, atol=1e-5)
+        assert [cell[:2] for cell in report.filled] == [cell[:2] for cell in wanted.filled]
         assert report.zero_variance == wanted.zero_variance
+        assert report.distance == pytest.approx(wanted.distance, abs=1e-5)
+        X = report.matrix.toarray()
+        if "decimals" in options:  # several roundings are equally near
+            assert np.array_equal(X, X.round(2)) and np.linalg.eigvalsh(X)[2] > 1e-9
+        else:
+            np.testing.assert_allclose(X, wanted.matrix, atol=1e-5)
     conflict = sj.repair_correlation(
         MIXED, sparse=True, fixed=[(AT[i], AT[i - 1 if i else 2]) for i in range(3)]
     )

@@ -12,6 +12,7 @@ from jax import Array
 from sqp_jax._base.checks import Checks, as_array, as_inexact
 from sqp_jax._base.control import repeat
 from sqp_jax._base.functions import Staged, as_pytree, stage
+from sqp_jax._base.krylov import Linear
 from sqp_jax._base.linearity import require_linear
 from sqp_jax._base.patterns import pattern
 from sqp_jax._base.spectral import product
@@ -21,6 +22,7 @@ from sqp_jax._methods.nearness.problem import LinearRows
 from sqp_jax._methods.nearness.rows import SHARE
 from sqp_jax._models.constraints import LinearConstraint, named_constraints, read_limits
 from sqp_jax._sets.box import interval
+from sqp_jax._sets.groups import Groups
 from sqp_jax._sets.hermitian import unpack
 from sqp_jax._sets.psd import PSDCone
 
@@ -209,14 +211,16 @@ def pose_rows(
         seen = (fixed / metric[None]).reshape(m, -1)
         gram, top = product(seen, seen.T), top.ravel()
         norms, sizes = top * jnp.linalg.norm(fixed, axis=(1, 2)), top * jnp.sqrt(jnp.diagonal(gram))
-        scale = _scale(constraints, sizes, lambda y: top * product(gram, top * y))
+        scale = _scale(_significant(constraints, sizes), lambda y: top * product(gram, top * y))
         couple = _Written(Matrix(scale[:, None] * stack.reshape(m, -1)), n)
     else:
         still = jax.lax.stop_gradient(plain)
         norms, sizes = (
-            _sampled_norms(still, weight, n) for weight in (jnp.ones_like(metric), metric)
+            _sampled_norms(still.apply, weight, n) for weight in (jnp.ones_like(metric), metric)
         )
-        scale = _scale(constraints, sizes, lambda y: still.apply(still.adjoint(y) / metric**2))
+        scale = _scale(
+            _significant(constraints, sizes), lambda y: still.apply(still.adjoint(y) / metric**2)
+        )
         couple = plain._with(scale=scale)
     # A row that is zero keeps its bounds, in case they exclude 0.
     limits = interval(
@@ -232,21 +236,41 @@ def pose_rows(
     return LinearRows(couple, limits, positive_or(scale * norms, 1), SHARE), scale
 
 
-def _sampled_norms(couple: ScaledRows, metric: Array, n: int) -> Array:
+def gains_within(groups: Groups, couple: ScaledRows, metric: Array) -> Array:
+    """The factors that restore the rows' scale, if they see only matrices that are tied so."""
+    n, metric = len(groups.labels), jnp.sqrt(groups.mean(metric**2))
+    sizes = _sampled_norms(lambda x: couple.apply(groups.mean(x)), metric, n)
+    # A group spreads a row over at most n^2 entries. One that shrinks more has cancelled.
+    untied = _sampled_norms(couple.apply, metric, n)
+    sizes = jnp.where(sizes > untied / n, sizes, untied)
+
+    def gram(y: Array) -> Array:
+        return couple.apply(groups.mean(couple.adjoint(y)) / metric**2)
+
+    return positive_or(jnp.minimum(_scale(sizes, gram), SHARE / sizes), 1)
+
+
+def _sampled_norms(rows: Linear, metric: Array, n: int) -> Array:
     def add(k: Array, total: Array) -> Array:
-        return jnp.hypot(total, couple.apply(pattern((n, n), total.dtype, k) / metric))
+        return jnp.hypot(total, rows(pattern((n, n), total.dtype, k) / metric))
 
+    zero = jnp.zeros_like(rows(jnp.zeros((n, n), metric.dtype)))
     # The mean square of a pattern is 7/12.
-    return repeat(_PROBES, add, jnp.zeros_like(couple.scale)) * math.sqrt(12 / 7 / _PROBES)
+    return repeat(_PROBES, add, zero) * math.sqrt(12 / 7 / _PROBES)
 
 
-def _scale(constraints: Sequence[Read], sizes: Array, gram: Any) -> Array:
-    """A factor for each row that gives all one size, and together the norm `SHARE`."""
+def _significant(constraints: Sequence[Read], sizes: Array) -> Array:
+    """The rows' sizes, with 0 for a part of a complex row that is mere rounding."""
     ends, partners = np.cumsum([constraint.size for constraint in constraints])[:-1], []
     for constraint, own in zip(constraints, jnp.split(sizes, ends), strict=True):
         partners.append(jnp.roll(own, len(own) // 2) if constraint.is_complex else own)
     counts = sizes > _ULPS * jnp.finfo(sizes.dtype).eps * jnp.concatenate(partners)
-    scale = jnp.where(counts, 1 / positive_or(sizes, 1), 0)
+    return jnp.where(counts, sizes, 0)
+
+
+def _scale(sizes: Array, gram: Linear) -> Array:
+    """A factor for each row that gives all one size, and together the norm `SHARE`."""
+    scale = jnp.where(sizes > 0, 1 / positive_or(sizes, 1), 0)
 
     def multiply(_: Array, v: Array) -> Array:
         return scale * gram(scale * v / positive_or(norm(v), 1))

@@ -14,9 +14,9 @@ from sqp_jax._base.members import on_own_device
 from sqp_jax._base.trees import ratio
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
-from sqp_jax._methods.nearness.problem import NearnessProblem
+from sqp_jax._methods.nearness.problem import LinearRows, NearnessProblem
 from sqp_jax._models.matrices.arguments import Data
-from sqp_jax._models.matrices.linear import ScaledRows
+from sqp_jax._models.matrices.linear import ScaledRows, gains_within
 from sqp_jax._models.matrices.ties import Ties
 from sqp_jax._sets.box import interval
 from sqp_jax._sets.groups import Groups
@@ -36,28 +36,32 @@ def search_with_groups(
     assert isinstance(rows.coupling, ScaledRows), "so many rows are never written out"
     scale = rows.coupling.scale
     others = rows.coupling._with(scale=jnp.where(ties.is_tie, 0, scale))
-    rows = rows._with(coupling=others, share=jnp.where(jnp.any(others.scale != 0), rows.share, 0))
-    low, high = groups.largest(lower), -groups.largest(-upper)
-    grouped = problem._with(
-        blocks=(box._with(domain=interval(low, high)),), rows=rows, groups=groups
+    gains = gains_within(groups, others, problem.metric)
+    remaining = LinearRows(
+        others._with(scale=gains * others.scale),
+        interval(*(gains * end for end in rows.limits._ends())),
+        gains * rows.norms,
+        jnp.where(jnp.any(others.scale != 0), rows.share, 0),
     )
-
-    def with_ties(multiplier: tuple[Array, Array], of_ties: Array | int) -> tuple[Array, Array]:
-        return multiplier[0], jnp.where(ties.is_tie, of_ties, multiplier[1])
+    low, high = groups.largest(lower), -groups.largest(-upper)
+    tied_box = box._with(domain=interval(low, high))
+    grouped = problem._with(blocks=(tied_box,), rows=remaining, groups=groups)
 
     def completed(multiplier: Any, force: Array | int) -> tuple[Array, Array]:
         """The ties balance what the other constraints leave of a force, except that the entries
         whose own bounds hold a group bear that group's sum."""
-        left = force - box.coupling.adjoint(multiplier[0]) - others.adjoint(multiplier[1])
+        of_cones, of_others = multiplier[0], gains * multiplier[1]
+        left = force - box.coupling.adjoint(of_cones) - others.adjoint(of_others)
         mean = groups.mean(left)
         holds = jnp.where(mean > 0, lower == low, upper == high).astype(left.dtype)
         balanced = left - mean * holds / groups.mean(holds)
         of_ties = on_own_device(Ties.multiplier)(ties, groups, balanced)
-        return with_ties(multiplier, jnp.where(scale > 0, ratio(of_ties, scale), 0))
+        of_ties = jnp.where(scale > 0, ratio(of_ties, scale), 0)
+        return of_cones, jnp.where(ties.is_tie, of_ties, of_others)
 
-    found = search(
-        grouped, init._with(multiplier=init.multiplier and with_ties(init.multiplier, 0))
-    )
+    start = init.multiplier
+    start = start and (start[0], jnp.where(ties.is_tie, 0, start[1] / gains))
+    found = search(grouped, Point((groups.mean(init.x[0]),), start))
     return found._with(
         multiplier=completed(found.multiplier, box.operator(found.x[0])),
         certificate=found.certificate._with(multiplier=completed(found.certificate.multiplier, 0)),
