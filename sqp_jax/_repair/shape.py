@@ -3,8 +3,6 @@
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
 
 class Shape(NamedTuple):
     """What the user asks of the result's structure."""
@@ -48,7 +46,7 @@ def refuse_clashes(options: Mapping[str, Any], spell: Callable[[str], str]) -> N
 
 
 def is_given(name: str, value: Any) -> bool:
-    if isinstance(value, bool | np.bool_) and name not in _LOADINGS:
+    if name in ("shrink", "sparse", "move_variances"):
         return bool(value)
     if isinstance(value, list | tuple | set | dict):
         return len(value) > 0

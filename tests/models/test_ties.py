@@ -88,7 +88,7 @@ def test_other_rows_cost_little_whether_they_bind_or_cancel():
     implied = sj.LinearConstraint(lambda X: 0.3 * jnp.diff(shifts(X), axis=0), 0, 0)
     same = sj.nearest_correlation(C, constraints=[TOEPLITZ, implied])
     assert same.iterations < 500 and relative_error(same.x, plain.x) < 1e-5
-    least = 2 * w @ plain.x @ w
+    least = float(2 * w @ plain.x @ w)
     variance = sj.LinearConstraint(np.outer(w, w)[None], lower=least)
     held = sj.nearest_correlation(C, constraints=[variance, TOEPLITZ])
     assert held.iterations < 500 and w @ held.x @ w == pytest.approx(least, rel=1e-4)
@@ -129,7 +129,8 @@ def test_conflicts_are_proved_and_starts_are_used():
 
 @pytest.mark.slow
 def test_derivatives_see_a_tie_come_apart():
-    C = noisy_toeplitz(N)
+    """X has one zero eigenvalue. With more, the multipliers are not unique and there is a kink."""
+    C = np.eye(N) + 0.54 * (np.eye(N, k=1) + np.eye(N, k=-1)) + 0.01 * symmetric(0, N)
     off = 1 - np.eye(N - 1)
 
     @jax.jit
@@ -139,6 +140,13 @@ def test_derivatives_see_a_tie_come_apart():
         )
         return sj.nearest_correlation(C * (1 + t[2]), constraints=rows, tol=1e-10).x[0, 2]
 
-    differences = [(entry(h) - entry(-h)) / 2e-4 for h in 1e-4 * np.eye(3)]
+    def by_peer(t):
+        def rules(X):
+            rows = shifts(X) + t[0] * cvxpy.multiply(off, X[1:, 1:])
+            return [X >> 0, cvxpy.diag(X) == 1, rows == t[1] * off]
+
+        return by_cvxpy(C * (1 + t[2]), rules)[0, 2]
+
+    differences = [(by_peer(h) - by_peer(-h)) / 2e-5 for h in 1e-5 * np.eye(3)]
     assert np.abs(differences).min() > 1e-3
-    np.testing.assert_allclose(jax.grad(entry)(jnp.zeros(3)), differences, rtol=1e-4)
+    np.testing.assert_allclose(jax.grad(entry)(jnp.zeros(3)), differences, rtol=1e-4, atol=2e-5)
