@@ -89,6 +89,8 @@ class PositivePart(Node):
     upper: Array
     half_values: Array
     half_vectors: Array
+    # If this is given, `derivative` rounds off the kink of max(., 0) over about this width.
+    smoothing: Array | None
 
     @classmethod
     def at(cls, matrices: Array) -> "PositivePart":
@@ -104,6 +106,7 @@ class PositivePart(Node):
             upper[..., None],
             jnp.where(upper, values[..., -half:], values[..., :half]),
             jnp.where(upper[..., None], vectors[..., -half:], vectors[..., :half]),
+            None,
         )
 
     def value(self, matrices: Array) -> Array:
@@ -151,8 +154,12 @@ class PositivePart(Node):
         """
         sign = jnp.where(self.upper, 1, -1).astype(self.values.dtype)
         rows, columns = sign * self.half_values[..., :, None], sign * self.values[..., None, :]
-        run = jnp.abs(rows) + jnp.abs(columns)
-        slopes = (jnp.maximum(rows, 0) + jnp.maximum(columns, 0)) / jnp.where(run > 0, run, 1)
+        if self.smoothing is None:
+            run = jnp.abs(rows) + jnp.abs(columns)
+            slopes = (jnp.maximum(rows, 0) + jnp.maximum(columns, 0)) / jnp.where(run > 0, run, 1)
+        else:
+            run = jnp.hypot(rows, self.smoothing) + jnp.hypot(columns, self.smoothing)
+            slopes = (1 + (rows + columns) / run) / 2
         # Adding the transpose counts pairs within the half twice.
         half, n = slopes.shape[-2:]
         index = jnp.arange(n).reshape(*(1,) * (slopes.ndim - 1), n)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from sqp_jax._base.control import while_loop
+from sqp_jax._base.control import when, while_loop
 from sqp_jax._base.members import over_members
 from sqp_jax._base.spectral import decompose, product, symmetrise
 from sqp_jax._base.trees import Node, all_finite, dot, ratio
@@ -81,20 +81,24 @@ def least_alpha(problem: Shrinking, valid: Array) -> Search:
 
     n, eps = len(problem.target), jnp.finfo(problem.floor.dtype).eps
     identity = jnp.eye(n, dtype=problem.floor.dtype)
-    valid &= all_finite(jnp.linalg.cholesky(problem.target - n * eps * identity))
     # Higham, Strabic and Sego (2016): with T - floor = R R', the matrix inv(R) (S - floor) inv(R')
     # has the eigenvalues alpha + (1 - alpha) mu, where mu are those that it has at alpha = 0.
-    R = jnp.linalg.cholesky(problem.target - problem.floor * identity)
+    R = jnp.linalg.cholesky(problem.target - problem.floor * identity, symmetrize_input=False)
     half = solve_triangular(R, problem.matrix - problem.floor * identity, lower=True)
     mu = decompose(symmetrise(solve_triangular(R, half.T, lower=True)))[0][0]
     # If T barely clears the floor, R is so ill conditioned that mu is not to be trusted.
-    is_clear = all_finite(
-        (mu, jnp.linalg.cholesky(problem.target - (problem.floor + eps**0.25) * identity))
-    )
+    is_clear = jnp.isfinite(mu) & _is_above(problem.target, problem.floor + eps**0.25)
+    valid &= when(~is_clear, lambda _: _is_above(problem.target, n * eps), is_clear)
     alpha = jnp.where(is_clear & (mu < 0), mu / (mu - 1), 0)
     status = verdict(is_clear & (problem.condition is None), Status.CONVERGED)
     first = Search(alpha, verdict(~valid, Status.INVALID_INPUT, status), one)
     return while_loop(lambda s: s.status == RUNNING, lambda s: _newton_step(problem, s), first)
+
+
+def _is_above(matrix: Array, level: Any) -> Array:
+    """Whether every eigenvalue is, as Cholesky's method shows."""
+    shifted = matrix - level * jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jnp.isfinite(jnp.linalg.cholesky(shifted, symmetrize_input=False)[-1, -1])
 
 
 def _newton_step(problem: Shrinking, search: Search) -> Search:

@@ -74,4 +74,5 @@ class _DualPart(PositivePart):
             jnp.arange(n, dtype=jnp.int32) >= n - self.nullity, self.values.shape
         )
         values = jnp.where(is_null, self.values / jnp.finfo(self.values.dtype).eps, self.values)
-        return PositivePart.of(values, self.vectors).derivative(precision)
+        part = PositivePart.of(values, self.vectors)._with(smoothing=self.smoothing)
+        return part.derivative(precision)

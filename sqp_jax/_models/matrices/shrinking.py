@@ -92,22 +92,21 @@ def shrink_correlation(
         require_shape("max_condition", max_condition, ())
         reason = "max_condition must be at least 1"
         checks.refuse(reason, lambda _, a: ~(a >= 1), max_condition=max_condition)
-    return _solve(Shrinking(C, target, floor, max_condition), checks.passed, dtype=dtype)
+    found = _solve(Shrinking(C, target, floor, max_condition), checks.passed, dtype=dtype)
+    # The solve tests the target anyway, so the host looks at it only if that is hidden or failed.
+    is_visible = target is not None and not is_traced(target)
+    if is_visible and (is_traced(found) or found.status == Status.INVALID_INPUT):
+        lowest = np.linalg.eigvalsh(np.asarray(target, float))[0]
+        if not is_traced(found) or lowest <= 0:
+            raise ValueError(
+                f"target must be positive definite, but its smallest eigenvalue is {lowest:.3g}"
+            )
+    return found
 
 
 def _read_target(checks: Checks, value: Any, shape: tuple[int, ...], dtype: Any) -> Any:
     target = checks.array("target", value, shape)
     checks.symmetric("target", target)
-    if not is_traced(target):
-        try:
-            np.linalg.cholesky(
-                np.asarray(target) - len(target) * np.finfo(dtype).eps * np.eye(shape[0])
-            )
-        except np.linalg.LinAlgError:
-            lowest = np.linalg.eigvalsh(np.asarray(target, float))[0]
-            raise ValueError(
-                f"target must be positive definite, but its smallest eigenvalue is {lowest:.3g}"
-            ) from None
     rounding = max(map(symmetry_tolerance, (dtype, target.dtype)))
     checks.refuse(
         "target must have a unit diagonal",
