@@ -88,8 +88,8 @@ class Stacked(Cones):
 
     def model(self, problem: NearnessProblem, box: BoxStep, base: BasePoint) -> Model:
         assert self.excess is not None
-        # Ties crowd the eigenvalues near 0, where a step changes their signs. A slope of just 0 or
-        # 1 would then mislead the model, so the kink is rounded off over the length of that step.
+        # Ties crowd the eigenvalues near 0, where a step changes their signs. Slopes of 0 and 1
+        # would then mislead the model, so the kink is rounded off over the length of that step.
         excess = self.excess._with(smoothing=None if problem.groups is None else base.unit)
         return _Linearised(base, single(problem.box.coupling), excess.derivative(jnp.float32))
 
