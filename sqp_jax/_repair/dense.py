@@ -83,6 +83,8 @@ def _fitted(found: Diagnosis, task: Task, request: Request, options: dict[str, A
         )
         if np.abs(outcome.matrix - task.target)[~task.unknown].max() > _SAME:
             found.problems.append(f"correlations that a matrix of {model} does not match")
+        else:
+            found.notes.append(f"a matrix of {model} matches the correlations to within {_SAME:g}")
         outcome = dataclasses.replace(outcome, caption=f"Fitted with {model}")
     return outcome
 

@@ -1,5 +1,6 @@
 """A repair whose result has a limited rank, or a few factors."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from sqp_jax._core.solution import Status
 from sqp_jax._models.matrices.loadings import factor_correlation, low_rank_correlation
 from sqp_jax._repair.shape import Shape
 from sqp_jax._repair.shrinking import with_margins
-from sqp_jax._repair.task import UNFINISHED, Outcome, Task
+from sqp_jax._repair.task import DEFINITE, UNFINISHED, Outcome, Task, lowest
 
 _OWN_VARIANCE = 1e-6  # a variable with less of its variance to itself is a Heywood case
 
@@ -31,7 +32,7 @@ def fit(task: Task, shape: Shape, columns: int, options: dict[str, Any]) -> Outc
     options = {"history": True, **options, "weights": weights}
     # No eigenvalue of a factor model is below the least variance that a variable has to itself.
     # So the common part is fitted within what the floor leaves.
-    room = 1 - with_margins(task.floor, None, n)[0] if shape.rank is None else 1
+    room = 1 - with_margins(task.floor, None, size=n)[0] if shape.rank is None else 1
     function = factor_correlation if shape.rank is None else low_rank_correlation
     found = function(task.target / (room or 1), min(columns, n), **options)
     if not found.converged:
@@ -39,26 +40,21 @@ def fit(task: Task, shape: Shape, columns: int, options: dict[str, Any]) -> Outc
     X = np.where(np.eye(n, dtype=bool), 1, room * np.asarray(found.x))
     loadings = np.pad(room**0.5 * np.asarray(found.loadings), ((0, 0), (0, max(columns - n, 0))))
 
-    nearest = "proved" if found.is_global else "not proved"
-    notes = [
-        f"the problem is not convex: this result is stationary, and is {nearest} to be the nearest"
-    ]
-    if shape.rank is not None and (columns < n or np.linalg.eigvalsh(X)[0] < task.floor):
-        notes.append(
-            "a matrix of limited rank has no Cholesky factor: use the loadings in its place"
-        )
-    elif bare := np.count_nonzero(np.sum(loadings**2, axis=1) > 1 - _OWN_VARIANCE) * (
-        shape.rank is None
-    ):
-        notes.append(
-            f"the factors leave almost no variance of their own to {bare} of the variables"
-        )
-    history = None if found.history is None else np.asarray(found.history)
     return Outcome(
         Status.CONVERGED,
         X,
-        history,
-        notes=tuple(notes),
+        None if found.history is None else np.asarray(found.history),
+        notes=tuple(_notes(shape, X, loadings, bool(found.is_global))),
         loadings=loadings,
         is_global=bool(found.is_global),
     )
+
+
+def _notes(shape: Shape, X: np.ndarray, loadings: np.ndarray, is_global: bool) -> Iterator[str]:
+    proved = "proved" if is_global else "not proved"
+    yield f"the problem is not convex: this result is stationary, and is {proved} to be the nearest"
+    if shape.rank is None:
+        if count := np.count_nonzero(np.sum(loadings**2, axis=1) > 1 - _OWN_VARIANCE):
+            yield f"the factors leave almost no variance of their own to {count} of the variables"
+    elif loadings.shape[1] < len(X) or lowest(X) < DEFINITE:
+        yield "a matrix of limited rank has no Cholesky factor: use the loadings in its place"

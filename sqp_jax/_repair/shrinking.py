@@ -16,7 +16,9 @@ _LARGEST_COMPARED = 500
 _ULPS = 16  # the roundings by which two computations of an eigenvalue may differ
 # For rounded entries, alpha is raised by this share of a last digit, and then by twice as much.
 _FIRST_RISE = 0.05
-_NO_TARGET = "the fixed entries allow no positive definite target to shrink towards"
+_NO_TARGET = (
+    "the fixed entries allow no definite target that clears the floor, so nothing to shrink to"
+)
 _OUT_OF_REACH = "no share of a target that keeps the fixed entries meets the limits on eigenvalues"
 
 
@@ -31,12 +33,12 @@ def condition_number(spectrum: np.ndarray) -> float:
     return float(high / low) if low > 0 else np.inf
 
 
-def with_margins(floor: float, condition: float | None, order: int) -> tuple[float, float | None]:
+def with_margins(floor: float, condition: float | None, size: float) -> tuple[float, float | None]:
     """Limits so much tighter that the user's own hold when they are checked in floating point.
 
-    A valid correlation matrix has no eigenvalue above its `order`.
+    `size` bounds the eigenvalues of the matrices, and so sets the scale of their rounding.
     """
-    rounding = _ULPS * np.finfo(float).eps * order
+    rounding = _ULPS * np.finfo(float).eps * size
     return min(floor + rounding, 1), condition and max(1 / (1 / condition + rounding), 1)
 
 
@@ -52,7 +54,7 @@ def shrink(
         found = _target(task, options)
         if (target := found.matrix) is None:
             return found
-        floor, limit = with_margins(task.floor, condition, len(target))
+        floor, limit = with_margins(task.floor, condition, len(target) * np.abs(task.target).max())
         given = target if task.fixed.any() else None
         shrunk = shrink_correlation(task.target, given, min_eigenvalue=floor, max_condition=limit)
         if not shrunk.converged:
@@ -94,9 +96,8 @@ def _rounded(
         X = ((task.target + alpha * (target - task.target)) / step).round() * step
         np.fill_diagonal(X, 1)
         spectrum = np.linalg.eigvalsh(X)
-        if spectrum.min(initial=1) >= task.floor and condition_number(spectrum) <= (
-            condition or np.inf
-        ):
+        is_conditioned = condition_number(spectrum) <= (condition or np.inf)
+        if is_conditioned and spectrum.min(initial=1) >= task.floor:
             return dataclasses.replace(exact, matrix=X, alpha=alpha)
         if alpha == 1:
             break

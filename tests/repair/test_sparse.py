@@ -105,6 +105,12 @@ def test_labels_and_the_picture(branches):
     }
 
 
+def test_a_small_variance_is_no_fault():
+    table = sparse.csr_array([[1e-20, 1e-11], [1e-11, 1]])
+    report = sj.repair_covariance(table, sparse=True, keep_variances=False)
+    assert not report.problems and (report.matrix != table).nnz == 0
+
+
 def test_nothing_of_the_tables_full_size_is_made():
     n = 60_000
     table = sparse.block_diag([sparse.eye(n - 3), BROKEN], "csr")

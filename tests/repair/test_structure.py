@@ -38,6 +38,8 @@ def test_limits_hold_outright_and_as_rounded():
             least = least_shrinking(C, None, 0.01, limit)
             assert -1e-10 <= report.alpha - least < (0.03 if decimals else 1e-9)
         assert np.array_equal(report.matrix, report.matrix.round(2))
+        wild = sj.repair_correlation(1e6 * C, shrink=True, min_eigenvalue=0.01)
+        assert 0.01 <= np.linalg.eigvalsh(wild.matrix)[0] < 0.01001
     valid = sj.repair_correlation([[1, 0.9], [0.9, 1]], max_condition=3)
     assert valid.problems == ("a condition number of 19",) and valid.matrix[0][1] == pytest.approx(
         0.5

@@ -51,9 +51,9 @@ class SparseDiagnosis:
             self.scaled[is_diagonal] = 1
             self.note(np.abs(self.scaled) > 1 + diagnosis.ROUNDING, "correlations beyond -1 or 1")
         self.spectra = blocks.spectra(self.scaled)
-        self.short = self._find_short(request.least or 0)
+        self.short = self._find_short(request.least or 0, request.keep_variances)
 
-    def _find_short(self, least: float) -> np.ndarray:
+    def _find_short(self, least: float, is_scaled: bool) -> np.ndarray:
         blocks, known = self.blocks, ~self.blocks.any(self.unknown)
         low, high = self.spectra[blocks.starts[:-1]], self.spectra[blocks.starts[1:] - 1]
         noise = blocks.sizes * np.finfo(float).eps * np.abs(high)
@@ -61,7 +61,8 @@ class SparseDiagnosis:
         if count := np.count_nonzero(known & (low < -noise)):
             where = f"in {count} of {len(low)} blocks"
             self.problems.append(f"negative eigenvalues {where}, the lowest {low[known].min():.4g}")
-        elif np.any(known & short):
+        # Without a common scale, a small eigenvalue may be only a small variance.
+        elif np.any(known & short & (is_scaled | (low <= 0) | (low < least))):
             self.problems.append(f"a smallest eigenvalue of only {low[known].min():.4g}")
         return np.asarray(short)
 

@@ -96,7 +96,7 @@ def _shrink(found: SparseDiagnosis, scaled: np.ndarray, floor: float, request: R
         found.problems.append(f"a condition number of {condition:.4g}")
     elif not found.short.any() and condition <= (limit or np.inf):
         return 0.0
-    limits = shrinking.with_margins(floor, limit, found.blocks.sizes[-1])
+    limits = shrinking.with_margins(floor, limit, found.blocks.sizes[-1] * np.abs(scaled).max())
     alpha = float(towards_identity(found.spectra.min(), found.spectra.max(), *limits))
     scaled[~found.is_diagonal] *= 1 - alpha
     return alpha

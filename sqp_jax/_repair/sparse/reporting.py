@@ -56,7 +56,7 @@ def succeeded(found: SparseDiagnosis, values: np.ndarray, request: Request) -> R
         shown=blocks.members(shown),
     )
     note = f"{changed.sum()} of {len(changed)} connected blocks changed"
-    note += f"; the largest block has {blocks.sizes[-1]} variables"
+    note += f"; the largest is of size {blocks.sizes[-1]}"
     return Report(
         matrix=None,
         status=Status.CONVERGED,
