@@ -79,16 +79,17 @@ def least_alpha(problem: Shrinking, valid: Array) -> Search:
         status = verdict(~all_finite(values), Status.NUMERICAL_FAILURE, int(Status.CONVERGED))
         return Search(alpha, verdict(~valid, Status.INVALID_INPUT, status), one)
 
-    n, eps = len(problem.target), jnp.finfo(problem.floor.dtype).eps
+    T = problem.target
+    n, eps = len(T), jnp.finfo(problem.floor.dtype).eps
     identity = jnp.eye(n, dtype=problem.floor.dtype)
     # Higham, Strabic and Sego (2016): with T - floor = R R', the matrix inv(R) (S - floor) inv(R')
     # has the eigenvalues alpha + (1 - alpha) mu, where mu are those that it has at alpha = 0.
-    R = jnp.linalg.cholesky(problem.target - problem.floor * identity, symmetrize_input=False)
+    R = jnp.linalg.cholesky(T - problem.floor * identity, symmetrize_input=False)
     half = solve_triangular(R, problem.matrix - problem.floor * identity, lower=True)
     mu = decompose(symmetrise(solve_triangular(R, half.T, lower=True)))[0][0]
     # If T barely clears the floor, R is so ill conditioned that mu is not to be trusted.
-    is_clear = jnp.isfinite(mu) & _is_above(problem.target, problem.floor + eps**0.25)
-    valid &= when(~is_clear, lambda _: _is_above(problem.target, n * eps), is_clear)
+    is_clear = jnp.isfinite(mu) & _is_above(T, problem.floor + eps**0.25)
+    valid &= when(~is_clear, lambda _: _is_above(T, n * eps), is_clear)
     alpha = jnp.where(is_clear & (mu < 0), mu / (mu - 1), 0)
     status = verdict(is_clear & (problem.condition is None), Status.CONVERGED)
     first = Search(alpha, verdict(~valid, Status.INVALID_INPUT, status), one)
