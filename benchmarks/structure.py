@@ -120,12 +120,15 @@ def toeplitz(quick: bool) -> list[dict]:
             functools.partial(sj.nearest_correlation, noisy_toeplitz(n, seed), constraints=ties)
             for seed in range(8)
         ]
+        band = np.eye(n) + 0.8 * (np.eye(n, k=1) + np.eye(n, k=-1))
+        banded = sj.nearest_correlation(band, constraints=ties)
         counts = [int(solve().iterations) for solve in solves]
         rows.append(
             {
                 "n": n,
                 "median iterations": int(np.median(counts)),
                 "most of 8": Target(max(counts), 500),
+                "tridiagonal": Target(int(banded.iterations), 500),
                 "eigh, on the first": in_eigh(solves[0], n, 3),
             }
         )

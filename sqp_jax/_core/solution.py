@@ -45,6 +45,11 @@ _NOT_CONVEX = (
 )
 
 
+def has_values(result: Any) -> bool:
+    """Whether a result can be printed. JAX also builds results around tracers and placeholders."""
+    return not is_traced(result) and isinstance(result.status, Array | np.ndarray | np.generic)
+
+
 class Solution(Node):
     """The result of a solve. It is a pytree, so under `vmap` every field gains an axis.
 
@@ -80,7 +85,7 @@ class Solution(Node):
         return self.status == int(Status.CONVERGED)
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.status, Array | np.ndarray | np.generic):
+        if not has_values(self):
             return f"Solution(status={self.status}, x={self.x})"
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         found = [Status(code) for code in codes]

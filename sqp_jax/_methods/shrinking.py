@@ -71,7 +71,7 @@ def towards_identity(low: Any, high: Any, floor: Any, condition: Any) -> Array:
 
 @over_members
 def least_alpha(problem: Shrinking, valid: Array) -> Search:
-    """One decomposition settles a floor, or any limits if T = I. Otherwise Newton's method ends."""
+    """One decomposition settles a floor, or any limits if T = I. Newton's method does the rest."""
     one = jnp.ones((), jnp.int32)
     if problem.target is None:
         values = decompose(problem.matrix)[0]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,15 @@ def from_file(table: Table, name: str, value: Any, dash: str | None = None) -> A
     return read
 
 
+def places_of(table: Table, name: str, pairs: Collection[Any]) -> list[tuple[int, int]]:
+    """The row and the column of each pair of labels."""
+    for pair in pairs:
+        if not _is_pair(pair):
+            raise ValueError(f"{name} must name pairs of labels, but names {pair!r}")
+    positions = table.positions(name, [label for pair in pairs for label in pair])
+    return list(zip(positions[::2], positions[1::2], strict=True))
+
+
 def spread(table: Table, name: str, value: Any, default: float) -> np.ndarray:
     """A symmetric matrix in the table's order, with `default` wherever `value` is silent.
 
@@ -44,10 +53,8 @@ def spread(table: Table, name: str, value: Any, default: float) -> np.ndarray:
     """
     result = np.full(table.values.shape, np.nan)
     if isinstance(value, Mapping):
-        for pair, number in value.items():
-            if not _is_pair(pair):
-                raise ValueError(f"{name} must name pairs of labels, but names {pair!r}")
-            result[tuple(table.positions(name, pair))] = number
+        for place, number in zip(places_of(table, name, value), value.values(), strict=True):
+            result[place] = number
     elif isinstance(value, Table) or np.ndim(value) > 0:
         given = as_table(name, value)
         if (

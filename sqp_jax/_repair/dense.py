@@ -8,6 +8,7 @@ import numpy as np
 
 from sqp_jax._core.solution import Status
 from sqp_jax._files.table import Table
+from sqp_jax._models.matrices.loadings import read_columns
 from sqp_jax._repair import constraints, fitting, shrinking
 from sqp_jax._repair.definite import find_definite
 from sqp_jax._repair.diagnosis import Diagnosis
@@ -71,7 +72,8 @@ def _with_rounded_variances(found: Diagnosis, decimals: int, symmetrise: bool) -
 
 
 def _fitted(found: Diagnosis, task: Task, request: Request, options: dict[str, Any]) -> Outcome:
-    columns = fitting.read_columns(request.shape, len(found.values))
+    name = "factors" if request.shape.rank is None else "rank"
+    columns = read_columns(name, getattr(request.shape, name), len(found.values))
     if not len(found.live):
         return Outcome(Status.CONVERGED, task.target, loadings=np.zeros((0, columns)))
     outcome = fitting.fit(task, request.shape, columns, options)
@@ -99,9 +101,7 @@ def _shrunk(
     )
     assert found.spectrum is not None
     limit = shrinking.read_condition(request.shape.max_condition)
-    condition = shrinking.condition_number(found.spectrum)
-    if ill := limit is not None and limit < condition < np.inf:
-        found.problems.append(f"a condition number of {condition:.4g}")
+    ill = shrinking.exceeds(found.spectrum, limit, found.problems)
     return shrinking.shrink(task, limit, request.decimals, short or ill, options)
 
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from sqp_jax._base.checks import require_count
 from sqp_jax._core.solution import Status
 from sqp_jax._models.matrices.loadings import factor_correlation, low_rank_correlation
 from sqp_jax._repair.shape import Shape
@@ -13,15 +12,6 @@ from sqp_jax._repair.shrinking import with_margins
 from sqp_jax._repair.task import DEFINITE, UNFINISHED, Outcome, Task, lowest
 
 _OWN_VARIANCE = 1e-6  # a variable with less of its variance to itself is a Heywood case
-
-
-def read_columns(shape: Shape, variables: int) -> int:
-    name = "factors" if shape.rank is None else "rank"
-    if (columns := require_count(name, getattr(shape, name))) > variables:
-        raise ValueError(
-            f"{name} must be from 1 to {variables}, the number of variables, but is {columns}"
-        )
-    return columns
 
 
 def fit(task: Task, shape: Shape, columns: int, options: dict[str, Any]) -> Outcome:

@@ -33,6 +33,14 @@ def condition_number(spectrum: np.ndarray) -> float:
     return float(high / low) if low > 0 else np.inf
 
 
+def exceeds(spectrum: np.ndarray, limit: float | None, problems: list[str]) -> bool:
+    """Whether a definite matrix's condition number is above the limit, which joins `problems`."""
+    condition = condition_number(spectrum)
+    if is_above := limit is not None and limit < condition < np.inf:
+        problems.append(f"a condition number of {condition:.4g}")
+    return is_above
+
+
 def with_margins(floor: float, condition: float | None, size: float) -> tuple[float, float | None]:
     """Limits so much tighter that the user's own hold when they are checked in floating point.
 
@@ -50,9 +58,13 @@ def shrink(
     options: dict[str, Any],
 ) -> Outcome:
     """`invalid` tells whether the matrix breaks the floor or the limit on its condition."""
+    outcome = Outcome(Status.CONVERGED, task.target, alpha=0.0)
+    if not invalid and decimals is None:
+        return outcome
+    found = _target(task, options)
+    target = found.matrix
     if invalid:
-        found = _target(task, options)
-        if (target := found.matrix) is None:
+        if target is None:
             return found
         floor, limit = with_margins(task.floor, condition, len(target) * np.abs(task.target).max())
         given = target if task.fixed.any() else None
@@ -66,9 +78,7 @@ def shrink(
         )
         if len(target) <= _LARGEST_COMPARED:
             outcome = dataclasses.replace(outcome, nearest=find_definite(task, options).matrix)
-    else:
-        outcome = Outcome(Status.CONVERGED, task.target, alpha=0.0)
-    return outcome if decimals is None else _rounded(task, outcome, condition, decimals, options)
+    return outcome if decimals is None else _rounded(task, outcome, target, condition, decimals)
 
 
 def _target(task: Task, options: dict[str, Any]) -> Outcome:
@@ -85,14 +95,13 @@ def _target(task: Task, options: dict[str, Any]) -> Outcome:
 
 
 def _rounded(
-    task: Task, exact: Outcome, condition: float | None, decimals: int, options: dict[str, Any]
+    task: Task, exact: Outcome, target: np.ndarray | None, condition: float | None, decimals: int
 ) -> Outcome:
     """Raise alpha until the matrix meets the limits as rounded."""
     step, words = 10.0**-decimals / task.scale, f"with {decimals} decimal{'s' * (decimals != 1)}"
     off_grid = task.fixed & ~np.isclose((task.target / step).round() * step, task.target, 1e-12, 0)
-    target = None if off_grid.any() else _target(task, options).matrix
     alpha, rise = exact.alpha, _FIRST_RISE * step.min(initial=1)
-    while target is not None:
+    while target is not None and not off_grid.any():
         X = ((task.target + alpha * (target - task.target)) / step).round() * step
         np.fill_diagonal(X, 1)
         spectrum = np.linalg.eigvalsh(X)

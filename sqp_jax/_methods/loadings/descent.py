@@ -21,9 +21,8 @@ _FIRST_LENGTH = 0.5
 # The line search of Grippo, Lampariello and Lucidi, with their usual constants. A step must gain
 # this share of what the slope promises, over the worst of so many recent values.
 _SUFFICIENT, _REMEMBERED = 1e-4, 10
-_BACKTRACK = (
-    4  # a refused step is this much shorter next time, and an uncurved one this much longer
-)
+# The length is divided by this after a refused step, and multiplied by it if no curvature shows.
+_BACKTRACK = 4
 _LONGEST = 1e6  # it keeps the length finite where the objective is flat
 _ULPS = 16  # the roundings in the objective, within which two values count as equal
 

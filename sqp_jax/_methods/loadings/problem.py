@@ -16,6 +16,7 @@ class UnitRows(ConvexSet):
     """The matrices whose rows lie in the unit ball or, which is not convex, on its sphere."""
 
     on_sphere: bool = static()
+    columns: int = static()
 
     def project(self, x: Array) -> Array:
         lengths = jnp.linalg.norm(x, axis=1, keepdims=True)
@@ -29,7 +30,7 @@ class Misfit(Operator):
     """The gradient of the objective |H o (L L' - C)|^2 / 4, which leaves out the diagonal."""
 
     target: Array
-    # The squares of H, with a zero diagonal and a mean of 1 elsewhere. None stands for all ones.
+    # The squares of H, with a zero diagonal, scaled to a mean of 1. None stands for all ones.
     weights: Array | None
 
     def errors(self, loadings: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jax import Array
 from sqp_jax._base.checks import Checks, as_array, require_count, working_dtype
 from sqp_jax._base.patterns import pattern
 from sqp_jax._base.spectral import decompose, product, symmetrise
-from sqp_jax._base.trees import dot, normalised, positive_or, static
+from sqp_jax._base.trees import dot, normalised, positive_or
 from sqp_jax._core.couplings import Absent
 from sqp_jax._core.problem import Block, Point, Problem
 from sqp_jax._core.solution import Solution
@@ -92,19 +92,21 @@ def _fit(
     if not is_fastest(options.method) or getattr(options.method, "newton", None):
         raise ValueError("method cannot be chosen here, as the other methods need a convex problem")
     C = arguments.read_target(checks, "C", as_array("C", C))
-    n, columns = len(C), require_count(name, columns)
-    if columns > n:
-        raise ValueError(f"{name} must be from 1 to {n}, the number of variables, but is {columns}")
+    n, columns = len(C), read_columns(name, columns, len(C))
     weights = arguments.read_weights(checks, C.shape, weights)
     start = _read_start(checks, init, n, columns)
     options, dtype = options._with(method=ScaledGradient()), working_dtype(np.zeros(0, C.dtype))
     data = _refusing_derivatives((C, weights))
-    rows = _Loadings(on_sphere, columns)
+    rows = UnitRows(on_sphere, columns)
     return _solve(data, jax.lax.stop_gradient((start, options)), rows, checks.passed, dtype=dtype)
 
 
-class _Loadings(UnitRows):
-    columns: int = static()
+def read_columns(name: str, value: Any, variables: int) -> int:
+    if (columns := require_count(name, value)) > variables:
+        raise ValueError(
+            f"{name} must be from 1 to {variables}, the number of variables, but is {columns}"
+        )
+    return columns
 
 
 def _read_start(checks: Checks, init: Point | Solution | None, n: int, columns: int) -> Any:
@@ -132,7 +134,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 
 @compiled
-def _solve(data: Any, settings: Any, rows: _Loadings, valid: Array, dtype: Any) -> Fit:
+def _solve(data: Any, settings: Any, rows: UnitRows, valid: Array, dtype: Any) -> Fit:
     (C, weights), ((loadings, matrix), options) = cast(data, dtype, jnp.generic), settings
     n, is_diagonal = len(C), jnp.eye(len(C), dtype=bool)
     C = jnp.where(is_diagonal, 1, symmetrise(C))

@@ -17,7 +17,7 @@ from sqp_jax._base.checks import (
 )
 from sqp_jax._base.spectral import symmetrise
 from sqp_jax._base.trees import Node
-from sqp_jax._core.solution import Status
+from sqp_jax._core.solution import Status, has_values
 from sqp_jax._engine.compiling import compiled
 from sqp_jax._engine.solve import cast
 from sqp_jax._methods.shrinking import Shrinking, least_alpha, with_derivative
@@ -51,7 +51,7 @@ class Shrunk(Node):
         return self.status == int(Status.CONVERGED)
 
     def __repr__(self) -> str:
-        if is_traced(self) or not isinstance(self.status, Array | np.ndarray | np.generic):
+        if not has_values(self):
             return f"Shrunk(status={self.status}, alpha={self.alpha})"
         found = [Status(code) for code in np.unique(np.asarray(self.status))]
         alpha = np.array2string(np.asarray(self.alpha), precision=6, threshold=6)

@@ -12,6 +12,7 @@ from sqp_jax._engine.batch import solve_batch
 from sqp_jax._models.matrices.nearest import nearest_correlation
 from sqp_jax._repair.definite import MARGIN, TIGHT
 from sqp_jax._repair.sparse.table import Blocks
+from sqp_jax._repair.task import lowest
 
 # Each padded size is compiled once, which takes as long as a thousand small solves. A larger block
 # is a batch of its own size.
@@ -23,8 +24,8 @@ _CHUNK_ENTRIES, _STACK_ENTRIES = 2**16, 2**22
 def solve_blocks(
     blocks: Blocks, flat: np.ndarray, chosen: np.ndarray, floor: float, options: dict[str, Any]
 ) -> np.ndarray:
-    """Replace the `chosen` blocks of `flat` by their repairs, and return each block's status."""
-    statuses = np.full(len(chosen), int(Status.CONVERGED))
+    """Replace the `chosen` blocks of `flat` by their repairs, and mark those that got none."""
+    unsolved = chosen.copy()
     padded = np.array([next((s for s in _SIZES if s >= n), n) for n in blocks.sizes])
     settings = {"tol": TIGHT["tol"]} | {k: v for k, v in options.items() if v is not None}
     hidden = not settings.pop("progress", False)
@@ -38,12 +39,12 @@ def solve_blocks(
                 for matrix, view in zip(stack, views, strict=True):
                     matrix[: len(view), : len(view)] = view
                 found = solve_batch(solve, stack, chunk_size=max(_CHUNK_ENTRIES // size**2, 1))
-                statuses[part] = found.status
-                for matrix, view, solved in zip(found.x, views, found.converged, strict=True):
-                    if solved:
-                        view[:] = matrix[: len(view), : len(view)]
+                for k, view in enumerate(views):
+                    X = found.x[k, : len(view), : len(view)]
+                    if found.status[k] == Status.CONVERGED and lowest(X) >= floor:
+                        view[:], unsolved[part[k]] = X, False
                 bar.update(len(part))
-    return statuses
+    return unsolved
 
 
 def _solve(floor: float, settings: dict[str, Any], C: Array) -> Solution:

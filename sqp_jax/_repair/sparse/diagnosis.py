@@ -16,7 +16,7 @@ class SparseDiagnosis:
         scale, scaled: their units, and the entries in those units, with 0 where unknown.
         spectra: the eigenvalues of `scaled`.
         short: for each block, whether an eigenvalue is too low.
-        irregular: for each block, whether it has an unknown entry or a variance of 0.
+        irregular: for each block, whether it has an unknown entry or one beside a variance of 0.
     """
 
     def __init__(self, table: SparseTable, blocks: Blocks, request: Request) -> None:
@@ -82,9 +82,8 @@ class SparseDiagnosis:
         if symmetrise:
             self.note(differ, "mirror entries that differ, and were averaged")
         else:
-            for block in np.flatnonzero(
-                blocks.any(differ)
-            ).tolist():  # a difference may be mere rounding
+            # A difference may be mere rounding, which the dense table's rule decides.
+            for block in np.flatnonzero(blocks.any(differ)).tolist():
                 self.table(values, block).symmetric(diagnosis.ASYMMETRIC)
         return np.where(differ, values / 2 + values[blocks.mirror] / 2, values)
 

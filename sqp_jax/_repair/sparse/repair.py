@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from sqp_jax._core.solution import Status
 from sqp_jax._methods.shrinking import towards_identity
 from sqp_jax._repair import shrinking
 from sqp_jax._repair.dense import repair_dense
@@ -38,10 +37,8 @@ def repair_sparse(
             alone = _needing_care(found, rules, request)
             alone[list(named)] = True
             batched = found.short & ~alone
-            statuses = solve_blocks(blocks, scaled, batched, floor, options | {"history": False})
-            # A dense repair has more ways to finish, and to clear the floor.
-            lowest = blocks.spectra(scaled)[blocks.starts[:-1]]
-            alone |= batched & ((statuses != Status.CONVERGED) | (lowest < floor))
+            # A block that its batch leaves unsolved gets a dense repair, which has more to try.
+            alone |= solve_blocks(blocks, scaled, batched, floor, options | {"history": False})
 
     # An entry that did not move keeps its very digits.
     values = np.where(scaled == found.scaled, found.values, scaled * found.scale)
@@ -91,10 +88,7 @@ def _shrink(found: SparseDiagnosis, scaled: np.ndarray, floor: float, request: R
     if found.unknown.any():
         raise ValueError(f"{found.names.name} has unknown entries, which cannot be shrunk")
     limit = shrinking.read_condition(request.shape.max_condition)
-    condition = shrinking.condition_number(found.spectra)
-    if limit is not None and limit < condition < np.inf:
-        found.problems.append(f"a condition number of {condition:.4g}")
-    elif not found.short.any() and condition <= (limit or np.inf):
+    if not (shrinking.exceeds(found.spectra, limit, found.problems) or found.short.any()):
         return 0.0
     limits = shrinking.with_margins(floor, limit, found.blocks.sizes[-1] * np.abs(scaled).max())
     alpha = float(towards_identity(found.spectra.min(), found.spectra.max(), *limits))

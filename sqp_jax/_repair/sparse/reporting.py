@@ -48,7 +48,7 @@ def succeeded(found: SparseDiagnosis, values: np.ndarray, request: Request) -> R
     evidence = Evidence(
         table=found.names,
         kind="Correlations" if request.keep_variances else "Covariances",
-        before=before.copy(),
+        before=before,
         after=blocks.matrix(scaled, shown).copy(),
         spectra=(None if np.isnan(before).any() else found.spectra[own], spectra[own]),
         history=None,

@@ -25,7 +25,7 @@ class Rules:
 
     def __init__(self, names: Table, request: Request) -> None:
         self._names, self._request = names, request
-        self._index = {names.label(i): i for i in range(len(names.values))}
+        self._size = len(names.values)
         self._entries: dict[str, Entries] = {}
         # The bounds that hold for every entry, and the weights of the variables.
         self.bounds = {"lower": -np.inf, "upper": np.inf}
@@ -42,7 +42,9 @@ class Rules:
         if name == "fixed" and constraints.is_list_of_pairs(value):
             value = dict.fromkeys(value, 1)
         if isinstance(value, Mapping):
-            return {self._places(name, pair): number for pair, number in value.items()}
+            return dict(
+                zip(constraints.places_of(self._names, name, value), value.values(), strict=True)
+            )
         is_mask = name == "fixed" and not (is_frame(value) or isinstance(value, str | os.PathLike))
         if not is_mask:
             forms = "a sparse mask or pairs" if name == "fixed" else "{(a, b): number}"
@@ -51,27 +53,17 @@ class Rules:
                 f"with sparse=True, {name} cannot be a whole table, which would be dense: "
                 f"give {other}{forms}"
             )
-        mask, n = SparseTable.of(name, value).values.tocoo(), len(self._index)
+        mask, n = SparseTable.of(name, value).values.tocoo(), self._size
         if mask.shape != (n, n):
             raise ValueError(f"fixed has shape {mask.shape}, but {self._names.name} has {(n, n)}")
         return dict(zip(zip(mask.row, mask.col, strict=True), mask.data, strict=True))
-
-    def _places(self, name: str, pair: Any) -> tuple[int, int]:
-        if not (isinstance(pair, tuple) and len(pair) == 2):
-            raise ValueError(f"{name} must name pairs of labels, but names {pair!r}")
-        for label in pair:
-            if label not in self._index:
-                raise ValueError(
-                    f"{name} names {label!r}, which is not a label of {self._names.name}"
-                )
-        return self._index[pair[0]], self._index[pair[1]]
 
     def links(self) -> sparse.csr_array:
         """The entries that are named. All the variables of a group of equal entries are linked."""
         pairs = [pair for entries in self._entries.values() for pair in entries]
         pairs += [(rows[0], k) for rows, columns in self._groups for k in (*rows, *columns)]
         rows, columns = np.array(pairs, int).reshape(-1, 2).T
-        return sparse.csr_array((np.ones(len(rows)), (rows, columns)), [len(self._index)] * 2)
+        return sparse.csr_array((np.ones(len(rows)), (rows, columns)), [self._size] * 2)
 
     def by_block(self, blocks: Blocks) -> dict[int, dict[str, Any]]:
         """For each block in which an entry is named, those rules in terms of labels."""
@@ -98,7 +90,7 @@ class Rules:
             entries = (item for name in names for item in self._entries.get(name, {}).items())
             return len({frozenset(pair) for pair, number in entries if abs(number) != idle})
 
-        n = len(self._index)
+        n = self._size
         bounded = any(map(np.isfinite, self.bounds.values()))
         unweighted = n if self.weights is None else np.count_nonzero(self.weights == 1)
         return {

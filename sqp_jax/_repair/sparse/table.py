@@ -93,7 +93,7 @@ class Blocks:
         self._within = np.argsort(self.variables) - self.starts[self.block_of]
         self.rows = np.repeat(self.variables, self.sizes[self.block_of[self.variables]])
         places = np.arange(self.offsets[-1])
-        self.mirror = np.concatenate([stack.mT.ravel() for _, stack in self.stacks(places)])
+        self.mirror = np.concatenate([stack.mT.ravel() for stack in self.stacks(places)])
         self.columns = self.rows[self.mirror]
 
     def _require_memory(self, names: Table) -> None:
@@ -123,12 +123,12 @@ class Blocks:
         stored, n = flat != 0, len(self.variables)
         return sparse.coo_array((flat[stored], (self.rows[stored], self.columns[stored])), (n, n))
 
-    def stacks(self, flat: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """For each size, the numbers of its blocks and a view of their entries."""
+    def stacks(self, flat: np.ndarray) -> Iterator[np.ndarray]:
+        """For each size, a view of the entries of its blocks."""
         ends = [0, *np.flatnonzero(np.diff(self.sizes)) + 1, len(self.sizes)]
         for first, last in itertools.pairwise(ends):
             size, entries = self.sizes[first], flat[self.offsets[first] : self.offsets[last]]
-            yield slice(first, last), entries.reshape(-1, size, size)
+            yield entries.reshape(-1, size, size)
 
     def matrix(self, flat: np.ndarray, block: int) -> np.ndarray:
         """A view of one block's entries."""
@@ -146,4 +146,4 @@ class Blocks:
 
     def spectra(self, flat: np.ndarray) -> np.ndarray:
         """The eigenvalues. Those of a block begin at its place in `starts`, and ascend."""
-        return np.concatenate([np.linalg.eigvalsh(stack).ravel() for _, stack in self.stacks(flat)])
+        return np.concatenate([np.linalg.eigvalsh(stack).ravel() for stack in self.stacks(flat)])
