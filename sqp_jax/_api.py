@@ -7,7 +7,7 @@ from sqp_jax._core.solution import Solution as Solution
 from sqp_jax._core.solution import Status as Status
 from sqp_jax._engine.batch import solve_batch as solve_batch
 from sqp_jax._engine.solve import solve as solve
-from sqp_jax._files.tntp import read_tntp as read_tntp
+from sqp_jax._files.tntp.network import read_tntp as read_tntp
 from sqp_jax._methods.alternating import LogQuadraticADM as LogQuadraticADM
 from sqp_jax._methods.alternating import ProximalADM as ProximalADM
 from sqp_jax._methods.base import Method as Method

@@ -4,10 +4,11 @@ import argparse
 import re
 from argparse import ArgumentParser
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from sqp_jax import __version__
 from sqp_jax._command import codes
+from sqp_jax._files.dialect import CHOICES
 
 _PURPOSES = {
     "repair": "make a correlation or covariance matrix valid, with the least change",
@@ -29,7 +30,20 @@ _EXAMPLES = {
 _JSON = "print the report as JSON"
 _PICTURES = ".png, .pdf or .svg"
 _OPTION = re.compile(r"--[\w-]+")
-_NEGATIVE = re.compile(r"-(inf(inity)?|[\d.]+(e[-+]?\d+)?)", re.IGNORECASE)
+_NEGATIVE = re.compile(r"-(inf(inity)?|[\d.,]+(e[-+]?\d+)?%?)", re.IGNORECASE)
+
+
+class UsageError(Exception):
+    """Arguments that `parser` refuses. It is raised in place of exiting, to be reported as JSON."""
+
+    def __init__(self, parser: ArgumentParser, message: str) -> None:
+        super().__init__(message)
+        self.parser = parser
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(self, message)
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -43,13 +57,18 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     return parser().parse_args(joined)
 
 
+def result_takes_stdout(arguments: argparse.Namespace) -> bool:
+    """Whether a result is written to standard output, so that the report must not be."""
+    return "-" in (getattr(arguments, name, None) for name in ("output", "loadings", "zone_times"))
+
+
 def parser() -> ArgumentParser:
     def closing(*examples: str) -> dict[str, Any]:
         epilog = "\n  ".join(["examples:", *examples]) + f"\n\n{codes.MEANINGS}"
         return {"epilog": epilog, "formatter_class": argparse.RawDescriptionHelpFormatter}
 
     purpose = "Repair correlation and covariance matrices, and find traffic equilibria."
-    top = ArgumentParser(prog="sqp-jax", description=purpose, **closing(*_EXAMPLES.values()))
+    top = _Parser(prog="sqp-jax", description=purpose, **closing(*_EXAMPLES.values()))
     top.add_argument("--version", action="version", version=f"sqp-jax {__version__}")
     top.add_argument("--json", action="store_true", help=_JSON)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -78,16 +97,29 @@ def parser() -> ArgumentParser:
 def _add_input(command: ArgumentParser) -> None:
     formats = "text, .xlsx, .xlsm, .parquet, .npy, .npz or .mat, perhaps .gz; - is standard input"
     command.add_argument("input", metavar="INPUT", help=formats)
-    add = command.add_argument_group("how to read INPUT, where it cannot be detected").add_argument
-    add("--labels", choices=("both", "rows", "columns", "none"))
-    add("--delimiter", choices=("comma", "semicolon", "tab", "space"))
-    add("--decimal", choices=("point", "comma"))
-    add("--encoding", help="such as cp1250")
+    own = (
+        "Any file may have options of its own, as in book.xlsx:fixed:A2:E6 or b.csv:decimal=comma."
+    )
+    add = command.add_argument_group(
+        "how to read INPUT, where it cannot be detected", own
+    ).add_argument
+    add("--labels", choices=CHOICES["labels"])
+    add("--delimiter", choices=CHOICES["delimiter"])
     add("--sheet", metavar="NAME", help="the worksheet, or the array in an .npz or .mat file")
     add("--range", metavar="CELLS", help="the table's cells, such as A2:E6")
-    add("--dash", choices=("zero", "unknown"), help="what a lone dash means")
-    diagonals = ("present", "absent")
-    add("--diagonal", choices=diagonals, help="whether a triangle with no labels has one")
+    triangle = "whether a triangle with no labels has one"
+    add("--diagonal", choices=CHOICES["diagonal"], help=triangle)
+    _add_habits(
+        command.add_argument_group("how to read INPUT, and any other file that is in doubt")
+    )
+
+
+def _add_habits(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--decimal", choices=CHOICES["decimal"])
+    add("--encoding", help="such as cp1250")
+    add("--dash", choices=CHOICES["dash"], help="what a lone dash means")
+    add("--column", metavar="NAME", help="a list's column of values, by heading, letter or number")
 
 
 def _add_validity(command: ArgumentParser) -> None:
@@ -139,7 +171,8 @@ def _add_traffic(command: ArgumentParser) -> None:
     )
     add("net", metavar="NET", help="the network, in TNTP format")
     add("trips", metavar="TRIPS", help="the trips, in TNTP format")
-    add("--limits", metavar="NUMBER|FILE", help="hard limits on flows; a file has one row a link")
+    add("--limits", metavar="NUMBER|FILE", help="hard limits on flows, by link or by from,to")
+    _add_habits(command.add_argument_group("how to read the limits, where it cannot be detected"))
     for name in ("toll", "distance"):
         cost = f"the cost of a unit of {name}, in time"
         add(f"--{name}-factor", type=float, metavar="F", help=cost)

@@ -2,13 +2,16 @@
 
 import errno
 import importlib
+import json
 import os
 import sys
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 
 from sqp_jax._command import codes
-from sqp_jax._command.arguments import parse
+from sqp_jax._command.arguments import UsageError, parse, result_takes_stdout
 from sqp_jax._command.interrupts import exiting_on_interrupt
+from sqp_jax._command.wording import with_flags
 
 # The module of each command, which is loaded only when it is run.
 _MODULES = {"traffic": "traffic", "demo": "demo"} | dict.fromkeys(
@@ -17,7 +20,13 @@ _MODULES = {"traffic": "traffic", "demo": "demo"} | dict.fromkeys(
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parse(sys.argv[1:] if argv is None else argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        arguments = parse(words)
+    except UsageError as error:
+        if "--json" in words:
+            print(json.dumps({"error": str(error)}))
+        ArgumentParser.error(error.parser, str(error))
     try:
         with exiting_on_interrupt():
             module = importlib.import_module(f"sqp_jax._command.{_MODULES[arguments.command]}")
@@ -35,6 +44,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         message = "there is not enough memory for this problem"
     except (ValueError, ImportError) as error:
-        message = str(error)
-    print("sqp-jax: " + " ".join(message.splitlines()), file=sys.stderr)
+        message = with_flags(str(error), arguments)
+    _report_error(arguments, " ".join(message.splitlines()))
     return codes.BAD_INPUT
+
+
+def _report_error(arguments: Namespace, message: str) -> None:
+    """In words on standard error, and with --json also as JSON, where the report would have gone."""
+    is_aside = result_takes_stdout(arguments)
+    if arguments.json:
+        print(json.dumps({"error": message}), file=sys.stderr if is_aside else sys.stdout)
+    if not (arguments.json and is_aside):
+        print(f"sqp-jax: {message}", file=sys.stderr)

@@ -2,7 +2,6 @@
 
 import csv
 import dataclasses
-import sys
 from argparse import Namespace
 from typing import Any
 
@@ -11,17 +10,15 @@ import numpy as np
 import sqp_jax as sj
 from sqp_jax._command import session
 from sqp_jax._command.codes import NOT_SOLVED, NOT_VALID, OK
-from sqp_jax._files import writing
 from sqp_jax._files.account import printable
-from sqp_jax._files.grid import Dialect
-from sqp_jax._files.names import Variables
+from sqp_jax._files.layouts.names import Variables
+from sqp_jax._files.output import writing
 from sqp_jax._files.reading import read_table
 from sqp_jax._files.table import Table, factor_names
 from sqp_jax._repair import constraints
 from sqp_jax._repair.diagnosis import Diagnosis
 from sqp_jax._repair.shape import refuse_clashes
 
-_MARKS = {"comma": ",", "point": ".", "semicolon": ";", "tab": "\t", "space": " "}
 _PASSED_ON = (
     "min_eigenvalue",
     "decimals",
@@ -46,9 +43,9 @@ def repair(arguments: Namespace) -> int:
         writing.check_destinations({"--output": arguments.output, "--loadings": arguments.loadings})
     covariance, written = arguments.covariance or arguments.move_variances, []
     with session.stages("reading", "solving", "writing") as stages:
-        table = _read_input(arguments, any_diagonal=covariance or arguments.reset_diagonal)
+        table = _read_input(arguments, "covariances" if covariance else "correlations")
         if not covariance and not arguments.reset_diagonal:
-            table = _as_correlations(table)
+            table = _as_correlations(arguments, table)
             far = np.eye(len(table.values), dtype=bool) & (np.abs(table.values - 1) > _FAR_FROM_ONE)
             table.refuse(
                 far,
@@ -68,11 +65,14 @@ def repair(arguments: Namespace) -> int:
         next(stages)
         if report.converged:
             repaired = dataclasses.replace(table, values=report.matrix)
-            files = _encoded(arguments.output, repaired, arguments.decimals)
+            files = _encoded(arguments, arguments.output, repaired, arguments.decimals)
             if arguments.loadings:
                 loadings = dataclasses.replace(table, values=report.loadings)
                 files |= _encoded(
-                    arguments.loadings, loadings, heads=factor_names(loadings.values.shape[1])
+                    arguments,
+                    arguments.loadings,
+                    loadings,
+                    heads=factor_names(loadings.values.shape[1]),
                 )
             if arguments.plot:
                 files[arguments.plot] = writing.encode_figure(arguments.plot, report.plot())
@@ -88,9 +88,12 @@ def repair(arguments: Namespace) -> int:
 
 
 def check(arguments: Namespace) -> int:
-    table = _read_input(arguments, any_diagonal=arguments.covariance)
+    table = _read_input(arguments, "covariances" if arguments.covariance else "correlations")
+    _read_constraints(arguments, table)
     found = Diagnosis(
-        table if arguments.covariance else _as_correlations(table), arguments.covariance, advice=""
+        table if arguments.covariance else _as_correlations(arguments, table),
+        arguments.covariance,
+        advice="",
     )
     problems, least = found.problems, arguments.min_eigenvalue
     if least is not None and not 0 <= least <= 1:
@@ -123,7 +126,7 @@ def check(arguments: Namespace) -> int:
 def nearest(arguments: Namespace) -> int:
     writing.check_destination(arguments.output, writing.TABLE_FORMATS, arguments.force)
     with session.stages("reading", "solving", "writing") as stages:
-        table, written = _read_input(arguments, any_diagonal=True), []
+        table, written = _read_input(arguments, "matrix"), []
         Q = table.symmetric()
         table.refuse(~np.isfinite(Q), "must be a finite number")
         read = _read_constraints(arguments, table, "lower", "upper", "floor", "ceiling", "weights")
@@ -143,7 +146,8 @@ def nearest(arguments: Namespace) -> int:
         next(stages)
         if solution.converged:
             written = session.write(
-                arguments, _encoded(arguments.output, dataclasses.replace(table, values=X))
+                arguments,
+                _encoded(arguments, arguments.output, dataclasses.replace(table, values=X)),
             )
     sources = [t for t in (table, *read.values()) if isinstance(t, Table) and t.reading]
     lines = [line for t in sources if t.reading for line in t.reading.lines(silent=t is not table)]
@@ -151,16 +155,11 @@ def nearest(arguments: Namespace) -> int:
     return session.conclude(arguments, solution, figures, written, lines, read=_readings(*sources))
 
 
-def _read_input(arguments: Namespace, any_diagonal: bool) -> Table:
-    dialect = Dialect(
-        delimiter=_MARKS.get(arguments.delimiter),
-        decimal=_MARKS.get(arguments.decimal),
-        diagonal=arguments.diagonal or ("present" if any_diagonal else None),
-        **{
-            name: getattr(arguments, name)
-            for name in ("labels", "encoding", "sheet", "range", "dash")
-        },
-    )
+def _read_input(arguments: Namespace, role: str) -> Table:
+    # A column that INPUT does not have may be meant for a file of constraints.
+    dialect = dataclasses.replace(session.dialect_of(arguments, role), hints=frozenset(["column"]))
+    if role != "correlations" or getattr(arguments, "reset_diagonal", False):
+        dialect = dataclasses.replace(dialect, diagonal=dialect.diagonal or "present")
     return read_table(arguments.input, dialect)
 
 
@@ -169,12 +168,19 @@ def _read_constraints(arguments: Namespace, table: Table, *names: str) -> dict[s
 
     def read(name: str) -> Any:
         text = getattr(arguments, name)
-        number = None if text is None or name in ("fixed", "weights") else session.number(text)
-        return (
-            constraints.from_file(table, name, text, arguments.dash) if number is None else number
-        )
+        is_file = text is None or name in ("fixed", "weights")
+        if not is_file and (number := session.number(name, text)) is not None:
+            return number
+        return constraints.from_file(table, name, text, session.dialect_of(arguments, name))
 
-    return {name: read(name) for name in names}
+    given = {name: read(name) for name in names}
+    readings = [t.reading for t in (table, *given.values()) if isinstance(t, Table) and t.reading]
+    if arguments.column is not None and not any(r._used_column_option for r in readings):
+        raise ValueError(
+            f"no list took its values from a column {arguments.column!r}; to insist on that column "
+            f"in one file, name the file as FILE:column={arguments.column}"
+        )
+    return given
 
 
 def _read_group(table: Table, text: str) -> list[tuple[Any, ...]]:
@@ -201,18 +207,19 @@ def _readings(*sources: Any) -> list[dict[str, Any]]:
     ]
 
 
-def _as_correlations(table: Table) -> Table:
+def _as_correlations(arguments: Namespace, table: Table) -> Table:
     if (correlations := table.from_percentages()) is not table:
-        print(
-            f"sqp-jax: {table.name}: the diagonal is 100, so it is read as percentages",
-            file=sys.stderr,
-        )
+        session.warn(arguments, f"{table.name}: the diagonal is 100, so it is read as percentages")
     return correlations
 
 
 def _encoded(
-    path: str, table: Table, decimals: int | None = None, heads: list[str] | None = None
+    arguments: Namespace,
+    path: str,
+    table: Table,
+    decimals: int | None = None,
+    heads: list[str] | None = None,
 ) -> dict[str, bytes]:
     if table.labels and path.lower().endswith(".npy"):
-        print(f"sqp-jax: {path} cannot hold the labels; .npz would", file=sys.stderr)
+        session.warn(arguments, f"{path} cannot hold the labels; .npz would")
     return {path: writing.encode_table(path, table, decimals, heads)}

@@ -13,9 +13,13 @@ from typing import Any
 from tqdm import tqdm
 
 import sqp_jax as sj
+from sqp_jax._command.arguments import result_takes_stdout
 from sqp_jax._command.codes import NOT_SOLVED, OK
+from sqp_jax._command.wording import with_flags
 from sqp_jax._files.account import printable
-from sqp_jax._files.atomic import write_whole
+from sqp_jax._files.dialect import OPTIONS, Dialect
+from sqp_jax._files.formats import cells
+from sqp_jax._files.output.atomic import write_whole
 
 # JAX keeps no compiled programme that has a callback, so only long solves show their residual.
 _LONG_SOLVE = 250_000
@@ -55,11 +59,30 @@ def stages(*names: str) -> Iterator[Iterator[None]]:
         yield advance()
 
 
-def number(text: str) -> float | None:
-    try:
+def dialect_of(arguments: Namespace, role: str) -> Dialect:
+    """How the flags say to read a file."""
+    options = {name: getattr(arguments, name) for name in OPTIONS if hasattr(arguments, name)}
+    return Dialect(role=role, flags=frozenset(options)).with_options(options)
+
+
+def number(flag: str, text: str) -> float | None:
+    """The number that a flag gives, or None if it names a file."""
+    with contextlib.suppress(ValueError):
         return float(text)
-    except ValueError:
+    if os.path.exists(text) or not cells.is_number(text):
         return None
+    if "," not in text:
+        return cells.likely_value(text)
+    values = (cells.parse(text, mark) for mark in ",.")
+    meanings = " or ".join(f"{value:g}" for value in values if value is not None)
+    raise ValueError(f"--{flag} takes a number with no comma, so write {text} as {meanings}")
+
+
+def warn(arguments: Namespace, message: str) -> None:
+    """Say something on standard error, or keep it for the JSON report."""
+    vars(arguments).setdefault("warnings", []).append(message)
+    if not (arguments.json and result_takes_stdout(arguments)):
+        print(f"sqp-jax: {message}", file=sys.stderr)
 
 
 def write(arguments: Namespace, files: dict[str, bytes]) -> list[str]:
@@ -74,6 +97,7 @@ def conclude(
     figures: dict[str, float],
     written: list[str],
     preamble: Sequence[str] = (),
+    conflict: str = "The constraints cannot all hold",
     **more: Any,
 ) -> int:
     status, solved = sj.Status(int(solution.status)), bool(solution.converged)
@@ -86,7 +110,7 @@ def conclude(
     if solved:
         lines += [f"{k.replace('_', ' ').capitalize()}: {v:.8g}" for k, v in figures.items()]
     elif status == sj.Status.INFEASIBLE:
-        lines.append("The constraints cannot all hold")
+        lines.append(conflict)
     else:
         lines.append("Try a larger --max-iterations or --tol")
     say(arguments, printable(lines), facts | (figures if solved else {}) | more, solved, written)
@@ -101,15 +125,16 @@ def say(
     written: list[str] | None = None,
 ) -> None:
     """Report on standard output, unless the result went there, or this is a failure in words."""
-    results = [getattr(arguments, name, None) for name in ("output", "loadings", "zone_times")]
-    aside = "-" in results or not (succeeded or arguments.json)
+    aside = result_takes_stdout(arguments) or not (succeeded or arguments.json)
     stream = sys.stderr if aside else sys.stdout
     if arguments.json:
         odd = [k for k, v in facts.items() if isinstance(v, float) and not math.isfinite(v)]
-        text = json.dumps(
-            facts | dict.fromkeys(odd) | ({} if written is None else {"written": written})
-        )
-    elif written:
-        text += printable(["", f"Wrote {' and '.join(written)}"])
+        facts |= dict.fromkeys(odd) | ({} if written is None else {"written": written})
+        for key in facts.keys() & {"problems", "notes"}:
+            facts[key] = [with_flags(sentence, arguments) for sentence in facts[key]]
+        text = json.dumps(facts | {"warnings": getattr(arguments, "warnings", [])})
+    else:
+        text = with_flags(text, arguments)
+        text += printable(["", f"Wrote {' and '.join(written)}"]) if written else ""
     encoding = stream.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)

@@ -1,18 +1,22 @@
 """The `traffic` command."""
 
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 
 import sqp_jax as sj
 from sqp_jax._command import session
 from sqp_jax._command.maps import plot_traffic
-from sqp_jax._files import writing
-from sqp_jax._files.constraint_files import read_column
+from sqp_jax._files.account import Reading, count
+from sqp_jax._files.limits import read_limits
+from sqp_jax._files.output import writing
 from sqp_jax._files.table import Table
-from sqp_jax._files.tntp import read_places
+from sqp_jax._files.tntp.network import read_network, read_places
 
 _STEPS_A_ROUND = 20  # about the work of a round, in passes over the flows by origin
+_LEAST_SHARE = 0.01  # of the largest weight in a proof of conflict, below which a link is not named
+_MOST_LISTED = 10
 
 
 def traffic(arguments: Namespace) -> int:
@@ -29,12 +33,11 @@ def traffic(arguments: Namespace) -> int:
         raise ValueError("--nodes serves only the map, so it needs --plot")
     with session.stages("reading", "solving", "writing") as stages:
         session.start_jax()
-        factors = {name: getattr(arguments, name) for name in ("toll_factor", "distance_factor")}
-        network = sj.read_tntp(arguments.net, arguments.trips, **factors)
-        places = arguments.nodes and read_places(arguments.nodes, arguments.net)
-        limits = arguments.limits and session.number(arguments.limits)
-        if arguments.limits and limits is None:
-            limits = read_column(arguments.limits)
+        files = read_network(
+            arguments.net, arguments.trips, arguments.toll_factor, arguments.distance_factor
+        )
+        network, places = files.network, arguments.nodes and read_places(arguments.nodes, files)
+        limits, readings = _read_limits(arguments, files.ends)
         next(stages)
         options = session.solver_options(
             arguments, _STEPS_A_ROUND * len(network.tail) * len(network.demand)
@@ -44,25 +47,74 @@ def traffic(arguments: Namespace) -> int:
             np.asarray, (solution.x, network.cost(solution.x), solution.multiplier)
         )
         next(stages)
-        files = {}
+        results = {}
         if solution.converged and arguments.output:
-            rows = enumerate(np.stack([flows, costs, tolls], axis=1).tolist(), 1)
-            text = "link,flow,cost,toll\n" + "".join(
-                f"{k},{a!r},{b!r},{c!r}\n" for k, (a, b, c) in rows
-            )
-            files[arguments.output] = text.encode()
+            results[arguments.output] = _encode_flows(flows, costs, tolls, files.ends)
         if solution.converged and arguments.zone_times:
             # Drivers choose their routes by the costs with the tolls that hold any limits.
             times = np.asarray(network.zone_times(costs + tolls))
             table = Table(times, tuple(range(1, len(times) + 1)), "zone times")
-            files[arguments.zone_times] = writing.encode_table(arguments.zone_times, table)
+            results[arguments.zone_times] = writing.encode_table(arguments.zone_times, table)
         if solution.converged and arguments.plot:
-            files[arguments.plot] = writing.encode_figure(
+            results[arguments.plot] = writing.encode_figure(
                 arguments.plot, plot_traffic(network, solution, places)
             )
-        written = session.write(arguments, files)
+        written = session.write(arguments, results)
     figures = {
         "relative_gap": float(np.asarray(solution.relative_gap)),
         "total_cost": float(flows @ costs),
     }
-    return session.conclude(arguments, solution, figures, written)
+    limited = 0 if limits is None else int(np.isfinite(limits).sum())
+    lines = [*files.lines(), *(line for reading in readings for line in reading.lines(silent=True))]
+    lines.append(f"Limits: on {count(limited, 'link')}" if limited else "Limits: none apply")
+    conflicts = _conflicts(solution, limits, files.ends)
+    facts = files.facts() | {"limits": limited, "conflicts": conflicts}
+    facts["read"] = [reading.facts() for reading in readings]
+    return session.conclude(
+        arguments, solution, figures, written, lines, _in_words(conflicts), **facts
+    )
+
+
+def _read_limits(arguments: Namespace, ends: np.ndarray) -> tuple[np.ndarray | None, list[Reading]]:
+    if not arguments.limits:
+        return None, []
+    if (number := session.number("limits", arguments.limits)) is not None:
+        if not number >= 0:
+            raise ValueError(f"--limits must not be negative, but is {number:g}")
+        return np.full(len(ends), number), []
+    limits, reading = read_limits(arguments.limits, ends, session.dialect_of(arguments, "limits"))
+    return limits, [reading]
+
+
+def _encode_flows(
+    flows: np.ndarray, costs: np.ndarray, tolls: np.ndarray, ends: np.ndarray
+) -> bytes:
+    rows = zip(
+        range(1, len(ends) + 1),
+        *np.stack([flows, costs, tolls]).tolist(),
+        *ends.T.tolist(),
+        strict=True,
+    )
+    lines = ["link,flow,cost,toll,from,to", *(",".join(map(repr, row)) for row in rows)]
+    return "\n".join([*lines, ""]).encode()
+
+
+def _conflicts(
+    solution: "sj.Solution", limits: np.ndarray | None, ends: np.ndarray
+) -> list[dict[str, Any]]:
+    """The links that weigh most in the proof that the limits leave too little road for the trips."""
+    if limits is None or solution.status != sj.Status.INFEASIBLE:
+        return []
+    weights = np.asarray(solution.certificate.multiplier)
+    return [
+        {"link": k + 1, "from": int(ends[k, 0]), "to": int(ends[k, 1]), "limit": float(limits[k])}
+        for k in np.argsort(-weights.round(3), kind="stable").tolist()
+        if weights[k] > _LEAST_SHARE * weights.max()
+    ]
+
+
+def _in_words(conflicts: list[dict[str, Any]]) -> str:
+    links = ["link {link} ({from} to {to}, limit {limit:g})".format(**link) for link in conflicts]
+    more = len(links) - _MOST_LISTED
+    listed = ", ".join(links[:_MOST_LISTED]) + f", and {more} more" * (more > 0)
+    return f"The limits cannot all hold, as the trips need more road than these allow: {listed}"

@@ -3,7 +3,7 @@
 import importlib.util
 import os
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,12 +25,16 @@ class Table:
     origin: int = 0
     # How it was read, if it came from a file.
     reading: Reading | None = None
+    # If it came from a workbook, the number of each row there and the letters of each column.
+    sheet_places: tuple[dict[int, int], dict[int, str]] = field(default_factory=lambda: ({}, {}))
 
     def label(self, i: int) -> Hashable:
         return int(i) + self.origin if self.labels is None else self.labels[i]
 
     def cell(self, i: int, j: int) -> str:
-        return f"row {self.label(i)!r}, column {self.label(j)!r}"
+        rows, columns = self.sheet_places
+        address = f" (cell {columns[j]}{rows[i]})" if i in rows and j in columns else ""
+        return f"row {self.label(i)!r}, column {self.label(j)!r}{address}"
 
     def refuse(self, broken: np.ndarray, reason: str, advice: str = "") -> None:
         if broken.any():

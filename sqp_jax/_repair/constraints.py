@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sqp_jax._files.constraint_files import read_constraint
+from sqp_jax._files.constraints import read_constraint
+from sqp_jax._files.dialect import NO_FLAGS, Dialect
 from sqp_jax._files.table import Table, as_table, is_frame
 
 
@@ -23,16 +24,15 @@ def is_list_of_pairs(value: Any) -> bool:
     return isinstance(value, list | set | tuple) and all(map(_is_pair, value))
 
 
-def from_file(table: Table, name: str, value: Any, dash: str | None = None) -> Any:
+def from_file(table: Table, name: str, value: Any, dialect: Dialect = NO_FLAGS) -> Any:
     """The argument, read against the table's labels if it is a path."""
     if not isinstance(value, str | os.PathLike):
         return value
-    kind = {"fixed": "mask", "weights": "weights"}.get(name, "bounds")
-    read = read_constraint(os.fspath(value), table, kind, dash)
-    values = np.nan_to_num(read.values) != 0 if kind == "mask" else np.isfinite(read.values)
-    if not values.any():
+    read = read_constraint(os.fspath(value), table, dialect.for_another_file(name))
+    is_mask = name == "fixed"
+    if not (np.nan_to_num(read.values) != 0 if is_mask else np.isfinite(read.values)).any():
         raise ValueError(
-            f"{value}: it constrains nothing, as it has no {'1' if kind == 'mask' else 'number'}"
+            f"{value}: it constrains nothing, as it has no {'1' if is_mask else 'number'}"
         )
     return read
 

@@ -10,8 +10,8 @@ from sqp_jax._files.table import Table
 ROUNDING = 1e-12
 _NEARLY_SINGULAR = 1e-10  # a solve with such a matrix keeps few of its digits
 _WILD = 2  # a correlation beyond this says more about a variance than about itself
-ASYMMETRIC = "; symmetrise=True, or --symmetrise, takes the mean of the two"
-MOVABLE = "keep_variances=False, or --move-variances, lets the variances move"
+ASYMMETRIC = "; symmetrise=True takes the mean of the two"
+MOVABLE = "keep_variances=False lets the variances move"
 
 
 class Diagnosis:
@@ -103,7 +103,7 @@ class Diagnosis:
         elif self.is_definite() and self._own_spectrum[0] < _NEARLY_SINGULAR:
             self.notes.append(
                 f"it is nearly singular, with an eigenvalue of {self.lowest:.3g}; "
-                "min_eigenvalue, or --min-eigenvalue, sets a floor"
+                "min_eigenvalue sets a floor"
             )
 
     @functools.cached_property

@@ -1,12 +1,13 @@
 """Valid correlation and covariance matrices, for people who need not know JAX."""
 
+import dataclasses
 import numbers
 import os
 from typing import Any
 
 from sqp_jax._base.checks import Checks
 from sqp_jax._engine.options import read_options
-from sqp_jax._files.grid import Dialect
+from sqp_jax._files.dialect import NO_FLAGS
 from sqp_jax._files.reading import read_table
 from sqp_jax._files.table import Table, as_table
 from sqp_jax._repair.dense import repair_dense
@@ -69,7 +70,8 @@ def repair_correlation(
             matrix. Nothing of size n x n is then made of a SciPy sparse table.
         **options: `tol`, `max_iterations`, `progress` and the other options of `solve`.
 
-    `fixed`, `lower`, `upper` and `weights` may be paths too.
+    `fixed`, `lower`, `upper` and `weights` may be paths too. A path may be followed by a sheet, a
+    range or another option, as in "book.xlsx:fixed" or "risk.csv:decimal=comma".
 
     Returns:
         A `Report`. If the constraints cannot all hold, its `matrix` is None, and it says why.
@@ -114,8 +116,11 @@ def repair_covariance(
 
 
 def _read(table: Any, covariance: bool) -> Table:
-    read = read_table(table, Dialect(diagonal="present" if covariance else None))
-    return read if covariance else read.from_percentages()
+    if covariance:
+        return read_table(
+            table, dataclasses.replace(NO_FLAGS, role="covariances", diagonal="present")
+        )
+    return read_table(table, NO_FLAGS).from_percentages()
 
 
 def _read_decimals(decimals: Any) -> int | None:

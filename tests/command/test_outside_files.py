@@ -8,7 +8,7 @@ import pytest
 
 import sqp_jax as sj
 from sqp_jax._command.cli import main
-from sqp_jax._files.grid import Dialect
+from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.reading import read_table
 
 LABELLED = (

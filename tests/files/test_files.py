@@ -9,9 +9,9 @@ import openpyxl
 import pytest
 import scipy.io
 
-from sqp_jax._files import writing
-from sqp_jax._files.atomic import write_whole
-from sqp_jax._files.grid import Dialect
+from sqp_jax._files.dialect import Dialect
+from sqp_jax._files.output import writing
+from sqp_jax._files.output.atomic import write_whole
 from sqp_jax._files.reading import read_table
 from sqp_jax._files.table import Table
 
@@ -190,7 +190,7 @@ def test_workbooks(tmp_path):
     book.save(path)
     with pytest.raises(ValueError, match="'Sheet', 'notes'; choose one with --sheet"):
         read_table(path, Dialect())
-    with pytest.raises(ValueError, match="row 4, column 4 is a formula with no saved value"):
+    with pytest.raises(ValueError, match="cell D4 is a formula with no saved value"):
         read_table(path, Dialect(sheet="Sheet"))
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import openpyxl
 import pytest
 
-from sqp_jax._files.constraint_files import read_constraint
-from sqp_jax._files.grid import Dialect
+from sqp_jax._files.constraints import read_constraint
+from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.reading import read_table
 from sqp_jax._files.table import Table
 from tests.files.layouts import CONSTRAINTS, MATRICES, Case
@@ -59,7 +59,11 @@ def as_matrix(path, case):
 
 
 def as_bounds(path, case):
-    return read_constraint(path, Table(np.eye(case.n), tuple(case.names), "matrix"), "bounds")
+    return read_constraint(
+        path,
+        Table(np.eye(case.n), tuple(case.names), "matrix"),
+        Dialect().for_another_file("upper"),
+    )
 
 
 @pytest.mark.parametrize(

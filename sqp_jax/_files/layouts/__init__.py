@@ -1,1 +1,1 @@
-"""One small recogniser for each way in which people and programs lay a matrix out."""
+"""The second stage of reading: from a grid of cells to the table that they hold."""

@@ -3,11 +3,12 @@
 import itertools
 from collections.abc import Iterator
 
-from sqp_jax._files import cells, names
-from sqp_jax._files.cells import BLANK, NUMBER, TEXT
-from sqp_jax._files.frame import Frame
-from sqp_jax._files.grid import Dialect, Grid, Row
-from sqp_jax._files.layouts.faults import explain
+from sqp_jax._files.formats import cells
+from sqp_jax._files.formats.cells import BLANK, NUMBER, TEXT
+from sqp_jax._files.formats.grid import Grid, Row
+from sqp_jax._files.layouts import names
+from sqp_jax._files.layouts.faults import explain, explain_observations
+from sqp_jax._files.layouts.frame import Frame
 from sqp_jax._files.layouts.windows import ABSENT, Window, fit, is_title
 
 # Groups of windows, the likeliest first. Those of one group are equally likely.
@@ -15,32 +16,32 @@ Search = Iterator[list[Window]]
 _LABEL_COLUMNS = 3  # row labels stand within this many columns of the left edge
 
 
-def find(grid: Grid, dialect: Dialect, size: int | None) -> Frame:
+def find(grid: Grid, size: int | None) -> Frame:
     """The first symmetric window that fits. Else an asymmetric one, for its error or its mean."""
     fallback = None
-    for windows in _search(grid, dialect, size):
-        fits = [found for window in windows if (found := fit(grid, dialect, window, size))]
-        if len(fits) == 1 and not _has_numbers_for_labels(fits[0].frame, dialect):
+    for windows in _search(grid, size):
+        fits = [found for window in windows if (found := fit(grid, window, size))]
+        if len(fits) == 1 and not _has_numbers_for_labels(grid, fits[0].frame):
             fallback = fallback or fits[0].frame
         fits = [found for found in fits if found.symmetric]
         fits = [found for found in fits if found.has_ones] or fits
-        if len(fits) > 1:
+        if len(fits) > 1 and grid.dialect.range is None:
             grid.fail(
                 "its empty rows and columns may be margins, or variables with no data; give the "
-                "table's cells with --range"
+                f"table's cells with {grid.advice('range')}"
             )
         if fits:
             return fits[0].frame
     return fallback or explain(grid)
 
 
-def _has_numbers_for_labels(frame: Frame, dialect: Dialect) -> bool:
+def _has_numbers_for_labels(grid: Grid, frame: Frame) -> bool:
     """Such labels could be a row of a table that is not square: only symmetry vouches for them."""
-    return dialect.labels is None and all(map(cells.is_number, frame.labels or [""]))
+    return grid.dialect.labels is None and all(map(cells.is_number, frame.labels or [""]))
 
 
-def _search(grid: Grid, dialect: Dialect, size: int | None) -> Search:
-    said, core = dialect.labels, _core(grid)
+def _search(grid: Grid, size: int | None) -> Search:
+    said, core = grid.dialect.labels, _core(grid)
     margin = min((row.start for row in core), default=0)
     worded = [c for c in range(margin, margin + _LABEL_COLUMNS) if _holds_labels(core, c)]
     if said == "rows" or (said is None and worded):
@@ -50,7 +51,7 @@ def _search(grid: Grid, dialect: Dialect, size: int | None) -> Search:
     if said in (None, "columns"):
         yield from _by_header(grid, core, said)
     if said in (None, "none"):
-        yield from _by_shape(grid, core, dialect, size)
+        yield from _by_shape(grid, core, size)
     if said is None:
         yield from _by_numbers(grid, core)
 
@@ -61,8 +62,8 @@ def _core(grid: Grid) -> list[Row]:
     def fullness(row: Row) -> tuple[float, int]:
         return row.numbers - row.kinds.count(TEXT) / 2, row.number
 
-    words = max(max(grid.rows, key=fullness, default=ABSENT).kinds.count(TEXT), 1)
-    return [row for row in grid.rows if row.numbers and row.kinds.count(TEXT) <= words]
+    most = max(max(grid.rows, key=fullness, default=ABSENT).kinds.count(TEXT), 1)
+    return [row for row in grid.rows if row.numbers and row.kinds.count(TEXT) <= most]
 
 
 def _holds_labels(core: list[Row], column: int) -> bool:
@@ -118,9 +119,11 @@ def _refuse_unmatched_header(grid: Grid, full: list[Row], column: int) -> None:
     for header in (row for row in grid.rows if row.number == full[0].number - 1 and row.is_words):
         heads = [c for c in header.filled(column + 1) if header.kind(c) == TEXT]
         if len(heads) >= max(len(full), 2) and grid.delimiter != " ":
+            explain_observations(grid, len(heads))
             grid.fail(
                 f"the labels in row {header.number} match none of the rows': column 1, "
-                f"{header.cell(heads[0])!r}, has no row; to use the rows' alone, say --labels rows"
+                f"{header.cell(heads[0])!r}, has no row; to use the rows' alone, say "
+                + grid.advice("labels", "rows")
             )
 
 
@@ -216,7 +219,7 @@ def _without_spacers(grid: Grid, rows: list[Row], width: int) -> list[Row]:
     return [row for row in rows if row.extent or len(row) >= width]
 
 
-def _by_shape(grid: Grid, core: list[Row], dialect: Dialect, size: int | None) -> Search:
+def _by_shape(grid: Grid, core: list[Row], size: int | None) -> Search:
     """No labels: the file's rows and delimiters if they make a square, or else its filled cells."""
     top = core[0].number if core else 0
     numeric = (row for row in grid.rows if row.kind(row.start) != TEXT)
@@ -243,7 +246,7 @@ def _by_shape(grid: Grid, core: list[Row], dialect: Dialect, size: int | None) -
     between = [row for row in rows if filled[0].number <= row.number <= filled[-1].number]
     if len(between) > len(filled):
         yield [Window(between, margin, trimmed=margin > 0)]
-    if dialect.diagonal == "absent" or size == len(filled) + 1:
+    if grid.dialect.diagonal == "absent" or size == len(filled) + 1:
         yield [Window([ABSENT, *filled], margin)]
         yield [Window([*filled, ABSENT], max(margin - 1, 0))]
 

@@ -1,14 +1,16 @@
 """A square of cells that may be the matrix, and the tests that it must pass."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sqp_jax._files import cells, names
-from sqp_jax._files.cells import NUMBER, TEXT
-from sqp_jax._files.entries import read_entries
-from sqp_jax._files.frame import Frame
-from sqp_jax._files.grid import Dialect, Grid, Row
+from sqp_jax._files.formats import cells, words
+from sqp_jax._files.formats.cells import NUMBER, TEXT
+from sqp_jax._files.formats.grid import Grid, Row
+from sqp_jax._files.layouts import names
+from sqp_jax._files.layouts.entries import read_entries
+from sqp_jax._files.layouts.frame import Frame
 
 # The row that a triangle with no diagonal leaves out, or that a sheet does not keep.
 ABSENT = Row(0, [])
@@ -42,11 +44,15 @@ def is_title(row: Row, n: int) -> bool:
     first = row.cell(row.start)
     if row.extent == row.start + 1:
         return n > 2 and abs(cells.parse(first, ".") or 0) > _YEAR_LIKE
-    worded = row.kinds.count(TEXT) > 1 or names.is_statistic(first) or names.is_note(first)
+    # Words may stand in a row of the table too, as they do in `C = [1 0.9 0.7`.
+    is_sentence = row.kinds.count(TEXT) > 1 and (
+        row.numbers < 2 or NUMBER * max(n - 1, 2) not in row.kinds
+    )
+    worded = is_sentence or words.is_statistic(first) or names.is_note(first)
     return row.kind(row.start) == TEXT and (worded or row.numbers < max(2, n / 2))
 
 
-def fit(grid: Grid, dialect: Dialect, window: Window, size: int | None) -> Fit | None:
+def fit(grid: Grid, window: Window, size: int | None) -> Fit | None:
     """The window as a frame, if its rows have the right lengths and all else is safe to skip."""
     rows, left, n = window.rows, window.left, len(window.rows)
     taken = {row.number for row in (*rows, window.header or ABSENT)}
@@ -57,12 +63,12 @@ def fit(grid: Grid, dialect: Dialect, window: Window, size: int | None) -> Fit |
     if (skips := _skipped_cells(grid, window)) is None:
         return None
     frame = _frame(grid, window, skips)
-    frame.aside_rows |= {row.number for row in others if names.is_statistic(row.cell(row.start))}
+    frame.aside_rows |= {row.number for row in others if words.is_statistic(row.cell(row.start))}
     try:
-        values = read_entries(grid, frame, Dialect(decimal=dialect.decimal, dash="unknown"))
+        values = read_entries(replace(grid, dialect=replace(grid.dialect, dash="unknown")), frame)
     except ValueError:  # if no other window fits, this one's fault is reported
         return Fit(frame, symmetric=False, has_ones=False)
-    if not _has_its_diagonal(grid, dialect, window, values, size):
+    if not _has_its_diagonal(grid, window, values, size):
         return None
     with np.errstate(invalid="ignore"):
         apart = np.abs(values[:_SAMPLE] - values.T[:_SAMPLE]) > _MIRRORED * np.abs(values[:_SAMPLE])
@@ -97,29 +103,27 @@ def _frame(grid: Grid, window: Window, skips: list[int]) -> Frame:
         )
     if window.column is not None:
         frame.labels = [row.cell(window.column) for row in rows]
-        frame.labels_from = f"column {grid.margin + window.column + 1}"
+        frame.labels_from = grid.column_name(window.column)
         frame.label_cells += [(row, (window.column,)) for row in rows]
     if frame.labels:
         frame.aside_columns |= set(range(left))
     return frame
 
 
-def _has_its_diagonal(
-    grid: Grid, dialect: Dialect, window: Window, values: np.ndarray, size: int | None
-) -> bool:
+def _has_its_diagonal(grid: Grid, window: Window, values: np.ndarray, size: int | None) -> bool:
     """Whether the diagonal lies where the window puts it. A triangle could be off by one."""
     n, diagonal, known = len(values), np.diagonal(values), ~np.isnan(values)
     bare = window.heads is None and window.column is None
     if size is not None and bare:
         return n == size or (n != size - 1 and not window.trimmed)
-    if window.trimmed and not known.diagonal().all() and dialect.diagonal != "absent":
+    if window.trimmed and not known.diagonal().all() and grid.dialect.diagonal != "absent":
         return False
     corner_only = n > 1 and (known.diagonal() == (np.arange(n) > 0)).all() and known[1, 0]
-    if bare and dialect.labels is None and corner_only and window.rows[0].numbers:
-        place = grid.place(window.rows[0], window.left)
+    if bare and grid.dialect.labels is None and corner_only and window.rows[0].numbers:
+        place = grid.place(window.rows[0].number, window.left)
         grid.fail(
             f"{place} is empty, so the numbers beside it may be labels; "
-            "say --labels both or --labels none"
+            f"say {grid.advice('labels', 'both', 'none')}"
         )
     # A row may be left out of a triangle with no diagonal, or be one blank cell and so an empty
     # line.
@@ -130,14 +134,14 @@ def _has_its_diagonal(
     if size is not None:
         return not (cut and known.diagonal().any())
     if not known.diagonal().any():
-        return dialect.diagonal != "present" and _lacks_its_diagonal(grid, window, values, cut)
+        return grid.dialect.diagonal != "present" and _lacks_its_diagonal(grid, window, values, cut)
     doubtful = np.nanmax(np.abs(values)) <= 1 and np.nanmax(np.abs(diagonal - 1)) > _NEARLY_ONE
-    if doubtful and bare and dialect.diagonal is None and n > 1:
+    if doubtful and bare and grid.dialect.diagonal is None and n > 1:
         grid.fail(
             f"it is a triangle whose diagonal is not 1, so it may be {n + 1} x {n + 1} with the "
-            "diagonal left out; say which with --diagonal absent or --diagonal present"
+            f"diagonal left out; say which with {grid.advice('diagonal', 'absent', 'present')}"
         )
-    return not cut and dialect.diagonal != "absent"
+    return not cut and grid.dialect.diagonal != "absent"
 
 
 def _lacks_its_diagonal(grid: Grid, window: Window, values: np.ndarray, cut: bool) -> bool:

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from sqp_jax._base.devices import memory_of
-from sqp_jax._files.guards import MOST_VARIABLES
+from sqp_jax._files.formats.guards import MOST_VARIABLES
 from sqp_jax._files.table import Table, as_table, frame_labels, is_frame, row_order
 
 # The repair of a block holds about so many matrices of its size, and the table so many numbers for

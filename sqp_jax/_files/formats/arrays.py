@@ -11,10 +11,19 @@ import numpy as np
 from numpy.lib import format as npy
 
 from sqp_jax._files.account import describe
-from sqp_jax._files.delimited import split_text
+from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.extras import need
-from sqp_jax._files.grid import Dialect, Grid
-from sqp_jax._files.guards import MOST_BYTES, WIDEST_LIST, choose, limit, limit_cells, naming_damage
+from sqp_jax._files.formats.delimited import split_text
+from sqp_jax._files.formats.grid import Grid
+from sqp_jax._files.formats.guards import (
+    MOST_BYTES,
+    WIDEST_LIST,
+    choose,
+    left_out,
+    limit,
+    limit_cells,
+    naming_damage,
+)
 from sqp_jax._files.table import Table, with_labels
 
 
@@ -31,7 +40,9 @@ def _array_shape(name: str, file: IO[bytes]) -> tuple[int, ...]:
     return shape
 
 
-def _from_array(name: str, values: np.ndarray, labels: list[str] | None = None) -> Table:
+def _from_array(
+    name: str, values: np.ndarray, labels: list[str] | None = None, notes: tuple[str, ...] = ()
+) -> Table:
     if values.dtype.kind not in "biuf":
         raise ValueError(f"{name}: it must hold real numbers, but holds {values.dtype}")
     if labels is not None and (len(labels),) != values.shape[:1]:
@@ -46,7 +57,7 @@ def _from_array(name: str, values: np.ndarray, labels: list[str] | None = None) 
     reading = describe(
         name, table.values, "labels from the array 'labels'" if labels else "no labels", "an array"
     )
-    return dataclasses.replace(table, reading=reading)
+    return dataclasses.replace(table, reading=reading.noting(*notes))
 
 
 def read_npy(name: str, file: IO[bytes], dialect: Dialect) -> Table:
@@ -59,11 +70,12 @@ def read_npz(name: str, file: IO[bytes], dialect: Dialect) -> Table:
     with naming_damage(name), zipfile.ZipFile(file) as archive:
         members = {path.removesuffix(".npy"): archive.open(path) for path in archive.namelist()}
         matrices = [key for key, member in members.items() if len(_array_shape(name, member)) == 2]
-        values = npy.read_array(members[choose(name, matrices, dialect.sheet)], allow_pickle=False)
-        if "labels" not in members:
-            return _from_array(name, values)
-        labels = npy.read_array(members["labels"], allow_pickle=False)
-        return _from_array(name, values, labels.astype(str).tolist())
+        parts = [key for key in members if key != "labels"]
+        key = choose(name, dialect, parts, matrices or parts)
+        values, labels = npy.read_array(members[key], allow_pickle=False), None
+        if "labels" in members:
+            labels = npy.read_array(members["labels"], allow_pickle=False).astype(str).tolist()
+        return _from_array(name, values, labels, left_out(parts, key, "array"))
 
 
 def read_mat(name: str, file: IO[bytes], dialect: Dialect) -> Table:
@@ -76,15 +88,26 @@ def read_mat(name: str, file: IO[bytes], dialect: Dialect) -> Table:
         contents = scipy.io.whosmat(file)
         shapes = {key: shape for key, shape, _ in contents}
         arrays = [key for key, _, kind in contents if kind not in ("char", "cell", "struct")]
-        key = choose(name, [k for k in arrays if min(shapes[k]) > 1] or arrays, dialect.sheet)
+        matrices = [key for key in arrays if min(shapes[key]) > 1]
+        nested = [
+            (k, kind) for k, _, kind in contents if kind in ("cell", "struct") and k != "labels"
+        ]
+        for key, kind in nested:
+            if dialect.sheet == key or not (matrices or dialect.sheet):
+                raise ValueError(
+                    f"{name}: {key!r} is a {kind}, whose contents are not read; "
+                    "save the matrix as a variable of its own"
+                )
+        key = choose(name, dialect, arrays, matrices or arrays)
         limit(name, shapes[key])
         limit(name, shapes.get("labels", ()))
         loaded = scipy.io.loadmat(file, variable_names=[key, "labels"])
         values = loaded[key].toarray() if scipy.sparse.issparse(loaded[key]) else loaded[key]
-        if "labels" not in loaded:
-            return _from_array(name, values)
-        labels = ["".join(map(str, np.ravel(v))).strip() for v in loaded["labels"].ravel()]
-        return _from_array(name, values, labels)
+        labels = None
+        if "labels" in loaded:
+            labels = ["".join(map(str, np.ravel(v))).strip() for v in loaded["labels"].ravel()]
+        others = left_out([k for k in shapes if k != "labels"], key, "array")
+        return _from_array(name, values, labels, others)
 
 
 def read_parquet(name: str, file: IO[bytes], dialect: Dialect) -> Grid:
@@ -110,4 +133,4 @@ def read_parquet(name: str, file: IO[bytes], dialect: Dialect) -> Grid:
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(["" if column in index else column for column in order])
         writer.writerows(zip(*(table[column].to_pylist() for column in order), strict=True))
-    return split_text(name, text.getvalue().split("\n"), ",")
+    return split_text(name, text.getvalue(), dataclasses.replace(dialect, delimiter=","))

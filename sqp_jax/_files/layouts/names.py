@@ -1,28 +1,30 @@
 """When two spellings are one variable's name, and which texts are no variable's."""
 
+import difflib
 import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NoReturn
 
-from sqp_jax._files import cells
+from sqp_jax._files.formats import cells
 
 # In the corner of a table that we write, this shows that labels which are numbers are labels.
 CORNER = "label"
 
-_STATISTIC = re.compile(
-    r"(m|n|sd|se|s\.d\.|std|stdev|std\.? ?dev(iation)?\.?|standard deviation"
-    r"|mean|average|avg|median"
-    r"|min(imum)?|max(imum)?|var(iance)?|vol(atility)?|skew(ness)?|kurtosis|count|obs(ervations)?\.?"
-    r"|sum|total|range|units?|alpha|\u03b1|ave|cr|vif|p|p[- ]?values?|sig\.?.*|sample size)",
-    re.IGNORECASE,
+_NUMBERED = re.compile(
+    r"(?:[VX]|Var)?[(\[]?,?(\d+),?[.:)\]]?(?:(?<=[.:)\]])\s*(?=\D)(.+)|\s+(?:[-\u2013] )?(.+))?"
 )
-_NUMBERED = re.compile(r"(?:[VX]|Var)?[(\[]?,?(\d+),?[.)\]]?(?:(?<=[.)\]])\s*(?=\D)(.+)|\s+(.+))?")
+_ALIKE = 0.75  # by difflib's measure, from which one text may be a misspelling of another
 _LONGEST_NAME = 4  # words, beyond which a lone cell is taken for a note
 
 
-def is_statistic(label: str) -> bool:
-    return bool(_STATISTIC.fullmatch(label.strip(" :")))
+def is_numbered(label: str) -> bool:
+    return bool(_NUMBERED.fullmatch(label))
+
+
+def resembles(label: str, others: Iterable[str]) -> bool:
+    folded = [other.casefold() for other in others]
+    return bool(difflib.get_close_matches(label.casefold(), folded, 1, _ALIKE))
 
 
 def is_note(label: str) -> bool:
@@ -38,8 +40,12 @@ def _number(label: str) -> str:
     """The 1 of "1. oil", "(1)", "V1" or "[,1]", or a number's value."""
     if match := _NUMBERED.fullmatch(label):
         return repr(float(match[1]))
-    value = cells.parse(label, "," if "," in label else ".") if cells.is_number(label) else None
-    return label if value is None else repr(value)
+    return repr(cells.likely_value(label)) if cells.is_number(label) else label
+
+
+def as_in_stata(label: str) -> str:
+    """Stata cuts a header's names to eight characters, as in `intere~e`."""
+    return f"{label[:6]}~{label[-1]}" if len(label) > 8 else label
 
 
 # The ways to compare a header with row labels, strictest first.
@@ -50,13 +56,12 @@ def best_spelling(key: Callable[[str], str], column: str, row: str) -> str:
     """Of two spellings that `key` makes equal, the one that a program has changed least."""
     if key is _number and (match := _NUMBERED.fullmatch(row)):
         return (match[2] or match[3] or "").strip() or (match[1] if row.startswith("[") else column)
-    return row if key in (_as_in_r, _number) else column
+    return row if key in (_as_in_r, _number, as_in_stata) else column
 
 
 def may_be_labels(labels: Sequence[str]) -> bool:
     """Numbers pass for labels only if they are distinct whole numbers, or rise as maturities do."""
-    values = [cells.parse(v, "," if "," in v else ".") for v in labels if cells.is_number(v)]
-    numbers = [value for value in values if value is not None]
+    numbers = [cells.likely_value(label) for label in labels if cells.is_number(label)]
     if not all(labels):
         return False
     if len(numbers) < len(labels):
@@ -82,6 +87,10 @@ class Variables:
         return next(
             (index[key(label)] for key, index in keys if label and key(label) in index), None
         )
+
+    def key(self, label: str) -> str:
+        """The matrix's own spelling of a label, if it has one."""
+        return label if (found := self.find(label)) is None else self.labels[found]
 
     def knows(self, label: str) -> bool:
         return self.find(label) is not None

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from sqp_jax._files.grid import Row
+from sqp_jax._files.formats.grid import Row
 
 
 class Placement(NamedTuple):
@@ -29,6 +29,10 @@ class Frame:
     # Rows, and columns, whose numbers are known to be something else than the matrix.
     aside_rows: set[int] = field(default_factory=set)
     aside_columns: set[int] = field(default_factory=set)
+
+    def used_cells(self) -> list[tuple[Row, Sequence[int]]]:
+        """The cells that hold values or labels, as rows and their columns."""
+        return [(p.row, p.sources) for p in self.placements] + self.label_cells
 
     def place(self, row: Row, i: int, sources: Sequence[int], targets: Sequence[int]) -> None:
         """Record those of the cells that the row has."""

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from sqp_jax._files import cells
 from sqp_jax._files.extras import need
-from sqp_jax._files.names import CORNER
+from sqp_jax._files.formats import cells
+from sqp_jax._files.layouts.names import CORNER
 from sqp_jax._files.table import Table
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".tab": "\t", ".txt": " ", ".dat": " "}

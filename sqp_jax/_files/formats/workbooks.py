@@ -8,19 +8,31 @@ import zipfile
 from collections.abc import Iterator
 from typing import IO, Any
 
-from sqp_jax._files import cells
+from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.extras import need
-from sqp_jax._files.grid import Dialect, Grid, Row
-from sqp_jax._files.guards import MOST_BYTES, WIDEST_LIST, choose, limit_cells, naming_damage
+from sqp_jax._files.formats import cells
+from sqp_jax._files.formats.grid import Grid, Row
+from sqp_jax._files.formats.guards import (
+    MARGIN,
+    MOST_BYTES,
+    MOST_VARIABLES,
+    WIDEST_LIST,
+    choose,
+    left_out,
+    limit_cells,
+    naming_damage,
+)
 
 _MOST_UNPACKED = 2 * MOST_BYTES
+# A workbook with fewer bytes cannot hold a triangle that is over the limit, whatever size it states.
+_SURELY_SMALL = MOST_VARIABLES**2
 
 
 def read_workbook(name: str, file: IO[bytes], dialect: Dialect) -> Grid:
     openpyxl = need("openpyxl", "excel", f"{name}: this format")
     with naming_damage(name):
         with zipfile.ZipFile(file) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _MOST_UNPACKED:
+            if (size := sum(member.file_size for member in archive.infolist())) > _MOST_UNPACKED:
                 most = f"{_MOST_UNPACKED // 2**30} GiB"
                 raise ValueError(f"{name}: unpacked, it is over the limit of {most}")
             calculated = _was_calculated(archive)
@@ -30,17 +42,18 @@ def read_workbook(name: str, file: IO[bytes], dialect: Dialect) -> Grid:
             openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=flag)
             for flag in (True, False)
         )
-        for sheet in book.worksheets:
+        for sheet in book.worksheets if size > _SURELY_SMALL else ():
             limit_cells(name, min(sheet.max_row or 0, sheet.max_column or 0))
         # The size that a sheet states may be wrong.
         for sheet in (*book.worksheets, *formulas.worksheets):
             sheet.reset_dimensions()
-        title = choose(name, _candidates(book, formulas), dialect.sheet)
-        grid = Grid(name, _read_rows(name, book[title]), None)
+        titles = [sheet.title for sheet in book.worksheets]
+        unsure = dialect.sheet is None and len(titles) > 1
+        title = choose(name, dialect, titles, _candidates(book, formulas) if unsure else titles)
+        rows = _read_rows(name, book[title])
+        grid = Grid(name, rows, None, dialect, left_out(titles, title, "sheet"))
         if calculated is not None:
-            _refuse_placeholders(
-                grid.within(dialect.range), book[title], formulas[title], calculated
-            )
+            _refuse_placeholders(grid.within_range(), book[title], formulas[title], calculated)
     return grid
 
 
@@ -59,7 +72,7 @@ def _candidates(book: Any, formulas: Any) -> list[str]:
     """The sheets that may hold a matrix: not those that are empty, or have only notes."""
 
     def texts(sheet: Any) -> Iterator[str]:
-        return (_spell(value) for row in sheet.values for value in row)
+        return (_spell(value) for row in sheet.values for value in row if value is not None)
 
     filled = [sheet.title for sheet in book.worksheets if any(texts(formulas[sheet.title]))]
     numeric = [
@@ -72,13 +85,22 @@ def _candidates(book: Any, formulas: Any) -> list[str]:
 
 
 def _read_rows(name: str, sheet: Any) -> list[Row]:
-    """The rows, each up to its last cell that the workbook records, whether empty or not."""
-    rows, filled = [], 0
-    for number, row in enumerate(sheet.rows, 1):
-        rows.append(Row(number, [_spell(cell.value) for cell in row]))
-        filled += rows[-1].extent > WIDEST_LIST
-        limit_cells(name, max(filled, rows[-1].extent))
-    return rows[: max((k + 1 for k, row in enumerate(rows) if len(row)), default=0)]
+    """The rows, each up to its last cell that the workbook records, whether empty or not.
+
+    Empty cells just past a table may be a variable with no data. Those far from it were formatted.
+    """
+    rows, wide, last = list[Row](), 0, 0
+    for number, values in enumerate(sheet.values, 1):
+        if not values or (number > last + MARGIN and values.count(None) == len(values)):
+            continue
+        texts = list(map(_spell, values))
+        extent = next((k for k in range(len(texts), 0, -1) if texts[k - 1]), 0)
+        between = range(rows[-1].number + 1 if rows else 1, number)
+        rows += [Row(k, []) for k in between[:MOST_VARIABLES]]
+        rows.append(Row(number, texts[: extent + MARGIN]))
+        wide, last = wide + (extent > WIDEST_LIST), number if extent else last
+        limit_cells(name, max(wide, len(texts) - texts.count("")))
+    return rows
 
 
 def _refuse_placeholders(grid: Grid, sheet: Any, formulas: Any, calculated: bool) -> None:
@@ -94,7 +116,7 @@ def _refuse_placeholders(grid: Grid, sheet: Any, formulas: Any, calculated: bool
                 empty or (not calculated and stored.value in (0, "0"))
             ):
                 grid.fail(
-                    f"{grid.place(rows[cell.row], column)} is a formula with no saved value, or "
+                    f"{grid.place(cell.row, column)} is a formula with no saved value, or "
                     "only a placeholder; open and save the workbook"
                 )
 

@@ -8,9 +8,15 @@ import numpy as np
 # The kinds of cell, each a letter, so that a row's kinds are a string.
 BLANK, NUMBER, MISSING, DASH, TEXT = " ", "1", "?", "-", "a"
 
-_SPREADSHEET_ERRORS = "#n/a #div/0! #value! #num! #ref! #name? #null! #nv #wert! #zahl!"
-_NO_VALUE = "na n/a n.a. nan -nan <na> null none missing . .a .b .c"
-_MISSING = frozenset(("", *_NO_VALUE.split(), *_SPREADSHEET_ERRORS.split()))
+_NO_VALUE = "na n/a n.a. n.a n/d n.d. n.v. k.a. nan -nan <na> null none missing . .a .b .c"
+_MISSING = frozenset(("", *_NO_VALUE.split()))
+# A spreadsheet's error values. In every language most are like #DIV/0! or #NAME?, and "not
+# available" is like #N/A, after which Bloomberg adds a reason. LibreOffice also has Err:502.
+_ERROR = re.compile(
+    r"#[\u00a1\u00bf]?[^\W\d][\w./ ]*[!?]|#\w/\w( .*)?|err:\d+"
+    r"|#(nv|yok|hi\u00e1nyzik|nen\u00ed_k_dispozici|nedostupn\u00fd|getting_data)",
+    re.IGNORECASE,
+)
 _DASHES = re.compile("[-\u2010-\u2015\u2212]{1,3}")
 # Stars and daggers mark significance.
 _MARKS = "*\u2217\u2020\u2021"
@@ -45,9 +51,10 @@ _NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in _MISSING or bool(_ERROR.fullmatch(cell))
 
 
+@functools.lru_cache(maxsize=2**16)
 def parse(cell: str, decimal: str) -> float | None:
     """The cell's value with this decimal mark, NaN if it is missing, or None if it is text."""
     if decimal == "." and _USUAL.fullmatch(cell):
@@ -62,6 +69,12 @@ def parse(cell: str, decimal: str) -> float | None:
     digits = re.sub(rf"[^-+\d{decimal}]", "", match[1]).replace(",", ".")
     # Moving the exponent, and not dividing, makes 12.3% the very number that 0.123 is.
     return float(f"{digits}e{int(match[2] or 0) - 2 * len(match[3])}")
+
+
+def likely_value(cell: str) -> float:
+    """The cell's value under the decimal mark that it seems to have, or NaN if it has none."""
+    values = (parse(cell, mark) for mark in (",." if "," in cell else ".,"))
+    return next((value for value in values if value is not None), np.nan)
 
 
 @functools.lru_cache(maxsize=2**16)

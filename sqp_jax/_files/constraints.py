@@ -1,0 +1,100 @@
+"""Masks, bounds and weights, read against the labels of the matrix that they constrain."""
+
+import dataclasses
+
+import numpy as np
+
+from sqp_jax._files.dialect import Dialect
+from sqp_jax._files.formats import cells, words
+from sqp_jax._files.formats.cells import TEXT
+from sqp_jax._files.formats.grid import Grid, Row
+from sqp_jax._files.layouts import crossed, pairs, spaced, weights
+from sqp_jax._files.layouts.finding import as_table, find_table
+from sqp_jax._files.layouts.names import Variables
+from sqp_jax._files.reading import read_file
+from sqp_jax._files.table import Table
+
+
+def read_constraint(path: str, matrix: Table, dialect: Dialect) -> Table:
+    """The constraint that the dialect's role names, with NaN where the file is silent.
+
+    Weights that are given by variable come as a table of one row.
+    """
+    if dialect.role == "fixed":
+        dialect = dataclasses.replace(dialect, dash="unknown")
+    if isinstance(grid := read_file(path, dialect), Table):
+        return grid
+    variables = Variables(matrix.name, [str(matrix.label(i)) for i in range(len(matrix.values))])
+    grid = spaced.with_whole_labels(grid)
+    if dialect.role == "fixed":
+        grid = grid.whole()
+        grid = dataclasses.replace(grid, rows=[_with_marks(row, variables) for row in grid.rows])
+    n = len(variables.labels)
+    table = None if _is_bare_square(grid, n) else _by_label(grid, variables)
+    if table is None and (table := find_table(grid, n)) and matrix.labels is None:
+        return table  # its variables are the matrix's, in order
+    if table.labels is None:
+        return table
+    return _in_order_of(
+        matrix, table, list(map(variables.indexer(grid.fail), map(str, table.labels)))
+    )
+
+
+def _by_label(grid: Grid, variables: Variables) -> Table | None:
+    """The layouts that can be read only with the matrix's labels at hand."""
+    if table := pairs.find_constraints(grid, variables):
+        return table
+    grid = grid.whole()
+    # A variable may be called `weight`, and so may the column of weights.
+    is_weights = grid.dialect.role == "weights"
+    is_headed = any(
+        len(row.filled()) == 2
+        and row.is_words
+        and words.names_values(row.cell(row.extent - 1))
+        and not variables.knows(row.cell(row.start))
+        for row in grid.rows
+    )
+    if not (is_weights and is_headed) and (frame := crossed.find(grid, variables)):
+        return as_table(grid, frame)
+    return weights.find(grid, variables) if is_weights else None
+
+
+def _in_order_of(matrix: Table, table: Table, places: list[int]) -> Table:
+    """The table over all of the matrix's variables. Its own stand at these places among them."""
+    values = np.full(matrix.values.shape, np.nan)
+    values[np.ix_(places, places)] = table.values
+    rows, columns = table.sheet_places
+    on_sheet = {places[i]: k for i, k in rows.items()}, {places[j]: k for j, k in columns.items()}
+    return dataclasses.replace(table, values=values, labels=matrix.labels, sheet_places=on_sheet)
+
+
+def _with_marks(row: Row, variables: Variables) -> Row:
+    """A mask's row with 1 and 0 for its words of yes and no, unless they are labels or headings."""
+    if TEXT not in row.kinds:
+        return row
+    texts = [cell for cell in row.cells if cells.is_text(cell)]
+    is_heading = row.is_words and not any(map(variables.knows, texts))
+    others = [text for text in texts if words.as_flag(text) == text]
+    if is_heading and (others or texts == ["x", "y"]):
+        return row
+    marked = [c if variables.knows(c) else words.as_flag(c) for c in row.cells]
+    return Row(row.number, marked)
+
+
+def _is_bare_square(grid: Grid, n: int) -> bool:
+    """Whether the file is n x n values with no labels, and not a list of as many pairs."""
+    rows = [row for row in grid.rows if len(row) == n and TEXT not in row.kinds]
+    if len(rows) != n or any(
+        len(row.filled()) > 1 and TEXT in row.kinds and len(row) == n for row in grid.rows
+    ):
+        return False
+    corner = [
+        (a.cell(j), b.cell(i)) for i, a in enumerate(rows[:3]) for j, b in enumerate(rows[:3])
+    ]
+    flags = {a for a, _ in corner} <= {"", "0", "1"}
+    labelled = (
+        rows[0].cell(0) == ""
+        and len(set(rows[0].cells)) == n > 2
+        and all(c.isdigit() for c in rows[0].cells[1:])
+    )
+    return not labelled and (n > 3 or flags or all(a == b or not a or not b for a, b in corner))

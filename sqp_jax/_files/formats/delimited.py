@@ -1,0 +1,184 @@
+"""From text to a grid of cells."""
+
+import csv
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sqp_jax._files.dialect import Dialect
+from sqp_jax._files.formats import cells
+from sqp_jax._files.formats.grid import HEAD, Block, Grid, Row
+from sqp_jax._files.formats.guards import WIDEST_LIST
+from sqp_jax._files.formats.plain import read_plain
+
+# Two values with a delimiter between them, which a wrong guess at the delimiter leaves in one cell.
+_JOINED = re.compile(r'(?:[\d%*]|NA|NaN)"?[\t;,| ]+"?(?=[-\u2212.]?\d|NA|NaN)')
+_QUOTED_OR_TAB = re.compile(r'("[^"]*")|\t')
+_RULE = re.compile(r"[-+|=: ]*-{3}[-+|=: ]*")
+# A matrix as MATLAB, NumPy, Python or JSON writes it, perhaps assigned to a name.
+_LITERAL = re.compile(
+    r"\s*+(?:[\w.]++\s*=\s*)?(?:[\w.]++\()?\[((?:[-+\d.eE,;\s\[\]]++|(?i:nan|null))*+)\)?;?\s*"
+)
+_SAMPLE_LINES, _SAMPLE_LENGTH = 10, 2000  # from each end of the file, to find its delimiter
+_LONG_LINE = 400  # characters, from which a line's numbers are converted without splitting it
+# The lines at each end of a long list, which show its layout; and the characters parsed at a time.
+_END_LINES, _BLOCK = 200, 2**20
+
+
+def split_text(name: str, text: str, dialect: Dialect, notes: tuple[str, ...] = ()) -> Grid:
+    text = _without_brackets(text) or text
+    try:
+        return _split_long_list(name, text, dialect, notes) or _split(name, text, dialect, notes)
+    except csv.Error as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
+def _without_brackets(text: str) -> str | None:
+    """The rows of a literal, as lines of CSV."""
+    if not (literal := _LITERAL.fullmatch(text)) or not literal[1].rstrip("; \n").endswith("]"):
+        return None
+    # Inner brackets end the rows, which may then run over several lines.
+    rows = re.split(r"\]" if "[" in literal[1] else r"[;\n\]]", literal[1])
+    return "\n".join(filter(None, (",".join(re.findall(r"[^\s,;\[]+", row)) for row in rows)))
+
+
+def _split(name: str, text: str, dialect: Dialect, notes: tuple[str, ...]) -> Grid:
+    lines, delimiter = _without_rules(text.split("\n")), dialect.delimiter
+    if hint := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's own note of the delimiter
+        delimiter, lines[0] = delimiter or hint[1], ""
+    delimiter = delimiter or _find_delimiter(lines)
+    return Grid(name, list(_rows(lines, delimiter)), delimiter, dialect, notes)
+
+
+def _without_rules(lines: list[str]) -> list[str]:
+    """Stata and Markdown draw rules, and Stata parts the labels from the numbers by a bar."""
+    rules = {line for line in lines if line.lstrip(" |+:=")[:3] == "---" and _RULE.fullmatch(line)}
+    has_bar = any("-+-" in rule for rule in rules) and all(line.count("|") <= 1 for line in lines)
+    lines = ["" if line in rules else line for line in lines] if rules else lines
+    return [line.replace("|", " ") for line in lines] if has_bar else lines
+
+
+@dataclass(frozen=True)
+class _Middle:
+    text: str
+    numbers: range
+    delimiter: str
+
+    def rows(self) -> Iterator[Row]:
+        return _rows(_without_rules(self.text.split("\n")), self.delimiter, self.numbers.start)
+
+    def blocks(self) -> Iterator[Block]:
+        start, number = 0, self.numbers.start
+        while start < len(self.text):
+            end = self.text.find("\n", start + _BLOCK)
+            # A quoted cell that holds a line break must not be cut.
+            if end < 0 or self.text.count('"', start, end) % 2:
+                end = len(self.text)
+            lines = self.text[start:end].split("\n")
+            yield self._block(lines, number)
+            start, number = end + 1, number + len(lines)
+
+    def _block(self, lines: list[str], first: int) -> Block:
+        """NumPy splits lines quickly if all have as many cells."""
+        filled = list(filter(str.strip, lines))
+        numbers = list(itertools.compress(itertools.count(first), map(str.strip, lines)))
+        delimiter = None if self.delimiter == " " else self.delimiter
+        try:
+            table = np.loadtxt(filled or ["NA"], object, None, delimiter, quotechar='"', ndmin=2)
+        except ValueError:
+            table = np.empty((0, 0))
+        # After a space, NumPy would take a quote for an ordinary character.
+        spaced_quote = delimiter and f'{delimiter} "' in "".join(filled)
+        if len(table) != len(filled) or spaced_quote:
+            return Block.of([row for row in _rows(lines, self.delimiter, first) if row.extent])
+        return Block(numbers, [list(map(str.strip, column)) for column in table.T.tolist()])
+
+
+def _split_long_list(name: str, text: str, dialect: Dialect, notes: tuple[str, ...]) -> Grid | None:
+    """A grid with only the rows at its ends parsed, if the file is long and those are narrow."""
+    start, end = -1, len(text.rstrip())
+    for _ in range(_END_LINES):
+        start, end = text.find("\n", start + 1), text.rfind("\n", 0, end)
+        if not 0 <= start < end or start + len(text) - end > 2 * _END_LINES * _LONG_LINE:
+            return None
+    if text.count('"', 0, start) % 2 or text.count('"', end) % 2:
+        return None
+    ends = _split(name, text[:start] + text[end:], dialect, notes)
+    if ends.delimiter is None or max(map(len, ends.rows)) > WIDEST_LIST or "-+-" in text[:start]:
+        return None
+    between = range(_END_LINES + 1, _END_LINES + 1 + text.count("\n", start, end))
+    for row in ends.rows:
+        row.number += len(between) * (row.number > _END_LINES)
+    middle = _Middle(text[start + 1 : end], between, ends.delimiter)
+    return Grid(name, ends.rows, ends.delimiter, dialect, notes, middle)
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    starts = [line[:_SAMPLE_LENGTH] for line in lines if line]
+    filled = [line for line in starts if re.search(r"\d", line)] or starts
+    sample = (
+        filled
+        if len(filled) < 2 * _SAMPLE_LINES
+        else filled[:_SAMPLE_LINES] + filled[-_SAMPLE_LINES:]
+    )
+
+    def fit(delimiter: str) -> tuple[bool, int, bool, bool]:
+        """A score: whether it could be the delimiter, minus the cells that it leaves joined,
+        whether it parts numbers, and whether most lines have it."""
+        rows = [_cells(iter([line]), delimiter) for line in sample]
+        parts = any(len(row) > 1 and any(map(cells.is_number, row)) for row in rows)
+        text = (cell for row in rows for cell in row if cells.is_text(cell))
+        joined = sum(len(_JOINED.findall(cell)) for cell in text)
+        everywhere = (
+            delimiter != " " and sum(delimiter in line for line in starts) > len(starts) / 2
+        )
+        return parts or (everywhere and not joined), -joined, parts, everywhere
+
+    # A comma in every line may be a decimal mark, which only the other delimiters can rule out.
+    scores = {delimiter: fit(delimiter) for delimiter in "\t;,| "}
+    if any(score[-1] for delimiter, score in scores.items() if delimiter != ","):
+        scores[","] = (*scores[","][:-1], False)
+    return max(scores, key=scores.__getitem__)
+
+
+def _cells(lines: Iterator[str], delimiter: str) -> list[str]:
+    """The next record, which takes more than one line if a quoted cell does."""
+    if delimiter == " ":
+        lines = (_QUOTED_OR_TAB.sub(lambda m: m[1] or " ", line).strip() for line in lines)
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    return [cell.strip() for cell in next(reader, [])]
+
+
+def _rows(lines: list[str], delimiter: str, first: int = 1) -> Iterator[Row]:
+    done = 0
+
+    def following() -> Iterator[str]:
+        nonlocal done
+        while done < len(lines):
+            done += 1
+            yield lines[done - 1]
+
+    while done < len(lines):
+        line = lines[done]
+        if len(line) > _LONG_LINE and (row := _plain_row(first + done, line, delimiter)):
+            done += 1
+            yield row
+        elif record := _cells(following(), delimiter):
+            yield Row(first + done - 1, record)
+
+
+def _plain_row(number: int, line: str, delimiter: str) -> Row | None:
+    """The row, if all but its first few cells are plain numbers."""
+    if delimiter == " " and ("  " in line or "\t" in line or line[0] == " " or line[-1] == " "):
+        quoted = line.rfind('"') + 1
+        line = line[:quoted].strip() + " " * bool(quoted) + " ".join(line[quoted:].split())
+    cut = line.rfind('"')
+    for _ in range(HEAD):
+        if (cut := line.find(delimiter, cut + 1)) < 0:
+            return None
+    if line.count('"', 0, cut) % 2 or (tail := read_plain(line[cut + 1 :], delimiter)) is None:
+        return None
+    return Row(number, _cells(iter([line[:cut]]), delimiter), tail)

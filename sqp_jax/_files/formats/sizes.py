@@ -1,0 +1,83 @@
+"""Refusing text that is too large a table as it arrives, and not after gigabytes are parsed."""
+
+import re
+
+from sqp_jax._files.formats import cells, words
+from sqp_jax._files.formats.guards import MARGIN, MOST_VARIABLES, WIDEST_LIST, limit
+
+_ROWS_A_VARIABLE = 4  # SPSS gives each variable up to this many rows
+_MOST_ROWS = _ROWS_A_VARIABLE * (MOST_VARIABLES + MARGIN)
+_LONGEST_CELL = 1000  # bytes, on average over a line
+_QUOTED = re.compile(rb'"[^"\n]*"')
+
+
+class SizeWatch:
+    """Looks at the pieces of a file for a row that is too wide, or for too many rows."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._open_line = b""
+        # The start of each line, until there are more than any square table has.
+        self._starts: list[bytes] = []
+        # The first long lines, which show how many cells of a row are not entries.
+        self._first: list[list[str]] = []
+
+    def add(self, piece: bytes) -> None:
+        """The next piece. Only its last whole line is measured, as a triangle's rows lengthen."""
+        if len(self._starts) > _MOST_ROWS:
+            return
+        # Dropping the zero bytes turns UTF-16 into something close enough to ASCII.
+        text = self._open_line + (piece.replace(b"\0", b"") or piece)
+        *lines, self._open_line = text.split(b"\n" if b"\n" in text else b"\r")
+        limit(self._name, (len(self._open_line) // _LONGEST_CELL,))
+        long = [line for line in lines if len(line) > MOST_VARIABLES]
+        self._first += map(_split, long[: max(3 - len(self._first), 0)])
+        if long and len(self._first) == 3:
+            self._limit_row(_split(long[-1]) if _most_cells(long[-1]) > MOST_VARIABLES else [])
+        self._starts += [line[:_LONGEST_CELL] for line in lines if line.strip()]
+        if len(self._starts) > _MOST_ROWS:
+            self._limit_list()
+
+    def look_at_end(self, piece: bytes) -> None:
+        """The last bytes of a file, where a lower triangle has its longest row."""
+        line = max(piece.replace(b"\0", b"").splitlines(), key=len, default=b"")
+        if len(self._starts) <= _MOST_ROWS and _most_cells(line) > MOST_VARIABLES:
+            self._limit_row(_split(line), spare=0 if len(self._first) == 3 else MARGIN)
+
+    def _limit_row(self, row: list[str], spare: int = 0) -> None:
+        header, *rows = self._first or [[]]
+        labels = 0
+        while len(rows) == 2 and _holds_labels([cell for r in rows for cell in r[labels:][:1]]):
+            labels += 1
+        margins = sum(map(words.is_statistic, header[labels:][:MARGIN] + header[-MARGIN:]))
+        for line in (header, row):
+            entries = sum(map(bool, line[labels:])) - margins
+            limit(self._name, (entries - spare,))
+
+    def _limit_list(self) -> None:
+        """So many lines can only be a list of pairs, whose labels repeat while its lines do not."""
+        rows = [re.split(rb"[\s,;|]+", line.strip()) for line in self._starts[:_MOST_ROWS]]
+        columns = ({row[c] for row in rows if c < len(row)} for c in range(3))
+        fewest = min(map(len, columns))
+        wide = sum(len(row) > 2 * WIDEST_LIST for row in rows) > len(rows) / 2
+        repeated = len(set(self._starts[:_MOST_ROWS])) < len(rows) / 2
+        limit(self._name, (len(rows) if wide or repeated or not fewest else fewest,))
+
+
+def _most_cells(line: bytes) -> int:
+    return 1 + max(map(line.count, (b",", b";", b"\t", b"|", b" ")))
+
+
+def _split(line: bytes) -> list[str]:
+    """A long line's cells, roughly. A comma or a space parts them only if nothing else does."""
+    text = (
+        _QUOTED.sub(lambda m: re.sub(rb'[\s,;|"]', b"", m[0]), line).decode("latin-1").strip("\r")
+    )
+    marks = (mark for mark in "\t;|," if text.count(mark) > MARGIN)
+    return [cell.strip() for cell in text.split(next(marks, None))]
+
+
+def _holds_labels(column: list[str]) -> bool:
+    """Whether two cells, one above the other, are words or count the rows."""
+    counts = all(map(str.isdigit, column)) and len(set(column)) == 2
+    return counts or any(map(cells.is_text, column))

@@ -1,0 +1,339 @@
+"""Lists, with a row for each pair, variable or link.
+
+The columns of labels and one column of values are found by their contents. Any other column is left
+out and named, and if several could hold the values, the user must choose.
+"""
+
+import collections
+import dataclasses
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sqp_jax._files.account import Reading
+from sqp_jax._files.formats import cells, words
+from sqp_jax._files.formats.cells import BLANK, DASH, NUMBER, TEXT
+from sqp_jax._files.formats.grid import Block, Grid, Row, letters
+from sqp_jax._files.formats.guards import WIDEST_LIST
+from sqp_jax._files.layouts import names
+from sqp_jax._files.layouts.entries import Run, dash_value, read_numbers
+from sqp_jax._files.layouts.frame import Frame
+from sqp_jax._files.layouts.leftovers import account_for_the_rest
+
+_LARGEST_PERCENTAGE = 100
+
+
+class Labels(NamedTuple):
+    """A column of labels: each distinct one in order of appearance, and which each row has."""
+
+    distinct: list[str]
+    codes: np.ndarray
+
+
+class Contents(NamedTuple):
+    """A list's rows, with their numbers in the file. A value is NaN where no number stands."""
+
+    numbers: np.ndarray
+    labels: list[Labels]
+    values: np.ndarray
+    # The places among the rows of those whose value is a lone dash.
+    dashes: list[int]
+
+
+@dataclass(frozen=True)
+class Listing:
+    """A list whose `keys` are its columns of labels. `body` lacks the middle of a long one."""
+
+    grid: Grid
+    keys: tuple[int, ...]
+    body: list[Row]
+    heading: Row | None
+    # In a list with no labels, the column that counts the rows, if there is one.
+    index: int | None = None
+
+    @property
+    def width(self) -> int:
+        return max(map(len, self.body))
+
+    def title(self, column: int) -> str:
+        if self.heading is None:
+            return ""
+        # R gives the column of row names no heading.
+        has_row_names = self.keys[:1] != (0,) or len(self.keys) == 1
+        shift = has_row_names and self.grid.delimiter and len(self.heading) == self.width - 1
+        return self.heading.cell(column - bool(shift)) if column or not shift else ""
+
+    def name(self, column: int) -> str:
+        title = self.title(column)
+        return self.grid.column_name(column) + f" ({title!r})" * bool(title)
+
+    def share(self, column: int, kind: str) -> float:
+        """The share of a column's filled cells that are of this kind."""
+        kinds = [row.kind(column) for row in self.body if row.kind(column) != BLANK]
+        return kinds.count(kind) / max(len(kinds), 1)
+
+
+def counts_rows(rows: Sequence[Row], column: int) -> int | None:
+    """0 or 1, if a column counts the rows from there."""
+    texts = [row.cell(column) for row in rows]
+    for first in (0, 1):
+        by_place = (str(first + k) for k in range(len(rows)))
+        by_number = (str(first + row.number - rows[0].number) for row in rows)
+        if rows and texts in (list(by_place), list(by_number)):
+            return first
+    return None
+
+
+def find_listing(
+    grid: Grid,
+    keys: tuple[int, ...],
+    knows: Callable[[str], bool],
+    is_heading: Callable[[Row, list[Row]], bool],
+) -> Listing:
+    """The rows from the first that has a known label to the last, and their like on either side.
+
+    A first or last row with a faulty label is thus a row of the list, and no title or note.
+    """
+    rows = [row for row in grid.rows if row.extent]
+    naming = [k for k, row in enumerate(rows) if any(knows(row.cell(c)) for c in keys)]
+    top, bottom = naming[0], naming[-1]
+    lengths = collections.Counter(len(row) for row in rows[top : bottom + 1])
+    usual = rows[bottom]
+
+    def is_alike(row: Row) -> bool:
+        fits = grid.delimiter is None or len(row) in lengths
+        filled = all(row.kind(c) != BLANK for c in keys) and (len(keys) > 1 or row.numbers > 0)
+        is_remark = names.is_note(row.cell(keys[0])) or words.is_total(row.cell(keys[0]))
+        return fits and filled and (row.kinds == usual.kinds or not row.is_words) and not is_remark
+
+    while top and is_alike(rows[top - 1]):
+        top -= 1
+    while bottom + 1 < len(rows) and is_alike(rows[bottom + 1]):
+        bottom += 1
+    starts = [
+        k
+        for k in range(top, min(naming[0] + 1, bottom))
+        if is_heading(rows[k], rows[k + 1 : bottom + 1])
+    ]
+    top = starts[-1] + 1 if starts else top
+    heading = rows[top - 1] if top else None
+    if (
+        heading
+        and len(heading.filled()) == 1
+        and heading.start == rows[top].start
+        and heading.kinds.strip() == TEXT
+    ):
+        heading = heading if words.names_values(heading.cell(heading.start)) else None  # a title
+    # A word by itself among the rows heads a group of them.
+    body = [
+        row
+        for row in rows[top : bottom + 1]
+        if len(row.filled()) > 1 or row.numbers or knows(row.cell(row.start))
+    ]
+    return Listing(grid, keys, _with_merged_cells(grid, body, keys), heading)
+
+
+def _with_merged_cells(grid: Grid, body: list[Row], keys: tuple[int, ...]) -> list[Row]:
+    """In a workbook, pandas writes a pair's first label only where it changes."""
+    first = keys[0]
+    blank = sum(row.kind(first) == BLANK for row in body)
+    if grid.delimiter is not None or len(keys) < 2 or 2 * blank < len(body):
+        return body
+    filled, label = [], ""
+    for row in body:
+        label = row.cell(first) or label
+        filled.append(Row(row.number, [*row.cells[:first], label, *row.cells[first + 1 :]]))
+    return filled
+
+
+def heads_its_columns(
+    row: Row, body: list[Row], keys: tuple[int, ...], known: Sequence[str]
+) -> bool:
+    """Whether a first row is a heading. If not, its labels must be among the `known` ones.
+
+    Words above numbers make a heading, as do the usual names of columns. Nothing else does: a first
+    row whose labels are misspelt must not be dropped in silence.
+    """
+    labels = [row.cell(c) for c in keys]
+    numeric = [
+        c for c in range(len(body[0])) if c not in keys and any(r.kind(c) == NUMBER for r in body)
+    ]
+    above = [row.cell(c) for c in numeric if row.kind(c) != BLANK]
+    is_usual = all(map(words.names_labels, labels))
+    as_below = any(row.kind(c) == body[0].kind(c) and row.cell(c) in known for c in keys)
+    if as_below:
+        rest = [cell for c, cell in enumerate(row.cells) if c not in keys and cells.is_text(cell)]
+        return any(map(words.names_values, above)) or (
+            is_usual and row.is_words and any(map(words.is_attribute, rest))
+        )
+    if above and all(map(cells.is_text, above)):
+        return True
+    # pandas heads a column that has no name with its number.
+    if not all(cells.is_text(cell) or cell == "0" for cell in above):
+        return False
+    stems = {re.sub(r"[\W_]*[012abijxy]$", "", label, flags=re.IGNORECASE) for label in labels}
+    is_counted = len(stems) == 1 < len(set(labels))
+    return is_usual or (is_counted and not any(names.resembles(label, known) for label in labels))
+
+
+def value_column(listing: Listing) -> tuple[int | None, bool]:
+    """The column of values, if there is one, and whether the user's option chose it."""
+    grid, dialect = listing.grid, listing.grid.dialect
+    width = max(listing.width, listing.heading.extent if listing.heading else 0)
+    others = [c for c in range(width) if c not in (*listing.keys, listing.index)]
+    said, is_hint = _said_column(listing, others), "column" in dialect.hints
+    if said is not None and (not is_hint or dialect.is_for_a_matrix):
+        return said, True
+    if dialect.column is not None and not is_hint:
+        grid.fail(f"it has no column {dialect.column!r}, but has {_names(listing, others)}")
+    # A heading that names the values is believed even if its column is empty or faulty.
+    ranks = {c: words.value_rank(listing.title(c), dialect.role) for c in others}
+    best = min((rank for rank in ranks.values() if rank is not None), default=None)
+    found = [c for c, rank in ranks.items() if rank == best is not None]
+    found = found or _numeric_columns(listing, others)
+    if len(found) < 2:
+        return (found[0], found[0] == said) if found else (None, False)
+    if said is None:
+        choices = [listing.title(c) or letters(grid.margin + c) for c in found]
+        grid.fail(
+            f"several columns could hold its values: {_names(listing, found)}; choose one, as with "
+            + grid.advice("column", *(choice for choice in choices[:2]))
+        )
+    return said, True
+
+
+def _names(listing: Listing, columns: list[int]) -> str:
+    return ", ".join(map(listing.name, columns))
+
+
+def _said_column(listing: Listing, columns: list[int]) -> int | None:
+    """The column that the user names by its heading, its letters or its number."""
+    said, margin = (listing.grid.dialect.column or "").strip().casefold(), listing.grid.margin
+    headed = [c for c in columns if said and listing.title(c).casefold() == said]
+    placed = [c for c in columns if said in (letters(margin + c).casefold(), str(margin + c + 1))]
+    return next(iter(headed + placed), None)
+
+
+def _numeric_columns(listing: Listing, columns: list[int]) -> list[int]:
+    """The columns of numbers, less those that count rows, date them, or hold other statistics."""
+    body, role = listing.body, listing.grid.dialect.role
+
+    def is_something_else(c: int) -> bool:
+        title = listing.title(c)
+        # A list of weights may be headed by anything that a user weighs by, such as `n`.
+        is_statistic = words.is_statistic(title) and not words.names_values(title)
+        is_index = c < min(listing.keys, default=0) and counts_rows(body, c) is not None
+        return words.is_bookkeeping(title) or (is_statistic and role != "weights") or is_index
+
+    def is_unlikely(c: int) -> bool:
+        values = np.array([row.value(c) for row in body if row.kind(c) == NUMBER])
+        is_whole = bool(np.all(values == np.round(values)))
+        if role == "fixed":
+            return not np.isin(values, (0, 1)).all()
+        is_count = role == "correlations" and np.abs(values).max() > _LARGEST_PERCENTAGE
+        return is_whole and (is_count or c < max(listing.keys, default=0))
+
+    numeric = [
+        c
+        for c in columns
+        if listing.share(c, NUMBER) >= max(listing.share(c, TEXT), 1e-9)
+        and not is_something_else(c)
+    ]
+    return [c for c in numeric if not is_unlikely(c)] or numeric
+
+
+def read_contents(listing: Listing, value: int | None) -> Contents:
+    grid = listing.grid
+    indices = [collections.defaultdict[str, int]() for _ in listing.keys]
+    for index in indices:
+        index.default_factory = index.__len__  # a new label takes the next code
+    numbers, codes = list[np.ndarray](), [list[np.ndarray]() for _ in indices]
+    runs: list[Run] = []
+    for block in _blocks(listing):
+        _refuse_extra_cells(listing, block)
+        columns = block.columns + [[""] * len(block.numbers)] * WIDEST_LIST
+        numbers.append(np.array(block.numbers))
+        for key, index, parts in zip(listing.keys, indices, codes, strict=True):
+            parts.append(np.fromiter(map(index.__getitem__, columns[key]), np.int32))
+            if "" in index:
+                number = block.numbers[columns[key].index("")]
+                grid.fail(
+                    f"{grid.place(number, key)} is blank, but each row of a list needs its labels"
+                )
+        # The values of a block are read as one long row, whose number is the block's.
+        texts = columns[value] if value is not None else []
+        runs.append(Run(Row(len(runs), texts), range(len(texts))))
+
+    def locate(run: Run, k: int) -> str:
+        return grid.place(int(numbers[run.row.number][k]), value or 0)
+
+    kinds = "".join(run.row.kinds for run in runs)
+    return Contents(
+        np.concatenate(numbers),
+        [
+            Labels(list(index), np.concatenate(parts))
+            for index, parts in zip(indices, codes, strict=True)
+        ],
+        np.concatenate(list(read_numbers(grid, runs, locate))),
+        [match.start() for match in re.finditer(DASH, kinds)],
+    )
+
+
+def with_dashes(listing: Listing, contents: Contents, value: int) -> np.ndarray:
+    """The values, with each lone dash as what the user says that it means."""
+    values = contents.values.copy()
+    for k in contents.dashes:
+        values[k] = dash_value(listing.grid, listing.grid.place(contents.numbers[k], value))
+    return values
+
+
+def _blocks(listing: Listing) -> Iterator[Block]:
+    middle, body = listing.grid.middle, listing.body
+    start = middle.numbers.start if middle else body[-1].number + 1
+    before, after = [r for r in body if r.number < start], [r for r in body if r.number >= start]
+    if middle and not (before and after):
+        listing.grid.fail("it holds a list and much else; save the list by itself")
+    yield Block.of(before)
+    if middle:
+        yield from (block for block in middle.blocks() if len(block.numbers))
+        yield Block.of(after)
+
+
+def _refuse_extra_cells(listing: Listing, block: Block) -> None:
+    """A row with a number too many has a mark of thousands or of decimals that split it in two."""
+    if listing.grid.delimiter is None:
+        return
+    usual = collections.Counter(map(len, listing.body)).most_common()
+    heading = listing.heading
+    width = max((length for length, count in usual if count == usual[0][1]))
+    if heading is not None and len(heading) in map(len, listing.body):
+        width = len(heading)
+    for column, texts in enumerate(block.columns[width:], width):
+        for number in (
+            k for k, text in zip(block.numbers, texts, strict=True) if cells.is_number(text)
+        ):
+            place = listing.grid.place(number, column)
+            listing.grid.fail(f"{place} has a number, but the list has only {width} columns")
+
+
+def describe_list(listing: Listing, value: int | None, reading: Reading, chosen: bool) -> Reading:
+    """The `reading`, with the columns that were used and all that was left out."""
+    grid, used = listing.grid, [*listing.keys, *([] if value is None else [value])]
+    frame = Frame(reading.layout, 2, label_cells=[(row, used) for row in listing.body])
+    frame.aside_columns = set(range(listing.width)) - set(used)
+    if listing.heading:
+        frame.label_cells.append((listing.heading, ()))
+    source = " and ".join(map(listing.name, listing.keys))
+    parts = [f"labels from {source}" if source else "no labels"]
+    parts += [] if value is None else [f"values from {listing.name(value)}"]
+    skipped = account_for_the_rest(grid, frame)
+    return dataclasses.replace(
+        reading,
+        labels="; ".join(parts),
+        skipped=skipped,
+        notes=grid.notes,
+        _used_column_option=chosen,
+    )

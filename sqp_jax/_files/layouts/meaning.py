@@ -1,0 +1,75 @@
+"""Tables whose cells were all read, but whose numbers do not mean what they seem to."""
+
+import dataclasses
+
+import numpy as np
+
+from sqp_jax._files.dialect import Dialect
+from sqp_jax._files.table import Table
+
+# Invalid correlations may be large, but most of them are below this size. Percentages are not, and
+# the largest of those has two digits.
+_TYPICAL_PERCENTAGE, _LARGE_PERCENTAGE = 2, 10
+
+
+def as_meant(table: Table, dialect: Dialect) -> Table:
+    """The table without zeros that only pad it. A slip that a repair would hide is refused."""
+    table = _without_padding(table)
+    if dialect.role == "correlations" and len(table.values) > 1:
+        _refuse_slipped_row(table)
+        _refuse_mixed_units(table)
+    return table
+
+
+def _without_padding(table: Table) -> Table:
+    """One triangle of zeros across from numbers is padding. Across from one number it may be a slip."""
+    values = table.values
+    for side, name, view in (("above", "lower", values), ("below", "upper", values.T)):
+        is_padding = not any(view[i, i + 1 :].any() for i in range(len(view)))
+        if is_padding and np.count_nonzero(np.nan_to_num(np.tril(view, -1))) > 1:
+            cut = np.where(np.tri(len(view), dtype=bool), view, np.nan)
+            reading = table.reading and dataclasses.replace(table.reading, triangle=name)
+            note = f"left out the zeros {side} the diagonal, which only pad the {name} triangle"
+            return dataclasses.replace(
+                table,
+                values=cut if view is values else cut.T,
+                reading=reading and reading.noting(note),
+            )
+    return table
+
+
+def _refuse_slipped_row(table: Table) -> None:
+    """A row that has lost or gained a cell has its 1 beside the diagonal, and not on it."""
+    values, diagonal = table.values, table.values.diagonal()
+    for unit in (1, 100):
+        if 2 * np.count_nonzero(diagonal == unit) < len(values):
+            continue
+        for i in np.flatnonzero(diagonal != unit).tolist():
+            for j, fault in ((i - 1, "a cell short"), (i + 1, "a cell too long")):
+                if 0 <= j < len(values) and values[i, j] == unit != values[j, i]:
+                    raise ValueError(
+                        f"{table.name}: {table.cell(i, j)} is {unit}, but the diagonal entry beside "
+                        f"it is not, so that row seems to be {fault}"
+                    )
+
+
+def _refuse_mixed_units(table: Table) -> None:
+    diagonal = table.values.diagonal()
+    # The two triangles of a sample of rows show the entries' sizes well enough.
+    step = 1 + len(diagonal) // 200
+    sizes = np.abs(np.where(np.eye(len(diagonal), dtype=bool)[::step], 0, table.values[::step]))
+    if not (sizes := sizes[sizes > 0]).size:
+        return
+    if np.all(diagonal == 100) and sizes.max() < 1:
+        raise ValueError(
+            f"{table.name}: the diagonal looks like percentages, and the entries do not; "
+            "put 1 on the diagonal, or write the entries as percentages"
+        )
+    are_percentages = (
+        np.median(sizes) > _TYPICAL_PERCENTAGE and _LARGE_PERCENTAGE <= sizes.max() <= 100
+    )
+    if are_percentages and np.all((diagonal == 1) | np.isnan(diagonal)):
+        raise ValueError(
+            f"{table.name}: the entries look like percentages, and the diagonal does not; "
+            "put 100 on the diagonal, or write the entries as fractions"
+        )

@@ -1,0 +1,188 @@
+"""The links of a network file. A row is read only if each of its cells is surely in its column."""
+
+import collections
+from typing import NamedTuple
+
+import numpy as np
+
+from sqp_jax._files.tntp import headings
+from sqp_jax._files.tntp.file import File
+from sqp_jax._files.tntp.headings import COLUMNS, USUAL_PLACES
+
+_FEWEST_FIELDS, _USUAL_FIELDS = 7, 10
+_LARGEST_POWER = 10  # of a cost curve in practice. A speed that slips into its place is larger.
+
+
+class Heading(NamedTuple):
+    line: int
+    text: str
+    names: list[str]
+
+
+class Links(NamedTuple):
+    # A value for each link in each of `COLUMNS`, and the line of each link.
+    columns: dict[str, np.ndarray]
+    lines: list[int]
+    # Where each column that the file has was found, in words.
+    sources: dict[str, str]
+    free: int
+
+
+def read_links(net: File, count: int, priced: set[str]) -> Links:
+    """`priced` names those of "length" and "toll" that add to the cost, and so must be there."""
+    lines = net.lines
+    if lines and not any(map(net.is_number, lines[0][1].split())):  # a heading with no `~`
+        net.comments.append(lines.pop(0))
+    counts = collections.Counter(len(text.partition(";")[0].split()) for _, text in lines)
+    usual = max(counts, key=lambda fields: (counts[fields], fields), default=0)
+    heading = _find_heading(net, usual)
+    places = _places(net, heading, usual)
+    if len(lines) != count:
+        line = net.tags["NUMBER OF LINKS"][0]
+        net.fail(
+            line, f"<NUMBER OF LINKS> is {count}, but {len(lines)} follow, up to line {net.last}"
+        )
+    rows = _Rows(net, heading, places, len(heading.names) if heading else usual, priced)
+    table = np.array(
+        [_read_link(net, line, rows.cells(line, text), priced) for line, text in lines]
+    )
+    columns = dict(zip(COLUMNS, table.T, strict=True))
+    is_free = (columns["capacity"] == 0) & (columns["free flow time"] == 0)
+    columns["b"] = np.where(is_free, 0, columns["b"])
+    sources = {
+        key: f"column {k + 1}" + (f" ({heading.names[k]!r})" if heading else "")
+        for key, k in places.items()
+        if k < max(counts)
+    }
+    return Links(columns, [line for line, _ in lines], sources, int(is_free.sum()))
+
+
+def _find_heading(net: File, fields: int) -> Heading | None:
+    for line, text in reversed(net.comments):
+        if names := headings.split_heading(text, fields):
+            return Heading(line, text, names)
+    return None
+
+
+def _places(net: File, heading: Heading | None, fields: int) -> dict[str, int]:
+    """Where each column stands. A heading is followed if it names each that the cost needs, once.
+    Otherwise the usual order holds, and the heading must not contradict it."""
+    if heading is None:
+        return USUAL_PLACES
+    line, _, names = heading
+    found = headings.meanings(names)
+    places = {key: found.index(key) for key in COLUMNS if key in found}
+    missing = [key for key in COLUMNS[:-1] if key not in places]
+    is_whole = not missing or (missing == ["length"] and None not in found)
+    if is_whole and all(found.count(key) == 1 for key in places):
+        return places
+    fault = f"names no {missing[0]} column" if missing else "names a column twice"
+    for k, name in enumerate(names):
+        key = found[k] or headings.hint(name)
+        usual = COLUMNS[k] if k < _FEWEST_FIELDS else None
+        if key and (key != usual if usual else places.get(key) == k and key != "toll"):
+            net.fail(
+                line,
+                f"the heading {fault}, and has {name!r} out of its usual place, in column {k + 1}; "
+                f"name the columns {', '.join(COLUMNS)}",
+            )
+    if len(names) < _FEWEST_FIELDS:
+        net.fail(line, f"the heading {fault}")
+    return {
+        key: places.get(key, k) for key, k in USUAL_PLACES.items() if key in (*places, *missing)
+    }
+
+
+class _Rows:
+    """Splits each line into the cells of the columns, of which there should be `width`."""
+
+    def __init__(
+        self,
+        net: File,
+        heading: Heading | None,
+        places: dict[str, int],
+        width: int,
+        priced: set[str],
+    ) -> None:
+        self.net, self.heading, self.places, self.width = net, heading, places, width
+        self.priced = priced
+        # The first line whose tabs part all the columns shows where an empty cell belongs.
+        texts = [text for _, text in net.lines] + [heading.text if heading else ""]
+        parts = (self._between_tabs(text) for text in texts)
+        self.template = next((p for p in parts if len(p) - p.count("") == width), [])
+
+    @staticmethod
+    def _between_tabs(text: str) -> list[str]:
+        return [part.strip() for part in text.partition(";")[0].split("\t")]
+
+    def cells(self, line: int, text: str) -> dict[str, str]:
+        record, _, rest = text.partition(";")
+        fields = record.split()
+        if rest.strip("; \t"):
+            self.net.fail(line, f"a line must hold one link, but is {text.strip()[:60]!r}")
+        if len(fields) != self.width:
+            fields = self._with_empty_cells(text) or self._stopping_early(line, text, fields)
+        elif self.heading is None and self.width < _USUAL_FIELDS:
+            fields = (
+                self._stopping_early(line, text, fields) if "\t\t" in record.strip() else fields
+            )
+        if len(fields) <= max(k for key, k in self.places.items() if key != "toll"):
+            self.net.fail(
+                line, f"a link needs {_FEWEST_FIELDS} fields or more, but this has {len(fields)}"
+            )
+        return {key: fields[k] for key, k in self.places.items() if k < len(fields)}
+
+    def _with_empty_cells(self, text: str) -> list[str] | None:
+        parts = self._between_tabs(text)
+        if len(parts) != len(self.template):
+            return None
+        pairs = list(zip(parts, self.template, strict=True))
+        if any(" " in part or (part and not model) for part, model in pairs):
+            return None
+        return [part for part, model in pairs if model]
+
+    def _stopping_early(self, line: int, text: str, fields: list[str]) -> list[str]:
+        """A short row, if its cost curve shows that it lacks only columns after those in use."""
+        net, is_last = self.net, line == self.net.lines[-1][0]
+        if len(fields) < _FEWEST_FIELDS <= self.width:
+            net.fail(
+                line, f"a link needs {_FEWEST_FIELDS} fields or more, but this has {len(fields)}"
+            )
+        if (
+            is_last
+            and ";" not in text
+            and len(fields) < len(net.lines[0][1].rstrip("; \t").split())
+        ):
+            net.fail(line, "the last link is cut short")
+        is_usual = all(self.places.get(key) == k for k, key in enumerate(COLUMNS[:-1]))
+        may_lack_toll = "toll" in self.priced and len(fields) > _FEWEST_FIELDS
+        if is_usual and len(fields) <= self.width and not may_lack_toll:
+            b, power = (float(f) if net.is_number(f) else np.nan for f in fields[5:7])
+            if b < 1 <= power <= _LARGEST_POWER:
+                return fields
+        others = f"the heading in line {self.heading.line} has" if self.heading else "others have"
+        if len(fields) == self.width:
+            net.fail(line, "the row has an empty cell, and no heading says which; add a heading")
+        net.fail(line, f"the row has {len(fields)} cells, but {others} {self.width}")
+
+
+def _read_link(net: File, line: int, cells: dict[str, str], priced: set[str]) -> list[float]:
+    """A link with no capacity and no travel time is free, whether those are 0 or empty."""
+    is_free = not cells["capacity"] and not cells["free flow time"]
+    is_free |= net.is_number(time := cells["free flow time"]) and float(time) == 0
+    optional = ({"length", "toll"} - priced) | (
+        {"capacity", "free flow time"} if is_free else set()
+    )
+    values = {}
+    for key in COLUMNS:
+        if (text := cells.get(key, "0")) == "" and key not in optional:
+            net.fail(line, f"the cell for {key!r} is empty")
+        if key in ("from", "to"):
+            values[key] = float(net.whole(line, text, f"the {key} node"))
+        elif (
+            value := values.setdefault(key, net.number(line, text or "0", key))
+        ) < 0 and key != "toll":
+            net.fail(line, f"{key} must not be negative, but is {value:g}")
+    if values["capacity"] == 0 and values["b"] > 0 and not is_free:
+        net.fail(line, "capacity must be positive where b is, unless the link has no travel time")
+    return list(values.values())
