@@ -8,7 +8,7 @@ import numpy as np
 from sqp_jax._files.account import Reading
 from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.formats import cells, words
-from sqp_jax._files.formats.cells import BLANK, NUMBER, TEXT
+from sqp_jax._files.formats.cells import BLANK, DASH, MISSING, TEXT
 from sqp_jax._files.formats.grid import Grid, Row
 from sqp_jax._files.layouts import lists
 from sqp_jax._files.layouts.lists import Listing
@@ -73,53 +73,49 @@ def _from_grid(grid: Grid, ends: np.ndarray) -> tuple[np.ndarray, Reading]:
 
 
 def _find_listing(grid: Grid, links: int) -> Listing:
-    """The keys are a column of link numbers, or the columns of their two ends, or all three."""
+    """The keys are a column of link numbers, or the columns of their two ends, or all three.
+
+    A list with no keys gives a limit for each link, in order.
+    """
+    heading, body = _heading_and_body(grid, links)
+    keys = _named_keys(Row(0, Listing(grid, (), body, heading).titles))
+    if len(keys) > 1:
+        return Listing(grid, keys, body, heading)
+    first, last = min(row.start for row in body), max(row.extent for row in body) - 1
+    if first == last and not keys:
+        return Listing(grid, (), _with_empty_lines(grid, heading, body, links), heading)
+    key = keys[0] if keys else first
+    counts_links = len(body) == links and lists.counts_rows(body, key) is not None
+    if counts_links and (heading or last == first + 1):
+        return Listing(grid, (), body, heading, index=key)
+    labels = [row.cell(key) for row in body]
+    if all(map(cells.is_text, labels)):
+        # The network does not have its roads' names, so those cannot say which link is meant.
+        return Listing(grid, (key,) if any(map(_names_a_link, labels)) else (), body, heading)
+    if keys or (heading is None and last - first <= 2):
+        return Listing(grid, keys or tuple(range(first, last)), body, heading)
+    grid.fail("it is not clear which columns name the links; head them link, or from and to")
+
+
+def _heading_and_body(grid: Grid, links: int) -> tuple[Row | None, list[Row]]:
+    """The list starts under a heading that names its keys, or else at its first number."""
     filled = [row for row in grid.rows if row.extent]
-    valued = [k for k, row in enumerate(filled) if row.numbers]
-    # A title may hold a number, and pandas heads a column that has no name with 0.
-    headed = [k for k, row in enumerate(filled) if _named_keys(row) and not row.numbers]
-    top = headed[0] + 1 if headed else valued[0] if valued else len(filled)
-    if (
-        not headed
-        and len(valued) == links + 1
-        and filled[top].kinds.strip() == NUMBER
-        and filled[top].cell(filled[top].start) == "0"
-    ):
-        top += 1
-    heading, body = filled[top - 1] if top else None, filled[top:]
-    while body and TEXT in body[-1].kinds[: body[-1].start + 1] and _is_remark(body[-1], body[0]):
+    tops = [k + 1 for k, row in enumerate(filled) if row.is_words and _named_keys(row)]
+    tops += [k for k, row in enumerate(filled) if row.numbers]
+    body = lists.without_unnamed_heading(filled[tops[0] :] if tops else [], links)
+    above = filled[: len(filled) - len(body)]
+    while body and body[-1].kind(body[-1].start) == TEXT and _is_remark(body[-1], body[0]):
         body.pop()
     if not body:
         grid.fail("it limits nothing, as it has no number")
-    listing = Listing(grid, (), body, heading)
-    titles = Row(0, [listing.title(c) for c in range(max(listing.width, len(heading or ())))])
-    first, last = min(row.start for row in body), max(row.extent for row in body) - 1
-    keys, counts_from = _named_keys(titles), lists.counts_rows(body, first)
-    if len(keys) > 1:
-        return Listing(grid, keys, body, heading)
-    key = keys[0] if keys else first
-    in_order = len(body) == links and lists.counts_rows(body, key) is not None
-    if first == last and not keys:
-        between = [row for row in grid.rows if row.number > (heading.number if heading else 0)]
-        return Listing(
-            grid,
-            (),
-            body if len(body) == links else _with_blanks(grid, between, body, links),
-            heading,
-        )
-    if in_order and (last - first == 1 or keys or (heading and counts_from is not None)):
-        return Listing(grid, (), body, heading, index=key)
-    labels = [row.cell(key) for row in body]
-    if all(
-        cells.is_text(t) and not (_LINK_NUMBER.fullmatch(t) or _TWO_ENDS.fullmatch(t))
-        for t in labels
-    ):
-        return Listing(grid, (), body, heading)  # the roads' names, which the network does not have
-    if keys or (heading is None and last - first == 1) or all(map(cells.is_text, labels)):
-        return Listing(grid, (key,), body, heading)
-    if heading is None and last - first == 2:
-        return Listing(grid, (first, first + 1), body, heading)
-    grid.fail("it is not clear which columns name the links; head them link, or from and to")
+    # A row with no number may still be a link's, whose limit is blank.
+    while above and not _named_keys(above[-1]) and above[-1].kinds.strip(BLANK) in (MISSING, DASH):
+        body.insert(0, above.pop())
+    return above[-1] if above else None, body
+
+
+def _names_a_link(label: str) -> re.Match[str] | None:
+    return _TWO_ENDS.fullmatch(label) or _LINK_NUMBER.fullmatch(label)
 
 
 def _named_keys(heading: Row) -> tuple[int, ...]:
@@ -134,32 +130,23 @@ def _named_keys(heading: Row) -> tuple[int, ...]:
 def _is_remark(row: Row, first: Row) -> bool:
     """Whether a last row that starts with words is a note or a total, and not a link's."""
     label = row.cell(row.start)
-    is_link = _LINK_NUMBER.fullmatch(label) or _TWO_ENDS.fullmatch(label)
-    is_alike = row.kinds.rstrip(BLANK) == first.kinds.rstrip(BLANK) or (
-        row.numbers and len(row) == len(first)
-    )
-    return words.is_total(label) or not (is_link or is_alike)
+    is_alike = row.kinds == first.kinds or (row.numbers > 0 and len(row) == len(first))
+    return words.is_total(label) or not (is_alike or _names_a_link(label))
 
 
-def _with_blanks(grid: Grid, rows: list[Row], body: list[Row], links: int) -> list[Row]:
-    """A single column with its empty lines, if that makes one row for each link."""
-    start, given = rows[0].number if grid.delimiter is None else 0, {r.number: r for r in body}
-    start = start or next(
-        (r.number + 1 for r in grid.rows if r.extent and r.number < body[0].number), 1
-    )
-    numbers = range(start, start + links)
-    if body[-1].number != numbers[-1] and not any(r.number == numbers[-1] and len(r) for r in rows):
+def _with_empty_lines(grid: Grid, heading: Row | None, body: list[Row], links: int) -> list[Row]:
+    """A single column with its empty lines, if the file shows that it has one for each link."""
+    top, given = heading.number if heading else 0, {row.number: row for row in body}
+    if len(body) == links or max(row.number for row in grid.rows if len(row)) != top + links:
         return body
-    return [given.get(k, Row(k, [""])) for k in numbers] if body[-1].number <= numbers[-1] else body
+    return [given.get(top + k, Row(top + k, [""])) for k in range(1, links + 1)]
 
 
 def _link(listing: Listing, row: Row, by_ends: dict[tuple[int, ...], list[int]], links: int) -> int:
     """The link that a row names, from 0."""
     grid, keys = listing.grid, listing.keys
     texts = [row.cell(c) for c in keys]
-    if match := len(keys) == 1 and (
-        _TWO_ENDS.fullmatch(texts[0]) or _LINK_NUMBER.fullmatch(texts[0])
-    ):
+    if len(keys) == 1 and (match := _names_a_link(texts[0])):
         texts, keys = list(match.groups()), keys * len(match.groups())
     for text, column in zip(texts, keys, strict=True):
         if not re.fullmatch(r"\d+([.,]0{1,2})?", text):

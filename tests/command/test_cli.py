@@ -14,23 +14,8 @@ import pytest
 
 from benchmarks.problems import factor_correlations, paper_instance
 from benchmarks.reference import correlation_instance, exact, relative_error
-from sqp_jax._command.cli import main
+from tests.command.conftest import BROKEN
 from tests.files.test_tntp import NET, TRIPS
-
-BROKEN = ",a,b,c\na,1,0.9,0.9\nb,0.9,1,-0.9\nc,0.9,-0.9,1\n"
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Run a command in an empty folder, for its exit code and its output and errors."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
-    Path("in.csv").write_text(BROKEN)
-
-    def run(command, *more):
-        return main([*command.split(), *map(str, more)]), *capsys.readouterr()
-
-    return run
 
 
 def test_from_a_spreadsheet_to_a_spreadsheet_and_a_picture(run):

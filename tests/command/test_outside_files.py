@@ -1,6 +1,7 @@
 """Tables as people and their tools save them, from the folder of outside problems."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import sqp_jax as sj
 from sqp_jax._command.cli import main
 from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.reading import read_table
+from sqp_jax._repair.constraints import from_file
 
 LABELLED = (
     "lower_blank_diagonal.csv r_na_diagonal.csv apa.csv stars.csv spss.csv sas.csv stata.txt "
@@ -70,3 +72,93 @@ def test_constraint_files(files, tmp_path, capsys):
     for name in ("weights_one_row.csv", "weights_column.xlsx"):
         assert repair("--weights", name)[1]["distance"] == pytest.approx(1.12864, abs=1e-5)
     assert not sj.read_tntp("no_toll_net.tntp", "no_toll_trips.tntp", toll_factor=1).toll.any()
+
+
+@pytest.fixture
+def edited(data, monkeypatch, tmp_path, capsys):
+    """Run a command among the edited files, for its exit code, its JSON and what it wrote."""
+    monkeypatch.chdir(data / "edited")
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+
+    def run(command):
+        output = tmp_path / "out.csv"
+        output.unlink(missing_ok=True)
+        code = main([*command.split(), "--json", *["-o", str(output)] * ("check" not in command)])
+        written = pd.read_csv(output, index_col=0) if output.exists() else None
+        return code, json.loads(capsys.readouterr().out), written
+
+    return run
+
+
+LEFT_OUT = {
+    "pandas_stack.csv": "level_0",
+    "pandas_multiindex.xlsx": "energy",
+    "pivot_total.xlsx": "Grand Total",
+    "side_column.xlsx": "SCR",
+    "pairs_with_date.csv": "date",
+    "stata_correlate.log": "obs=120",
+    "stata_pwcorr.log": "0.0123",
+    "apa_reliabilities.csv": "(.80)",
+    "sas_both.csv": "COV",
+    "zero_padded.ld": "zeros above",
+}
+
+
+def test_extras_are_left_out_and_named(edited):
+    five = pd.read_csv("five.csv", index_col=0)
+    for name in (*LEFT_OUT, "spacer.xlsx", "numbered.xlsx", "last_row.xlsx", "matlab_literal.txt"):
+        np.testing.assert_array_equal(read(name)[0], five, name)
+        assert LEFT_OUT.get(name, "") in json.dumps(edited(f"check {name}")[1]["read"])
+    values, labels = read("labels_last.csv")
+    np.testing.assert_allclose(values, five.loc[list(labels), list(labels)], atol=0.0051)
+    assert read("sas_both.csv", role="covariances")[0][0, :2].tolist() == [400, 630]
+    assert np.isnan(read("bloomberg_na.csv")[0]).sum() == 2
+    assert "--encoding" in edited("check cp1250.csv")[1]["read"][0]["notes"][0]
+    assert read("cp1250.csv", encoding="cp1250")[1][0] == "z\u0142oto"
+
+
+def test_slips_are_refused(edited):
+    for command, message in {
+        "check short_row.csv": "a cell short.*corn",
+        "check percent_unit_diagonal.xlsx": "entries look like percentages",
+        "check returns.csv": "observations",
+        "check struct.mat": "struct",
+        "repair five.csv --fixed fixed_misspelt.csv": "'oill'",
+        "repair five.csv --fixed fixed_three_names.csv": "3 columns name variables",
+        "repair five.csv --weights weights_thousands.csv": "--decimal point",
+        "repair two_sheets.xlsx --sheet corr --fixed two_sheets.xlsx": "two_sheets.xlsx:",
+    }.items():
+        code, facts, written = edited(command)
+        assert code == 2 and written is None and re.search(message, facts["error"]), command
+
+
+def test_edited_constraint_files(edited):
+    five = pd.read_csv("five.csv", index_col=0)
+    for arguments, kept in {
+        "five.csv --fixed fixed_yes_no.csv": [[0, 1]],
+        "five.csv --fixed fixed_with_reason.csv": [[0, 1], [2, 3]],
+        "two_sheets.xlsx:corr --fixed two_sheets.xlsx:fixed": [[0, 1]],
+    }.items():
+        X = edited(f"repair {arguments}")[2]
+        assert np.argwhere(np.triu(five == X, 1)).tolist() == kept
+    matrix = read_table("five.csv", Dialect())
+    assert from_file(matrix, "upper", "bounds_min_max.csv").values[0, 1] == 0.95
+    assert from_file(matrix, "lower", "bounds_min_max.csv").values[0, 1] == 0.8
+    assert from_file(matrix, "weights", "weights_r.csv").values.tolist() == [[5, 1, 2, 1, 1]]
+    thousands = from_file(matrix, "weights", "weights_thousands.csv", Dialect(decimal="."))
+    assert thousands.values.tolist() == [[1200, 900, 2500, 1, 1]]
+
+
+def test_edited_networks_and_limits(edited):
+    trips, braess = "../traffic/Braess_trips.tntp", "../traffic/Braess_net.tntp"
+    for name in ("blank_cell", "two_word_heading", "other_order"):
+        flows = edited(f"traffic {name}.tntp {trips}")[2]["flow"]
+        np.testing.assert_allclose(flows, [4, 2, 2, 2, 4], atol=1e-3)
+    assert sj.read_tntp("toll_cents.tntp", trips, toll_factor=1).toll.tolist() == [0, 0, 0, 7, 0]
+    for name in ("by_link", "one", "from_to", "thousands"):
+        flows = edited(f"traffic {braess} {trips} --limits limits_{name}.csv")[2]["flow"]
+        np.testing.assert_allclose(flows, [3.75, 2.25, 2.25, 1.5, 3.75], atol=1e-3)
+    assert (
+        "limits nothing"
+        in edited(f"traffic {braess} {trips} --limits limits_empty.csv")[1]["error"]
+    )

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.command.test_cli import run as run
 from tests.files.test_tntp import NET, TRIPS
 
 

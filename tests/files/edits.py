@@ -79,9 +79,10 @@ EDITS = [
 ]  # fmt: skip
 
 
-def save(rng, rows, folder):
+def save(rng, rows, folder, edit=None):
     """As text with some delimiter, or now and then as a workbook."""
-    if rng.random() < 0.1:
+    # A sheet keeps no trace of a cell that was deleted from a row.
+    if rng.random() < 0.1 and edit is not delete_cell:
         book = openpyxl.Workbook()
         for row in rows:
             book.active.append([cell or None for cell in row])

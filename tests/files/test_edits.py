@@ -143,7 +143,7 @@ def outcomes(case, folder, seeds):
         rows, read, wanted = case(rng)
         edit(rng, rows)
         try:
-            found = read(edits.save(rng, rows, folder))
+            found = read(edits.save(rng, rows, folder, edit))
         except ValueError as error:
             yield "refused", edit.__name__, rows, error
             continue

@@ -118,7 +118,9 @@ def _by_row_labels(grid: Grid, column: int, said: str | None) -> Search:
 def _refuse_unmatched_header(grid: Grid, full: list[Row], column: int) -> None:
     for header in (row for row in grid.rows if row.number == full[0].number - 1 and row.is_words):
         heads = [c for c in header.filled(column + 1) if header.kind(c) == TEXT]
-        if len(heads) >= max(len(full), 2) and grid.delimiter != " ":
+        width = max(row.kinds.rindex(NUMBER) for row in full) - column
+        covers = len(heads) >= max(len(full), 2) or (len(heads) >= width and len(full) > width + 1)
+        if covers and grid.delimiter != " ":
             explain_observations(grid, len(heads))
             grid.fail(
                 f"the labels in row {header.number} match none of the rows': column 1, "

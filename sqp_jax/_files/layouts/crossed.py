@@ -70,9 +70,9 @@ def find(grid: Grid, variables: names.Variables | None = None) -> Frame | None:
         # Between spaces, a name that the header has no cell for pushes each row to the right.
         push = int(named and grid.delimiter == " " and min(block.heads) == column + 1)
         wanted = {c + push: j for c, j in wanted.items()}
-        frame.aside_columns |= set(range(min(wanted))) - {column}
+        frame.aside_columns |= set(range(min([column, *wanted])))
         _set_unlabelled_aside(grid, frame, column, block, own, wanted, max(block.heads) + push)
-        ragged.place_rows(grid, frame, own, wanted, may_stop_short=variables is not None)
+        ragged.place_rows(grid, frame, own, wanted)
     return frame
 
 
@@ -175,7 +175,7 @@ def _unmatched(
         if key(text) in labels:
             continue
         if (
-            c < min(column, *body.columns)
+            c < min([column, *body.columns])
             or times_across[text] > 1
             or body.has_margin_in_column(text, c)
         ):
@@ -272,7 +272,10 @@ def _set_unlabelled_aside(
             f"the numbers stand on other rows than the labels in {grid.column_name(column)}"
         )
     rows = [own[j] for j in wanted.values() if j in own]
-    gaps = set(range(min(wanted), last + 2)) - {column, *wanted, *frame.aside_columns}
+    frame.aside_columns |= {
+        c for c in range(min(wanted)) if c != column and _holds_remarks(rows, c)
+    }
+    gaps = set(range(min([column, *wanted]), last + 2)) - {column, *wanted, *frame.aside_columns}
     numeric = {
         c: [row for row in (*own.values(), *unlabelled) if row.kind(c) == NUMBER] for c in gaps
     }

@@ -41,7 +41,7 @@ def _unused(grid: Grid, frame: Frame) -> list[Row]:
     """Each row that has cells which are neither values nor labels, with only those cells."""
     kinds = {row.number: bytearray(row.kinds, "ascii") for row in grid.rows}
     for row, columns in frame.used_cells():
-        own = kinds[row.number]
+        own = kinds.get(row.number, bytearray())
         for run in [columns] if isinstance(columns, range) else (range(c, c + 1) for c in columns):
             own[run.start : run.stop] = BLANK.encode() * len(own[run.start : run.stop])
     return [

@@ -6,7 +6,9 @@ out and named, and if several could hold the values, the user must choose.
 
 import collections
 import dataclasses
+import functools
 import re
+import statistics
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -58,13 +60,23 @@ class Listing:
     def width(self) -> int:
         return max(map(len, self.body))
 
-    def title(self, column: int) -> str:
+    @functools.cached_property
+    def titles(self) -> list[str]:
+        """The heading's cells, by the columns that they stand over."""
         if self.heading is None:
-            return ""
+            return []
         # R gives the column of row names no heading.
-        has_row_names = self.keys[:1] != (0,) or len(self.keys) == 1
-        shift = has_row_names and self.grid.delimiter and len(self.heading) == self.width - 1
-        return self.heading.cell(column - bool(shift)) if column or not shift else ""
+        if not self.keys:
+            # Between commas, a cell too many is more likely half of a number such as 3,500.
+            has_row_names = counts_rows(self.body, 0) is not None and self.grid.delimiter != ","
+        else:
+            has_row_names = self.keys[0] > 0 or (len(self.keys) == 1 and self.share(0, TEXT) > 0)
+        usual = statistics.mode(map(len, self.body))
+        is_short = self.grid.delimiter is not None and len(self.heading) == usual - 1
+        return [""] * (has_row_names and is_short) + self.heading.cells[: self.heading.extent]
+
+    def title(self, column: int) -> str:
+        return self.titles[column] if column < len(self.titles) else ""
 
     def name(self, column: int) -> str:
         title = self.title(column)
@@ -87,6 +99,22 @@ def counts_rows(rows: Sequence[Row], column: int) -> int | None:
     return None
 
 
+def worded_columns(rows: list[Row]) -> list[int]:
+    """The columns in which most of the filled cells are words."""
+    columns = ([row.kind(c) for row in rows] for c in range(max(row.extent for row in rows)))
+    return [
+        c
+        for c, kinds in enumerate(columns)
+        if 2 * kinds.count(TEXT) > len(kinds) - kinds.count(BLANK)
+    ]
+
+
+def without_unnamed_heading(rows: list[Row], expected: int) -> list[Row]:
+    """pandas heads a column that has no name with 0, which then looks like a first value."""
+    is_headed = len(rows) == expected + 1 and [*filter(None, rows[0].cells)] == ["0"]
+    return rows[1:] if is_headed else rows
+
+
 def find_listing(
     grid: Grid,
     keys: tuple[int, ...],
@@ -98,7 +126,18 @@ def find_listing(
     A first or last row with a faulty label is thus a row of the list, and no title or note.
     """
     rows = [row for row in grid.rows if row.extent]
-    naming = [k for k, row in enumerate(rows) if any(knows(row.cell(c)) for c in keys)]
+
+    def names_a_label(row: Row) -> bool:
+        # A row that has slipped sideways has its labels in other columns.
+        is_short = len(row.filled()) == len(keys) + row.numbers <= len(keys) + 1
+        slipped = (
+            filter(cells.is_text, row.cells)
+            if is_short and row.start > keys[0] and row.numbers
+            else ()
+        )
+        return any(map(knows, (*map(row.cell, keys), *slipped)))
+
+    naming = [k for k, row in enumerate(rows) if names_a_label(row)]
     top, bottom = naming[0], naming[-1]
     lengths = collections.Counter(len(row) for row in rows[top : bottom + 1])
     usual = rows[bottom]
@@ -149,6 +188,18 @@ def _with_merged_cells(grid: Grid, body: list[Row], keys: tuple[int, ...]) -> li
     return filled
 
 
+def heading_test(
+    keys: tuple[int, ...], variables: names.Variables
+) -> Callable[[Row, list[Row]], bool]:
+    """`heads_its_columns`, for a list whose labels should be those of these variables."""
+
+    def is_heading(row: Row, body: list[Row]) -> bool:
+        spellings = [row.cell(c) for c in keys if variables.knows(row.cell(c))]
+        return heads_its_columns(row, body, keys, spellings + variables.labels)
+
+    return is_heading
+
+
 def heads_its_columns(
     row: Row, body: list[Row], keys: tuple[int, ...], known: Sequence[str]
 ) -> bool:
@@ -182,7 +233,7 @@ def heads_its_columns(
 def value_column(listing: Listing) -> tuple[int | None, bool]:
     """The column of values, if there is one, and whether the user's option chose it."""
     grid, dialect = listing.grid, listing.grid.dialect
-    width = max(listing.width, listing.heading.extent if listing.heading else 0)
+    width = max(listing.width, len(listing.titles))
     others = [c for c in range(width) if c not in (*listing.keys, listing.index)]
     said, is_hint = _said_column(listing, others), "column" in dialect.hints
     if said is not None and (not is_hint or dialect.is_for_a_matrix):
@@ -253,7 +304,7 @@ def read_contents(listing: Listing, value: int | None) -> Contents:
     numbers, codes = list[np.ndarray](), [list[np.ndarray]() for _ in indices]
     runs: list[Run] = []
     for block in _blocks(listing):
-        _refuse_extra_cells(listing, block)
+        _refuse_extra_cells(listing, block, value)
         columns = block.columns + [[""] * len(block.numbers)] * WIDEST_LIST
         numbers.append(np.array(block.numbers))
         for key, index, parts in zip(listing.keys, indices, codes, strict=True):
@@ -302,21 +353,18 @@ def _blocks(listing: Listing) -> Iterator[Block]:
         yield Block.of(after)
 
 
-def _refuse_extra_cells(listing: Listing, block: Block) -> None:
-    """A row with a number too many has a mark of thousands or of decimals that split it in two."""
-    if listing.grid.delimiter is None:
-        return
-    usual = collections.Counter(map(len, listing.body)).most_common()
-    heading = listing.heading
-    width = max((length for length, count in usual if count == usual[0][1]))
-    if heading is not None and len(heading) in map(len, listing.body):
-        width = len(heading)
+def _refuse_extra_cells(listing: Listing, block: Block, value: int | None) -> None:
+    """A row with a number too many has slipped, or a comma has split one of its numbers in two."""
+    if value is not None and listing.title(value):
+        width = len(listing.titles)
+    else:
+        usual = statistics.mode([row.extent for row in listing.body if row.numbers] or [0])
+        width = max(usual, len(listing.titles), (value or 0) + 1)
     for column, texts in enumerate(block.columns[width:], width):
-        for number in (
-            k for k, text in zip(block.numbers, texts, strict=True) if cells.is_number(text)
-        ):
-            place = listing.grid.place(number, column)
-            listing.grid.fail(f"{place} has a number, but the list has only {width} columns")
+        for number, text in zip(block.numbers, texts, strict=True):
+            if cells.is_number(text):
+                place = listing.grid.place(number, column)
+                listing.grid.fail(f"{place} has a number, but the list has only {width} columns")
 
 
 def describe_list(listing: Listing, value: int | None, reading: Reading, chosen: bool) -> Reading:

@@ -40,8 +40,12 @@ def find_matrix(grid: Grid) -> Table | None:
     )
     value, chosen = lists.value_column(listing)
     if value is None:
+        if not any(row.numbers for row in listing.body):
+            grid.fail("it lists pairs, but gives no values for them")
         return None
     contents = lists.read_contents(listing, value)
+    if np.isnan(contents.values).all():
+        grid.fail(f"it lists pairs, but {listing.name(value)} gives no values for them")
     labels = _in_order(contents)
     limit(grid.name, (len(labels),))
     index = {label: i for i, label in enumerate(labels)}
@@ -63,11 +67,7 @@ def find_constraints(grid: Grid, variables: names.Variables) -> Table | None:
     if len(keys) > 2:
         grid.fail(f"{len(keys)} columns name variables, but a list has a pair in each row")
 
-    def is_heading(row: Row, body: list[Row]) -> bool:
-        known = [row.cell(c) for c in keys if variables.knows(row.cell(c))] + variables.labels
-        return lists.heads_its_columns(row, body, keys, known)
-
-    listing = lists.find_listing(grid, keys, variables.knows, is_heading)
+    listing = lists.find_listing(grid, keys, variables.knows, lists.heading_test(keys, variables))
     value, chosen = lists.value_column(listing)
     if value is None:
         _refuse_bare_list(listing, variables)
@@ -82,15 +82,18 @@ def _usual_rows(grid: Grid) -> list[Row]:
     """The rows with numbers that are as long as most are, if the file is narrow enough for a list."""
     if max((row.extent for row in grid.rows), default=0) > WIDEST_LIST:
         return []
-    # The rows of unknown entries may have just their two labels.
-    full = [
-        row
-        for k, row in enumerate(grid.rows)
-        if len(row.filled()) > 1
-        and (row.numbers or MISSING in row.kinds or (k and row.kinds.strip() == 2 * TEXT))
-    ]
-    if not any(row.numbers for row in full):
+    valued = [row for row in grid.rows if row.numbers and len(row.filled()) > 1]
+    if not valued:
         return []
+    # The rows of unknown entries have NA, or just their two labels.
+    unknown = [
+        row
+        for row in grid.rows
+        if row.start == valued[0].start
+        and row.kinds.strip(BLANK) in (2 * TEXT, 2 * TEXT + MISSING)
+        and row is not grid.rows[0]
+    ]
+    full = sorted(valued + unknown, key=lambda row: row.number)
     if grid.delimiter is None:
         return full
     width = collections.Counter(map(len, full)).most_common(1)[0][0]
@@ -98,19 +101,9 @@ def _usual_rows(grid: Grid) -> list[Row]:
     return rows if 2 * len(rows) > len(full) + (len(full) > 1) else []
 
 
-def _worded_columns(rows: list[Row]) -> list[int]:
-    """The columns in which most of the filled cells are words."""
-    columns = ([row.kind(c) for row in rows] for c in range(max(row.extent for row in rows)))
-    return [
-        c
-        for c, kinds in enumerate(columns)
-        if 2 * kinds.count(TEXT) > len(kinds) - kinds.count(BLANK)
-    ]
-
-
 def _label_columns(rows: list[Row]) -> tuple[int, int] | None:
     """The two columns with most labels in common, if the rows could not as well be a square."""
-    width, worded = max(row.extent for row in rows), _worded_columns(rows)
+    width, worded = max(row.extent for row in rows), lists.worded_columns(rows)
     columns = [[row.cell(c) for row in rows] for c in range(width)]
     numeric = [c for c in range(width) if c not in worded and any(columns[c])]
     wholes = [
@@ -142,8 +135,15 @@ def _named_columns(grid: Grid, rows: list[Row], variables: names.Variables) -> t
     valued = [row for row in grid.rows if row.kind(row.start) not in (TEXT, BLANK)]
     if len(naming) == 1 and naming[0].is_words and valued and valued[-1].number > naming[0].number:
         return ()
+    if naming and any(
+        len(row.filled()) == 1
+        and row.start < naming[0].start
+        and variables.knows(row.cell(row.start))
+        for row in grid.rows
+    ):
+        return ()  # a variable by itself labels a blank row of a table
     entries = naming[1:] or naming or rows[-1:]
-    worded = _worded_columns(entries)
+    worded = lists.worded_columns(entries)
     known = [c for c in worded if any(variables.knows(row.cell(c)) for row in entries)]
     # In a short list, all the names in a column may be misspelt.
     alike = [c for c in worded if names.resembles(entries[0].cell(c), variables.labels)]
@@ -221,19 +221,23 @@ def _refuse_respellings(grid: Grid, labels: list[str], places: list[np.ndarray])
 def _refuse_stray_label(
     grid: Grid, labels: list[str], places: list[np.ndarray], numbers: np.ndarray
 ) -> None:
-    """A label that stands once is misspelt, if its row would complete the list of the others."""
+    """A label that stands once is a slip if it is a number among names, or if its row would
+    complete the list of the other variables."""
     n, times = len(labels) - 1, np.bincount(np.concatenate(places))
     complete = (n * (n - 1) // 2, n * (n + 1) // 2, n * (n - 1), n * n)
-    if len(numbers) not in complete or np.count_nonzero(times == 1) not in (1, 2):
-        return
-    for i in np.flatnonzero(times == 1):
-        is_alike = names.resembles(labels[i], labels[:i] + labels[i + 1 :])
-        if n >= _FEWEST_FOR_A_PATTERN or (is_alike and not any(map(str.isdigit, labels[i]))):
+    lone = np.flatnonzero(times == 1).tolist()
+    are_names = 2 * sum(map(cells.is_text, labels)) > len(labels)
+    for i in lone:
+        label, fault = labels[i], None
+        if are_names and cells.is_number(label) and times.max() > 2:
+            fault = "it is a number among names"
+        elif len(numbers) in complete and len(lone) <= 2:
+            is_misspelt = names.resembles(label, labels[:i] + labels[i + 1 :]) and label.isalpha()
+            if n >= _FEWEST_FOR_A_PATTERN or is_misspelt:
+                fault = "one other pair is missing; if it is not misspelt, list that pair with NA"
+        if fault:
             number = numbers[np.flatnonzero((places[0] == i) | (places[1] == i))[0]]
-            grid.fail(
-                f"only row {number} names {labels[i]!r}, and one pair of the other variables is "
-                "missing, so it seems to be misspelt; if it is not, list that pair with NA"
-            )
+            grid.fail(f"only row {number} names {label!r}, and {fault}")
 
 
 def _as_table(

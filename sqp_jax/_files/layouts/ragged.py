@@ -7,9 +7,7 @@ from sqp_jax._files.formats.grid import Grid, Row
 from sqp_jax._files.layouts.frame import Frame, compact
 
 
-def place_rows(
-    grid: Grid, frame: Frame, own: dict[int, Row], wanted: dict[int, int], may_stop_short: bool
-) -> None:
+def place_rows(grid: Grid, frame: Frame, own: dict[int, Row], wanted: dict[int, int]) -> None:
     """Put each variable's row in the frame. `wanted` gives the variable of each column.
 
     Short rows must make an exact triangle, or only leave out blank cells at their ends.
@@ -29,8 +27,10 @@ def place_rows(
         is_upper &= not any(
             row.kinds[sources[0] :][:1] == BLANK and row.extent > sources[0] for row in own.values()
         )
-        if not is_upper and counts not in edges and not (may_stop_short and grid.delimiter != " "):
-            _refuse_short_rows(grid, own, counts, edges[1], sources[-1] + 1, len(sources))
+        if not is_upper and counts not in edges:
+            # In a file of constraints, a row may stop wherever the rest of it would be blank.
+            to_diagonal = edges[1] if grid.dialect.is_for_a_matrix else dict.fromkeys(own, 0)
+            _refuse_short_rows(grid, own, counts, to_diagonal, sources[-1] + 1, len(sources))
     for i, row in own.items():
         skipped = len(sources) - counts[i] if is_upper else 0
         frame.place(row, i, sources[: len(sources) - skipped], targets[skipped:])

@@ -45,7 +45,7 @@ def find(grid: Grid, variables: names.Variables) -> Table | None:
     )
 
 
-def _values(row: Row) -> list[int]:
+def _value_cells(row: Row) -> list[int]:
     """The cells that hold a number, or stand for one."""
     return [c for c in row.filled() if row.kind(c) != TEXT]
 
@@ -55,89 +55,85 @@ def _valued_rows(grid: Grid, variables: names.Variables) -> list[Row]:
 
     def is_remark(row: Row) -> bool:
         first = row.cell(row.start)
+        if not cells.is_text(first) or variables.knows(first):
+            return False
         is_sentence = grid.delimiter == " " and row.kinds.count(TEXT) > 2
-        return (
-            is_sentence or (cells.is_text(first) and names.is_note(first)) or words.is_total(first)
-        ) and not variables.knows(first)
+        return is_sentence or names.is_note(first) or words.is_total(first)
 
-    return [row for row in grid.rows if _values(row) and not is_remark(row)]
+    return [row for row in grid.rows if _value_cells(row) and not is_remark(row)]
+
+
+def _row_above(grid: Grid, row: Row) -> Row | None:
+    return next((r for r in reversed(grid.rows) if r.number < row.number and r.extent), None)
 
 
 def _rows_across(grid: Grid, variables: names.Variables) -> list[Row]:
     """The one row that holds the weights, after that of their labels if there is one."""
-    rows = _valued_rows(grid, variables)
+    rows, n = _valued_rows(grid, variables), len(variables.labels)
     if not 0 < len(rows) < 3 or any(map(variables.knows, filter(cells.is_text, rows[-1].head))):
         return []
-    above = [row for row in grid.rows if row.number < rows[-1].number and row.extent][-1:]
-    for labels in above:
-        known = sum(map(variables.knows, labels.cells))
-        if known > 2 or (
-            labels.is_words
-            and (known or 1 < rows[-1].numbers == len(labels.filled()) == len(variables.labels))
-        ):
-            return [labels, rows[-1]]
-    # One row of two numbers is a numbered variable and its weight, unless there are two variables.
-    is_in_order = rows[0].numbers > 2 or rows[0].numbers == len(variables.labels)
-    return rows if len(rows) == 1 and is_in_order else []
+    weights = rows[-1]
+    if labels := _row_above(grid, weights):
+        known, is_whole = (
+            sum(map(variables.knows, labels.cells)),
+            weights.numbers == len(labels) == n,
+        )
+        # Labels that are numbers need to be more than a variable's number and its weight.
+        if known > 2 or (labels.is_words and (known or is_whole)):
+            return [labels, weights]
+    return rows if len(rows) == 1 and (weights.numbers > 2 or weights.numbers == n) else []
+
+
+def _label_column(grid: Grid, rows: list[Row], variables: names.Variables) -> int | None:
+    """The column of labels, if the rows are a list of weights, and not those of a table."""
+    worded = lists.worded_columns(rows)
+    known = {c: sum(variables.knows(row.cell(c)) for row in rows) for c in worded}
+    key = max(known, key=known.__getitem__, default=rows[-1].start)
+    numeric = {c for row in rows for c in _value_cells(row) if c != key}
+    numeric -= {c for c in range(key) if lists.counts_rows(rows, c) is not None}
+    heading = _row_above(grid, rows[0])
+    titles = heading.cells if heading and heading.is_words else []
+    is_headed = any(titles[c] for c in numeric if c < len(titles)) and not any(
+        map(variables.knows, titles[key:][:1])
+    )
+    if is_headed and any(known.values()):
+        return key
+    is_two_by_two = not worded and len(variables.labels) == len(rows) == 2
+    if is_two_by_two and rows[0].cell(key + 1) == rows[1].cell(key):
+        return None
+    # With no heading, the one column of numbers stands next to the labels, or has no gaps.
+    has_no_gaps = bool(worded) and sum(variables.knows(r.cell(key)) for r in grid.rows) <= len(rows)
+    return key if numeric == {key + 1} or (len(numeric) == 1 and has_no_gaps) else None
 
 
 def _labelled(grid: Grid, variables: names.Variables) -> Listing | None:
-    """The list, if one column holds labels, and the others are not those of a table."""
-    if not (rows := _valued_rows(grid, variables)):
+    rows, n = _valued_rows(grid, variables), len(variables.labels)
+    if not rows or (key := _label_column(grid, rows, variables)) is None:
         return None
-    n, columns = len(variables.labels), range(max(row.extent for row in rows))
-    worded = [c for c in columns if 2 * sum(row.kind(c) == TEXT for row in rows) > len(rows)]
-    known = {c: sum(variables.knows(row.cell(c)) for row in rows) for c in worded}
-    key = max(known, key=known.__getitem__, default=rows[-1].start)
-    numeric = {c for row in rows for c in _values(row) if c != key}
-    numeric -= {c for c in range(key) if lists.counts_rows(rows, c) is not None}
-    above = [row for row in grid.rows if row.number < rows[0].number and len(row.filled()) > 1]
-    titles = (
-        [above[-1].cell(c) for c in numeric]
-        if above and above[-1].is_words and not variables.knows(above[-1].cell(key))
-        else []
-    )
-    is_headed = bool(titles) and all(titles)
-    # With no heading, one column of numbers stands next to the labels, or has no gaps.
-    listed = sum(variables.knows(row.cell(key)) for row in grid.rows)
-    is_single = numeric == {key + 1} or (len(numeric) == 1 and bool(worded) and listed <= len(rows))
-    is_two_by_two = (
-        not worded and n == len(rows) == 2 and rows[0].cell(key + 1) == rows[1].cell(key)
-    )
-    if is_two_by_two or not (is_single or (is_headed and any(known.values()))):
+    if any(variables.knows(row.cell(key)) for row in rows):
+        listing = lists.find_listing(
+            grid, (key,), variables.knows, lists.heading_test((key,), variables)
+        )
+        # A count of the rows from 0 is no column of labels, though most of it would pass for one.
+        is_index = len(listing.body) == n and lists.counts_rows(listing.body, key) is not None
+        all_known = all(variables.knows(row.cell(key)) for row in listing.body)
+        return None if is_index and not all_known else listing
+    if rows[-1].kind(key) != TEXT:
         return None
-    if not any(variables.knows(row.cell(key)) for row in rows):
-        if worded and not (len(rows) == n and all(map(str.isdigit, variables.labels))):
-            variables.indexer(grid.fail)(rows[-1].cell(key))
-        # A matrix with no labels takes its weights in order.
-        return Listing(grid, (), rows, above[-1] if above else None) if worded else None
-
-    def is_heading(row: Row, body: list[Row]) -> bool:
-        own = [row.cell(key)] * variables.knows(row.cell(key))
-        return lists.heads_its_columns(row, body, (key,), own + variables.labels)
-
-    listing = lists.find_listing(grid, (key,), variables.knows, is_heading)
-    is_index = len(listing.body) == n and lists.counts_rows(listing.body, key) is not None
-    all_known = all(variables.knows(row.cell(key)) for row in listing.body)
-    return None if is_index and not all_known else listing
+    # Only a matrix that has no labels can take weights with other labels, in order.
+    if len(rows) != n or not all(map(str.isdigit, variables.labels)):
+        variables.indexer(grid.fail)(rows[-1].cell(key))
+    return Listing(grid, (), rows, _row_above(grid, rows[0]))
 
 
 def _in_order(grid: Grid, variables: names.Variables) -> Listing | None:
     """One column of numbers, perhaps after one that counts the rows, as R and pandas write it."""
     rows = [row for row in grid.rows if row.extent and TEXT not in row.kinds]
-    if (
-        len(rows) > 1
-        and rows[0].cell(rows[0].start) == "0"
-        and len(rows) == len(variables.labels) + 1
-    ):
-        rows = rows[1:]  # pandas heads a column that has no name with 0
+    rows = lists.without_unnamed_heading(rows, len(variables.labels))
     if not rows:
         return None
-    first = min(row.start for row in rows)
-    has_index = (
-        lists.counts_rows(rows, first) is not None and max(r.extent for r in rows) > first + 1
-    )
-    if max(row.extent for row in rows) != first + 1 + has_index:
+    first, last = min(row.start for row in rows), max(row.extent for row in rows) - 1
+    has_index = last > first and lists.counts_rows(rows, first) is not None
+    if last != first + has_index:
         return None
-    above = [row for row in grid.rows if row.extent and row.number < rows[0].number]
-    return Listing(grid, (), rows, above[-1] if above else None, first if has_index else None)
+    return Listing(grid, (), rows, _row_above(grid, rows[0]), first if has_index else None)

@@ -60,6 +60,9 @@ def fit(grid: Grid, window: Window, size: int | None) -> Fit | None:
     spills = any(row.kind(left + n) == NUMBER or TEXT in row.kinds[left : left + n] for row in rows)
     if spills or not all(is_title(row, n) for row in others):
         return None
+    # One row such as "Year, 2024" is a title, but several are a list, or rows of the table.
+    if sum(_is_entry(row) for row in others) > 1:
+        return None
     if (skips := _skipped_cells(grid, window)) is None:
         return None
     frame = _frame(grid, window, skips)
@@ -73,6 +76,16 @@ def fit(grid: Grid, window: Window, size: int | None) -> Fit | None:
     with np.errstate(invalid="ignore"):
         apart = np.abs(values[:_SAMPLE] - values.T[:_SAMPLE]) > _MIRRORED * np.abs(values[:_SAMPLE])
     return Fit(frame, not apart.any(), bool(np.any(np.diagonal(values) == 1)))
+
+
+def _is_entry(row: Row) -> bool:
+    label = row.cell(row.start)
+    is_remark = words.is_statistic(label) or names.is_note(label)
+    return (
+        row.kinds.startswith(TEXT + NUMBER, row.start)
+        and TEXT not in row.kinds[row.start + 1 :]
+        and not is_remark
+    )
 
 
 def _skipped_cells(grid: Grid, window: Window) -> list[int] | None:

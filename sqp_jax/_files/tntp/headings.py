@@ -37,10 +37,11 @@ def meaning(name: str) -> str | None:
 
 
 def meanings(names: list[str]) -> list[str | None]:
-    """The meaning of each name. After a first column `A`, `B` is the other end of the link."""
+    """The meaning of each name. After `A`, a column `B` is the other end of the link."""
     found = list(map(meaning, names))
-    for k in range(len(names) - 1):
-        found[k + 1] = "to" if found[k : k + 2] == ["from", "b"] else found[k + 1]
+    for k in range(1, len(names)):
+        if (names[k - 1].lower(), names[k].lower()) == ("a", "b"):
+            found[k] = "to"
     return found
 
 

@@ -37,6 +37,8 @@ def read_links(net: File, count: int, priced: set[str]) -> Links:
     usual = max(counts, key=lambda fields: (counts[fields], fields), default=0)
     heading = _find_heading(net, usual)
     places = _places(net, heading, usual)
+    if heading and "length" in priced - places.keys():
+        net.fail(heading.line, "there is a distance factor, but the heading names no length column")
     if len(lines) != count:
         line = net.tags["NUMBER OF LINKS"][0]
         net.fail(
@@ -120,7 +122,12 @@ class _Rows:
         fields = record.split()
         if rest.strip("; \t"):
             self.net.fail(line, f"a line must hold one link, but is {text.strip()[:60]!r}")
-        if len(fields) != self.width:
+        if (
+            len(fields) > self.width
+            and len(parts := list(filter(None, self._between_tabs(text)))) == self.width
+        ):
+            fields = parts  # a road's name may have several words
+        elif len(fields) != self.width:
             fields = self._with_empty_cells(text) or self._stopping_early(line, text, fields)
         elif self.heading is None and self.width < _USUAL_FIELDS:
             fields = (
