@@ -77,29 +77,59 @@ class _Middle:
             # A quoted cell that holds a line break must not be cut.
             if end < 0 or self.text.count('"', start, end) % 2:
                 end = len(self.text)
-            lines = self.text[start:end].split("\n")
-            yield self._block(lines, number)
-            start, number = end + 1, number + len(lines)
+            text = self.text[start:end]
+            numbers = range(number, number + text.count("\n") + 1)
+            yield self._block(text, numbers)
+            start, number = end + 1, numbers.stop
 
-    def _block(self, lines: list[str], first: int) -> Block:
-        """NumPy splits lines quickly if all have as many cells."""
-        filled = list(filter(str.strip, lines))
-        numbers = list(itertools.compress(itertools.count(first), map(str.strip, lines)))
-        delimiter = None if self.delimiter == " " else self.delimiter
-        try:
-            table = np.loadtxt(filled or ["NA"], object, None, delimiter, quotechar='"', ndmin=2)
-        except ValueError:
-            table = np.empty((0, 0))
-        # After a space, NumPy would take a quote for an ordinary character.
-        spaced_quote = delimiter and f'{delimiter} "' in "".join(filled)
-        if len(table) != len(filled) or spaced_quote:
-            return Block.of([row for row in _rows(lines, self.delimiter, first) if row.extent])
-        return Block(numbers, [list(map(str.strip, column)) for column in table.T.tolist()])
+    def _block(self, text: str, numbers: range) -> Block:
+        """Lines that all have as many cells are split together, which is far quicker."""
+        delimiter = self.delimiter
+        if '"' in text:
+            text = _without_needless_quotes(text, delimiter)
+        # Each line break becomes a cell of its own, which shows whether the lines are alike.
+        marked = text.replace("\n", f"{delimiter}\0{delimiter}")
+        flat = _between_spaces(marked) if delimiter == " " else marked.split(delimiter)
+        width = (len(flat) + 1) // len(numbers) - 1
+        breaks = flat[width :: width + 1]
+        if (
+            '"' in text
+            or breaks.count("\0") + 1 != len(numbers)
+            or len(flat) % (width + 1) != width
+        ):
+            return self._irregular_block(text.split("\n"), numbers)
+        columns = [flat[c :: width + 1] for c in range(width)]
+        is_padded = delimiter != " " and any(mark in text for mark in " \t" if mark != delimiter)
+        return Block(numbers, [list(map(str.strip, c)) for c in columns] if is_padded else columns)
+
+    def _irregular_block(self, lines: list[str], numbers: range) -> Block:
+        if self.delimiter == " ":
+            lines = [_QUOTED_OR_TAB.sub(lambda m: m[1] or " ", line).strip() for line in lines]
+        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+        rows = {}
+        for record in filter(lambda record: "".join(record).strip(), reader):
+            rows[numbers[reader.line_num - 1]] = record
+        columns = itertools.zip_longest(*rows.values(), fillvalue="")
+        return Block(list(rows), [list(map(str.strip, column)) for column in columns])
+
+
+def _between_spaces(text: str) -> list[str]:
+    """Unlike `str.split`, this keeps a number whole that has a no-break space in it."""
+    return list(filter(None, text.replace("\t", " ").split(" ")))
+
+
+def _without_needless_quotes(text: str, delimiter: str) -> str:
+    """The text with no quotes, if they hold no delimiter, line break or quote."""
+    codes = np.frombuffer(text.encode(), np.uint8)
+    is_quoted = np.bitwise_xor.accumulate(codes == ord('"'))
+    is_break = (codes == delimiter.encode()[0]) | (codes == ord("\n"))
+    are_needed = '""' in text or np.any(is_quoted & is_break)
+    return text if are_needed else text.replace('"', "")
 
 
 def _split_long_list(name: str, text: str, dialect: Dialect, notes: tuple[str, ...]) -> Grid | None:
     """A grid with only the rows at its ends parsed, if the file is long and those are narrow."""
-    start, end = -1, len(text.rstrip())
+    start, end = -1, len(text) - 1
     for _ in range(_END_LINES):
         start, end = text.find("\n", start + 1), text.rfind("\n", 0, end)
         if not 0 <= start < end or start + len(text) - end > 2 * _END_LINES * _LONG_LINE:
@@ -174,7 +204,7 @@ def _plain_row(number: int, line: str, delimiter: str) -> Row | None:
     """The row, if all but its first few cells are plain numbers."""
     if delimiter == " " and ("  " in line or "\t" in line or line[0] == " " or line[-1] == " "):
         quoted = line.rfind('"') + 1
-        line = line[:quoted].strip() + " " * bool(quoted) + " ".join(line[quoted:].split())
+        line = line[:quoted].strip() + " " * bool(quoted) + " ".join(_between_spaces(line[quoted:]))
     cut = line.rfind('"')
     for _ in range(HEAD):
         if (cut := line.find(delimiter, cut + 1)) < 0:

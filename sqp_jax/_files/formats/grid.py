@@ -73,7 +73,7 @@ class Row:
         """The first cell that is not blank."""
         return len(self.kinds) - len(self.kinds.lstrip(BLANK))
 
-    @property
+    @functools.cached_property
     def numbers(self) -> int:
         return self.kinds.count(NUMBER)
 
@@ -84,6 +84,10 @@ class Row:
     def only(self, columns: Container[int]) -> "Row":
         """The row with its other cells blank."""
         return Row(self.number, [self.cell(c) if c in columns else "" for c in range(len(self))])
+
+    def places(self, kind: str) -> list[int]:
+        """The columns of the cells of this kind."""
+        return [match.start() for match in re.finditer(re.escape(kind), self.kinds)]
 
     def filled(self, first: int = 0) -> list[int]:
         return [match.start() for match in _FILLED.finditer(self.kinds, first)]

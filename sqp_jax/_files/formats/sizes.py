@@ -32,8 +32,9 @@ class SizeWatch:
         limit(self._name, (len(self._open_line) // _LONGEST_CELL,))
         long = [line for line in lines if len(line) > MOST_VARIABLES]
         self._first += map(_split, long[: max(3 - len(self._first), 0)])
-        if long and len(self._first) == 3:
-            self._limit_row(_split(long[-1]) if _most_cells(long[-1]) > MOST_VARIABLES else [])
+        for line in [*long[:1], *long[-1:]] if len(self._first) == 3 else ():
+            if max(_most_cells(line), len(self._first[0])) > MOST_VARIABLES:
+                self._limit_row(_split(line))
         self._starts += [line[:_LONGEST_CELL] for line in lines if line.strip()]
         if len(self._starts) > _MOST_ROWS:
             self._limit_list()

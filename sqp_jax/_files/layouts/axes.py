@@ -1,5 +1,6 @@
 """Finding a header and a column of labels that name the same variables."""
 
+import collections
 import itertools
 from collections.abc import Callable, Container, Iterator
 from typing import NamedTuple
@@ -107,15 +108,9 @@ def _label_columns(grid: Grid, numeric: list[int]) -> list[int]:
     """The first few columns, and any other that holds words beside the numbers."""
     rows = [grid.rows[k] for k in numeric]
     margin = min((row.start for row in rows), default=0)
-    worded = [c for row in rows for c in _places(row.kinds, TEXT)]
-    further = (
-        {c for c in worded if 2 * worded.count(c) > len(rows) > 1} if len(worded) < 1000 else ()
-    )
+    times = collections.Counter(c for row in rows for c in row.places(TEXT))
+    further = {c for c, k in times.items() if 2 * k > len(rows) > 1}
     return sorted({*range(max(margin - 1, 0), margin + HEAD), *further})
-
-
-def _places(kinds: str, kind: str) -> list[int]:
-    return [c for c, other in enumerate(kinds) if other == kind] if kind in kinds else []
 
 
 def _may_be_header(grid: Grid, row: Row, column: int) -> bool:

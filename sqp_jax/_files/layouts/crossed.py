@@ -41,10 +41,8 @@ def find(grid: Grid, variables: names.Variables | None = None) -> Frame | None:
     if any(row.cell(column) in _ELLIPSES for row in blocks[0].rows):
         grid.fail("it has '...' in place of some rows, so it is not whole; save the table as CSV")
     known = set(variables.labels if variables else map(axes.name, blocks[0].rows))
-    has_column = any(
-        axes.key(text) in known and not _holds_remarks(blocks[0].rows, c)
-        for c, text in axes.heads.items()
-    )
+    remarks = _remark_columns(blocks[0].rows)
+    has_column = any(axes.key(text) in known and c not in remarks for c, text in axes.heads.items())
     if not has_column or known.isdisjoint(map(axes.name, blocks[0].rows)):
         return None
     source = f"row {blocks[0].header.number} and {grid.column_name(column)}"
@@ -107,7 +105,7 @@ def _variables(
     rows = [row for row in block.rows if row.kind(column) != BLANK]
     first = {axes.name(row): row for row in reversed(rows)}
     known = set(variables.labels if variables else first)
-    frame.aside_columns |= {c for c in block.heads if _holds_remarks(rows, c)}
+    frame.aside_columns |= _remark_columns(rows) & block.heads.keys()
     across = {c: text for c, text in block.heads.items() if c not in frame.aside_columns}
     labels: dict[str, str] = {}
     for position, text in enumerate(
@@ -147,9 +145,11 @@ def _variables(
     return labels
 
 
-def _holds_remarks(rows: list[Row], column: int) -> bool:
-    kinds = [row.kind(column) for row in rows if row.numbers]
-    return kinds.count(TEXT) > 1 and NUMBER not in kinds
+def _remark_columns(rows: list[Row]) -> set[int]:
+    """The columns that have words in several of the rows with numbers, and no number."""
+    valued = [row for row in rows if row.numbers]
+    times = collections.Counter(c for row in valued for c in row.places(TEXT))
+    return {c for c, k in times.items() if k > 1 and not any(r.kind(c) == NUMBER for r in valued)}
 
 
 def _unmatched(
@@ -272,9 +272,7 @@ def _set_unlabelled_aside(
             f"the numbers stand on other rows than the labels in {grid.column_name(column)}"
         )
     rows = [own[j] for j in wanted.values() if j in own]
-    frame.aside_columns |= {
-        c for c in range(min(wanted)) if c != column and _holds_remarks(rows, c)
-    }
+    frame.aside_columns |= _remark_columns(rows) - {column, *wanted}
     gaps = set(range(min([column, *wanted]), last + 2)) - {column, *wanted, *frame.aside_columns}
     numeric = {
         c: [row for row in (*own.values(), *unlabelled) if row.kind(c) == NUMBER] for c in gaps

@@ -129,12 +129,8 @@ def find_listing(
 
     def names_a_label(row: Row) -> bool:
         # A row that has slipped sideways has its labels in other columns.
-        is_short = len(row.filled()) == len(keys) + row.numbers <= len(keys) + 1
-        slipped = (
-            filter(cells.is_text, row.cells)
-            if is_short and row.start > keys[0] and row.numbers
-            else ()
-        )
+        has_slipped = row.numbers and len(row.filled()) <= len(keys) + 2
+        slipped = filter(cells.is_text, row.cells) if has_slipped else ()
         return any(map(knows, (*map(row.cell, keys), *slipped)))
 
     naming = [k for k, row in enumerate(rows) if names_a_label(row)]
@@ -220,7 +216,7 @@ def heads_its_columns(
         return any(map(words.names_values, above)) or (
             is_usual and row.is_words and any(map(words.is_attribute, rest))
         )
-    if above and all(map(cells.is_text, above)):
+    if above and row.is_words and all(map(cells.is_text, above)):
         return True
     # pandas heads a column that has no name with its number.
     if not all(cells.is_text(cell) or cell == "0" for cell in above):
@@ -276,7 +272,9 @@ def _numeric_columns(listing: Listing, columns: list[int]) -> list[int]:
         title = listing.title(c)
         # A list of weights may be headed by anything that a user weighs by, such as `n`.
         is_statistic = words.is_statistic(title) and not words.names_values(title)
-        is_index = c < min(listing.keys, default=0) and counts_rows(body, c) is not None
+        is_index = c < min(listing.keys, default=0) and (
+            counts_rows(body, c) is not None or (bool(listing.titles) and not title)
+        )
         return words.is_bookkeeping(title) or (is_statistic and role != "weights") or is_index
 
     def is_unlikely(c: int) -> bool:

@@ -124,7 +124,9 @@ def _label_columns(rows: list[Row]) -> tuple[int, int] | None:
         is_star = 1 in (len(a), len(b)) and after == 1 and second == first + 1
         is_filled = 2 * columns[second].count("") < len(rows) and columns[first] != columns[second]
         if is_filled and not is_levels and (a & b or is_star):
-            scores[first, second] = len(a & b) if worded else bool(a & b)
+            # The pairs of variables are all different, and those of their sectors are not.
+            distinct = len(set(zip(columns[first], columns[second], strict=True)))
+            scores[first, second] = (len(a & b) if worded else bool(a & b), distinct)
     return max(scores, key=scores.__getitem__, default=None)
 
 
