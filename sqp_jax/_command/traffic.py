@@ -102,7 +102,7 @@ def _encode_flows(
 def _conflicts(
     solution: "sj.Solution", limits: np.ndarray | None, ends: np.ndarray
 ) -> list[dict[str, Any]]:
-    """The links that weigh most in the proof that the limits leave too little road for the trips."""
+    """The links that weigh most in the proof that the limits leave too little road."""
     if limits is None or solution.status != sj.Status.INFEASIBLE:
         return []
     weights = np.asarray(solution.certificate.multiplier)

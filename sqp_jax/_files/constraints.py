@@ -8,8 +8,9 @@ from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.formats import cells, words
 from sqp_jax._files.formats.cells import TEXT
 from sqp_jax._files.formats.grid import Grid, Row
-from sqp_jax._files.layouts import crossed, pairs, spaced, weights
+from sqp_jax._files.layouts import crossed, spaced
 from sqp_jax._files.layouts.finding import as_table, find_table
+from sqp_jax._files.layouts.lists import pairs, weights
 from sqp_jax._files.layouts.names import Variables
 from sqp_jax._files.reading import read_file
 from sqp_jax._files.table import Table
@@ -31,9 +32,10 @@ def read_constraint(path: str, matrix: Table, dialect: Dialect) -> Table:
         grid = dataclasses.replace(grid, rows=[_with_marks(row, variables) for row in grid.rows])
     n = len(variables.labels)
     table = None if _is_bare_square(grid, n) else _by_label(grid, variables)
-    if table is None and (table := find_table(grid, n)) and matrix.labels is None:
-        return table  # its variables are the matrix's, in order
-    if table.labels is None:
+    # A whole table for a matrix that has no labels has its variables in the same order.
+    is_in_order = table is None and matrix.labels is None
+    table = table or find_table(grid, n)
+    if is_in_order or table.labels is None:
         return table
     return _in_order_of(
         matrix, table, list(map(variables.indexer(grid.fail), map(str, table.labels)))

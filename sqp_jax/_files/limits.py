@@ -10,8 +10,14 @@ from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.formats import cells, words
 from sqp_jax._files.formats.cells import BLANK, DASH, MISSING, TEXT
 from sqp_jax._files.formats.grid import Grid, Row
-from sqp_jax._files.layouts import lists
-from sqp_jax._files.layouts.lists import Listing
+from sqp_jax._files.layouts.lists.contents import read_contents, with_dashes
+from sqp_jax._files.layouts.lists.listing import (
+    Listing,
+    counts_rows,
+    describe_list,
+    without_unnamed_heading,
+)
+from sqp_jax._files.layouts.lists.values import value_column
 from sqp_jax._files.reading import read_file
 from sqp_jax._files.table import Table
 from sqp_jax._files.tntp import headings
@@ -24,7 +30,7 @@ _TWO_ENDS = re.compile(r"\(?(\d+)\s*(?:-+>?|>|\u2192|\u2013|to|[_,/ ])\s*(\d+)\)
 
 
 def read_limits(name: str, ends: np.ndarray, dialect: Dialect) -> tuple[np.ndarray, Reading]:
-    """A limit for each of the links, which have these `ends`. One that is absent or blank is inf."""
+    """A limit for each of the links that have these `ends`, infinite where the file gives none."""
     found = read_file(name, dialect)
     if isinstance(found, Table):
         limits, reading = _from_array(found, len(ends))
@@ -45,11 +51,11 @@ def _from_array(table: Table, links: int) -> tuple[np.ndarray, Reading]:
 
 def _from_grid(grid: Grid, ends: np.ndarray) -> tuple[np.ndarray, Reading]:
     listing = _find_listing(grid, len(ends))
-    value, chosen = lists.value_column(listing)
+    value, chosen = value_column(listing)
     if value is None:
         grid.fail("it limits nothing, as it has no column of limits")
-    contents = lists.read_contents(listing, value)
-    values, limits = lists.with_dashes(listing, contents, value), np.full(len(ends), np.nan)
+    contents = read_contents(listing, value)
+    values, limits = with_dashes(listing, contents, value), np.full(len(ends), np.nan)
     if not listing.keys and len(values) != len(ends):
         grid.fail(
             f"it has {len(values)} limits for {len(ends)} links; to limit only some, "
@@ -69,7 +75,7 @@ def _from_grid(grid: Grid, ends: np.ndarray) -> tuple[np.ndarray, Reading]:
     limits[links] = values
     layout = "a list of links" if listing.keys else "a limit for each link, in order"
     reading = Reading(grid.name, layout, len(ends), "", _is_square=False)
-    return limits, lists.describe_list(listing, value, reading, chosen)
+    return limits, describe_list(listing, value, reading, chosen)
 
 
 def _find_listing(grid: Grid, links: int) -> Listing:
@@ -85,7 +91,7 @@ def _find_listing(grid: Grid, links: int) -> Listing:
     if first == last and not keys:
         return Listing(grid, (), _with_empty_lines(grid, heading, body, links), heading)
     key = keys[0] if keys else first
-    counts_links = len(body) == links and lists.counts_rows(body, key) is not None
+    counts_links = len(body) == links and counts_rows(body, key) is not None
     if counts_links and (heading or last == first + 1):
         return Listing(grid, (), body, heading, index=key)
     labels = [row.cell(key) for row in body]
@@ -102,7 +108,7 @@ def _heading_and_body(grid: Grid, links: int) -> tuple[Row | None, list[Row]]:
     filled = [row for row in grid.rows if row.extent]
     tops = [k + 1 for k, row in enumerate(filled) if row.is_words and _named_keys(row)]
     tops += [k for k, row in enumerate(filled) if row.numbers]
-    body = lists.without_unnamed_heading(filled[tops[0] :] if tops else [], links)
+    body = without_unnamed_heading(filled[tops[0] :] if tops else [], links)
     above = filled[: len(filled) - len(body)]
     while body and body[-1].kind(body[-1].start) == TEXT and _is_remark(body[-1], body[0]):
         body.pop()

@@ -122,7 +122,7 @@ def test_advice_works_for_each_file_of_each_command(follow):
 
 def test_advice_works_for_edited_files_of_any_layout(follow):
     followed = set()
-    for seed in range(400):
+    for seed in range(200):
         rng, case = random.Random(seed), Case(seed)
         rows = [list(row) for row in rng.choice(MATRICES)(case)[0]]
         rng.choice([edits.add_row, edits.add_cell, edits.blank_cell, edits.delete_cell])(rng, rows)

@@ -66,7 +66,7 @@ def read(tmp_path):
         "Link;Limit\n4;1,5\n1;\n2;3.500\n3;NA\n",
         'limit,note,link_id\n"3,500",bridge,2\n1.5,,4\n',
         "2,1,1.5\n3,4,3500\n",
-        "Limits for 2030\nto_node,from_node,capacity,limit\n1,2,700,1.5\n4,3,500,3500\nSource: city\n",
+        "For 2030\nto_node,from_node,capacity,limit\n1,2,700,1.5\n4,3,500,3500\nSource: city\n",
         "link,from,to,max\n4,2,1,1.5\n2,3,4,3500\n",
         "road,limit\n2->1,1.5\n3->4,3500\n",
         "link 4,1.5\nlink 2,3500\n",

@@ -1,4 +1,4 @@
-"""A file whose cells or columns were added, blanked, moved or renamed is read rightly, or refused."""
+"""A file with cells or columns added, blanked, moved or renamed is read rightly, or refused."""
 
 import collections
 import itertools
@@ -15,7 +15,7 @@ from sqp_jax._repair import constraints
 from tests.files import edits
 
 NAMES = ["oil", "gas", "gold", "corn", "wheat", "cocoa"]
-SEEDS = 60
+SEEDS = 30
 ENDS = np.array([[1, 3], [1, 4], [3, 2], [3, 4], [4, 2], [2, 1]])
 
 

@@ -14,7 +14,7 @@ METADATA = "<NUMBER OF ZONES> 2\n<NUMBER OF NODES> 4\n<NUMBER OF LINKS> 4\n<END 
 HEADINGS = [
     "init_node,term_node,capacity,length,free_flow_time,b,power,speed,toll,link_type",
     "Init node,Term node,Capacity,Link length,Free Flow Time,B,Power,Speed limit,Toll,Type",
-    "from_node_id,to_node_id,capacity_vph,length_km,fftt (min),alpha,beta,speed_kmh,toll_cents,type",
+    "from_node_id,to_node_id,capacity_vph,length_km,fftt (min),alpha,beta,speed,toll_cents,type",
     "A,B,CAP,DISTANCE,TIME,b,power,SPEED,TOLL,LANES",
 ]
 LINKS = np.array(

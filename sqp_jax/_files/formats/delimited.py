@@ -9,13 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from sqp_jax._files.dialect import Dialect
-from sqp_jax._files.formats import cells
+from sqp_jax._files.formats import cells, words
 from sqp_jax._files.formats.grid import HEAD, Block, Grid, Row
 from sqp_jax._files.formats.guards import WIDEST_LIST
 from sqp_jax._files.formats.plain import read_plain
 
 # Two values with a delimiter between them, which a wrong guess at the delimiter leaves in one cell.
 _JOINED = re.compile(r'(?:[\d%*]|NA|NaN)"?[\t;,| ]+"?(?=[-\u2212.]?\d|NA|NaN)')
+# A word that another delimiter glues to its neighbour, if spaces are taken for the delimiter.
+_GLUED = re.compile(r"[^\W\d][;,|]\w|\d[;,|][^\W\d]")
 _QUOTED_OR_TAB = re.compile(r'("[^"]*")|\t')
 _RULE = re.compile(r"[-+|=: ]*-{3}[-+|=: ]*")
 # A matrix as MATLAB, NumPy, Python or JSON writes it, perhaps assigned to a name.
@@ -49,7 +51,7 @@ def _split(name: str, text: str, dialect: Dialect, notes: tuple[str, ...]) -> Gr
     lines, delimiter = _without_rules(text.split("\n")), dialect.delimiter
     if hint := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's own note of the delimiter
         delimiter, lines[0] = delimiter or hint[1], ""
-    delimiter = delimiter or _find_delimiter(lines)
+    delimiter = delimiter or _find_delimiter(lines, dialect.role == "fixed")
     return Grid(name, list(_rows(lines, delimiter)), delimiter, dialect, notes)
 
 
@@ -146,22 +148,27 @@ def _split_long_list(name: str, text: str, dialect: Dialect, notes: tuple[str, .
     return Grid(name, ends.rows, ends.delimiter, dialect, notes, middle)
 
 
-def _find_delimiter(lines: list[str]) -> str:
+def _find_delimiter(lines: list[str], is_mask: bool) -> str:
     starts = [line[:_SAMPLE_LENGTH] for line in lines if line]
-    filled = [line for line in starts if re.search(r"\d", line)] or starts
+    filled = [line for line in starts if is_mask or re.search(r"\d", line)] or starts
     sample = (
         filled
         if len(filled) < 2 * _SAMPLE_LINES
         else filled[:_SAMPLE_LINES] + filled[-_SAMPLE_LINES:]
     )
 
+    def is_value(cell: str) -> bool:
+        return cells.is_number(words.as_flag(cell) if is_mask else cell)
+
     def fit(delimiter: str) -> tuple[bool, int, bool, bool]:
         """A score: whether it could be the delimiter, minus the cells that it leaves joined,
         whether it parts numbers, and whether most lines have it."""
         rows = [_cells(iter([line]), delimiter) for line in sample]
-        parts = any(len(row) > 1 and any(map(cells.is_number, row)) for row in rows)
+        parts = any(len(row) > 1 and any(map(is_value, row)) for row in rows)
         text = (cell for row in rows for cell in row if cells.is_text(cell))
         joined = sum(len(_JOINED.findall(cell)) for cell in text)
+        if delimiter == " ":
+            joined += sum(len(_GLUED.findall(_QUOTED_OR_TAB.sub(" ", line))) for line in sample)
         everywhere = (
             delimiter != " " and sum(delimiter in line for line in starts) > len(starts) / 2
         )

@@ -60,6 +60,6 @@ def choose(name: str, dialect: Dialect, parts: list[str], candidates: list[str])
 
 
 def left_out(parts: list[str], chosen: str, kind: str) -> tuple[str, ...]:
-    """A sentence for the report, if a file has other sheets or arrays than the one that was read."""
+    """A sentence for the report, if a file has other sheets or arrays than the chosen one."""
     others = ", ".join(repr(part) for part in parts if part != chosen)
     return (f"took the {kind} {chosen!r}, and left out {others}",) * bool(others)

@@ -1,6 +1,7 @@
 """The words that people use in tables for other things than the names of variables."""
 
 import re
+from collections.abc import Iterable
 
 
 def _any_of(*groups: str) -> re.Pattern[str]:
@@ -26,12 +27,14 @@ _STATISTIC = _any_of(
     r"reliability ave cr vif (mean_|expected_)return sharpe(_ratio)? unnamed_\d+",
     r"p p_?val(ues?)? prob sig(nificance|nifikanz)? t_?stat(istic)? ci_?(low|high|lower|upper)",
 )
-# These are common beside a matrix, but may name a variable too.
+# These are common beside a matrix, alone or as the first or last word of a heading. But they may
+# name a variable too.
 _ATTRIBUTE = _any_of(
-    r"weights? returns? exposure notional beta notes? comments? remarks? reason source"
+    r"weights? returns? exposure notional beta charge notes? comments? remarks? reason source",
+    r"check(sum)? eigenvalues? \w*summe standardabweichung \wcart p pval(ue)? sig",
+    r"(sub)?totals? sum mean average avg median min max std(ev)? sd vol(atility)?",
 )
 _QUALIFIER = re.compile(r"^(ann(ual(i[sz]ed)?)?|daily|weekly|monthly|implied)_", re.IGNORECASE)
-_P_VALUE = re.compile(r"(p|pval|p_?value|sig)_.+|.+_(p|pval|p_?value|sig)", re.IGNORECASE)
 
 # The headings of a list's column of values, by the role of the file. The first that fits is taken.
 _CORRELATION = r"r r2 rho cor+ correl(ation)?s? korrelation corr\wlation pearson spearman kendall"
@@ -88,10 +91,16 @@ def is_statistic(label: str) -> bool:
     return bool(_STATISTIC.fullmatch(plain) or _TOTAL.fullmatch(plain))
 
 
-def is_attribute(label: str) -> bool:
-    """Whether a label is like `weight`, `note`, `oil_p` or `p (oil)`."""
-    is_p_value = _P_VALUE.fullmatch(re.sub(r"[\W_]+", "_", label).strip("_"))
-    return bool(is_p_value or _ATTRIBUTE.fullmatch(_QUALIFIER.sub("", _plain(label))))
+def is_attribute(label: str, variables: Iterable[str] = ()) -> bool:
+    """Whether a label is like `weight`, `Average correlation` or `oil_p`, and unlike the labels of
+    these `variables`, as `gas return` is not beside `oil return`."""
+
+    def telling_words(text: str) -> set[str]:
+        parts = _plain(text).casefold().split("_")
+        return set(filter(_ATTRIBUTE.fullmatch, (parts[0], parts[-1])))
+
+    own = telling_words(label)
+    return bool(own) and all(own.isdisjoint(telling_words(other)) for other in variables)
 
 
 def is_bookkeeping(heading: str) -> bool:

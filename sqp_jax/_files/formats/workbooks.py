@@ -24,7 +24,7 @@ from sqp_jax._files.formats.guards import (
 )
 
 _MOST_UNPACKED = 2 * MOST_BYTES
-# A workbook with fewer bytes cannot hold a triangle that is over the limit, whatever size it states.
+# A workbook with fewer bytes cannot be over the limit, whatever size it states.
 _SURELY_SMALL = MOST_VARIABLES**2
 
 

@@ -8,13 +8,13 @@ import collections
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from sqp_jax._files.formats import words
 from sqp_jax._files.formats.cells import BLANK, MISSING, NUMBER, TEXT
 from sqp_jax._files.formats.grid import Grid, Row
 from sqp_jax._files.layouts import names, ragged
 from sqp_jax._files.layouts.axes import Axes, find_axes, heads
 from sqp_jax._files.layouts.frame import Frame
 from sqp_jax._files.layouts.margins import Body
+from sqp_jax._files.layouts.unmatched import Unmatched
 
 _ELLIPSES = ("..", "...", "\u2026", "\u22ee")
 
@@ -26,13 +26,6 @@ class _Block(NamedTuple):
     rows: list[Row]
 
 
-class _Unmatched(NamedTuple):
-    """The columns with no row, and the rows with no column, that could be variables'."""
-
-    columns: dict[int, str]
-    rows: list[Row]
-
-
 def find(grid: Grid, variables: names.Variables | None = None) -> Frame | None:
     """The frame of a matrix, or of constraints on any of these `variables`."""
     if (axes := find_axes(grid, variables)) is None:
@@ -40,14 +33,10 @@ def find(grid: Grid, variables: names.Variables | None = None) -> Frame | None:
     blocks, column = list(_blocks(grid, axes)), axes.column
     if any(row.cell(column) in _ELLIPSES for row in blocks[0].rows):
         grid.fail("it has '...' in place of some rows, so it is not whole; save the table as CSV")
-    known = set(variables.labels if variables else map(axes.name, blocks[0].rows))
-    remarks = _remark_columns(blocks[0].rows)
-    has_column = any(axes.key(text) in known and c not in remarks for c, text in axes.heads.items())
-    if not has_column or known.isdisjoint(map(axes.name, blocks[0].rows)):
-        return None
     source = f"row {blocks[0].header.number} and {grid.column_name(column)}"
     frame = Frame("a labelled table", 0, labels_from=source)
-    labels = _variables(grid, axes, blocks, variables, frame)
+    if not (labels := _variables(grid, axes, blocks, variables, frame)):
+        return None
     frame.size, frame.labels = len(labels), list(labels.values())
     index = {name: i for i, name in enumerate(labels)}
     owners = [_own_rows(grid, axes, block, index) for block in blocks]
@@ -68,7 +57,6 @@ def find(grid: Grid, variables: names.Variables | None = None) -> Frame | None:
         # Between spaces, a name that the header has no cell for pushes each row to the right.
         push = int(named and grid.delimiter == " " and min(block.heads) == column + 1)
         wanted = {c + push: j for c, j in wanted.items()}
-        frame.aside_columns |= set(range(min([column, *wanted])))
         _set_unlabelled_aside(grid, frame, column, block, own, wanted, max(block.heads) + push)
         ragged.place_rows(grid, frame, own, wanted)
     return frame
@@ -88,7 +76,7 @@ def _blocks(grid: Grid, axes: Axes) -> Iterator[_Block]:
                 yield block
                 block, columns = _Block(row, repeats, texts, []), columns | named
                 continue
-            if len(named) > 1 and named <= columns and columns & rows >= named:
+            if len(named) > 1 and named <= columns & rows:
                 break  # another table begins
         # Between spaces, a row of p-values with no label seems to be labelled by its first.
         if row.kind(column) != NUMBER or not header.is_words or axes.key is not str:
@@ -101,47 +89,35 @@ def _variables(
     grid: Grid, axes: Axes, blocks: list[_Block], variables: names.Variables | None, frame: Frame
 ) -> dict[str, str]:
     """Each variable's label by its key, in order. The margins are set aside in `frame`."""
-    column, key, block = axes.column, axes.key, blocks[0]
-    rows = [row for row in block.rows if row.kind(column) != BLANK]
+    column, key = axes.column, axes.key
+    rows = [row for row in blocks[0].rows if row.kind(column) != BLANK]
     first = {axes.name(row): row for row in reversed(rows)}
     known = set(variables.labels if variables else first)
-    frame.aside_columns |= _remark_columns(rows) & block.heads.keys()
-    across = {c: text for c, text in block.heads.items() if c not in frame.aside_columns}
+    frame.aside_columns |= _remark_columns(rows) & axes.heads.keys()
+    across = {c: text for c, text in axes.heads.items() if c not in frame.aside_columns}
+    wrapped = [text for block in blocks[1:] for text in block.heads.values()]
     labels: dict[str, str] = {}
-    for position, text in enumerate(
-        [*across.values(), *(t for b in blocks[1:] for t in b.heads.values())], 1
-    ):
+    for position, text in enumerate([*across.values(), *wrapped], 1):
         if key(text) in labels:
             earlier = list(labels).index(key(text)) + 1
             grid.fail_layout(f"columns {earlier} and {position} have the same label, {text!r}")
         if key(text) in known:
             down = first[key(text)].cell(column) if key(text) in first else text
             labels[key(text)] = key(text) if variables else names.best_spelling(key, text, down)
-    if variables:
+    if variables:  # constraints need not have the same variables on both axes
         labels |= {name: name for name in map(axes.name, rows) if name in known}
-    unmatched = _unmatched(grid, axes, across, rows, labels, frame)
-    if not variables and (whole := _with_left_out(axes, across, rows, labels, unmatched)):
-        return whole
-    frame.aside_columns |= {c for c, text in unmatched.columns.items() if words.is_attribute(text)}
-    frame.aside_rows |= {r.number for r in unmatched.rows if words.is_attribute(r.cell(column))}
-    lost = [text for c, text in unmatched.columns.items() if c not in frame.aside_columns]
-    strays = [
-        row
-        for row in unmatched.rows
-        if row.number not in frame.aside_rows and row.numbers > (row.kind(column) == NUMBER)
-    ]
-    for text in [*lost, *(row.cell(column) for row in strays)] if variables else ():
-        grid.fail(f"it names {text!r}, which is not a variable of {variables and variables.owner}")
-    advice = f"if it is no variable, give the table's cells with {grid.advice('range')}"
-    for text in lost:
-        fault = f"column {list(across.values()).index(text) + 1}, {text!r}, has no row"
-        if strays:
-            grid.fail_layout(f"{fault}, and row {strays[0].cell(column)!r} has no column")
-        reason = f"{fault}, so the table is not square; the file may be cut short, or {advice}"
-        grid.fail_layout(reason, clue="it may be cut short")
-    for row in strays:
-        fault = f"row {row.number}, {row.cell(column)!r}, has no column"
-        grid.fail_layout(f"{fault}, so the table is not square; {advice}")
+    places = {key(text): c for c, text in across.items() if key(text) in labels}
+    own = sorted((first[name] for name in labels if name in first), key=lambda row: row.number)
+    if not places or not own:
+        return {}
+    rowless = [c for c, text in across.items() if key(text) not in labels]
+    columnless = [row for row in rows if axes.name(row) not in labels]
+    unmatched = Unmatched(grid, axes, own, places, across, rowless, columnless)
+    unmatched.set_margins_aside(frame)
+    if not variables and len(blocks) == 1 and (completed := unmatched.completing(labels)):
+        return completed
+    unmatched.set_attributes_aside(frame, variables.labels if variables else list(labels.values()))
+    unmatched.refuse(variables)
     return labels
 
 
@@ -150,88 +126,6 @@ def _remark_columns(rows: list[Row]) -> set[int]:
     valued = [row for row in rows if row.numbers]
     times = collections.Counter(c for row in valued for c in row.places(TEXT))
     return {c for c, k in times.items() if k > 1 and not any(r.kind(c) == NUMBER for r in valued)}
-
-
-def _unmatched(
-    grid: Grid,
-    axes: Axes,
-    across: dict[int, str],
-    rows: list[Row],
-    labels: dict[str, str],
-    frame: Frame,
-) -> _Unmatched:
-    """Sort the labels that stand on one axis only. A label that repeats is no variable's."""
-    column, key = axes.column, axes.key
-    first = {axes.name(row): row for row in reversed(rows)}
-    places = {key(text): c for c, text in across.items() if key(text) in labels}
-    own = sorted((first[name] for name in labels if name in first), key=lambda row: row.number)
-    is_square = all(name in first for name in places)
-    ordered = [first[name] for name in places] if is_square else own
-    body = Body.of(ordered, list(places.values()), grid.dialect)
-    times_across = collections.Counter(across.values())
-    times_down = collections.Counter(row.cell(column) for row in rows)
-    found = _Unmatched({}, [])
-    for c, text in across.items():
-        if key(text) in labels:
-            continue
-        if (
-            c < min([column, *body.columns])
-            or times_across[text] > 1
-            or body.has_margin_in_column(text, c)
-        ):
-            frame.aside_columns.add(c)
-        else:
-            found.columns[c] = text
-    for row in (row for row in rows if axes.name(row) not in labels):
-        label = row.cell(column)
-        # Between spaces, a row of p-values with no label seems to be labelled by its first.
-        unlabelled = grid.delimiter == " " and row.kind(column) != TEXT == own[0].kind(column)
-        if unlabelled or times_down[label] > 1 or body.has_margin_in_row(label, row):
-            if row.number <= own[-1].number + 2 or not unlabelled:
-                frame.aside_rows.add(row.number)
-        elif _may_be_a_variable(grid, row, column, own):
-            found.rows.append(row)
-    return found
-
-
-def _may_be_a_variable(grid: Grid, row: Row, column: int, own: list[Row]) -> bool:
-    """Whether a row is near enough to the table not to be a note, or part of another table."""
-    as_long = row.numbers > 0 and row.extent >= own[-1].extent > column + 2
-    near = row.number <= own[-1].number + (2 if as_long else 1) or not grid.dialect.is_for_a_matrix
-    worded = row.kinds.count(TEXT) > max(own[0].kinds.count(TEXT), 1) + as_long
-    return near and not worded and (as_long or not names.is_note(row.cell(column)))
-
-
-def _with_left_out(
-    axes: Axes,
-    across: dict[int, str],
-    rows: list[Row],
-    labels: dict[str, str],
-    unmatched: _Unmatched,
-) -> dict[str, str] | None:
-    """A triangle with no diagonal needs no first row or last column, as in R's `dist`; or the
-    reverse. Journals leave out the last column alone."""
-    if len(unmatched.rows) != 1 or len(unmatched.columns) > 1:
-        return None
-    row, rowless = unmatched.rows[0], {axes.key(text): text for text in unmatched.columns.values()}
-    label = row.cell(axes.column)
-    extra = {axes.name(row): names.best_spelling(axes.key, label, label)}
-    place = {axes.key(text): c for c, text in across.items() if axes.key(text) in labels}
-    own = [other for other in rows if axes.name(other) in place]
-    diagonal = [(other, place[axes.name(other)]) for other in own]
-    if row.number > own[-1].number and all(c < min(place.values()) for c in unmatched.columns):
-        # A full diagonal with no first row would rather be a table whose labels have slipped.
-        if not all(other.extent <= c + (not rowless) for other, c in diagonal):
-            return None
-        # Under a diagonal of numbers, only its own number shows a last row to be a variable's.
-        is_open = all(other.kind(c) != NUMBER for other, c in diagonal)
-        is_variable = names.is_numbered(label) or (is_open and not words.is_attribute(label))
-        return rowless | labels | extra if rowless or (row.numbers and is_variable) else None
-    if row.number < own[0].number and any(c > max(place.values()) for c in unmatched.columns):
-        counts = (len(other.filled(axes.column + 1)) for other in own)
-        if all(count <= len(labels) - i for i, count in enumerate(counts)):
-            return extra | labels | rowless
-    return None
 
 
 def _own_rows(grid: Grid, axes: Axes, block: _Block, index: dict[str, int]) -> dict[int, Row]:
@@ -272,8 +166,9 @@ def _set_unlabelled_aside(
             f"the numbers stand on other rows than the labels in {grid.column_name(column)}"
         )
     rows = [own[j] for j in wanted.values() if j in own]
-    frame.aside_columns |= _remark_columns(rows) - {column, *wanted}
-    gaps = set(range(min([column, *wanted]), last + 2)) - {column, *wanted, *frame.aside_columns}
+    left = min([column, *wanted])
+    frame.aside_columns |= {*range(left), *_remark_columns(rows) - {column, *wanted}}
+    gaps = set(range(left, last + 2)) - {column, *wanted, *frame.aside_columns}
     numeric = {
         c: [row for row in (*own.values(), *unlabelled) if row.kind(c) == NUMBER] for c in gaps
     }
@@ -281,6 +176,7 @@ def _set_unlabelled_aside(
     for c, found in numeric.items():
         is_full = 2 * len(found) > len(own)
         body = Body.of(rows, list(wanted), grid.dialect)
+        # Under merged cells of a header, each variable has such a column.
         if not (len(numeric) > 2 or (is_full and body.has_margin_in_column("", c))):
             grid.fail_layout(
                 f"{grid.place(found[0].number, c)} has a number, but no label above it"

@@ -51,8 +51,8 @@ def explain_observations(grid: Grid, columns: int) -> None:
         1 in map(row.value, range(len(row))) for row in rows[1:columns]
     ):
         grid.fail(
-            f"it looks like {len(rows)} observations of {columns} variables, and not like a matrix, "
-            "as it is not square; compute their correlations first"
+            f"it looks like {len(rows)} observations of {columns} variables, and not like a "
+            "matrix, as it is not square; compute their correlations first"
         )
 
 

@@ -8,16 +8,19 @@ from sqp_jax._files.account import Skipped, describe
 from sqp_jax._files.formats import cells
 from sqp_jax._files.formats.grid import Grid, letters
 from sqp_jax._files.formats.guards import limit
-from sqp_jax._files.layouts import bare, crossed, margins, pairs, spaced, statistics
+from sqp_jax._files.layouts import bare, crossed, margins, spaced, statistics, written
 from sqp_jax._files.layouts.entries import read_entries
 from sqp_jax._files.layouts.frame import Frame
 from sqp_jax._files.layouts.leftovers import account_for_the_rest, summary
+from sqp_jax._files.layouts.lists import pairs
 from sqp_jax._files.table import Table, with_labels
 
 
 def find_table(grid: Grid, size: int | None = None) -> Table:
     """The matrix in a grid. A table of constraints comes with the `size` that it should have."""
     said = grid.dialect.labels
+    if said in (None, "both") and (frame := written.find(grid)):
+        return as_table(grid, frame)
     if (
         said is None
         and size is None
@@ -70,7 +73,7 @@ def as_table(grid: Grid, frame: Frame) -> Table:
 
 
 def _drop_reliabilities(grid: Grid, frame: Frame, values: np.ndarray) -> tuple[Skipped, ...]:
-    """Journals put a scale's reliability on the diagonal, in parentheses. It is no negative number."""
+    """On a diagonal, parentheses hold a scale's reliability, and not a negative number."""
     found = [
         (p, column)
         for p in frame.placements

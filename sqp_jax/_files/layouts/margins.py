@@ -59,7 +59,7 @@ class Body(NamedTuple):
         upper: list[tuple[Row, int]],
         lower: list[tuple[Row, int]],
     ) -> bool:
-        """Whether a line of cells, which crosses the upper and the lower triangle, is no variable's."""
+        """Whether a line of cells, in the `upper` and `lower` triangles, is no variable's."""
         if words.is_statistic(label):
             return True
         kinds = [row.kind(column) for row, column in line]
@@ -80,15 +80,16 @@ def on_both_axes(values: np.ndarray, labels: Sequence[str] | None, dialect: Dial
     for end in (-1, 0):
         while len(kept) > 2:
             edge, others = kept[end], kept[:-1] if end else kept[1:]
-            if not _is_border(values, edge, others, labels[edge] if labels else "", dialect):
+            if not _is_border(values, edge, others, labels, dialect):
                 break
             kept, found = others, [*found, edge]
     return found
 
 
 def _is_border(
-    values: np.ndarray, edge: int, others: list[int], label: str, dialect: Dialect
+    values: np.ndarray, edge: int, others: list[int], labels: Sequence[str] | None, dialect: Dialect
 ) -> bool:
+    label, other_labels = (labels[edge], [labels[i] for i in others]) if labels else ("", [])
     line = np.where(np.isnan(values[edge, others]), values[others, edge], values[edge, others])
     corner, diagonal = values[edge, edge], values.diagonal()[others]
     if np.isnan(line).any():
@@ -97,7 +98,8 @@ def _is_border(
     with np.errstate(invalid="ignore"):
         sums = np.nansum(inner, axis=1), np.nansum(values[np.ix_(others, others[:_SAMPLE])], axis=0)
         slack = _PRINTED * np.abs(np.nan_to_num(inner)).max() * len(others) ** 0.5
-        is_total = any(
+        # Where all entries are equal, each variable is the mean of the others.
+        is_total = np.ptp(line) > 0 and any(
             np.all(np.abs(total / count - line[:_SAMPLE]) <= slack / count**0.5)
             for total in sums
             for count in (1, len(others))
@@ -113,7 +115,7 @@ def _is_border(
     too_large = np.mean(np.abs(line) > (unit or 1)) > 0.5 and not np.any(
         np.abs(inner) > (unit or 1)
     )
-    is_named = words.is_statistic(label) or words.is_attribute(label)
+    is_named = words.is_statistic(label) or words.is_attribute(label, other_labels)
     # With no diagonal to compare with, or one that is to be reset, a name proves nothing.
     by_name = is_named and unit is not None and dialect.diagonal != "present"
     return bool(by_name or (is_total and (unit or is_named)) or (too_large and label))

@@ -22,7 +22,7 @@ def as_meant(table: Table, dialect: Dialect) -> Table:
 
 
 def _without_padding(table: Table) -> Table:
-    """One triangle of zeros across from numbers is padding. Across from one number it may be a slip."""
+    """A triangle of zeros across from numbers is padding. Across from one, it may be a slip."""
     values = table.values
     for side, name, view in (("above", "lower", values), ("below", "upper", values.T)):
         is_padding = not any(view[i, i + 1 :].any() for i in range(len(view)))
@@ -48,8 +48,8 @@ def _refuse_slipped_row(table: Table) -> None:
             for j, fault in ((i - 1, "a cell short"), (i + 1, "a cell too long")):
                 if 0 <= j < len(values) and values[i, j] == unit != values[j, i]:
                     raise ValueError(
-                        f"{table.name}: {table.cell(i, j)} is {unit}, but the diagonal entry beside "
-                        f"it is not, so that row seems to be {fault}"
+                        f"{table.name}: {table.cell(i, j)} is {unit}, but the diagonal entry "
+                        f"beside it is not, so that row seems to be {fault}"
                     )
 
 

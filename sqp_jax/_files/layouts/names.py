@@ -43,13 +43,19 @@ def _number(label: str) -> str:
     return repr(cells.likely_value(label)) if cells.is_number(label) else label
 
 
+def _without_number(label: str) -> str:
+    """The oil of "1. oil"."""
+    match = _NUMBERED.fullmatch(label)
+    return ((match and (match[2] or match[3])) or label).strip().casefold()
+
+
 def as_in_stata(label: str) -> str:
     """Stata cuts a header's names to eight characters, as in `intere~e`."""
     return f"{label[:6]}~{label[-1]}" if len(label) > 8 else label
 
 
 # The ways to compare a header with row labels, strictest first.
-KEYS: tuple[Callable[[str], str], ...] = (str, str.casefold, _as_in_r, _number)
+KEYS: tuple[Callable[[str], str], ...] = (str, str.casefold, _as_in_r, _number, _without_number)
 
 
 def best_spelling(key: Callable[[str], str], column: str, row: str) -> str:

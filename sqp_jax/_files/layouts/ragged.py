@@ -1,4 +1,4 @@
-"""Placing the rows of a labelled table, which in a text file may have fewer cells than the header."""
+"""Placing the rows of a labelled table, which may have fewer cells than its header."""
 
 import bisect
 

@@ -16,7 +16,7 @@ _OTHER = re.compile(r"SUMWGT|(Sig\.|Signifikanz|Sum of Squares|p-value).*")
 
 
 def wanted_rows(grid: Grid) -> tuple[Grid, set[int]]:
-    """The grid less the rows of other statistics, and the numbers of the rows that were left out."""
+    """The grid less the rows of other statistics, and the numbers of those rows."""
     margin = min((row.start for row in grid.rows if row.numbers), default=0)
     for column in range(margin, margin + HEAD - 1):
         tags = {

@@ -51,7 +51,7 @@ class NetworkFiles(NamedTuple):
         lines += [f"  {key}: {source}" for key, source in self.links.sources.items()]
         if self.links.free:
             lines.append(
-                f"  {count(self.links.free, 'link')} with no capacity and no travel time, taken as free"
+                f"  free, with no capacity and no travel time: {count(self.links.free, 'link')}"
             )
         lines.append(
             f"Read {self.trips_path}: total demand {facts['total_demand']:.10g} between zones"

@@ -8,10 +8,20 @@ from sqp_jax._files.account import Reading, Skipped
 from sqp_jax._files.formats import cells, words
 from sqp_jax._files.formats.cells import TEXT
 from sqp_jax._files.formats.grid import Grid, Row
-from sqp_jax._files.layouts import lists, names
+from sqp_jax._files.layouts import names
 from sqp_jax._files.layouts.frame import Frame
 from sqp_jax._files.layouts.leftovers import account_for_the_rest
-from sqp_jax._files.layouts.lists import Listing
+from sqp_jax._files.layouts.lists.contents import read_contents, with_dashes
+from sqp_jax._files.layouts.lists.listing import (
+    Listing,
+    counts_rows,
+    describe_list,
+    find_listing,
+    heading_test,
+    without_unnamed_heading,
+    worded_columns,
+)
+from sqp_jax._files.layouts.lists.values import value_column
 from sqp_jax._files.table import Table
 
 
@@ -23,11 +33,11 @@ def find(grid: Grid, variables: names.Variables) -> Table | None:
         beside, grid = account_for_the_rest(grid, used), replace(grid, rows=across).transposed()
     if (listing := _labelled(grid, variables) or _in_order(grid, variables)) is None:
         return None
-    value, chosen = lists.value_column(listing)
+    value, chosen = value_column(listing)
     if value is None:
         return None
-    contents = lists.read_contents(listing, value)
-    values, weights = lists.with_dashes(listing, contents, value), np.full(n, np.nan)
+    contents = read_contents(listing, value)
+    values, weights = with_dashes(listing, contents, value), np.full(n, np.nan)
     if listing.keys:
         (labels, codes), index = contents.labels[0], variables.indexer(grid.fail)
         places = np.array(list(map(index, labels)))[codes]
@@ -39,7 +49,7 @@ def find(grid: Grid, variables: names.Variables) -> Table | None:
     else:
         grid.fail(f"it has {len(values)} weights, but {variables.owner} has {n} variables")
     reading = Reading(grid.name, "a weight for each variable", n, "", _is_square=False)
-    reading = lists.describe_list(listing, value, reading, chosen)
+    reading = describe_list(listing, value, reading, chosen)
     return Table(
         weights[None], None, grid.name, 1, replace(reading, skipped=reading.skipped + beside)
     )
@@ -86,11 +96,11 @@ def _rows_across(grid: Grid, variables: names.Variables) -> list[Row]:
 
 def _label_column(grid: Grid, rows: list[Row], variables: names.Variables) -> int | None:
     """The column of labels, if the rows are a list of weights, and not those of a table."""
-    worded = lists.worded_columns(rows)
+    worded = worded_columns(rows)
     known = {c: sum(variables.knows(row.cell(c)) for row in rows) for c in worded}
     key = max(known, key=known.__getitem__, default=rows[-1].start)
     numeric = {c for row in rows for c in _value_cells(row) if c != key}
-    numeric -= {c for c in range(key) if lists.counts_rows(rows, c) is not None}
+    numeric -= {c for c in range(key) if counts_rows(rows, c) is not None}
     heading = _row_above(grid, rows[0])
     titles = heading.cells if heading and heading.is_words else []
     is_headed = any(titles[c] for c in numeric if c < len(titles)) and not any(
@@ -111,17 +121,16 @@ def _labelled(grid: Grid, variables: names.Variables) -> Listing | None:
     if not rows or (key := _label_column(grid, rows, variables)) is None:
         return None
     if any(variables.knows(row.cell(key)) for row in rows):
-        listing = lists.find_listing(
-            grid, (key,), variables.knows, lists.heading_test((key,), variables)
-        )
+        listing = find_listing(grid, (key,), variables.knows, heading_test((key,), variables))
         # A count of the rows from 0 is no column of labels, though most of it would pass for one.
-        is_index = len(listing.body) == n and lists.counts_rows(listing.body, key) is not None
+        is_index = len(listing.body) == n and counts_rows(listing.body, key) is not None
         all_known = all(variables.knows(row.cell(key)) for row in listing.body)
         return None if is_index and not all_known else listing
     if rows[-1].kind(key) != TEXT:
         return None
     # Only a matrix that has no labels can take weights with other labels, in order.
-    if len(rows) != n or not all(map(str.isdigit, variables.labels)):
+    is_one_each = len({row.cell(key) for row in rows}) == len(rows) == n
+    if not is_one_each or not all(map(str.isdigit, variables.labels)):
         variables.indexer(grid.fail)(rows[-1].cell(key))
     return Listing(grid, (), rows, _row_above(grid, rows[0]))
 
@@ -129,11 +138,11 @@ def _labelled(grid: Grid, variables: names.Variables) -> Listing | None:
 def _in_order(grid: Grid, variables: names.Variables) -> Listing | None:
     """One column of numbers, perhaps after one that counts the rows, as R and pandas write it."""
     rows = [row for row in grid.rows if row.extent and TEXT not in row.kinds]
-    rows = lists.without_unnamed_heading(rows, len(variables.labels))
+    rows = without_unnamed_heading(rows, len(variables.labels))
     if not rows:
         return None
     first, last = min(row.start for row in rows), max(row.extent for row in rows) - 1
-    has_index = last > first and lists.counts_rows(rows, first) is not None
+    has_index = last > first and counts_rows(rows, first) is not None
     if last != first + has_index:
         return None
     return Listing(grid, (), rows, _row_above(grid, rows[0]), first if has_index else None)

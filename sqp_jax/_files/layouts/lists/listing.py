@@ -1,48 +1,20 @@
-"""Lists, with a row for each pair, variable or link.
-
-The columns of labels and one column of values are found by their contents. Any other column is left
-out and named, and if several could hold the values, the user must choose.
-"""
+"""Which rows of a file are a list, and which row heads them."""
 
 import collections
 import dataclasses
 import functools
 import re
 import statistics
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
-
-import numpy as np
 
 from sqp_jax._files.account import Reading
 from sqp_jax._files.formats import cells, words
-from sqp_jax._files.formats.cells import BLANK, DASH, NUMBER, TEXT
-from sqp_jax._files.formats.grid import Block, Grid, Row, letters
-from sqp_jax._files.formats.guards import WIDEST_LIST
+from sqp_jax._files.formats.cells import BLANK, NUMBER, TEXT
+from sqp_jax._files.formats.grid import Grid, Row
 from sqp_jax._files.layouts import names
-from sqp_jax._files.layouts.entries import Run, dash_value, read_numbers
 from sqp_jax._files.layouts.frame import Frame
 from sqp_jax._files.layouts.leftovers import account_for_the_rest
-
-_LARGEST_PERCENTAGE = 100
-
-
-class Labels(NamedTuple):
-    """A column of labels: each distinct one in order of appearance, and which each row has."""
-
-    distinct: list[str]
-    codes: np.ndarray
-
-
-class Contents(NamedTuple):
-    """A list's rows, with their numbers in the file. A value is NaN where no number stands."""
-
-    numbers: np.ndarray
-    labels: list[Labels]
-    values: np.ndarray
-    # The places among the rows of those whose value is a lone dash.
-    dashes: list[int]
 
 
 @dataclass(frozen=True)
@@ -141,7 +113,9 @@ def find_listing(
     def is_alike(row: Row) -> bool:
         fits = grid.delimiter is None or len(row) in lengths
         filled = all(row.kind(c) != BLANK for c in keys) and (len(keys) > 1 or row.numbers > 0)
-        is_remark = names.is_note(row.cell(keys[0])) or words.is_total(row.cell(keys[0]))
+        label = row.cell(keys[0])
+        is_note = names.is_note(label) and (":" in label or row.kinds != usual.kinds)
+        is_remark = is_note or words.is_total(label)
         return fits and filled and (row.kinds == usual.kinds or not row.is_words) and not is_remark
 
     while top and is_alike(rows[top - 1]):
@@ -155,13 +129,8 @@ def find_listing(
     ]
     top = starts[-1] + 1 if starts else top
     heading = rows[top - 1] if top else None
-    if (
-        heading
-        and len(heading.filled()) == 1
-        and heading.start == rows[top].start
-        and heading.kinds.strip() == TEXT
-    ):
-        heading = heading if words.names_values(heading.cell(heading.start)) else None  # a title
+    if heading and len(heading.filled()) == 1 and heading.start == keys[0]:
+        heading = None  # a title
     # A word by itself among the rows heads a group of them.
     body = [
         row
@@ -219,150 +188,11 @@ def heads_its_columns(
     if above and row.is_words and all(map(cells.is_text, above)):
         return True
     # pandas heads a column that has no name with its number.
-    if not all(cells.is_text(cell) or cell == "0" for cell in above):
+    if not all(cells.is_text(cell) or cells.likely_value(cell) == 0 for cell in above):
         return False
     stems = {re.sub(r"[\W_]*[012abijxy]$", "", label, flags=re.IGNORECASE) for label in labels}
     is_counted = len(stems) == 1 < len(set(labels))
     return is_usual or (is_counted and not any(names.resembles(label, known) for label in labels))
-
-
-def value_column(listing: Listing) -> tuple[int | None, bool]:
-    """The column of values, if there is one, and whether the user's option chose it."""
-    grid, dialect = listing.grid, listing.grid.dialect
-    width = max(listing.width, len(listing.titles))
-    others = [c for c in range(width) if c not in (*listing.keys, listing.index)]
-    said, is_hint = _said_column(listing, others), "column" in dialect.hints
-    if said is not None and (not is_hint or dialect.is_for_a_matrix):
-        return said, True
-    if dialect.column is not None and not is_hint:
-        grid.fail(f"it has no column {dialect.column!r}, but has {_names(listing, others)}")
-    # A heading that names the values is believed even if its column is empty or faulty.
-    ranks = {c: words.value_rank(listing.title(c), dialect.role) for c in others}
-    best = min((rank for rank in ranks.values() if rank is not None), default=None)
-    found = [c for c, rank in ranks.items() if rank == best is not None]
-    found = found or _numeric_columns(listing, others)
-    if len(found) < 2:
-        return (found[0], found[0] == said) if found else (None, False)
-    if said is None:
-        choices = [listing.title(c) or letters(grid.margin + c) for c in found]
-        grid.fail(
-            f"several columns could hold its values: {_names(listing, found)}; choose one, as with "
-            + grid.advice("column", *(choice for choice in choices[:2]))
-        )
-    return said, True
-
-
-def _names(listing: Listing, columns: list[int]) -> str:
-    return ", ".join(map(listing.name, columns))
-
-
-def _said_column(listing: Listing, columns: list[int]) -> int | None:
-    """The column that the user names by its heading, its letters or its number."""
-    said, margin = (listing.grid.dialect.column or "").strip().casefold(), listing.grid.margin
-    headed = [c for c in columns if said and listing.title(c).casefold() == said]
-    placed = [c for c in columns if said in (letters(margin + c).casefold(), str(margin + c + 1))]
-    return next(iter(headed + placed), None)
-
-
-def _numeric_columns(listing: Listing, columns: list[int]) -> list[int]:
-    """The columns of numbers, less those that count rows, date them, or hold other statistics."""
-    body, role = listing.body, listing.grid.dialect.role
-
-    def is_something_else(c: int) -> bool:
-        title = listing.title(c)
-        # A list of weights may be headed by anything that a user weighs by, such as `n`.
-        is_statistic = words.is_statistic(title) and not words.names_values(title)
-        is_index = c < min(listing.keys, default=0) and (
-            counts_rows(body, c) is not None or (bool(listing.titles) and not title)
-        )
-        return words.is_bookkeeping(title) or (is_statistic and role != "weights") or is_index
-
-    def is_unlikely(c: int) -> bool:
-        values = np.array([row.value(c) for row in body if row.kind(c) == NUMBER])
-        is_whole = bool(np.all(values == np.round(values)))
-        if role == "fixed":
-            return not np.isin(values, (0, 1)).all()
-        is_count = role == "correlations" and np.abs(values).max() > _LARGEST_PERCENTAGE
-        return is_whole and (is_count or c < max(listing.keys, default=0))
-
-    numeric = [
-        c
-        for c in columns
-        if listing.share(c, NUMBER) >= max(listing.share(c, TEXT), 1e-9)
-        and not is_something_else(c)
-    ]
-    return [c for c in numeric if not is_unlikely(c)] or numeric
-
-
-def read_contents(listing: Listing, value: int | None) -> Contents:
-    grid = listing.grid
-    indices = [collections.defaultdict[str, int]() for _ in listing.keys]
-    for index in indices:
-        index.default_factory = index.__len__  # a new label takes the next code
-    numbers, codes = list[np.ndarray](), [list[np.ndarray]() for _ in indices]
-    runs: list[Run] = []
-    for block in _blocks(listing):
-        _refuse_extra_cells(listing, block, value)
-        columns = block.columns + [[""] * len(block.numbers)] * WIDEST_LIST
-        numbers.append(np.array(block.numbers))
-        for key, index, parts in zip(listing.keys, indices, codes, strict=True):
-            parts.append(np.fromiter(map(index.__getitem__, columns[key]), np.int32))
-            if "" in index:
-                number = block.numbers[columns[key].index("")]
-                grid.fail(
-                    f"{grid.place(number, key)} is blank, but each row of a list needs its labels"
-                )
-        # The values of a block are read as one long row, whose number is the block's.
-        texts = columns[value] if value is not None else []
-        runs.append(Run(Row(len(runs), texts), range(len(texts))))
-
-    def locate(run: Run, k: int) -> str:
-        return grid.place(int(numbers[run.row.number][k]), value or 0)
-
-    kinds = "".join(run.row.kinds for run in runs)
-    return Contents(
-        np.concatenate(numbers),
-        [
-            Labels(list(index), np.concatenate(parts))
-            for index, parts in zip(indices, codes, strict=True)
-        ],
-        np.concatenate(list(read_numbers(grid, runs, locate))),
-        [match.start() for match in re.finditer(DASH, kinds)],
-    )
-
-
-def with_dashes(listing: Listing, contents: Contents, value: int) -> np.ndarray:
-    """The values, with each lone dash as what the user says that it means."""
-    values = contents.values.copy()
-    for k in contents.dashes:
-        values[k] = dash_value(listing.grid, listing.grid.place(contents.numbers[k], value))
-    return values
-
-
-def _blocks(listing: Listing) -> Iterator[Block]:
-    middle, body = listing.grid.middle, listing.body
-    start = middle.numbers.start if middle else body[-1].number + 1
-    before, after = [r for r in body if r.number < start], [r for r in body if r.number >= start]
-    if middle and not (before and after):
-        listing.grid.fail("it holds a list and much else; save the list by itself")
-    yield Block.of(before)
-    if middle:
-        yield from (block for block in middle.blocks() if len(block.numbers))
-        yield Block.of(after)
-
-
-def _refuse_extra_cells(listing: Listing, block: Block, value: int | None) -> None:
-    """A row with a number too many has slipped, or a comma has split one of its numbers in two."""
-    if value is not None and listing.title(value):
-        width = len(listing.titles)
-    else:
-        usual = statistics.mode([row.extent for row in listing.body if row.numbers] or [0])
-        width = max(usual, len(listing.titles), (value or 0) + 1)
-    for column, texts in enumerate(block.columns[width:], width):
-        for number, text in zip(block.numbers, texts, strict=True):
-            if cells.is_number(text):
-                place = listing.grid.place(number, column)
-                listing.grid.fail(f"{place} has a number, but the list has only {width} columns")
 
 
 def describe_list(listing: Listing, value: int | None, reading: Reading, chosen: bool) -> Reading:

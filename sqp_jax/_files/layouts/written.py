@@ -1,0 +1,29 @@
+"""The layout that sqp_jax writes. It is known exactly, so that no label can be taken for a note."""
+
+from sqp_jax._files.formats.cells import NUMBER
+from sqp_jax._files.formats.grid import Grid
+from sqp_jax._files.layouts.frame import Frame
+from sqp_jax._files.layouts.names import CORNER
+
+
+def find(grid: Grid) -> Frame | None:
+    """A full table with nothing around it, whose labels are the same on both sides, in order."""
+    if (n := sum(row.extent > 0 for row in grid.rows) - 1) < 1:
+        return None
+    header, *rows = (row for row in grid.rows if row.extent)
+    if header.extent != n + 1 or header.cell(0) not in ("", CORNER):
+        return None
+    labels = header.cells[1 : n + 1]
+    # Under a blank corner, numbers could be the first row of a table that has no labels.
+    is_labelled = all(labels) and (header.cell(0) == CORNER or header.numbers < n)
+    is_full = all(row.extent == n + 1 and row.kinds.count(NUMBER, 1) == n for row in rows)
+    if not (is_labelled and is_full and len(set(labels)) == n):
+        return None
+    if labels != [row.cell(0) for row in rows]:
+        return None
+    source = f"row {header.number} and {grid.column_name(0)}"
+    frame = Frame("a labelled table", n, labels, source, label_cells=[(header, range(n + 1))])
+    for i, row in enumerate(rows):
+        frame.label_cells.append((row, (0,)))
+        frame.place(row, i, range(1, n + 1), range(n))
+    return frame
