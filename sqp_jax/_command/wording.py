@@ -8,7 +8,16 @@ _NAMES = {
     "symmetrise=True": "symmetrise",
     "keep_variances=False": "move_variances",
     "shrink=True": "shrink",
-} | {name: name for name in ("min_eigenvalue", "max_iterations", "max_condition")}
+} | {
+    name: name
+    for name in (
+        "min_eigenvalue",
+        "max_iterations",
+        "max_condition",
+        "toll_factor",
+        "distance_factor",
+    )
+}
 # These are ordinary words too, and name an argument only as the subject or object of a rule.
 _WORDS = "tol|decimals|rank|factors|lower|upper|floor|ceiling|weights|fixed|equal|limits"
 _NAME = re.compile(

@@ -26,37 +26,39 @@ def read_constraint(path: str, matrix: Table, dialect: Dialect) -> Table:
     if isinstance(grid := read_file(path, dialect), Table):
         return grid
     variables = Variables(matrix.name, [str(matrix.label(i)) for i in range(len(matrix.values))])
-    grid = spaced.with_whole_labels(grid)
-    if dialect.role == "fixed":
-        grid = grid.whole()
-        grid = dataclasses.replace(grid, rows=[_with_marks(row, variables) for row in grid.rows])
-    n = len(variables.labels)
-    table = None if _is_bare_square(grid, n) else _by_label(grid, variables)
+    n, grid = len(variables.labels), _prepared(grid, variables)
+    is_bare = _is_bare_square(grid, n)
+    if is_bare or (table := pairs.find_constraints(grid, variables)) is None:
+        grid = _prepared(grid.whole(), variables) if grid.middle else grid
+        table = None if is_bare else _by_label(grid, variables)
     # A whole table for a matrix that has no labels has its variables in the same order.
     is_in_order = table is None and matrix.labels is None
     table = table or find_table(grid, n)
     if is_in_order or table.labels is None:
         return table
-    return _in_order_of(
-        matrix, table, list(map(variables.indexer(grid.fail), map(str, table.labels)))
-    )
+    index = variables.indexer(grid.fail)
+    return _in_order_of(matrix, table, [index(str(label)) for label in table.labels])
+
+
+def _prepared(grid: Grid, variables: Variables) -> Grid:
+    grid = spaced.with_whole_labels(grid)
+    if grid.dialect.role != "fixed":
+        return grid
+    return dataclasses.replace(grid, rows=[_with_marks(row, variables) for row in grid.rows])
 
 
 def _by_label(grid: Grid, variables: Variables) -> Table | None:
-    """The layouts that can be read only with the matrix's labels at hand."""
-    if table := pairs.find_constraints(grid, variables):
-        return table
-    grid = grid.whole()
-    # A variable may be called `weight`, and so may the column of weights.
+    """Part of a table, or a weight for each variable. Only the matrix's labels show these."""
     is_weights = grid.dialect.role == "weights"
-    is_headed = any(
-        len(row.filled()) == 2
-        and row.is_words
-        and words.names_values(row.cell(row.extent - 1))
-        and not variables.knows(row.cell(row.start))
-        for row in grid.rows
-    )
-    if not (is_weights and is_headed) and (frame := crossed.find(grid, variables)):
+
+    def heads_weights(row: Row) -> bool:
+        """A variable may be called `weight`, and so may the column of weights."""
+        is_heading = row.is_words and len(row.filled()) == 2
+        first, last = row.cell(row.start), row.cell(row.extent - 1)
+        return is_heading and words.names_values(last) and not variables.knows(first)
+
+    may_be_table = not (is_weights and any(heads_weights(row) for row in grid.rows if row.extent))
+    if may_be_table and (frame := crossed.find(grid, variables)):
         return as_table(grid, frame)
     return weights.find(grid, variables) if is_weights else None
 

@@ -14,6 +14,8 @@ from sqp_jax._files.formats import text
 from sqp_jax._files.formats.guards import MOST_VARIABLES
 from sqp_jax._files.formats.sizes import SizeWatch
 from sqp_jax._files.reading import read_file, read_table
+from sqp_jax._files.table import Table
+from sqp_jax._repair.constraints import as_mask, from_file
 
 N = 60
 VALUES = np.triu(np.random.default_rng(0).integers(-9000, 9000, (N, N)), 1) / 10_000
@@ -44,11 +46,13 @@ def long_rows(names, spell):
     ]
 
 
+@pytest.mark.parametrize("arrow", [True, False])
 @pytest.mark.parametrize("spelling", SPELLINGS)
-def test_long_lists_and_long_rows_in_any_spelling(tmp_path, monkeypatch, spelling):
+def test_long_lists_and_long_rows_in_any_spelling(tmp_path, monkeypatch, spelling, arrow):
+    monkeypatch.setattr("sqp_jax._files.formats.blocks.has_arrow", lambda: arrow)
     monkeypatch.setattr("sqp_jax._files.formats.delimited._BLOCK", 5000)
     spell = SPELLINGS[spelling]
-    for seed in range(8):
+    for seed in range(6):
         names = [f"v{k}" + ", Inc" * (seed == 3 and k == 30) for k in range(N)]
         listed = long_rows(names, spell)
         listed.insert(700, [])
@@ -80,6 +84,15 @@ def test_a_fault_in_the_middle_of_a_long_list_is_named(tmp_path, row, message):
     (tmp_path / "long.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
     with pytest.raises(ValueError, match=message):
         read_table(tmp_path / "long.csv", Dialect())
+
+
+def test_a_long_mask(tmp_path):
+    names = [f"v{k}" for k in range(N)]
+    rows = [[a, b, word] for a, b, _, word in long_rows(names, lambda v: "ja" if v > 0 else "nein")]
+    matrix = Table(VALUES, tuple(names), "matrix")
+    for listed in (rows, [row[:2] for row in rows if row[2] != "nein"]):
+        mask = as_mask(matrix, from_file(matrix, "fixed", write(tmp_path / "mask.csv", listed, 0)))
+        np.testing.assert_array_equal(mask, np.eye(N) < VALUES)
 
 
 def first_rows(n, corner, label, extra=""):

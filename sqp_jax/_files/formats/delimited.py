@@ -1,16 +1,14 @@
 """From text to a grid of cells."""
 
 import csv
-import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.formats import cells, words
-from sqp_jax._files.formats.grid import HEAD, Block, Grid, Row
+from sqp_jax._files.formats.blocks import Block, split_block
+from sqp_jax._files.formats.grid import HEAD, Grid, Row
 from sqp_jax._files.formats.guards import WIDEST_LIST
 from sqp_jax._files.formats.plain import read_plain
 
@@ -27,7 +25,7 @@ _LITERAL = re.compile(
 _SAMPLE_LINES, _SAMPLE_LENGTH = 10, 2000  # from each end of the file, to find its delimiter
 _LONG_LINE = 400  # characters, from which a line's numbers are converted without splitting it
 # The lines at each end of a long list, which show its layout; and the characters parsed at a time.
-_END_LINES, _BLOCK = 200, 2**20
+_END_LINES, _BLOCK = 200, 2**21
 
 
 def split_text(name: str, text: str, dialect: Dialect, notes: tuple[str, ...] = ()) -> Grid:
@@ -73,60 +71,29 @@ class _Middle:
         return _rows(_without_rules(self.text.split("\n")), self.delimiter, self.numbers.start)
 
     def blocks(self) -> Iterator[Block]:
-        start, number = 0, self.numbers.start
+        start, number, has_quotes = 0, self.numbers.start, '"' in self.text
         while start < len(self.text):
             end = self.text.find("\n", start + _BLOCK)
             # A quoted cell that holds a line break must not be cut.
-            if end < 0 or self.text.count('"', start, end) % 2:
+            if end < 0 or (has_quotes and self.text.count('"', start, end) % 2):
                 end = len(self.text)
             text = self.text[start:end]
             numbers = range(number, number + text.count("\n") + 1)
-            yield self._block(text, numbers)
+            if self.delimiter == " ":
+                text = _with_single_spaces(text)
+            yield split_block(text, numbers, self.delimiter)
             start, number = end + 1, numbers.stop
 
-    def _block(self, text: str, numbers: range) -> Block:
-        """Lines that all have as many cells are split together, which is far quicker."""
-        delimiter = self.delimiter
-        if '"' in text:
-            text = _without_needless_quotes(text, delimiter)
-        # Each line break becomes a cell of its own, which shows whether the lines are alike.
-        marked = text.replace("\n", f"{delimiter}\0{delimiter}")
-        flat = _between_spaces(marked) if delimiter == " " else marked.split(delimiter)
-        width = (len(flat) + 1) // len(numbers) - 1
-        breaks = flat[width :: width + 1]
-        if (
-            '"' in text
-            or breaks.count("\0") + 1 != len(numbers)
-            or len(flat) % (width + 1) != width
-        ):
-            return self._irregular_block(text.split("\n"), numbers)
-        columns = [flat[c :: width + 1] for c in range(width)]
-        is_padded = delimiter != " " and any(mark in text for mark in " \t" if mark != delimiter)
-        return Block(numbers, [list(map(str.strip, c)) for c in columns] if is_padded else columns)
 
-    def _irregular_block(self, lines: list[str], numbers: range) -> Block:
-        if self.delimiter == " ":
-            lines = [_QUOTED_OR_TAB.sub(lambda m: m[1] or " ", line).strip() for line in lines]
-        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
-        rows = {}
-        for record in filter(lambda record: "".join(record).strip(), reader):
-            rows[numbers[reader.line_num - 1]] = record
-        columns = itertools.zip_longest(*rows.values(), fillvalue="")
-        return Block(list(rows), [list(map(str.strip, column)) for column in columns])
-
-
-def _between_spaces(text: str) -> list[str]:
-    """Unlike `str.split`, this keeps a number whole that has a no-break space in it."""
-    return list(filter(None, text.replace("\t", " ").split(" ")))
-
-
-def _without_needless_quotes(text: str, delimiter: str) -> str:
-    """The text with no quotes, if they hold no delimiter, line break or quote."""
-    codes = np.frombuffer(text.encode(), np.uint8)
-    is_quoted = np.bitwise_xor.accumulate(codes == ord('"'))
-    is_break = (codes == delimiter.encode()[0]) | (codes == ord("\n"))
-    are_needed = '""' in text or np.any(is_quoted & is_break)
-    return text if are_needed else text.replace('"', "")
+def _with_single_spaces(text: str) -> str:
+    """Lines with one space between cells, and none at their ends. Quoted cells stay as they are."""
+    parts = text.split('"')
+    for k in range(0, len(parts), 2):
+        part = parts[k].replace("\t", " ")
+        while "  " in part:
+            part = part.replace("  ", " ")
+        parts[k] = part.replace("\n ", "\n").replace(" \n", "\n")
+    return '"'.join(parts).strip(" ")
 
 
 def _split_long_list(name: str, text: str, dialect: Dialect, notes: tuple[str, ...]) -> Grid | None:
@@ -210,8 +177,7 @@ def _rows(lines: list[str], delimiter: str, first: int = 1) -> Iterator[Row]:
 def _plain_row(number: int, line: str, delimiter: str) -> Row | None:
     """The row, if all but its first few cells are plain numbers."""
     if delimiter == " " and ("  " in line or "\t" in line or line[0] == " " or line[-1] == " "):
-        quoted = line.rfind('"') + 1
-        line = line[:quoted].strip() + " " * bool(quoted) + " ".join(_between_spaces(line[quoted:]))
+        line = _with_single_spaces(line)
     cut = line.rfind('"')
     for _ in range(HEAD):
         if (cut := line.find(delimiter, cut + 1)) < 0:

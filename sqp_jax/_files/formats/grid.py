@@ -2,12 +2,13 @@
 
 import functools
 import re
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, NoReturn, Protocol
+from typing import NoReturn, Protocol
 
 from sqp_jax._files.dialect import CELL_RANGE, Dialect
 from sqp_jax._files.formats import cells
+from sqp_jax._files.formats.blocks import Block
 from sqp_jax._files.formats.cells import BLANK, NUMBER, TEXT
 from sqp_jax._files.formats.plain import PlainCells, read_plain
 
@@ -91,19 +92,6 @@ class Row:
 
     def filled(self, first: int = 0) -> list[int]:
         return [match.start() for match in _FILLED.finditer(self.kinds, first)]
-
-
-class Block(NamedTuple):
-    """Some rows of a list, by column. Every column has a cell for each row."""
-
-    numbers: Sequence[int]
-    columns: list[list[str]]
-
-    @classmethod
-    def of(cls, rows: list[Row]) -> "Block":
-        width = max(map(len, rows), default=0)
-        columns = [[row.cell(c) for row in rows] for c in range(width)]
-        return cls([row.number for row in rows], columns)
 
 
 class Middle(Protocol):

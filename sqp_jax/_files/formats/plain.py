@@ -57,14 +57,14 @@ def _cleaned(text: str, delimiter: str) -> str:
 
 
 @functools.cache
-def _has_arrow() -> bool:
+def has_arrow() -> bool:
     return importlib.util.find_spec("pyarrow") is not None
 
 
 def _convert(text: str, delimiter: str) -> np.ndarray | None:
     """Both ways round correctly, and refuse all that is not a number."""
     try:
-        if len(text) > _REPAYS_ARROW and _has_arrow():
+        if len(text) > _REPAYS_ARROW and has_arrow():
             import pyarrow.compute
 
             whole = pyarrow.scalar(text.encode(), pyarrow.binary())

@@ -8,6 +8,7 @@ from sqp_jax._files.formats.guards import MARGIN, MOST_VARIABLES, WIDEST_LIST, l
 _ROWS_A_VARIABLE = 4  # SPSS gives each variable up to this many rows
 _MOST_ROWS = _ROWS_A_VARIABLE * (MOST_VARIABLES + MARGIN)
 _LONGEST_CELL = 1000  # bytes, on average over a line
+_TO_SPACES = bytes.maketrans(b",;|", b"   ")
 _QUOTED = re.compile(rb'"[^"\n]*"')
 
 
@@ -24,7 +25,7 @@ class SizeWatch:
 
     def add(self, piece: bytes) -> None:
         """The next piece. Only its last whole line is measured, as a triangle's rows lengthen."""
-        if len(self._starts) > _MOST_ROWS:
+        if len(self._starts) > _MOST_ROWS or piece.isspace():
             return
         # Dropping the zero bytes turns UTF-16 into something close enough to ASCII.
         text = self._open_line + (piece.replace(b"\0", b"") or piece)
@@ -35,7 +36,7 @@ class SizeWatch:
         for line in [*long[:1], *long[-1:]] if len(self._first) == 3 else ():
             if max(_most_cells(line), len(self._first[0])) > MOST_VARIABLES:
                 self._limit_row(_split(line))
-        self._starts += [line[:_LONGEST_CELL] for line in lines if line.strip()]
+        self._starts += [line[:_LONGEST_CELL] for line in filter(bytes.strip, lines)]
         if len(self._starts) > _MOST_ROWS:
             self._limit_list()
 
@@ -57,7 +58,7 @@ class SizeWatch:
 
     def _limit_list(self) -> None:
         """So many lines can only be a list of pairs, whose labels repeat while its lines do not."""
-        rows = [re.split(rb"[\s,;|]+", line.strip()) for line in self._starts[:_MOST_ROWS]]
+        rows = [tuple(line.translate(_TO_SPACES).split()) for line in self._starts[:_MOST_ROWS]]
         columns = ({row[c] for row in rows if c < len(row)} for c in range(3))
         fewest = min(map(len, columns))
         wide = sum(len(row) > 2 * WIDEST_LIST for row in rows) > len(rows) / 2

@@ -1,5 +1,6 @@
 """The words that people use in tables for other things than the names of variables."""
 
+import functools
 import re
 from collections.abc import Iterable
 
@@ -76,6 +77,7 @@ _NO = _any_of(
 )
 
 
+@functools.lru_cache(maxsize=2**10)
 def as_flag(word: str) -> str:
     """The digit 1 for a word of yes, 0 for one of no, and else the word itself."""
     return "1" if _YES.fullmatch(word) else "0" if _NO.fullmatch(word) else word

@@ -42,6 +42,8 @@ def find_table(grid: Grid, size: int | None = None) -> Table:
 
 def as_table(grid: Grid, frame: Frame) -> Table:
     limit(grid.name, (frame.size,))
+    if grid.dialect.column is not None and "column" not in grid.dialect.hints:
+        grid.fail(f"it is a table, and only a list has a column such as {grid.dialect.column!r}")
     skipped = account_for_the_rest(grid, frame)
     values, labels = read_entries(grid, frame), frame.labels
     if labels and grid.delimiter is not None:

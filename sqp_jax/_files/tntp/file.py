@@ -73,6 +73,8 @@ class File:
         return value
 
     def factor(self, name: str, given: float | None) -> float:
+        if given is not None and not math.isfinite(given):
+            raise ValueError(f"{name.lower().replace(' ', '_')} must be finite, but is {given}")
         if given is not None:
             return given
         return self.number(*self.tags[name], f"<{name}>") if name in self.tags else 0.0

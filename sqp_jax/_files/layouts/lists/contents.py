@@ -1,6 +1,5 @@
 """The labels and the values in all the rows of a list, read a block of rows at a time."""
 
-import collections
 import re
 import statistics
 from collections.abc import Iterator
@@ -8,19 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqp_jax._files.formats import cells
+from sqp_jax._files.formats import cells, words
+from sqp_jax._files.formats.blocks import Block, Labels, ListBlock
 from sqp_jax._files.formats.cells import DASH
-from sqp_jax._files.formats.grid import Block, Row
-from sqp_jax._files.formats.guards import WIDEST_LIST
+from sqp_jax._files.formats.grid import Row
+from sqp_jax._files.formats.plain import read_plain
 from sqp_jax._files.layouts.entries import Run, dash_value, read_numbers
 from sqp_jax._files.layouts.lists.listing import Listing
-
-
-class Labels(NamedTuple):
-    """A column of labels: each distinct one in order of appearance, and which each row has."""
-
-    distinct: list[str]
-    codes: np.ndarray
 
 
 class Contents(NamedTuple):
@@ -35,25 +28,23 @@ class Contents(NamedTuple):
 
 def read_contents(listing: Listing, value: int | None) -> Contents:
     grid = listing.grid
-    indices = [collections.defaultdict[str, int]() for _ in listing.keys]
-    for index in indices:
-        index.default_factory = index.__len__  # a new label takes the next code
+    indices = [dict[str, int]() for _ in listing.keys]
     numbers, codes = list[np.ndarray](), [list[np.ndarray]() for _ in indices]
     runs: list[Run] = []
     for block in _blocks(listing):
         _refuse_extra_cells(listing, block, value)
-        columns = block.columns + [[""] * len(block.numbers)] * WIDEST_LIST
-        numbers.append(np.array(block.numbers))
+        numbers.append(block.numbers)
         for key, index, parts in zip(listing.keys, indices, codes, strict=True):
-            parts.append(np.fromiter(map(index.__getitem__, columns[key]), np.int32))
-            if "" in index:
-                number = block.numbers[columns[key].index("")]
-                grid.fail(
-                    f"{grid.place(number, key)} is blank, but each row of a list needs its labels"
-                )
+            distinct, own = block.labels(key)
+            if "" in distinct:
+                place = grid.place(block.numbers[np.argmax(own == distinct.index(""))], key)
+                grid.fail(f"{place} is blank, but each row of a list needs its labels")
+            parts.append(
+                np.array([index.setdefault(t, len(index)) for t in distinct], np.int32)[own]
+            )
         # The values of a block are read as one long row, whose number is the block's.
-        texts = columns[value] if value is not None else []
-        runs.append(Run(Row(len(runs), texts), range(len(texts))))
+        row = Row(len(runs), []) if value is None else _as_row(listing, len(runs), block, value)
+        runs.append(Run(row, range(len(row))))
 
     def locate(run: Run, k: int) -> str:
         return grid.place(int(numbers[run.row.number][k]), value or 0)
@@ -84,10 +75,20 @@ def _blocks(listing: Listing) -> Iterator[Block]:
     before, after = [r for r in body if r.number < start], [r for r in body if r.number >= start]
     if middle and not (before and after):
         listing.grid.fail("it holds a list and much else; save the list by itself")
-    yield Block.of(before)
+    yield ListBlock.of_rows([row.number for row in before], [row.cells for row in before])
     if middle:
         yield from (block for block in middle.blocks() if len(block.numbers))
-        yield Block.of(after)
+        yield ListBlock.of_rows([row.number for row in after], [row.cells for row in after])
+
+
+def _as_row(listing: Listing, number: int, block: Block, column: int) -> Row:
+    plain = read_plain(block.joined(column), "\t")
+    if plain and len(plain.kinds) == len(block.numbers):
+        return Row(number, [], plain)
+    texts = block.texts(column)
+    return Row(
+        number, [*map(words.as_flag, texts)] if listing.grid.dialect.role == "fixed" else texts
+    )
 
 
 def _refuse_extra_cells(listing: Listing, block: Block, value: int | None) -> None:
@@ -97,8 +98,8 @@ def _refuse_extra_cells(listing: Listing, block: Block, value: int | None) -> No
     else:
         usual = statistics.mode([row.extent for row in listing.body if row.numbers] or [0])
         width = max(usual, len(listing.titles), (value or 0) + 1)
-    for column, texts in enumerate(block.columns[width:], width):
-        for number, text in zip(block.numbers, texts, strict=True):
-            if cells.is_number(text):
-                place = listing.grid.place(number, column)
-                listing.grid.fail(f"{place} has a number, but the list has only {width} columns")
+    for column in range(width, block.width):
+        distinct, codes = block.labels(column)
+        for code in (k for k, text in enumerate(distinct) if cells.is_number(text)):
+            place = listing.grid.place(block.numbers[np.argmax(codes == code)], column)
+            listing.grid.fail(f"{place} has a number, but the list has only {width} columns")
