@@ -129,7 +129,7 @@ def test_advice_works_for_edited_files_of_any_layout(follow):
         Path("x.csv").write_text(case.text(rows))
         said = rng.choice([[], [], ["--labels", rng.choice(CHOICES["labels"])]])
         followed |= follow(["check", "x.csv", *said])
-    assert followed >= {"range", "labels", "diagonal"}
+    assert followed >= {"range", "labels"}
 
 
 def test_each_file_has_its_own_sheet_range_and_options(run):

@@ -124,6 +124,9 @@ def _find_delimiter(lines: list[str], is_mask: bool) -> str:
         else filled[:_SAMPLE_LINES] + filled[-_SAMPLE_LINES:]
     )
 
+    if is_mask and not re.search(r"[\t;,|]", "".join(sample)):
+        return " "  # a list of pairs has no values to show it
+
     def is_value(cell: str) -> bool:
         return cells.is_number(words.as_flag(cell) if is_mask else cell)
 
