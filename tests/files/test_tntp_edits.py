@@ -93,10 +93,11 @@ def test_an_empty_cell_keeps_its_column(tmp_path):
         read(tmp_path, rows, "\t", distance_factor=1)
 
 
-@pytest.mark.parametrize("nothing", ["0", ""])
-def test_a_link_with_no_capacity_and_no_time_is_free(tmp_path, nothing):
+@pytest.mark.parametrize("capacity", ["0", ""])
+@pytest.mark.parametrize("time", ["0.0", ""])
+def test_a_link_with_no_capacity_and_no_time_is_free(tmp_path, capacity, time):
     rows = table(HEADINGS[0])
-    rows[2][2] = rows[2][4] = nothing
+    rows[2][2], rows[2][4] = capacity, time
     assert read(tmp_path, rows, "\t")[1, 2:5].tolist() == [0, 0, 0]
 
 

@@ -175,8 +175,13 @@ class _Rows:
 
 def _read_link(net: File, line: int, cells: dict[str, str], priced: set[str]) -> list[float]:
     """A link with no capacity and no travel time is free, whether those are 0 or empty."""
-    is_free = not cells["capacity"] and not cells["free flow time"]
-    is_free |= net.is_number(time := cells["free flow time"]) and float(time) == 0
+    capacity, time, b = (
+        float(text) if net.is_number(text) else np.nan
+        for text in (cells[key] for key in ("capacity", "free flow time", "b"))
+    )
+    # Where b is 0 a link needs no capacity, so an empty time may have been lost.
+    has_no_capacity = not cells["capacity"] or (capacity == 0 and b > 0)
+    is_free = time == 0 or (has_no_capacity and not cells["free flow time"])
     optional = ({"length", "toll"} - priced) | (
         {"capacity", "free flow time"} if is_free else set()
     )
