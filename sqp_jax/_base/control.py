@@ -1,7 +1,11 @@
-"""Loops and branches that stay cheap under `vmap`, and well typed inside `shard_map`.
+"""Loops and branches that work well under `vmap` and inside `shard_map`.
 
-`shard_map` requires a loop's carry to vary across devices from the start if it ever will. These
-forms see to that, so a counter may start as a plain zero.
+Under `vmap`, JAX turns a branch into code that always runs both sides. `when` skips the work unless
+some member of the batch needs it.
+
+Inside `shard_map`, each value's type says whether it may differ between devices, and a loop's state
+must keep one type. A counter that starts as a constant 0, and later depends on the data, would
+change its type and be refused. The loops here give the first state its final type.
 """
 
 import functools
@@ -23,9 +27,10 @@ def is_per_device() -> bool:
 
 
 def varying_like(value: T, others: Any) -> T:
-    """`value`, typed as varying across devices wherever any of `others` does."""
+    """`value`, with a type that lets it differ between devices wherever any of `others` may."""
     if not is_per_device():
         return value
+    # Selecting between two copies changes no number, but the result takes on the flag's type.
     traced = [leaf for leaf in jax.tree.leaves(others) if isinstance(leaf, jax.core.Tracer)]
     flags = (jnp.any(jnp.zeros_like(leaf, bool)) for leaf in traced)
     flag = functools.reduce(jnp.logical_or, flags, jnp.zeros((), bool))
@@ -33,8 +38,10 @@ def varying_like(value: T, others: Any) -> T:
 
 
 def _as_carry(value: T, uses: Callable[[T], Any]) -> T:
+    """A loop's first state, with the type that it will have after `uses` has been applied to it."""
     if jax.sharding.get_abstract_mesh().explicit_axes:
-        # A constant is on no mesh, so `vmap` could not give it a sharded axis. A product is on one.
+        # A constant belongs to no mesh of devices, so `vmap` could not give it a sharded axis.
+        # Multiplying it by 1 puts it on the present mesh.
         return jax.tree.map(lambda leaf: leaf * jnp.ones_like(leaf), value)
     if not is_per_device():
         return value
@@ -42,13 +49,13 @@ def _as_carry(value: T, uses: Callable[[T], Any]) -> T:
 
 
 def while_loop(unfinished: Callable[[T], Array], advance: Callable[[T], T], first: T) -> T:
-    """`jax.lax.while_loop`."""
+    """`jax.lax.while_loop`, for a state that may start as a constant."""
     first = _as_carry(first, lambda carry: (unfinished(carry), advance(carry)))
     return jax.lax.while_loop(unfinished, lambda carry: varying_like(advance(carry), carry), first)
 
 
 def repeat(count: Array | int, advance: Callable[[Array, T], T], first: T) -> T:
-    """`jax.lax.fori_loop` from 0 to `count`."""
+    """`jax.lax.fori_loop` from 0 to `count`, for a state that may start as a constant."""
     first = _as_carry(first, lambda carry: (count, advance(jnp.zeros((), jnp.int32), carry)))
     start = 0 if isinstance(count, int) else varying_like(jnp.zeros_like(count), first)
     return jax.lax.fori_loop(
@@ -70,7 +77,8 @@ def _reduce_members(_size: int, _batched: Any, values: Array) -> tuple[Array, bo
 def for_members(condition: Array, new: T, old: T) -> T:
     """Under `vmap`, `new` for the members for which `condition` holds, and `old` for the others.
 
-    It is for code that a single solve runs only if `condition` holds, and then it is just `new`.
+    Use it inside a branch that is taken only if `condition` holds. A single solve then needs no
+    selection, and gets `new` at no cost.
     """
     return _if_asked(condition, varying_like(new, old), old)
 
@@ -90,8 +98,9 @@ def _select_members(_size: int, batched: Any, *arguments: Any) -> tuple[Any, Any
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition` holds, or else `value`.
 
-    Under `vmap`, `lax.cond` always runs its branch. This runs it only if some member needs it,
-    but then for all: a loop inside `update` must itself ask for `condition`.
+    Under `vmap`, `lax.cond` always runs its branch. This runs it only if some member needs it.
+    It then runs for all of them, so a loop inside `update` must test `condition` itself, or it will
+    wait for members whose results are thrown away.
     """
 
     def branch(value: T) -> T:

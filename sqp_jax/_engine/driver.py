@@ -19,7 +19,7 @@ from sqp_jax._engine.options import Options
 from sqp_jax._engine.stopping import Judge, Memory
 from sqp_jax._methods.base import RUNNING, Findings, Method, verdict
 from sqp_jax._methods.default import is_fastest
-from sqp_jax._methods.sizes import Reference
+from sqp_jax._methods.stopping.sizes import Reference
 
 
 class _Outcome(Node):

@@ -9,8 +9,8 @@ from sqp_jax._base.control import when
 from sqp_jax._base.trees import Node, largest, ratio, select
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._methods.base import Findings
-from sqp_jax._methods.optimality import measure, without_multiplier_if
-from sqp_jax._methods.sizes import Reference
+from sqp_jax._methods.stopping.optimality import measure, without_multiplier_if
+from sqp_jax._methods.stopping.sizes import Reference
 
 # Where projections are dear, the KKT residual is foretold from the step. It is measured only if
 # that is within this factor of `tol`, or once the iterations have grown by the share below.

@@ -38,7 +38,7 @@ class ConvexSet(Node):
         """A point well inside the set, if one is known."""
         return self.project(jnp.ones_like(like))
 
-    def _holds(self, x: Array) -> Array:
+    def _is_at_bound(self, x: Array) -> Array:
         """Which entries of a point in the set lie on a bound of their own, as far as is known."""
         return x == 0
 

@@ -61,7 +61,7 @@ class Intervals(ConvexSet):
         margin = jnp.minimum(1, (upper - lower) / 2)
         return jnp.clip(jnp.ones_like(like), lower + margin, upper - margin)
 
-    def _holds(self, x: Array) -> Array:
+    def _is_at_bound(self, x: Array) -> Array:
         lower, upper = self._bounds(x)
         # The root only comes near a bound.
         return jnp.minimum(x - lower, upper - x) <= jnp.finfo(x.dtype).eps * largest(x)

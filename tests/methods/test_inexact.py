@@ -12,7 +12,7 @@ from benchmarks.problems import RANGES, paper_instance, three_blocks
 from benchmarks.reference import exact, relative_error
 from sqp_jax._base.checks import Checks
 from sqp_jax._engine.prepare import prepare
-from sqp_jax._methods import inexact
+from sqp_jax._methods.paper import inexact
 
 SIGNS = np.array([[1.0, 1, 0], [1, 0, 1], [0, -1, 1]])[:, :, None, None]
 

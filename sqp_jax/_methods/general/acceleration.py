@@ -10,8 +10,8 @@ from sqp_jax._base.control import when
 from sqp_jax._base.reductions import Norm, at_once
 from sqp_jax._base.trees import Node, positive_or, select
 from sqp_jax._core.problem import Arrays, Point, Problem
-from sqp_jax._methods.anderson import Anderson
 from sqp_jax._methods.general.sweep import Iteration, Metric
+from sqp_jax._methods.tools.anderson import Anderson
 
 _SAFEGUARD = 1.5  # an accelerated point may have this many times the step of the one before
 # The k-th jump of an epoch is at most this many times the first step, over k to this power. Their
@@ -52,7 +52,7 @@ class Epoch(Node):
         )
 
 
-class Symptoms(Node):
+class Diagnostics(Node):
     """How often an operator was not finite, and whether one was caught not being monotone."""
 
     faults: Array
@@ -60,8 +60,8 @@ class Symptoms(Node):
 
 
 def iterate(
-    iteration: Iteration, problem: Problem, epoch: Epoch, symptoms: Symptoms, running: Array
-) -> tuple[Epoch, Symptoms]:
+    iteration: Iteration, problem: Problem, epoch: Epoch, diagnostics: Diagnostics, running: Array
+) -> tuple[Epoch, Diagnostics]:
     """One sweep. It counts, or is thrown away for one of three reasons."""
     z, last, anderson = epoch.z, epoch.last, epoch.anderson
     outcome = iteration.sweep(problem, epoch.metric, z)
@@ -88,9 +88,9 @@ def iterate(
         first_size=jnp.where(counts & (epoch.first_size == 0), size, epoch.first_size),
         length=epoch.length + 1,
     )
-    faults = symptoms.faults + (~worse & ~jnp.isfinite(size)).astype(jnp.int32)
-    return _accelerated(successor, counts), Symptoms(
-        faults, symptoms.not_monotone | outcome.not_monotone
+    faults = diagnostics.faults + (~worse & ~jnp.isfinite(size)).astype(jnp.int32)
+    return _accelerated(successor, counts), Diagnostics(
+        faults, diagnostics.not_monotone | outcome.not_monotone
     )
 
 

@@ -10,7 +10,7 @@ from sqp_jax._base.trees import largest, norm, normalised, positive_or
 from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Arrays, Block, Problem
 from sqp_jax._methods.general.sweep import Metric
-from sqp_jax._methods.scaling import Scaling
+from sqp_jax._methods.tools.scaling import Scaling
 
 FIRST_ROUNDS = 5  # passes of equilibration from a bare guess; later restarts make one more each
 _MARGIN = 1.25  # C starts this far above the estimated curvature, so that (2.2) has room

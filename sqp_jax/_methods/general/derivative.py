@@ -13,7 +13,7 @@ from sqp_jax._methods.general.curvature import FIRST_ROUNDS, fit_metric
 from sqp_jax._methods.general.penalty import spread
 from sqp_jax._methods.general.simultaneous import Simultaneous
 from sqp_jax._methods.general.sweep import Metric
-from sqp_jax._methods.scaling import equilibrate
+from sqp_jax._methods.tools.scaling import equilibrate
 
 _BETA_RANGE = 1e2  # how far the multiplier's size may move beta from the force's
 _LEAST_BETA = 1e-2  # as a share of the operators' mean curvature

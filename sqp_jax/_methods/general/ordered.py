@@ -10,10 +10,10 @@ from sqp_jax._base import trees
 from sqp_jax._base.reductions import Dot, at_once
 from sqp_jax._base.trees import positive_or
 from sqp_jax._core.problem import Point, Problem
-from sqp_jax._methods import inexact
 from sqp_jax._methods.base import ETA
 from sqp_jax._methods.general.sweep import Iteration, Metric, Sweep, operator_domain
-from sqp_jax._methods.monotonicity import is_refuted
+from sqp_jax._methods.paper import inexact
+from sqp_jax._methods.stopping.monotonicity import is_refuted
 
 # xi holds only a triangle of A'HA, so a share of the metric that outweighs all of it will do.
 _SHARE = 0.8

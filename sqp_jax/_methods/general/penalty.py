@@ -10,9 +10,9 @@ from sqp_jax._base import trees
 from sqp_jax._base.reductions import Norm, at_once
 from sqp_jax._base.trees import Node, positive_or
 from sqp_jax._core.problem import Arrays, Point, Problem
-from sqp_jax._methods.optimality import Residuals
-from sqp_jax._methods.scaling import Scaling
-from sqp_jax._methods.units import Units
+from sqp_jax._methods.stopping.optimality import Residuals
+from sqp_jax._methods.stopping.units import Units
+from sqp_jax._methods.tools.scaling import Scaling
 
 _STILL = 5  # if only one of x and the multiplier has moved, their ratio counts as this factor
 _MOST_IMBALANCE, _MOST_EVIDENCE = 1e2, 1e3

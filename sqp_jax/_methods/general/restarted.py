@@ -9,19 +9,19 @@ from sqp_jax._base.control import repeat, when
 from sqp_jax._base.trees import Node, largest, select
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
-from sqp_jax._methods.anderson import Anderson
 from sqp_jax._methods.base import Findings, verdict
-from sqp_jax._methods.general.acceleration import Accepted, Epoch, Symptoms, iterate
+from sqp_jax._methods.general.acceleration import Accepted, Diagnostics, Epoch, iterate
 from sqp_jax._methods.general.curvature import FIRST_ROUNDS, fit_metric
 from sqp_jax._methods.general.penalty import Penalty
 from sqp_jax._methods.general.restarts import Restarts
 from sqp_jax._methods.general.schedule import Schedule
 from sqp_jax._methods.general.sweep import Iteration, Metric
-from sqp_jax._methods.general.verdicts import Descent
-from sqp_jax._methods.optimality import measure
-from sqp_jax._methods.scaling import Scaling, equilibrate
-from sqp_jax._methods.sizes import Reference
-from sqp_jax._methods.units import Units, find_units
+from sqp_jax._methods.general.verdicts import UnboundedRay
+from sqp_jax._methods.stopping.optimality import measure
+from sqp_jax._methods.stopping.sizes import Reference
+from sqp_jax._methods.stopping.units import Units, find_units
+from sqp_jax._methods.tools.anderson import Anderson
+from sqp_jax._methods.tools.scaling import Scaling, equilibrate
 
 MOST_ITERATIONS = 100_000
 _STALLED = 0.5  # without a solution, the step tends to a fixed one and keeps this share or more
@@ -36,8 +36,8 @@ class State(Node):
     epoch: Epoch
     penalty: Penalty
     restarts: Restarts
-    descent: Descent
-    symptoms: Symptoms
+    ray: UnboundedRay
+    diagnostics: Diagnostics
     schedule: Schedule
     # The residual when faults were last forgiven.
     best: Array
@@ -61,8 +61,8 @@ def init(iteration: Iteration, problem: Problem, start: Point) -> State:
         epoch=Epoch(z, metric, anderson, no, last, zero, count),
         penalty=(Penalty.first if memory else Penalty.from_slopes)(problem, units, z),
         restarts=Restarts.first(),
-        descent=Descent.none_yet(problem),
-        symptoms=Symptoms(count, no),
+        ray=UnboundedRay.none_yet(problem),
+        diagnostics=Diagnostics(count, no),
         best=zero + jnp.inf,
         schedule=Schedule.first(zero),
     )
@@ -72,13 +72,13 @@ def step(
     iteration: Iteration, problem: Problem, state: State, tol: Array, remaining: Array
 ) -> tuple[State, Findings]:
     """Restart if one is due, iterate up to the next check, and judge the last predictor."""
-    problem, running = state.descent.question(problem), remaining > 0
+    problem, running = state.ray.remaining_problem(problem), remaining > 0
     due, count = state.restarts.due & running, jnp.minimum(state.schedule.until_check, remaining)
     state = _restart_if(due, iteration.split(problem)[0], state)
-    epoch, symptoms = repeat(
+    epoch, diagnostics = repeat(
         count,
         lambda k, carry: iterate(iteration, problem, *carry, k < count),
-        (state.epoch, state.symptoms),
+        (state.epoch, state.diagnostics),
     )
 
     last = epoch.last
@@ -86,18 +86,18 @@ def step(
     residuals = measure(problem, state.reference, point, tol)
     drift = trees.over(last.step, epoch.metric.weights)
     stalled = running & (last.size > _STALLED * state.epoch.last.size) & (residuals.worst > tol)
-    descent, status, certificate = state.descent.examined(
+    ray, status, certificate = state.ray.examined(
         problem, state.units, residuals, drift, stalled, tol
     )
-    failed = (symptoms.faults > _MOST_FAULTS) | ~trees.all_finite(epoch.metric)
+    failed = (diagnostics.faults > _MOST_FAULTS) | ~trees.all_finite(epoch.metric)
     findings = Findings(
         point=residuals.point,
         movement=jnp.where(last.size < jnp.inf, largest(drift), jnp.inf),
         iterations=count,
-        residual=jnp.where(state.descent.found, jnp.inf, residuals.worst),
+        residual=jnp.where(state.ray.found, jnp.inf, residuals.worst),
         verdict=verdict(failed, Status.NUMERICAL_FAILURE, status),
         certificate=certificate,
-        not_monotone=symptoms.not_monotone,
+        not_monotone=diagnostics.not_monotone,
     )
 
     schedule = state.schedule.after(count, residuals.worst, tol, dear=not problem._on_boxes)
@@ -108,13 +108,13 @@ def step(
         epoch=epoch,
         penalty=state.penalty.observed(residuals),
         restarts=state.restarts.reviewed(epoch, schedule.iterations),
-        descent=descent,
-        symptoms=symptoms._with(faults=jnp.where(progressed, 0, symptoms.faults)),
+        ray=ray,
+        diagnostics=diagnostics._with(faults=jnp.where(progressed, 0, diagnostics.faults)),
         best=jnp.where(progressed, residuals.worst, state.best),
         schedule=schedule,
     )
-    if descent.direction is not None:
-        successor = _anew_if(descent.found & ~state.descent.found, successor)
+    if ray.direction is not None:
+        successor = _restart_from_origin_if(ray.found & ~state.ray.found, successor)
     return successor, findings
 
 
@@ -141,7 +141,7 @@ def _restart_if(due: Array, main: Problem, state: State) -> State:
     )
 
 
-def _anew_if(condition: Array, state: State) -> State:
+def _restart_from_origin_if(condition: Array, state: State) -> State:
     """Begin again from the point nearest to 0, as the iterates have run far along a ray."""
     last = state.epoch.last
     x = state.units.anchor[: len(last.predictor.x)]

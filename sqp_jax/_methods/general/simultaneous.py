@@ -15,7 +15,7 @@ from sqp_jax._core.operators import Zero
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._methods.base import ETA
 from sqp_jax._methods.general.sweep import Iteration, Metric, Sweep, operator_domain
-from sqp_jax._methods.monotonicity import is_refuted
+from sqp_jax._methods.stopping.monotonicity import is_refuted
 from sqp_jax._sets.base import ConvexSet
 
 _ULPS = 8  # the roundings in an operator's value

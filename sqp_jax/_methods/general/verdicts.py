@@ -16,9 +16,9 @@ from sqp_jax._core.operators import Operator, Zero
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import RUNNING, verdict
-from sqp_jax._methods.certificates import certify
-from sqp_jax._methods.optimality import Residuals
-from sqp_jax._methods.units import Units
+from sqp_jax._methods.stopping.certificates import certify
+from sqp_jax._methods.stopping.optimality import Residuals
+from sqp_jax._methods.stopping.units import Units
 
 
 class _Muted(Operator):
@@ -45,17 +45,17 @@ class _Muted(Operator):
         return isinstance(self.operator, Operator) and self.operator.proves_infeasible(x)
 
 
-class Descent(Node):
+class UnboundedRay(Node):
     """A direction of endless descent, or zero. It is None if the problem can have none."""
 
     direction: Arrays | None
     found: Array
 
     @classmethod
-    def none_yet(cls, problem: Problem) -> "Descent":
+    def none_yet(cls, problem: Problem) -> "UnboundedRay":
         return cls(None if problem._is_projection else problem._zeros().x, jnp.zeros((), bool))
 
-    def question(self, problem: Problem) -> Problem:
+    def remaining_problem(self, problem: Problem) -> Problem:
         """The problem that is left to solve."""
         if self.direction is None:
             return problem
@@ -75,7 +75,7 @@ class Descent(Node):
         drift: Point,
         stalled: Array,
         tol: Array,
-    ) -> tuple["Descent", Array, Point]:
+    ) -> tuple["UnboundedRay", Array, Point]:
         """What is known after a look at the iterates' `drift`, the verdict, and its certificate."""
 
         def look(_: object) -> tuple[Array, Point]:
@@ -84,7 +84,7 @@ class Descent(Node):
         nothing = Point(trees.zeros_like(self.direction), problem._zeros().multiplier)
         status, certificate = when(stalled, look, (jnp.array(RUNNING, jnp.int32), nothing))
         found = status == int(Status.UNBOUNDED)
-        known = Descent(select(found, certificate.x, self.direction), self.found | found)
+        known = UnboundedRay(select(found, certificate.x, self.direction), self.found | found)
         unbounded = self.found & (residuals.primal <= tol)
         infeasible = verdict(status == int(Status.INFEASIBLE), Status.INFEASIBLE)
         ray = select(unbounded, self.direction, nothing.x)

@@ -13,8 +13,8 @@ from jax import Array
 
 from sqp_jax._base.reductions import Dot, Largest, Norm, at_once
 from sqp_jax._base.trees import dot, select, zeros_like
-from sqp_jax._methods.certificates import radius
 from sqp_jax._methods.nearness.problem import NearnessProblem
+from sqp_jax._methods.stopping.certificates import radius
 
 _ULPS = 20  # the roundings that a sum over a matrix is allowed
 

@@ -1,4 +1,10 @@
-"""Whether a point that the model proposed is kept, and how far the model is trusted next."""
+"""The safeguard that keeps the accelerated ADMM convergent.
+
+Between two eigendecompositions, the method iterates on a *model*: the problem with the projection
+on the cone replaced by its linearisation. The point that the model proposes is kept only if a plain
+ADMM step from there is shorter than recent ones. As in a trust-region method, each success or
+failure also changes how far the model may move next time.
+"""
 
 from typing import Self
 
@@ -9,17 +15,21 @@ from sqp_jax._base.trees import Node, select
 from sqp_jax._methods.nearness import penalty
 from sqp_jax._methods.nearness.entries import Norms
 
-_LEAST_GAIN = 1e-4  # a fixed share, which the proof of convergence needs
-# After a failure trust falls by one factor, and after a success it grows by a smaller one.
+# A proposal must shorten the step by this share. The proof of convergence needs one that is fixed.
+_LEAST_GAIN = 1e-4
+# A failure multiplies the damping by the first, and a success divides it by the second. Likewise a
+# failure divides the limit on beta, and a success multiplies it. Failures weigh more, so that
+# successes and failures in turn lead to caution.
 _DAMPING_RISE, _DAMPING_FALL = 4, 3
 _PENALTY_FALL, _PENALTY_RISE = 3, 1.5
-# A linearised cone may allow no answer, and the model then runs off. Steps stay short out there, so
-# their length would not show it. So a move is at most this share of the state, and so many steps.
+# The linearised problem may have no solution, and its iterates then diverge. Far out, the plain
+# step is still short, so the test of its length would not notice. So the model may move by at most
+# this share of the iterate's norm, plus this many plain steps.
 _REACH, _REACH_STEPS = 0.1, 3
 
 
 def radius(norms: Norms, beta: Array) -> Array:
-    """How far the model may move."""
+    """The trust radius: how far the model may move from the present point."""
     return _REACH * (norms.point + norms.multiplier / beta) + _REACH_STEPS * norms.step
 
 
@@ -40,12 +50,19 @@ class Safeguard(Node):
         return cls(jnp.zeros((), bool), zero, zero + jnp.inf, zero, zero, zero + penalty.MOST)
 
     def accepts(self, size: Array) -> Array:
-        """The model must beat the longer of the last two steps."""
+        """Whether to keep a point whose plain step has this length.
+
+        A point from the model must improve on the longer of the last two steps. Any other is kept.
+        """
         best = (1 - _LEAST_GAIN) * jnp.maximum(self.size, self.earlier_size)
         return ~self.modelled | (size < best)
 
     def proposing(self, size: Array, stride: Array, modelled: Array, new_beta: Array) -> Self:
-        """A plain step may lengthen the next, in this norm, which must not lower the bar."""
+        """The safeguard for the next point, after one whose plain step has the length `size`.
+
+        In this norm a plain step can be longer than the one before it. The shorter is then kept, or
+        the test would get easier. A new beta changes the norm, so old lengths no longer count.
+        """
         size = jnp.where(self.modelled | new_beta, size, jnp.minimum(size, self.size))
         return self._with(size=size, stride=stride, modelled=modelled)
 

@@ -16,7 +16,7 @@ from sqp_jax._methods.base import FixedPoint
 from sqp_jax._methods.newton.flat import Flat
 from sqp_jax._methods.newton.interior import Scales
 from sqp_jax._methods.newton.jacobians import matrix_of
-from sqp_jax._methods.sizes import Reference, find_sizes
+from sqp_jax._methods.stopping.sizes import Reference, find_sizes
 
 # The Jacobian is singular if the solution or its multiplier is not unique. This proximal term, by
 # bits of precision, makes it invertible. It is far above rounding, and GMRES removes its effect.

@@ -9,7 +9,7 @@ from sqp_jax._base import trees
 from sqp_jax._base.trees import Node, positive_or
 from sqp_jax._core.problem import Point
 from sqp_jax._methods.newton.flat import Flat
-from sqp_jax._methods.sizes import Floors
+from sqp_jax._methods.stopping.sizes import Floors
 
 
 class Iterate(Node):

@@ -14,10 +14,10 @@ from sqp_jax._base.trees import Node, largest, select
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import RUNNING, Findings, verdict
-from sqp_jax._methods.certificates import certify
 from sqp_jax._methods.newton.flat import Flat
 from sqp_jax._methods.newton.run import Run
-from sqp_jax._methods.units import find_units
+from sqp_jax._methods.stopping.certificates import certify
+from sqp_jax._methods.stopping.units import find_units
 
 # A start that is too near the bounds can jam. So a run that is stuck is followed by one that starts
 # this many times further inside, up to so many runs in all.

@@ -15,9 +15,9 @@ from sqp_jax._methods.newton.flat import Flat, is_quadratic
 from sqp_jax._methods.newton.interior import Iterate, on_bounds
 from sqp_jax._methods.newton.search import Model
 from sqp_jax._methods.newton.steps import Progress, take_steps
-from sqp_jax._methods.optimality import measure
-from sqp_jax._methods.scaling import Scaling
-from sqp_jax._methods.sizes import Floors, Reference
+from sqp_jax._methods.stopping.optimality import measure
+from sqp_jax._methods.stopping.sizes import Floors, Reference
+from sqp_jax._methods.tools.scaling import Scaling
 
 # A run is stuck after so many futile steps in a row, or so many steps: twice what hard QPs take.
 _MOST_FUTILE, _MOST_STEPS = 5, 100

@@ -12,7 +12,7 @@ from sqp_jax._methods.newton.direction import Linearisation, find_direction
 from sqp_jax._methods.newton.flat import Flat
 from sqp_jax._methods.newton.interior import Iterate, Scales
 from sqp_jax._methods.newton.search import Model, is_refuted, trusted_length
-from sqp_jax._methods.sizes import Floors
+from sqp_jax._methods.stopping.sizes import Floors
 
 # A step goes this share of the way to the nearest bound, and more as the error falls.
 _TO_BOUNDARY, _NEAREST_BOUNDARY = 0.995, 0.99999

@@ -1,8 +1,11 @@
-"""Steps on the weights of the loadings, which lie on a simplex for each origin.
+"""The inner solver for traffic: the best mix of the routes that have been found so far.
 
-They are projected gradient steps with Nesterov's momentum. Costs that are not a gradient may not
-bear that, and `friction` then shifts the steps towards Malitsky's reflected ones, which converge
-for any monotone map.
+A *loading* is the link flows that result when all the trips of one origin take one tree of shortest
+paths. An origin's flows are a weighted mean of its loadings, so its weights lie on a simplex.
+
+The weights are improved by projected gradient steps with Nesterov's momentum. If the link costs are
+not the gradient of a function, momentum can diverge. `damping` then blends the steps into
+Malitsky's projected reflected gradient method, which converges for any monotone map.
 """
 
 from collections.abc import Callable
@@ -16,22 +19,32 @@ from sqp_jax._base.spectral import product
 from sqp_jax._base.trees import Node, dot, largest, positive_or, ratio, select, single
 from sqp_jax._sets.simplex import onto_simplex
 
-# No loading counts as flatter than this share of its origin's steepest, nor of its own excess cost.
-_FLATTEST = 1e-6
-_GROWTH, _BACKTRACK = 1.05, 0.7  # of the step length, after a step that was safe or was not
-_MOST_CUT = 10  # one steep place shortens the step by at most this further factor
-_SHORTEST = 1e-3  # no round starts from a shorter one, whatever kink the last round met
-_REFLECTED = 0.4  # the longest safe step without momentum, over the one with it
-_LEAST_FRICTION, _FRICTION_RISE = 0.03, 2  # it rises after each round that widened the gap
+# Each weight's step is divided by its curvature. This share of the origin's largest curvature and
+# excess cost is added to it, so that a loading on empty roads does not get an endless step.
+_LEAST_CURVATURE = 1e-6
+# The step length is multiplied by the first after a step is accepted, and by the second otherwise.
+_GROWTH, _BACKTRACK = 1.05, 0.7
+# A rejected step is also cut to what the curvature allows, but by at most this factor, as one steep
+# place says little about the rest.
+_MOST_CUT = 10
+# A round starts with at least this step length, even if a kink in the costs cut the last round's.
+_SHORTEST = 1e-3
+# The reflected method needs a step of at most sqrt(2) - 1 times the gradient method's.
+_REFLECTED = 0.4
+# The damping starts at the first value, and is multiplied by the second, whenever a round has
+# widened the gap.
+_LEAST_DAMPING, _DAMPING_RISE = 0.03, 2
 
-# Momentum needs long runs to cross a flat valley. So the steps of a round double if they left more
-# than the first share of the gap among the loadings, and halve if they left less than the second.
+# Momentum needs many steps to cross a flat valley. So the number of steps in a round doubles if the
+# last round left more than the share `_SLOW` of its gap, and halves if it left less than `_FAST`.
 _FEWEST_STEPS, _MOST_STEPS, _SLOW, _FAST = 60, 960, 0.4, 0.2
 
 
 class Pace(Node):
+    """What one round passes on to the next: the step length, the damping and the count of steps."""
+
     length: Array
-    friction: Array
+    damping: Array
     steps: Array
 
     @classmethod
@@ -43,24 +56,27 @@ class Pace(Node):
         """The pace for the next round, if this one `left` that share of its gap."""
         steps = jnp.where(left < _FAST, self.steps // 2, self.steps)
         steps = jnp.clip(jnp.where(left > _SLOW, 2 * steps, steps), _FEWEST_STEPS, _MOST_STEPS)
-        raised = jnp.clip(_FRICTION_RISE * self.friction, _LEAST_FRICTION, 1)
-        friction = self.friction if is_gradient else jnp.where(left > 1, raised, self.friction)
-        return self._with(length=length, friction=friction, steps=steps)
+        raised = jnp.clip(_DAMPING_RISE * self.damping, _LEAST_DAMPING, 1)
+        damping = self.damping if is_gradient else jnp.where(left > 1, raised, self.damping)
+        return self._with(length=length, damping=damping, steps=steps)
 
 
-class _Walk(Node):
+class _Iterate(Node):
+    """The state of the loop of steps."""
+
     # The weights and the link flows, now and a step ago.
     now: tuple[Array, Array]
     before: tuple[Array, Array]
     length: Array
-    # Steps since the momentum was last dropped.
+    # The number of steps since the momentum was last restarted.
     run: Array
 
 
 class _Deviations(Node):
-    """Each loading less its origin's flows, in `unit`, as the rows of one matrix.
+    """A matrix whose rows are the loadings, each less its origin's flows, divided by `unit`.
 
-    The products with it are the cost. They act on changes alone, so single precision suffices.
+    Products with it take most of a step's time. They are applied only to changes in the weights and
+    in the costs, so single precision is enough.
     """
 
     rows: Array
@@ -90,18 +106,21 @@ def improve_weights(
     steps: Array,
     is_gradient: bool,
 ) -> tuple[Array, Pace]:
-    """Better weights, by origin and loading. `by_origin` holds the present flows."""
+    """Take `steps` steps, and return the weights, by origin and loading, and the next round's pace.
+
+    `slopes` are the derivatives of the link costs, and `by_origin` holds the present link flows.
+    """
     flows, dtype = jnp.sum(by_origin, axis=0), weights.dtype
     first_costs, unit = cost(flows), positive_or(largest(flows), 1)
-    spent = product(by_origin, first_costs)[:, None]
-    excess = product(loadings, first_costs) - spent
+    origin_cost = product(by_origin, first_costs)[:, None]
+    excess = product(loadings, first_costs) - origin_cost
     rows = single((loadings - by_origin[:, None]) * (1 / unit)).reshape(weights.size, -1)
     deviations = _Deviations(rows, unit)
     curvature = deviations.curvatures(slopes).reshape(weights.shape)
-    least = _FLATTEST * jnp.max(curvature + jnp.abs(excess), axis=1, keepdims=True)
+    least = _LEAST_CURVATURE * jnp.max(curvature + jnp.abs(excess), axis=1, keepdims=True)
     # An origin with one route has loadings that differ only by rounding. Their curvature is then
     # far below the rounding in their costs, and dividing by it would turn noise into huge steps.
-    metric = positive_or(curvature + least + jnp.finfo(dtype).eps * spent, 1)
+    metric = positive_or(curvature + least + jnp.finfo(dtype).eps * origin_cost, 1)
 
     def gradient(costs: Array) -> Array:
         """What each loading costs more than its origin's cheapest.
@@ -112,32 +131,36 @@ def improve_weights(
         own = excess + deviations.costs(costs - first_costs).reshape(weights.shape)
         return own - jnp.min(own, axis=1, keepdims=True)
 
-    def advance(_: Array, walk: _Walk) -> _Walk:
-        (w, v), (old_w, old_v) = walk.now, walk.before
-        momentum = jnp.minimum(walk.run / (walk.run + 3), 1 - pace.friction)
-        ahead = jnp.where(pace.friction > 0, jnp.minimum(walk.run, 1), momentum)
-        seen_w, seen_v = w + ahead * (w - old_w), v + ahead * (v - old_v)
-        costs = cost(seen_v)
-        ease = walk.length * (1 - (1 - _REFLECTED) * jnp.sqrt(pace.friction)) / metric
+    def advance(_: Array, state: _Iterate) -> _Iterate:
+        (w, v), (old_w, old_v) = state.now, state.before
+        momentum = jnp.minimum(state.run / (state.run + 3), 1 - pace.damping)
+        extrapolation = jnp.where(pace.damping > 0, jnp.minimum(state.run, 1), momentum)
+        trial_w, trial_v = w + extrapolation * (w - old_w), v + extrapolation * (v - old_v)
+        costs = cost(trial_v)
+        step_sizes = state.length * (1 - (1 - _REFLECTED) * jnp.sqrt(pace.damping)) / metric
         start = w + momentum * (w - old_w)
-        new_w = onto_simplex(start - ease * gradient(costs), 1, ease)
-        new_v = seen_v + deviations.flows(new_w - seen_w)
-        # The step is safe if the metric outweighs the curvature that it met.
-        met = dot(jnp.abs(cost(new_v) - costs), jnp.abs(new_v - seen_v))
-        bearable = dot(metric, (new_w - seen_w) ** 2)
-        rounding = jnp.finfo(dtype).eps * walk.length * dot(costs, jnp.abs(new_v - seen_v))
-        safe = walk.length * met <= bearable + rounding
-        uphill = (dot((start - new_w) * metric, new_w - w) > 0) & (pace.friction == 0)
-        longer = jnp.minimum(_GROWTH * walk.length, len(w[0]))
-        taken = _Walk((new_w, new_v), walk.now, longer, jnp.where(uphill, 0, walk.run + 1))
-        borne = jnp.clip(positive_or(bearable / met, 0), walk.length / _MOST_CUT, walk.length)
-        return select(safe, taken, walk._with(length=_BACKTRACK * borne))
+        new_w = onto_simplex(start - step_sizes * gradient(costs), 1, step_sizes)
+        new_v = trial_v + deviations.flows(new_w - trial_w)
+        # The step is accepted if the curvature along it is at most what its length assumed.
+        measured = dot(jnp.abs(cost(new_v) - costs), jnp.abs(new_v - trial_v))
+        assumed = dot(metric, (new_w - trial_w) ** 2)
+        rounding = jnp.finfo(dtype).eps * state.length * dot(costs, jnp.abs(new_v - trial_v))
+        accepted = state.length * measured <= assumed + rounding
+        # The momentum is restarted when it points uphill (O'Donoghue and Candes, 2015).
+        uphill = (dot((start - new_w) * metric, new_w - w) > 0) & (pace.damping == 0)
+        longer = jnp.minimum(_GROWTH * state.length, len(w[0]))
+        taken = _Iterate((new_w, new_v), state.now, longer, jnp.where(uphill, 0, state.run + 1))
+        allowed = jnp.clip(
+            positive_or(assumed / measured, 0), state.length / _MOST_CUT, state.length
+        )
+        return select(accepted, taken, state._with(length=_BACKTRACK * allowed))
 
     here, length = (weights, flows), jnp.maximum(pace.length, _SHORTEST)
-    walk = repeat(steps, advance, _Walk(here, here, length, jnp.zeros((), dtype)))
-    found, reached = walk.now
+    state = repeat(steps, advance, _Iterate(here, here, length, jnp.zeros((), dtype)))
+    found, reached = state.now
     left = ratio(_gap(found, gradient(cost(reached))), _gap(weights, excess))
-    return found / jnp.sum(found, axis=1, keepdims=True), pace.after(left, walk.length, is_gradient)
+    next_pace = pace.after(left, state.length, is_gradient)
+    return found / jnp.sum(found, axis=1, keepdims=True), next_pace
 
 
 def _gap(weights: Array, costs: Array) -> Array:

@@ -7,8 +7,8 @@ from jax import Array
 from sqp_jax._base import trees
 from sqp_jax._base.trees import Node, largest, positive_or
 from sqp_jax._core.problem import Arrays, Problem
-from sqp_jax._methods.scaling import Scaling
-from sqp_jax._methods.sizes import DATA_NOISE
+from sqp_jax._methods.stopping.sizes import DATA_NOISE
+from sqp_jax._methods.tools.scaling import Scaling
 
 _ULPS = 1e3  # a violation or a change within this many roundings of its terms is taken for 0
 

@@ -21,7 +21,7 @@ from sqp_jax._base.reductions import Largest, Smallest, at_once
 from sqp_jax._base.trees import Node, largest, positive_or
 from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Arrays, Block, Point, Problem
-from sqp_jax._methods.scaling import on_single_entries
+from sqp_jax._methods.tools.scaling import on_single_entries
 from sqp_jax._sets.pooling import pooled
 
 # Files hold numbers such as 1e-17 for 0. A datum below this share of the largest is taken for one.
@@ -153,7 +153,7 @@ def _data_lengths(
         extent = domain._extent(part)
         stated.append((unit * extent, others))
         # A bound that x has not reached may be a stand-in for infinity.
-        on_bound = domain._holds(part) if domain._separable else jnp.isfinite(extent)
+        on_bound = domain._is_at_bound(part) if domain._separable else jnp.isfinite(extent)
         reached.append(jnp.where(on_bound, unit * jnp.abs(part), 0))
     reached = [positive_or(length, 0) for length in reached]
     longest, span = at_once(Largest(reached), Largest(sizes[:count]))
@@ -188,7 +188,7 @@ def _data_prices(
     """
     prices = jax.tree.map(lambda f, size, n: jnp.where(f > 0, size / n, 0), own, sizes, norms)
     parts = zip(problem._domains, x, prices, strict=True)
-    free = [jnp.where(domain._holds(part), 0, positive_or(p, 0)) for domain, part, p in parts]
+    free = [jnp.where(domain._is_at_bound(part), 0, positive_or(p, 0)) for domain, part, p in parts]
     stated = [positive_or(price, 0) for price in trees.over(reference.constants, norms)]
     noise = DATA_NOISE * jnp.minimum(*at_once(Largest(free), Largest(stated)))
     return positive_or(_smallest(prices, noise), 0), noise
@@ -243,5 +243,7 @@ def _slope_terms(
 def _pooled_forces(problem: Problem, x: Arrays, sizes: Arrays) -> Arrays:
     """A huge cost that holds an entry at its bound must not excuse those that it is pooled with."""
     parts = zip(problem._domains, x, sizes, strict=True)
-    free = tuple(s if d._separable else jnp.where(d._holds(part), 0, s) for d, part, s in parts)
+    free = tuple(
+        s if d._separable else jnp.where(d._is_at_bound(part), 0, s) for d, part, s in parts
+    )
     return tuple(map(positive_or, *pooled(problem._domains, free, sizes)))

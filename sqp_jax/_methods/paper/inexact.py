@@ -16,7 +16,7 @@ from sqp_jax._base.trees import Node, ratio, select, static
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import ETA, Findings, Method, Step, verdict
-from sqp_jax._methods.monotonicity import is_refuted
+from sqp_jax._methods.stopping.monotonicity import is_refuted
 from sqp_jax._sets.base import ConvexSet
 from sqp_jax._sets.product import map_sets
 

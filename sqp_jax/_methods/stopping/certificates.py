@@ -12,7 +12,7 @@ from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import verdict
-from sqp_jax._methods.units import Units
+from sqp_jax._methods.stopping.units import Units
 
 _ULPS = 100  # the roundings that a margin must exceed
 _BEYOND_POINT = 1e3  # a proof of infeasibility also covers this many times the iterate

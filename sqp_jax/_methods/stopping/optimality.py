@@ -1,7 +1,9 @@
-"""The rule for `CONVERGED`: a componentwise backward error of the user's own problem.
+"""The test for `CONVERGED`: the relative residuals of the optimality (KKT) conditions.
 
-Each equation of the optimality conditions is judged against its own size, from `sizes.py`. Nothing
-here depends on a method's penalty or step, so a parameter that runs away cannot fake convergence.
+There are three: the violation of A x = b, the violation of stationarity, and the duality gap. Each
+equation is divided by the size of its own terms, which `sizes.py` finds, so the result is a
+componentwise backward error of the user's problem. Nothing here depends on a method's penalty or
+step length, so a parameter that grows without bound cannot make a solve look converged.
 """
 
 import jax
@@ -12,7 +14,7 @@ from sqp_jax._base import trees
 from sqp_jax._base.reductions import AllFinite, Dot, Largest, Sum, at_once
 from sqp_jax._base.trees import Node, largest, positive_or, ratio
 from sqp_jax._core.problem import Arrays, Point, Problem
-from sqp_jax._methods.sizes import (
+from sqp_jax._methods.stopping.sizes import (
     MOST_CANCELLATION,
     Floors,
     Reference,
@@ -22,20 +24,26 @@ from sqp_jax._methods.sizes import (
 )
 from sqp_jax._sets.base import ConvexSet
 
-_LONGEST_PUSH = 1e6  # in lengths; it keeps a force that has no size from overflowing
-# In the work, terms of the operator that cancel count with this share. They are all that there is
-# if the operator vanishes at the solution.
+# The longest trial step in the test of stationarity, as a multiple of the entry's own size. Without
+# it, a gradient entry whose size is nearly 0 would overflow.
+_LONGEST_STEP = 1e6
+# The duality gap is compared with the "work": the sum of |x_i| times the size of f_i(x). Terms of f
+# that cancel each other enter that size with this weight. If they did not, the work would be 0
+# wherever f vanishes at the solution, and no gap would be small enough.
 _CANCELLED_SHARE = 1e-3
-# The duality gap is judged against these shares of <x, f>, which is twice a quadratic objective,
-# and of the work. So the objective is right to `tol`, unless it is a small difference of its terms.
+# The gap must be within `tol` of these shares of <x, f(x)> and of the work, added together. For a
+# quadratic objective <x, f(x)> is twice its value, so the objective is right to `tol`, unless it is
+# a small difference of large terms.
 _OBJECTIVE_SHARE, _WORK_SHARE = 0.25, 1e-2
 
 
 class Residuals(Node):
+    """The three relative residuals: feasibility, stationarity and the duality gap."""
+
     primal: Array
     dual: Array
     gap: Array
-    # The point that was judged, and the floors of the sizes there.
+    # The point at which they were measured, and the lower limits on the sizes that they divide by.
     point: Point
     floors: Floors
 
@@ -53,28 +61,33 @@ def measure(problem: Problem, reference: Reference, point: Point, tol: Array) ->
     """Feasibility, stationarity and the duality gap of a point whose blocks are in their sets."""
     x, forces = point.x, problem.evaluate(point.x)
     sizes = find_sizes(problem, reference, point, forces, tol)
-    # If no operator acts on a variable of the constraints, 0 is an exact multiplier.
+    # If the operators are zero on every constrained variable, then 0 is an exact multiplier.
     point = without_multiplier_if(sizes.floors.price == 0, point)
     multiplier, violation = point.multiplier, problem.violation(x)
 
-    # The natural residual x - P(x - t g), with t such that it compares x with x and g with g.
-    field = trees.subtract(forces, problem.adjoint(multiplier))
-    pushes = jax.tree.map(ratio, field, sizes.forces)
-    pushes = jax.tree.map(lambda push: push.clip(-_LONGEST_PUSH, _LONGEST_PUSH), pushes)
-    miss = trees.subtract(x, problem.project(trees.subtract(x, trees.times(sizes.lengths, pushes))))
-    relative = jax.tree.map(ratio, miss, sizes.lengths)
+    # Stationarity is measured by the natural residual x - P(x - t g), where P projects on the sets
+    # and g = f(x) - A' multiplier. Each entry's step t is the size of x over the size of g there,
+    # so the residual does not depend on the units of either.
+    gradient = trees.subtract(forces, problem.adjoint(multiplier))
+    steps = jax.tree.map(ratio, gradient, sizes.forces)
+    steps = jax.tree.map(lambda step: step.clip(-_LONGEST_STEP, _LONGEST_STEP), steps)
+    natural = trees.subtract(
+        x, problem.project(trees.subtract(x, trees.times(sizes.lengths, steps)))
+    )
+    relative = jax.tree.map(ratio, natural, sizes.lengths)
 
     primal, dual, finite, work, objective, row_gap, set_gap, unbalanced = at_once(
         Largest(ratio(violation, sizes.rows)),
         Largest(relative),
-        AllFinite((field, sizes.rows)),
+        AllFinite((gradient, sizes.rows)),
         Sum(_work(problem, reference, x, forces, sizes, tol)),
         Dot(x, forces),
         Dot(multiplier, violation),
-        Dot(field, miss),
+        Dot(gradient, natural),
         Dot(*jax.tree.map(jnp.abs, (x, trees.times(relative, sizes.forces)))),
     )
-    # On an ill-conditioned problem, small errors in each equation can add up to a large one.
+    # The gap is needed too: on an ill-conditioned problem, small errors in each equation can add up
+    # to a large error in the objective.
     objective = _OBJECTIVE_SHARE * jnp.abs(objective)
     objective += jnp.maximum(_WORK_SHARE, rounding_share(tol)) * work
     gap = jnp.maximum(
@@ -87,14 +100,14 @@ def measure(problem: Problem, reference: Reference, point: Point, tol: Array) ->
 def _work(
     problem: Problem, reference: Reference, x: Arrays, forces: Arrays, sizes: Sizes, tol: Array
 ) -> Arrays:
-    """The sizes of the duality gap's terms. For a QP they sum to about |x|'(|P x + q| + |q|)."""
+    """Each entry's share of the work. For a QP they sum to about |x|'(|P x + q| + |q|)."""
     share = jnp.maximum(_CANCELLED_SHARE, rounding_share(tol))
     most = positive_or(MOST_CANCELLATION * largest(reference.constants), jnp.inf)
 
     def work(domain: ConvexSet, *parts: Array) -> Array:
         x, force, constant, length, size = parts
         terms = jnp.abs(force) + jnp.fmin(constant, size) + jnp.minimum(share * size, most)
-        return jnp.where(domain._holds(x), jnp.abs(x), length) * terms
+        return jnp.where(domain._is_at_bound(x), jnp.abs(x), length) * terms
 
     parts = x, forces, reference.constants, sizes.lengths, sizes.forces
     return tuple(map(work, problem._domains, *parts))

@@ -12,8 +12,8 @@ from jax import Array
 from sqp_jax._base import trees
 from sqp_jax._base.checks import Checks
 from sqp_jax._core.problem import Point, Problem
-from sqp_jax._methods.alternating import BlockMethod, State
 from sqp_jax._methods.base import Step
+from sqp_jax._methods.paper.alternating import BlockMethod, State
 
 
 class _Splitting(BlockMethod):

@@ -7,7 +7,14 @@ from sqp_jax._base import trees
 from sqp_jax._base.control import while_loop
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._methods.base import ETA, Step
-from sqp_jax._methods.inexact import Prediction, SQPMethod, State, is_accurate, root_steps, sum_up
+from sqp_jax._methods.paper.inexact import (
+    Prediction,
+    SQPMethod,
+    State,
+    is_accurate,
+    root_steps,
+    sum_up,
+)
 
 _MOST_STEPS = 5000
 _INNER_TOL = 1e-4  # the eta of (2.2) at which xi counts as 0

@@ -11,7 +11,7 @@ from sqp_jax._base.trees import Node, largest, subtract
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import Findings, Method, Step, verdict
-from sqp_jax._methods.subproblem import solve_subproblem
+from sqp_jax._methods.paper.subproblem import solve_subproblem
 from sqp_jax._sets.box import NonNegative
 
 

@@ -1,0 +1,1 @@
+"""What ends a solve: residuals that show convergence, and proofs that no solution exists."""
