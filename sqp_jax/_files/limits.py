@@ -84,15 +84,17 @@ def _find_listing(grid: Grid, links: int) -> Listing:
     A list with no keys gives a limit for each link, in order.
     """
     heading, body = _heading_and_body(grid, links)
-    keys = _named_keys(Row(0, Listing(grid, (), body, heading).titles))
+    titles = Row(0, Listing(grid, (), body, heading).titles)
+    keys = _named_keys(titles)
     if len(keys) > 1:
         return Listing(grid, keys, body, heading)
     first, last = min(row.start for row in body), max(row.extent for row in body) - 1
     if first == last and not keys:
         return Listing(grid, (), _with_empty_lines(grid, heading, body, links), heading)
     key = keys[0] if keys else first
+    # Among three columns or more, one that counts up could as well hold the links' first nodes.
     counts_links = len(body) == links and counts_rows(body, key) is not None
-    if counts_links and (heading or last == first + 1):
+    if counts_links and (keys or last == first + 1 or (heading and not titles.cell(key))):
         return Listing(grid, (), body, heading, index=key)
     labels = [row.cell(key) for row in body]
     if all(map(cells.is_text, labels)):

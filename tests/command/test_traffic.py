@@ -94,6 +94,8 @@ def test_limits_in_any_layout(read, text):
         ("link,limit\n1,-5\n", "negative"),
         ("from,to,limit\n1,2,5\n", "from 1 to 2, but there is none"),
         ("link,from,to,limit\n2,1,3,5\n", "does not run from 1 to 3"),
+        ("p,q,limit\n1,3,5\n2,1,6\n3,4,7\n4,2,8\n", "not clear which columns"),
+        ("link,capacity,planned\n1,900,500\n", "--column capacity or --column planned"),
         (",limit\n3,1.5\n", "not clear which columns"),
         ("5\n6\n", "2 limits for 4 links"),
     ],

@@ -50,7 +50,7 @@ _VALUE_HEADINGS = {
     "weights": (_any_of(r"weights? w wt gewicht poids peso"),),
     "limits": (
         _any_of(r"((flow|hard|link)_)?limits?"),
-        _any_of(rf"{_UPPER}(_(flow|bound))? capacity bound"),
+        _any_of(rf"{_UPPER}(_(flow|bound))? bound"),
     ),
 }
 for _roles, _side in ((("lower", "floor"), _LOWER), (("upper", "ceiling"), _UPPER)):

@@ -46,7 +46,7 @@ def read_links(net: File, count: int, priced: set[str]) -> Links:
         )
     rows = _Rows(net, heading, places, len(heading.names) if heading else usual, priced)
     table = np.array(
-        [_read_link(net, line, rows.cells(line, text), priced) for line, text in lines]
+        [_read_link(net, line, rows.cells(line, text), priced) for line, text in lines], float
     )
     columns = dict(zip(COLUMNS, table.T, strict=True))
     is_free = (columns["capacity"] == 0) & (columns["free flow time"] == 0)
@@ -82,7 +82,9 @@ def _places(net: File, heading: Heading | None, fields: int) -> dict[str, int]:
     for k, name in enumerate(names):
         key = found[k] or headings.hint(name)
         usual = COLUMNS[k] if k < _FEWEST_FIELDS else None
-        if key and (key != usual if usual else places.get(key) == k and key != "toll"):
+        # Past the columns that the cost needs, only one of those is out of place.
+        is_misplaced = key != usual if usual else places.get(str(key)) == k and key != "toll"
+        if key and is_misplaced:
             net.fail(
                 line,
                 f"the heading {fault}, and has {name!r} out of its usual place, in column {k + 1}; "
@@ -122,22 +124,23 @@ class _Rows:
         fields = record.split()
         if rest.strip("; \t"):
             self.net.fail(line, f"a line must hold one link, but is {text.strip()[:60]!r}")
-        if (
-            len(fields) > self.width
-            and len(parts := list(filter(None, self._between_tabs(text)))) == self.width
-        ):
-            fields = parts  # a road's name may have several words
+        between_tabs = list(filter(None, self._between_tabs(text)))
+        # With no heading, a column that is empty in every row shows only as two tabs together.
+        may_lack_column = self.heading is None and self.width < _USUAL_FIELDS
+        if len(fields) > self.width == len(between_tabs):
+            fields = between_tabs  # a road's name may have several words
         elif len(fields) != self.width:
             fields = self._with_empty_cells(text) or self._stopping_early(line, text, fields)
-        elif self.heading is None and self.width < _USUAL_FIELDS:
-            fields = (
-                self._stopping_early(line, text, fields) if "\t\t" in record.strip() else fields
-            )
-        if len(fields) <= max(k for key, k in self.places.items() if key != "toll"):
-            self.net.fail(
-                line, f"a link needs {_FEWEST_FIELDS} fields or more, but this has {len(fields)}"
-            )
+        elif may_lack_column and "\t\t" in record.strip():
+            fields = self._stopping_early(line, text, fields)
+        elif self.heading is None:
+            self._require_enough(line, fields)
         return {key: fields[k] for key, k in self.places.items() if k < len(fields)}
+
+    def _require_enough(self, line: int, fields: list[str]) -> None:
+        if len(fields) < _FEWEST_FIELDS:
+            needed = f"a link needs {_FEWEST_FIELDS} fields or more"
+            self.net.fail(line, f"{needed}, but this has {len(fields)}")
 
     def _with_empty_cells(self, text: str) -> list[str] | None:
         parts = self._between_tabs(text)
@@ -151,15 +154,9 @@ class _Rows:
     def _stopping_early(self, line: int, text: str, fields: list[str]) -> list[str]:
         """A short row, if its cost curve shows that it lacks only columns after those in use."""
         net, is_last = self.net, line == self.net.lines[-1][0]
-        if len(fields) < _FEWEST_FIELDS <= self.width:
-            net.fail(
-                line, f"a link needs {_FEWEST_FIELDS} fields or more, but this has {len(fields)}"
-            )
-        if (
-            is_last
-            and ";" not in text
-            and len(fields) < len(net.lines[0][1].rstrip("; \t").split())
-        ):
+        self._require_enough(line, fields)
+        in_first_row = len(net.lines[0][1].partition(";")[0].split())
+        if is_last and ";" not in text and len(fields) < in_first_row:
             net.fail(line, "the last link is cut short")
         is_usual = all(self.places.get(key) == k for k, key in enumerate(COLUMNS[:-1]))
         may_lack_toll = "toll" in self.priced and len(fields) > _FEWEST_FIELDS
@@ -182,19 +179,19 @@ def _read_link(net: File, line: int, cells: dict[str, str], priced: set[str]) ->
     # Where b is 0 a link needs no capacity, so an empty time may have been lost.
     has_no_capacity = not cells["capacity"] or (capacity == 0 and b > 0)
     is_free = time == 0 or (has_no_capacity and not cells["free flow time"])
-    optional = ({"length", "toll"} - priced) | (
-        {"capacity", "free flow time"} if is_free else set()
-    )
-    values = {}
+    optional = {"length", "toll"} - priced
+    if is_free:
+        optional |= {"capacity", "free flow time"}
+    values: dict[str, float] = {}
     for key in COLUMNS:
         if (text := cells.get(key, "0")) == "" and key not in optional:
             net.fail(line, f"the cell for {key!r} is empty")
-        if key in ("from", "to"):
-            values[key] = float(net.whole(line, text, f"the {key} node"))
-        elif (
-            value := values.setdefault(key, net.number(line, text or "0", key))
-        ) < 0 and key != "toll":
-            net.fail(line, f"{key} must not be negative, but is {value:g}")
+        is_node = key in ("from", "to")
+        values[key] = (
+            net.whole(line, text, "a node") if is_node else net.number(line, text or "0", key)
+        )
+        if values[key] < 0 and key != "toll":
+            net.fail(line, f"{key} must not be negative, but is {values[key]:g}")
     if values["capacity"] == 0 and values["b"] > 0 and not is_free:
         net.fail(line, "capacity must be positive where b is, unless the link has no travel time")
     return list(values.values())

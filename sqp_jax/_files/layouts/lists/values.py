@@ -31,7 +31,7 @@ def value_column(listing: Listing) -> tuple[int | None, bool]:
         choices = [listing.title(c) or letters(grid.margin + c) for c in found]
         grid.fail(
             f"several columns could hold its values: {_names(listing, found)}; choose one, as with "
-            + grid.advice("column", *(choice for choice in choices[:2]))
+            + grid.advice("column", *choices[:2])
         )
     return said, True
 
@@ -62,6 +62,7 @@ def _numeric_columns(listing: Listing, columns: list[int]) -> list[int]:
         return words.is_bookkeeping(title) or (is_statistic and role != "weights") or is_index
 
     def is_unlikely(c: int) -> bool:
+        """Whether a column looks like counts or codes, and so serves only if no other does."""
         values = np.array([row.value(c) for row in body if row.kind(c) == NUMBER])
         is_whole = bool(np.all(values == np.round(values)))
         if role == "fixed":
@@ -69,10 +70,7 @@ def _numeric_columns(listing: Listing, columns: list[int]) -> list[int]:
         is_count = role == "correlations" and np.abs(values).max() > _LARGEST_PERCENTAGE
         return is_whole and (is_count or c < max(listing.keys, default=0))
 
-    numeric = [
-        c
-        for c in columns
-        if listing.share(c, NUMBER) >= max(listing.share(c, TEXT), 1e-9)
-        and not is_something_else(c)
-    ]
+    shares = {c: listing.share(c, NUMBER) for c in columns}
+    numeric = [c for c, share in shares.items() if share and share >= listing.share(c, TEXT)]
+    numeric = [c for c in numeric if not is_something_else(c)]
     return [c for c in numeric if not is_unlikely(c)] or numeric
