@@ -85,6 +85,15 @@ def test_loadings_that_differ_only_by_rounding_keep_their_weights(sign):
     np.testing.assert_allclose(found[1], [0.495, 0.505], atol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_flat_valley_seldom_stalls_a_solve():
+    """Rounding decides each solve's path. With short rounds, a third stall at a gap of 4e-8."""
+    network = grid_network(0)
+    nudged = [network.replace(demand=network.demand * (1 + k * 1e-13)) for k in range(24)]
+    gaps = [abs(relative_gap(one, sj.solve_traffic(one, tol=1e-10).x)) for one in nudged]
+    assert sum(gap <= 1e-10 for gap in gaps) >= 21
+
+
 @pytest.mark.parametrize("tol", [1e-6, 1e-10])
 def test_random_towns(branches, tol):
     for seed in range(4):

@@ -116,8 +116,10 @@ def step(
     partial, arrived = graph.load(graph.shares_of(shifted, tree.shares), trips)
     fresh = jnp.stack([whole.T, jnp.where(arrived[None], partial, whole).T], axis=1)
     loadings, weights = _with_loadings(state, fresh)
+    # New tolls widen the gap, so with limits it does not show whether the rounds make progress.
+    pace = state.pace if problem.has_limits else state.pace.observing(gap)
     weights, pace = improve_weights(
-        tolled, slopes, loadings, weights, by_origin, state.pace, steps, problem.is_gradient
+        tolled, slopes, loadings, weights, by_origin, pace, steps, problem.is_gradient
     )
     return State(loadings, weights, updated, pace, steps, state.rounds + 1, flows), findings
 

@@ -38,24 +38,39 @@ _LEAST_DAMPING, _DAMPING_RISE = 0.03, 2
 # Momentum needs many steps to cross a flat valley. So the number of steps in a round doubles if the
 # last round left more than the share `_SLOW` of its gap, and halves if it left less than `_FAST`.
 _FEWEST_STEPS, _MOST_STEPS, _SLOW, _FAST = 60, 960, 0.4, 0.2
+# A round can close most of the gap among its loadings and yet hardly move along such a valley, and
+# the next tree then opens the gap again. So once the network's gap has not halved in `_PATIENCE`
+# rounds, each round takes twice the steps of the last, up to a higher limit.
+_PATIENCE, _MOST_STEPS_IN_A_STALL = 6, 8 * _MOST_STEPS
 
 
 class Pace(Node):
-    """What one round passes on to the next: the step length, the damping and the count of steps."""
+    """What one round passes on to the next: the step length, damping and count of steps."""
 
     length: Array
     damping: Array
     steps: Array
+    # The network's gap when it last halved, and the rounds since.
+    milestone: Array
+    idle: Array
 
     @classmethod
     def first(cls, origins: int, dtype: Any) -> Self:
         zero = jnp.zeros((), dtype)
-        return cls(zero + 1 / origins, zero, jnp.int32(_FEWEST_STEPS))
+        return cls(zero + 1 / origins, zero, jnp.int32(_FEWEST_STEPS), zero + jnp.inf, jnp.int32(0))
+
+    def observing(self, gap: Array) -> Self:
+        """The pace, once a round has measured the network's `gap`."""
+        halved = gap < self.milestone / 2
+        idle = jnp.where(halved, 0, self.idle + 1)
+        return self._with(milestone=jnp.where(halved, gap, self.milestone), idle=idle)
 
     def after(self, left: Array, length: Array, is_gradient: bool) -> Self:
         """The pace for the next round, if this one `left` that share of its gap."""
         steps = jnp.where(left < _FAST, self.steps // 2, self.steps)
         steps = jnp.clip(jnp.where(left > _SLOW, 2 * steps, steps), _FEWEST_STEPS, _MOST_STEPS)
+        doubled = jnp.minimum(2 * self.steps, _MOST_STEPS_IN_A_STALL)
+        steps = jnp.where(self.idle >= _PATIENCE, doubled, steps)
         raised = jnp.clip(_DAMPING_RISE * self.damping, _LEAST_DAMPING, 1)
         damping = self.damping if is_gradient else jnp.where(left > 1, raised, self.damping)
         return self._with(length=length, damping=damping, steps=steps)
