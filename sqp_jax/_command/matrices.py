@@ -10,7 +10,7 @@ import numpy as np
 import sqp_jax as sj
 from sqp_jax._command import session
 from sqp_jax._command.codes import NOT_SOLVED, NOT_VALID, OK
-from sqp_jax._files.account import printable
+from sqp_jax._files.account import Reading, printable
 from sqp_jax._files.layouts.names import Variables
 from sqp_jax._files.output import writing
 from sqp_jax._files.reading import read_table
@@ -82,14 +82,14 @@ def repair(arguments: Namespace) -> int:
         for name, value in vars(report).items()
         if name[0] != "_" and name not in ("matrix", "loadings")
     }
-    facts |= {"status": report.status.name, "read": _readings(table, *given.values())}
+    facts |= {"status": report.status.name, "read": _read_facts(table, *given.values())}
     session.say(arguments, repr(report), facts, report.converged, written)
     return OK if report.converged else NOT_SOLVED
 
 
 def check(arguments: Namespace) -> int:
     table = _read_input(arguments, "covariances" if arguments.covariance else "correlations")
-    _read_constraints(arguments, table)
+    _require_column_used(arguments, table)
     found = Diagnosis(
         table if arguments.covariance else _as_correlations(arguments, table),
         arguments.covariance,
@@ -118,7 +118,7 @@ def check(arguments: Namespace) -> int:
         "min_eigenvalue": found.lowest,
     }
     session.say(
-        arguments, printable(lines), facts | {"notes": found.notes, "read": _readings(table)}
+        arguments, printable(lines), facts | {"notes": found.notes, "read": _read_facts(table)}
     )
     return NOT_VALID if problems else OK
 
@@ -152,7 +152,9 @@ def nearest(arguments: Namespace) -> int:
     sources = [t for t in (table, *read.values()) if isinstance(t, Table) and t.reading]
     lines = [line for t in sources if t.reading for line in t.reading.lines(silent=t is not table)]
     figures = {"distance": float(np.linalg.norm(X - Q))}
-    return session.conclude(arguments, solution, figures, written, lines, read=_readings(*sources))
+    return session.conclude(
+        arguments, solution, figures, written, lines, read=_read_facts(*sources)
+    )
 
 
 def _read_input(arguments: Namespace, role: str) -> Table:
@@ -174,13 +176,18 @@ def _read_constraints(arguments: Namespace, table: Table, *names: str) -> dict[s
         return constraints.from_file(table, name, text, session.dialect_of(arguments, name))
 
     given = {name: read(name) for name in names}
-    readings = [t.reading for t in (table, *given.values()) if isinstance(t, Table) and t.reading]
-    if arguments.column is not None and not any(r._used_column_option for r in readings):
+    _require_column_used(arguments, table, *given.values())
+    return given
+
+
+def _require_column_used(arguments: Namespace, *sources: Any) -> None:
+    """A misspelt --column must not pass in silence, though each file by itself may ignore it."""
+    is_used = any(reading._used_column_option for reading in _readings(*sources))
+    if arguments.column is not None and not is_used:
         raise ValueError(
             f"no list took its values from a column {arguments.column!r}; to insist on that column "
             f"in one file, name the file as FILE:column={arguments.column}"
         )
-    return given
 
 
 def _read_group(table: Table, text: str) -> list[tuple[Any, ...]]:
@@ -201,10 +208,12 @@ def _read_group(table: Table, text: str) -> list[tuple[Any, ...]]:
     return [tuple(table.label(index(label)) for label in pair) for pair in pairs]
 
 
-def _readings(*sources: Any) -> list[dict[str, Any]]:
-    return [
-        table.reading.facts() for table in sources if isinstance(table, Table) and table.reading
-    ]
+def _readings(*sources: Any) -> list[Reading]:
+    return [table.reading for table in sources if isinstance(table, Table) and table.reading]
+
+
+def _read_facts(*sources: Any) -> list[dict[str, Any]]:
+    return [reading.facts() for reading in _readings(*sources)]
 
 
 def _as_correlations(arguments: Namespace, table: Table) -> Table:

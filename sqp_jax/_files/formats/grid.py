@@ -1,16 +1,19 @@
 """A file as rows of cells, each known by its kind."""
 
 import functools
+import itertools
 import re
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NoReturn, Protocol
+from typing import NoReturn, Protocol, TypeVar
 
 from sqp_jax._files.dialect import CELL_RANGE, Dialect
 from sqp_jax._files.formats import cells
 from sqp_jax._files.formats.blocks import Block
 from sqp_jax._files.formats.cells import BLANK, NUMBER, TEXT
 from sqp_jax._files.formats.plain import PlainCells, read_plain
+
+T = TypeVar("T")
 
 # The first cells of a row may be labels, so they are always kept as text.
 HEAD = 4
@@ -212,6 +215,12 @@ class Grid:
             padding = [""] * (right + 1 - left - len(inside)) * (self.delimiter != " ")
             rows.append(Row(k, inside + padding))
         return replace(self, rows=rows, middle=None, margin=left)
+
+
+def consecutive(items: Iterable[T], number: Callable[[T], int]) -> list[list[T]]:
+    """The items in runs, within which each has the next `number`."""
+    groups = itertools.groupby(enumerate(items), lambda pair: number(pair[1]) - pair[0])
+    return [[item for _, item in group] for _, group in groups]
 
 
 def letters(column: int) -> str:

@@ -24,7 +24,7 @@ class SizeWatch:
         self._first: list[list[str]] = []
 
     def add(self, piece: bytes) -> None:
-        """The next piece. Only its last whole line is measured, as a triangle's rows lengthen."""
+        """The next piece. Only its first and last long lines are measured, to save time."""
         if len(self._starts) > _MOST_ROWS or piece.isspace():
             return
         # Dropping the zero bytes turns UTF-16 into something close enough to ASCII.

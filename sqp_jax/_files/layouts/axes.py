@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from sqp_jax._files.formats import cells, words
 from sqp_jax._files.formats.cells import BLANK, NUMBER, TEXT
-from sqp_jax._files.formats.grid import HEAD, Grid, Row
+from sqp_jax._files.formats.grid import HEAD, Grid, Row, consecutive
 from sqp_jax._files.layouts import names
 
 _SEARCHED_ROWS = 6  # the header comes within this many rows of numbers
@@ -40,19 +40,15 @@ def heads(
     does the first to the right of the labels' column.
     """
     filled = [c for c in header.filled() if header.cell(c) not in _WRAP_MARKS]
-    right = _runs([c for c in filled if c + shifted > column])
-    left = _runs([c for c in filled if c < column and header.kind(c) == TEXT and not shifted])
+    right = consecutive([c for c in filled if c + shifted > column], int)
+    before = [c for c in filled if c < column and header.kind(c) == TEXT and not shifted]
+    left = consecutive(before, int)
     texts, seen = dict[int, str](), set[str]()
     for run in right + left[::-1]:
         new = {name for c in run if (name := key(header.cell(c))) in known} - seen
         if new or run in right[:1]:
             texts, seen = texts | {c + shifted: header.cell(c) for c in run}, seen | new
     return dict(sorted(texts.items()))
-
-
-def _runs(columns: list[int]) -> list[list[int]]:
-    groups = itertools.groupby(enumerate(columns), lambda pair: pair[1] - pair[0])
-    return [[column for _, column in group] for _, group in groups]
 
 
 def find_axes(grid: Grid, variables: names.Variables | None = None) -> Axes | None:

@@ -1,11 +1,10 @@
 """Why no layout fits a grid."""
 
 import collections
-import itertools
 from typing import NoReturn
 
 from sqp_jax._files.formats.cells import TEXT
-from sqp_jax._files.formats.grid import Grid, Row
+from sqp_jax._files.formats.grid import Grid, Row, consecutive
 from sqp_jax._files.layouts.windows import is_title
 
 
@@ -57,8 +56,7 @@ def explain_observations(grid: Grid, columns: int) -> None:
 
 
 def _refuse_several(grid: Grid, data: list[Row]) -> None:
-    groups = itertools.groupby(enumerate(data), lambda pair: pair[1].number - pair[0])
-    runs = [[row for _, row in group] for _, group in groups]
+    runs = consecutive(data, lambda row: row.number)
     if len(runs) > 1 and all(len(run) > 1 for run in runs):
         headers = {row.number + 1: [row] for row in grid.rows if len(row.filled()) > 1}
         grid.fail_for_several([headers.get(run[0].number, []) + run for run in runs])

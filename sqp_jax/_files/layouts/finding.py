@@ -21,13 +21,11 @@ def find_table(grid: Grid, size: int | None = None) -> Table:
     said = grid.dialect.labels
     if said in (None, "both") and (frame := written.find(grid)):
         return as_table(grid, frame)
-    if (
-        said is None
-        and size is None
-        and (table := pairs.find_matrix(spaced.with_whole_labels(grid)))
-    ):
+    grid = spaced.with_whole_labels(grid)
+    if said is None and size is None and (table := pairs.find_matrix(grid)):
         return table
-    grid = spaced.with_whole_labels(grid.whole())
+    if grid.middle:
+        grid = spaced.with_whole_labels(grid.whole())
     if not any(row.numbers for row in grid.rows) and size is None:
         grid.fail("there is no table of numbers in it")
     if said in (None, "both"):

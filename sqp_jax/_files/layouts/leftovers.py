@@ -1,10 +1,8 @@
 """The cells that a layout does not use. Each is named in the report, or the file is refused."""
 
-import itertools
-
 from sqp_jax._files.account import Skipped
 from sqp_jax._files.formats.cells import BLANK, NUMBER
-from sqp_jax._files.formats.grid import Grid, Row
+from sqp_jax._files.formats.grid import Grid, Row, consecutive
 from sqp_jax._files.layouts.frame import Frame
 
 _LONGEST_TEXT = 60
@@ -14,9 +12,8 @@ _NARROWEST_TABLE = 4
 
 def account_for_the_rest(grid: Grid, frame: Frame) -> tuple[Skipped, ...]:
     """What was left out: first the columns beside the table, and then the rest by rows."""
-    left = _unused(grid, frame)
-    _refuse_other_tables(grid, frame, left)
-    own = {row.number for row, _ in frame.used_cells()}
+    left, own = _unused(grid, frame), {row.number for row, _ in frame.used_cells()}
+    _refuse_other_tables(grid, frame, left, own)
     skipped = []
     for column in sorted(frame.aside_columns):
         if rows := [row for row in left if row.number in own and row.kind(column) != BLANK]:
@@ -51,9 +48,11 @@ def _unused(grid: Grid, frame: Frame) -> list[Row]:
     ]
 
 
-def _refuse_other_tables(grid: Grid, frame: Frame, left: list[Row]) -> None:
-    """A block of numbers that nothing explains may be the table that was wanted."""
-    own = {row.number for row, _ in frame.used_cells()}
+def _refuse_other_tables(grid: Grid, frame: Frame, left: list[Row], own: set[int]) -> None:
+    """A block of numbers that nothing explains may be the table that was wanted.
+
+    `own` has the numbers of the table's rows, in which a column that was set aside is explained.
+    """
 
     def unexplained(row: Row) -> int:
         aside = frame.aside_columns if row.number in own else ()
@@ -61,8 +60,7 @@ def _refuse_other_tables(grid: Grid, frame: Frame, left: list[Row]) -> None:
         return 0 if row.number in frame.aside_rows else count
 
     others = []
-    for _, group in itertools.groupby(enumerate(left), lambda pair: pair[1].number - pair[0]):
-        run = [row for _, row in group]
+    for run in consecutive(left, lambda row: row.number):
         numeric = [row for row in run if unexplained(row)]
         narrowest = max(min(len(numeric) - 1, frame.size, _NARROWEST_TABLE), 2)
         if len(numeric) > 1 and max(map(unexplained, numeric)) >= narrowest:

@@ -1,7 +1,7 @@
 """Telling a margin, such as a total or a volatility, from a variable that has lost its label.
 
-A margin is left out and named in the report. A row or a column that could be a variable's is never
-left out: the file may be cut short, or a label misspelt.
+A margin is left out and named in the report. If neither its name nor its cells show that a row or a
+column is a margin, the file is refused: it may be cut short, or a label misspelt.
 """
 
 from collections.abc import Sequence
