@@ -4,10 +4,16 @@ SQP here means square quadratic proximal, not sequential quadratic programming.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sqp_jax._api import *  # noqa: F403
+
+# From JAX 0.11 on, loading this module empties the cache of every `jit`. So if JAX is in use, it is
+# loaded now, and not in the middle of the user's work.
+if "jax" in sys.modules:
+    importlib.import_module("jax.extend")
 
 __version__ = "0.1.0"
 

@@ -4,15 +4,18 @@ A jaxpr's text is not enough: it leaves out the constants of a nested `jit`, and
 or a custom derivative rule only by its name.
 """
 
+import functools
 import hashlib
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+
+from sqp_jax._base import jaxprs
 
 # Calls that carry their own derivative, and the parameter that holds their plain computation.
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
@@ -31,40 +34,37 @@ class _Description(NamedTuple):
 _KNOWN: weakref.WeakKeyDictionary[Any, _Description] = weakref.WeakKeyDictionary()
 
 
-def fingerprint(closed: Any, derivatives: bool) -> Hashable:
-    """The key of a closed jaxpr, less the values of its outermost constants, which are data.
+def fingerprint(jaxpr: Any, derivatives: bool) -> Hashable:
+    """The key of a jaxpr from `jaxprs.make`.
 
-    A derivative rule is a new object in every trace. With `derivatives` it is known by what it
-    computes, so the function is differentiated until no further rule comes to light.
+    A custom derivative rule is a new object in every trace, so rules cannot be compared directly.
+    With `derivatives` they are compared by what they compute: the function is differentiated until
+    no further rule comes to light, and each derivative's jaxpr joins the key.
     """
     keys, seen = [], frozenset[Hashable]()
-    found = _describe(closed.jaxpr)
     for _ in range(_DEEPEST_RULE):
+        found = _describe(jaxpr)
         keys.append(found.key)
         if not derivatives or found.custom <= seen:
             return tuple(keys)
         seen |= found.custom
-        if (closed := _differentiated(closed)) is None:
+        if (derivative := _differentiated(jaxpr)) is None:
             break
-        found = _describe(closed.jaxpr)
-        keys.append(tuple(map(contents, closed.consts)))
+        jaxpr = derivative.jaxpr
+        keys.append(tuple(map(contents, derivative.constants)))
     return object()
 
 
-def _differentiated(closed: Any) -> Any:
-    """The jaxpr of a derivative in all constants and arguments, or None if JAX has none."""
-    inputs = [v.aval for v in (*closed.jaxpr.constvars, *closed.jaxpr.invars)]
-    count = len(closed.jaxpr.constvars)
+def _differentiated(jaxpr: Any) -> jaxprs.Trace | None:
+    """The trace of a derivative in all the arguments, or None if JAX has no derivative."""
 
-    def inexact(values: list[Any]) -> list[Any]:
+    def inexact(values: Sequence[Any]) -> list[Any]:
         return [v for v in values if jnp.issubdtype(v.dtype, jnp.inexact)]
 
-    def derivative(mode: Callable[..., Any], values: list[Any]) -> Any:
+    def derivative(mode: Callable[..., Any], *values: Any) -> Any:
         def function(moving: list[Any]) -> list[Any]:
             rest = iter(moving)
-            merged = [next(rest) if inexact([v]) else v for v in values]
-            call = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, merged[:count]))
-            return inexact(call(*merged[count:]))
+            return inexact(jaxprs.run(jaxpr, [next(rest) if inexact([v]) else v for v in values]))
 
         return mode(function, inexact(values))
 
@@ -78,9 +78,7 @@ def _differentiated(closed: Any) -> Any:
     # Only reverse mode runs a `custom_vjp`, and only forward mode passes through a loop.
     for mode in (reverse, forward):
         try:
-            return jax.make_jaxpr(lambda *values, mode=mode: derivative(mode, list(values)))(
-                *inputs
-            )
+            return jaxprs.make(functools.partial(derivative, mode), *(v.aval for v in jaxpr.invars))
         except Exception:  # a user's rule may raise anything
             continue
     return None

@@ -10,6 +10,7 @@ from jax import Array
 from jax.extend import core
 from jax.sharding import AbstractMesh
 
+from sqp_jax._base import jaxprs
 from sqp_jax._base.control import is_per_device, varying_like
 from sqp_jax._base.fingerprints import Keyed, fingerprint
 from sqp_jax._base.trees import Node, static
@@ -36,38 +37,37 @@ def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
 class Traced(Node):
     """A traced function. Whatever it depends on is in its fields, or in its program's key."""
 
-    # The arrays that it closed over, and the plain numbers in its trace.
-    constants: list[Array]
+    # The plain numbers in its trace, and the arrays that it closed over.
     numbers: list[Any]
+    constants: list[Array]
+    # Its jaxpr, which takes those two and then the function's own arguments.
     program: Keyed = static()
-    # The structure of its result.
+    # The pytree structure of its result.
     structure: Any = static()
 
     def __call__(self, *arguments: Any) -> Any:
         jaxpr = self.program.value
-        # Nobody asked for a derivative in a plain number. One in an exponent could be NaN.
-        pairs = zip(self.numbers, jaxpr.constvars[len(self.constants) :], strict=True)
+        # Nobody asked for a derivative in a plain number, and one in an exponent could be NaN.
+        pairs = zip(self.numbers, jaxpr.invars, strict=False)
         numbers = [jax.lax.stop_gradient(jnp.asarray(value, v.aval.dtype)) for value, v in pairs]
-        call = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, [*self.constants, *numbers]))
-        return jax.tree.unflatten(self.structure, call(*jax.tree.leaves(arguments)))
+        inputs = [*numbers, *self.constants, *jax.tree.leaves(arguments)]
+        return jax.tree.unflatten(self.structure, jaxprs.run(jaxpr, inputs))
 
 
-def trace(function: Callable[..., Any], *arguments: Any, derivatives: bool) -> tuple[Traced, Any]:
+def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Traced, Any]:
     """The function as it is now, and the shapes of its result.
 
     It is traced afresh each time, in case it reads a variable that has since changed. Whatever is
     compiled from it is reused for any function with the same trace, whatever numbers it holds.
     """
-    closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-    jaxpr, numbers = _without_numbers(closed.jaxpr)
-    key = fingerprint(core.ClosedJaxpr(jaxpr, [*closed.consts, *numbers]), derivatives)
-    return Traced(
-        list(closed.consts), numbers, Keyed(jaxpr, key), jax.tree.structure(result)
-    ), result
+    jaxpr, constants, result = jaxprs.make(function, *arguments)
+    jaxpr, numbers = _without_numbers(jaxpr)
+    program = Keyed(jaxpr, fingerprint(jaxpr, derivatives=True))
+    return Traced(numbers, constants, program, jax.tree.structure(result)), result
 
 
 def _without_numbers(jaxpr: Any) -> tuple[Any, list[Any]]:
-    """The jaxpr with a further constant in place of each literal number, and those numbers.
+    """The jaxpr with a new leading argument in place of each literal number, and those numbers.
 
     Python's branches have been taken by now, so this changes no result. A number inside a nested
     `jit` or loop stays where it is, as does one that gave a shape or a whole-number exponent.
@@ -82,7 +82,7 @@ def _without_numbers(jaxpr: Any) -> tuple[Any, list[Any]]:
         return variables[-1]
 
     equations = [eqn.replace(invars=list(map(replaced, eqn.invars))) for eqn in jaxpr.eqns]
-    return jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations), numbers
+    return jaxpr.replace(invars=[*variables, *jaxpr.invars], eqns=equations), numbers
 
 
 def _is_plain_number(literal: Any) -> bool:
@@ -131,7 +131,7 @@ def stage(
     # The trace may later run on one device's share of a batch, so it must not record a whole mesh.
     mesh = jax.sharding.get_abstract_mesh() if is_per_device() else AbstractMesh((), ())
     with jax.default_matmul_precision("highest"), jax.sharding.use_abstract_mesh(mesh):
-        traced, result = trace(call, data, argument, derivatives=True)
+        traced, result = trace(call, data, argument)
     if not isinstance(result, jax.ShapeDtypeStruct):
         raise ValueError(f"{name} must return one array, but returns {type(result).__name__}")
     if jnp.issubdtype(result.dtype, jnp.complexfloating):

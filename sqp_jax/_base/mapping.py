@@ -17,6 +17,7 @@ from jax.extend import core
 from jax.interpreters import batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
+from sqp_jax._base import jaxprs
 from sqp_jax._base.devices import accelerator_branches, by_platform
 
 
@@ -29,9 +30,9 @@ def map_members(function: Callable[..., Any], members: list[Array], cpu_width: i
     if not (jax.sharding.get_abstract_mesh().empty and _show_no_mesh(members)):
         return _on_any_platform(function, members, width)
     one = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in members]
-    closed, result = jax.make_jaxpr(function, return_shape=True)(one)
-    apply = _map.bind if _show_no_mesh(closed.consts) else _evaluate
-    results = apply(*closed.consts, *members, jaxpr=closed.jaxpr, width=width)
+    jaxpr, shared, result = jaxprs.make(function, one)
+    apply = _map.bind if _show_no_mesh(shared) else _evaluate
+    results = apply(*shared, *members, jaxpr=jaxpr, shared=len(shared), width=width)
     return jax.tree.unflatten(jax.tree.structure(result), results)
 
 
@@ -66,42 +67,39 @@ def _plain_map(function: Callable[..., Any], members: Any, width: int | None) ->
 
 def _never_vectorised(function: Callable[..., Any], member: list[Array]) -> Any:
     """`function(member)`, such that the members of any outer batch are taken in turn too."""
-    closed, result = jax.make_jaxpr(function, return_shape=True)(member)
-
     # What the function closes over may belong to that batch, and so must be an argument.
-    @jax.custom_batching.sequential_vmap
-    def call(constants: list[Array], member: list[Array]) -> Any:
-        return core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, constants))(*member)
-
-    return jax.tree.unflatten(jax.tree.structure(result), call(list(closed.consts), member))
+    jaxpr, constants, result = jaxprs.make(function, member)
+    call = jax.custom_batching.sequential_vmap(functools.partial(jaxprs.run, jaxpr))
+    return jax.tree.unflatten(jax.tree.structure(result), call([*constants, *member]))
 
 
-def _evaluate(*arrays: Array, jaxpr: Any, width: int | None, how: Any = _on_any_platform) -> Any:
-    """The arrays that all members share come first, as the jaxpr's constants."""
-    shared = len(jaxpr.constvars)
-    call = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, arrays[:shared]))
-    return how(lambda member: call(*member), arrays[shared:], width)
+def _evaluate(
+    *arrays: Array, jaxpr: Any, shared: int, width: int | None, how: Any = _on_any_platform
+) -> Any:
+    """Map the jaxpr over the batch. The first `shared` arrays are the same for all members."""
+    return how(lambda own: jaxprs.run(jaxpr, [*arrays[:shared], *own]), arrays[shared:], width)
 
 
-def _result_types(*arrays: Any, jaxpr: Any, width: int | None) -> tuple[list[Any], Any]:
+def _result_types(*arrays: Any, jaxpr: Any, **_: Any) -> tuple[list[Any], Any]:
     count = arrays[-1].shape[0]
     types = [jax.core.ShapedArray((count, *v.aval.shape), v.aval.dtype) for v in jaxpr.outvars]
     return types, jaxpr.effects
 
 
-def _lowered(context: Any, *arrays: Any, jaxpr: Any, width: int | None) -> Any:
-    run: Callable[..., Any] = functools.partial(_evaluate, jaxpr=jaxpr, width=width, how=_plain_map)
+def _lowered(context: Any, *arrays: Any, shared: int, **settings: Any) -> Any:
+    run: Callable[..., Any] = functools.partial(
+        _evaluate, shared=shared, how=_plain_map, **settings
+    )
     devices = getattr(context.module_context.axis_context, "num_devices", 1)
     if devices > 1 and context.avals_in[-1].shape[0] % devices == 0:
         mesh, split = AbstractMesh((devices,), ("members",)), PartitionSpec("members")
-        shared = len(jaxpr.constvars)
         specs = (PartitionSpec(),) * shared + (split,) * (len(arrays) - shared)
         run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     return mlir.lower_fun(run, multiple_results=True)(context, *arrays)
 
 
-def _lowered_together(context: Any, *arrays: Any, jaxpr: Any, width: int | None) -> Any:
-    return _lowered(context, *arrays, jaxpr=jaxpr, width=None)
+def _lowered_together(context: Any, *arrays: Any, **settings: Any) -> Any:
+    return _lowered(context, *arrays, **settings | {"width": None})
 
 
 def _batched(arrays: Any, axes: Any, **settings: Any) -> tuple[list[Array], list[int]]:

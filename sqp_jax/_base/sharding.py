@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental.shard_alike import shard_alike
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
@@ -31,7 +30,10 @@ def matmul(left: Array, right: Array) -> Array:
 
 def split_as(model: Array, array: Array) -> Array:
     """`array`, split over devices as `model` is. XLA may otherwise gather what a branch returns."""
-    return shard_alike(array, model)[0] if _is_automatic(_mesh(model)) else array
+    if not _is_automatic(_mesh(model)):
+        return array
+    # XLA gives the operands of an entrywise operation one sharding, and then removes this one.
+    return jnp.where(jnp.ones_like(model, bool), array, model.astype(array.dtype))
 
 
 def _is_automatic(mesh: Any) -> bool:

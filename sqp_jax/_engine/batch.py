@@ -15,6 +15,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
+from sqp_jax._base import jaxprs
 from sqp_jax._base.checks import as_array, require_count
 from sqp_jax._base.devices import takes_cpu_branches
 from sqp_jax._base.fingerprints import Keyed, contents, fingerprint
@@ -59,9 +60,8 @@ def solve_batch(
     if jax.process_count() == 1:
         chosen = chosen[: max(1, min(length, chunk_size or length))]
     member = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), arguments)
-    # The function may read a variable that has changed since the last call, so it is traced afresh.
-    closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*member)
-    key = (fingerprint(closed, derivatives=False), *map(contents, closed.consts))
+    jaxpr, constants, shapes = jaxprs.make(function, *member)
+    key = (fingerprint(jaxpr, derivatives=False), *map(contents, constants))
     key += (jax.tree.structure((member, shapes)),)
     weight = sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves((member, shapes)))
     in_turn = takes_cpu_branches(chosen[0])
