@@ -1,6 +1,7 @@
-"""Krylov solvers for a linear map known only by its action.
+"""Krylov methods for a linear map that is known only by its action on vectors.
 
-JAX's own cannot be switched off for one member of a batch, and its GMRES fails inside `shard_map`.
+These are conjugate gradients, GMRES and the power method. JAX has versions of the first two, but
+they cannot be switched off for one member of a batch, and its GMRES fails inside `shard_map`.
 """
 
 from collections.abc import Callable
@@ -9,19 +10,49 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base.control import while_loop
+from sqp_jax._base.control import repeat, while_loop
+from sqp_jax._base.patterns import pattern
 from sqp_jax._base.trees import Node, blanks, dot, norm, positive_or
 
 Linear = Callable[[Array], Array]
 
+# The power method approaches a norm from below, and our methods diverge if they are given too low a
+# one. So its estimate after this many steps is raised by this factor.
+_NORM_STEPS, _NORM_MARGIN = 50, 1.05
 
-class _Descent(Node):
+
+def power_method(apply: Linear, start: Array, steps: int) -> Array:
+    """The largest factor by which `apply` stretched a unit vector, in `steps` steps from `start`.
+
+    For a symmetric map this tends to the largest magnitude of an eigenvalue, from below.
+    """
+
+    def advance(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        image = apply(carry[0])
+        stretch = positive_or(norm(image), 0)
+        return image / positive_or(stretch, 1), jnp.maximum(carry[1], stretch)
+
+    first = start / positive_or(norm(start), 1), jnp.zeros((), start.dtype)
+    return repeat(steps, advance, first)[1]
+
+
+def spectral_norm(gram: Linear, like: Array) -> Array:
+    """A generous estimate of |A|, or 1 if A = 0. `gram` maps y to A A' y, for y like `like`."""
+    eigenvalue = power_method(gram, pattern(like.shape, like.dtype), _NORM_STEPS)
+    return positive_or(_NORM_MARGIN * jnp.sqrt(eigenvalue), 1)
+
+
+class ConjugateGradients(Node):
+    """The state of the method of conjugate gradients."""
+
     x: Array
     residual: Array
     direction: Array
     # The residual's squared norm in the preconditioner's metric.
     energy: Array
     steps: Array
+    # False once a direction of zero or negative curvature has been met.
+    is_definite: Array
 
 
 def conjugate_gradients(
@@ -31,29 +62,36 @@ def conjugate_gradients(
     goal: Array,
     most: Array | int,
     inner: Callable[[Array, Array], Array] = dot,
-) -> Array:
-    """Solve a definite system in at most `most` steps.
+) -> ConjugateGradients:
+    """Solve a symmetric system in at most `most` steps, or find that it is not positive definite.
 
-    `goal` is the relative residual, in the preconditioner's metric. If the system falls into
-    independent parts, `inner` may give each entry the inner product of its own part. Each part then
-    takes its own steps.
+    `goal` is the relative residual to reach, in the preconditioner's metric. If the system falls
+    into independent parts, `inner` may give each entry the inner product of its own part. Each part
+    then takes its own steps.
     """
 
-    def is_unfinished(s: _Descent) -> Array:
-        return s.energy > goal**2 * start.energy
+    def is_unfinished(s: ConjugateGradients) -> Array:
+        return s.is_definite & (s.energy > goal**2 * start.energy)
 
-    def advance(s: _Descent) -> _Descent:
+    def advance(s: ConjugateGradients) -> ConjugateGradients:
         image = matvec(s.direction)
-        length = jnp.where(is_unfinished(s), s.energy / inner(s.direction, image), 0)
+        curvature = inner(s.direction, image)
+        is_flat = is_unfinished(s) & (curvature <= 0)
+        moves = is_unfinished(s) & ~is_flat
+        length = jnp.where(moves, s.energy / curvature, 0)
         residual = s.residual - length * image
-        turned = precondition(residual)
-        energy = inner(residual, turned)
-        direction = turned + jnp.where(is_unfinished(s), energy / s.energy, 0) * s.direction
-        return _Descent(s.x + length * s.direction, residual, direction, energy, s.steps + 1)
+        preconditioned = precondition(residual)
+        energy = inner(residual, preconditioned)
+        direction = preconditioned + jnp.where(moves, energy / s.energy, 0) * s.direction
+        x, is_definite = s.x + length * s.direction, s.is_definite & ~is_flat
+        return ConjugateGradients(x, residual, direction, energy, s.steps + 1, is_definite)
 
-    first = precondition(rhs)
-    start = _Descent(jnp.zeros_like(rhs), rhs, first, inner(rhs, first), jnp.zeros((), jnp.int32))
-    return while_loop(lambda s: jnp.any(is_unfinished(s)) & (s.steps < most), advance, start).x
+    first, count = precondition(rhs), jnp.zeros((), jnp.int32)
+    energy = inner(rhs, first)
+    start = ConjugateGradients(
+        jnp.zeros_like(rhs), rhs, first, energy, count, jnp.ones_like(energy, bool)
+    )
+    return while_loop(lambda s: jnp.any(is_unfinished(s)) & (s.steps < most), advance, start)
 
 
 class _Arnoldi(Node):

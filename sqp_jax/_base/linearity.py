@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqp_jax._base import rounding
 from sqp_jax._base.checks import Checks, is_traced
 from sqp_jax._base.control import is_per_device
-
-_ULPS = 100  # the roundings by which a linear function may seem not to be
 
 
 def require_linear(
@@ -36,7 +35,7 @@ def require_linear(
         with jax.ensure_compile_time_eval():
             found = defect()
     # A sum of many terms may be far smaller than they are.
-    most = _ULPS * np.finfo(dtype).eps * max(u.size, 1) ** 0.25
+    most = rounding.of_algorithm(dtype) * max(u.size, 1) ** 0.25
     reason = f"{name} must be linear and finite (a constant term belongs in {home})"
     checks.refuse(reason, lambda _, a: ~(a <= most), **{"its relative defect": found})
 

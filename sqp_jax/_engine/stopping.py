@@ -5,6 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base import rounding
 from sqp_jax._base.control import when
 from sqp_jax._base.trees import Node, largest, ratio, select
 from sqp_jax._core.problem import Point, Problem
@@ -15,7 +16,6 @@ from sqp_jax._methods.stopping.sizes import Reference
 # Where projections are dear, the KKT residual is foretold from the step. It is measured only if
 # that is within this factor of `tol`, or once the iterations have grown by the share below.
 _NEARLY, _GROWTH = 5, 2
-_STILL_ULPS = 16  # a step of no more roundings than this is none
 # Under the step rule the KKT residual may be this many times `tol`, up to the second figure.
 _STEP_SLACK, _LOOSEST = 1e3, 0.1
 
@@ -81,9 +81,7 @@ class Judge(Node):
             jnp.isfinite(memory.first_movement), memory.first_movement, findings.movement
         )
         # A start that already solves the problem moves only by rounding, then and ever after.
-        still = findings.movement <= _STILL_ULPS * jnp.finfo(first.dtype).eps * largest(
-            findings.point
-        )
+        still = findings.movement <= rounding.of_formula(first.dtype) * largest(findings.point)
         residual = jnp.where(still, 0, ratio(findings.movement, first))
         # Steps also shrink when R grows, so a point that is plainly no solution does not pass.
         loosest = jnp.minimum(_STEP_SLACK * self.tol, _LOOSEST)

@@ -138,7 +138,7 @@ def _newton_step(
         found = conjugate_gradients(
             lambda D: sandwich(S, D), rhs, lambda G: sandwich(K, G), goal, most
         )
-        return found.astype(descent.dtype)
+        return found.x.astype(descent.dtype)
 
     data = (K, S, normalised(descent), goal)
     mild = jnp.trace(K) < _WELL_CONDITIONED * len(K)

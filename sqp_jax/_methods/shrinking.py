@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from sqp_jax._base import rounding
 from sqp_jax._base.control import when, while_loop
 from sqp_jax._base.members import over_members
 from sqp_jax._base.spectral import decompose, product, symmetrise
@@ -20,7 +21,6 @@ from sqp_jax._methods.base import RUNNING, verdict
 
 # Newton's method takes about five steps, but only halves the error where a limit is barely reached.
 _MOST_STEPS = 100
-_ULPS = 8  # the roundings in an eigenvalue, relative to the largest
 
 
 class Shrinking(Node):
@@ -106,13 +106,13 @@ def _newton_step(problem: Shrinking, search: Search) -> Search:
     """The margin is concave, so its tangent never leads past the least alpha that meets it."""
     values, vectors = decompose(problem.at(search.alpha))
     margin, slope = problem.tightest(search.alpha, vectors)
-    rounding = _ULPS * jnp.finfo(values.dtype).eps * jnp.maximum(values[-1], jnp.abs(slope))
+    noise = rounding.of_formula(values.dtype) * jnp.maximum(values[-1], jnp.abs(slope))
     status = verdict(search.decompositions >= _MOST_STEPS, Status.MAX_ITERATIONS)
     status = verdict((slope <= 0) | (search.alpha == 1), Status.INFEASIBLE, status)
-    status = verdict(margin >= -rounding, Status.CONVERGED, status)
+    status = verdict(margin >= -noise, Status.CONVERGED, status)
     status = verdict(~all_finite(values), Status.NUMERICAL_FAILURE, status)
     # The last step is taken too, as it can only bring alpha nearer.
-    moves = (margin < 0) & (slope > jnp.sqrt(rounding * values[-1])) | (status == RUNNING)
+    moves = (margin < 0) & (slope > jnp.sqrt(noise * values[-1])) | (status == RUNNING)
     alpha = jnp.where(moves, jnp.minimum(search.alpha - margin / slope, 1), search.alpha)
     return Search(alpha, status, search.decompositions + 1)
 

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqp_jax._base import rounding
 from sqp_jax._base.checks import symmetry_tolerance
-from sqp_jax._base.control import while_loop
 from sqp_jax._base.dense import factorised_at_once
+from sqp_jax._base.krylov import conjugate_gradients
 from sqp_jax._base.members import over_members
 from sqp_jax._base.patterns import pattern
-from sqp_jax._base.trees import dot, largest, norm, positive_or
+from sqp_jax._base.trees import largest, norm, positive_or
 from sqp_jax._core.couplings import Matrix, SparseMatrix
 
 # With its diagonal scaled to 1, P is plainly indefinite if an eigenvalue is below -_INDEFINITE.
@@ -69,7 +70,7 @@ def inspect(hessian: Matrix, wanted: Array | bool = True) -> tuple[Array, Array]
     on_diagonal = jnp.equal(*hessian.coordinates())
     diagonal = hessian.diagonal()
     scale = jax.lax.rsqrt(positive_or(jnp.maximum(jnp.abs(diagonal), noise / _INDEFINITE), 1))
-    slack = _INDEFINITE + 100 * jnp.finfo(dtype).eps * n
+    slack = _INDEFINITE + rounding.of_algorithm(dtype) * n
     if not isinstance(hessian, SparseMatrix) and n <= _MOST_FACTORISED:
         scaled = scale[:, None] * hessian.values * scale[None, :]
         return symmetric, over_members(_is_definite, factorised_at_once(n))(
@@ -80,21 +81,12 @@ def inspect(hessian: Matrix, wanted: Array | bool = True) -> tuple[Array, Array]
     radii = hessian.entries(lambda a: jnp.where(on_diagonal, 0, jnp.abs(a))).apply(ones)
     dominant = jnp.all(scale**2 * (diagonal - radii) >= -slack)
 
-    # Conjugate gradients on the scaled P + slack I. While every curvature met is positive, the
-    # residual keeps all that the probe had along any eigenvector of a negative eigenvalue.
-    Search = tuple[Array, Array, Array, Array]
+    # Run conjugate gradients on the scaled P + slack I. As long as they meet only positive
+    # curvature, the residual keeps all that the probe had along any eigenvector with a negative
+    # eigenvalue. So a small residual means that there is almost surely no such eigenvector.
+    def shifted(v: Array) -> Array:
+        return scale * hessian.apply(scale * v) + slack * v
 
-    def advance(search: Search) -> Search:
-        left, direction, _, steps = search
-        image = scale * hessian.apply(scale * direction) + slack * direction
-        curvature, before = dot(direction, image), dot(left, left)
-        left = left - before / curvature * image
-        return left, left + dot(left, left) / before * direction, ~(curvature <= 0), steps + 1
-
-    def unsettled(search: Search) -> Array:
-        left, _, convex, steps = search
-        open_question = wanted & symmetric & convex & ~dominant
-        return open_question & (norm(left) > _CHANCE) & (steps < _MOST_STEPS)
-
-    first = (probe, probe, jnp.ones((), bool), jnp.zeros((), jnp.int32))
-    return symmetric, while_loop(unsettled, advance, first)[2]
+    most = jnp.where(wanted & symmetric & ~dominant, _MOST_STEPS, 0)
+    search = conjugate_gradients(shifted, probe, lambda v: v, _CHANCE / norm(probe), most)
+    return symmetric, search.is_definite

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sqp_jax._base import rounding
 from sqp_jax._core.solution import Status
 from sqp_jax._models.matrices.shrinking import shrink_correlation
 from sqp_jax._repair.definite import find_definite
@@ -13,7 +14,6 @@ from sqp_jax._repair.task import Outcome, Task, lowest
 
 # Up to this order, the nearest matrix is found too. That adds a few seconds at most.
 _LARGEST_COMPARED = 500
-_ULPS = 16  # the roundings by which two computations of an eigenvalue may differ
 # For rounded entries, alpha is raised by this share of a last digit, and then by twice as much.
 _FIRST_RISE = 0.05
 _NO_TARGET = (
@@ -46,8 +46,8 @@ def with_margins(floor: float, condition: float | None, size: float) -> tuple[fl
 
     `size` bounds the eigenvalues of the matrices, and so sets the scale of their rounding.
     """
-    rounding = _ULPS * np.finfo(float).eps * size
-    return min(floor + rounding, 1), condition and max(1 / (1 / condition + rounding), 1)
+    noise = rounding.of_formula(float) * size
+    return min(floor + noise, 1), condition and max(1 / (1 / condition + noise), 1)
 
 
 def shrink(

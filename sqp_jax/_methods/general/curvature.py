@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base.control import repeat
+from sqp_jax._base.krylov import power_method
 from sqp_jax._base.patterns import pattern
-from sqp_jax._base.trees import largest, norm, normalised, positive_or
+from sqp_jax._base.trees import largest, norm, normalised, positive_or, ratio
 from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Arrays, Block, Problem
 from sqp_jax._methods.general.sweep import Metric
@@ -67,15 +68,11 @@ def estimate_curvature(
 
     profile, metric = repeat(rounds, row_norms, (guess, guess)) if separable else (guess, guess)
 
-    def amplify(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        step, change = respond(carry[0], metric)
-        image = change * jax.lax.rsqrt(metric)
-        return image, jnp.maximum(
-            carry[1], positive_or(norm(image) / norm(step * jnp.sqrt(metric)), 0)
-        )
+    def scaled_jacobian(direction: Array) -> Array:
+        step, change = respond(direction, metric)
+        return ratio(change * jax.lax.rsqrt(metric), norm(step * jnp.sqrt(metric)))
 
-    first = (pattern(x.shape, x.dtype, _PROBES), jnp.zeros((), x.dtype))
-    _, gain = repeat(_POWER_STEPS, amplify, first)
+    gain = power_method(scaled_jacobian, pattern(x.shape, x.dtype, _PROBES), _POWER_STEPS)
     result: Array = profile * (jnp.maximum(gain, 1) if separable else gain)
     return result
 

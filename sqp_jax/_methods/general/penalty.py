@@ -12,12 +12,11 @@ from sqp_jax._base.trees import Node, positive_or
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._methods.stopping.optimality import Residuals
 from sqp_jax._methods.stopping.units import Units
-from sqp_jax._methods.tools.scaling import Scaling
+from sqp_jax._methods.tools.scaling import Scaling, without_noise
 
 _STILL = 5  # if only one of x and the multiplier has moved, their ratio counts as this factor
 _MOST_IMBALANCE, _MOST_EVIDENCE = 1e2, 1e3
-# A force counts up to this many typical ones, and not at all below this share of the largest.
-_OUTLIER, _NOISE = 1e3, 1e-15
+_OUTLIER = 1e3
 _SMOOTHING = 0.6  # beta goes this share of the way to its aim, on a logarithmic scale
 # Plain steps on a projection problem start with a beta of at least this many times its slope.
 # A smaller one can double the iterations, and this one did best on problem (6.1).
@@ -35,8 +34,7 @@ def spread(scaling: Scaling, z: Point) -> Array:
 def _without_outliers(forces: list[Arrays]) -> list[Arrays]:
     """A beta that matched a huge penalty would inflate the multipliers, which may never recover."""
     sizes = jax.tree.map(lambda *f: positive_or(jnp.maximum(*map(jnp.abs, f)), 0), *forces)
-    noise = _NOISE * trees.largest(sizes)
-    most = _OUTLIER * trees.harmonic_mean([jnp.where(size > noise, size, 0) for size in sizes])
+    most = _OUTLIER * trees.harmonic_mean(without_noise(sizes))
     clipped: list[Arrays] = jax.tree.map(lambda f: jnp.clip(f, -most, most), forces)
     return clipped
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base import trees
+from sqp_jax._base import rounding, trees
 from sqp_jax._base.trees import positive_or
 from sqp_jax._core.operators import Zero
 from sqp_jax._core.problem import Arrays, Point, Problem
@@ -18,7 +18,6 @@ from sqp_jax._methods.general.sweep import Iteration, Metric, Sweep, operator_do
 from sqp_jax._methods.stopping.monotonicity import is_refuted
 from sqp_jax._sets.base import ConvexSet
 
-_ULPS = 8  # the roundings in an operator's value
 # Where (2.2) fails, C grows by at least the first factor, and to the second times the slope seen.
 _LEAST_GROWTH, _SLOPE_MARGIN = 1.5, 1.3
 _MOST_GROWTH = 16  # relative to G: one wild value must not stop all movement
@@ -93,6 +92,6 @@ def _significant(metric: Metric, centre: Arrays, force: Arrays, error: Arrays) -
     """How much of xi rounding in the operator cannot explain."""
     parts = zip(error, force, centre, metric.curvature, strict=True)
     return tuple(
-        jnp.maximum(jnp.abs(xi) - _ULPS * jnp.finfo(x.dtype).eps * (jnp.abs(f) + c * jnp.abs(x)), 0)
+        jnp.maximum(jnp.abs(xi) - rounding.of_formula(x.dtype) * (jnp.abs(f) + c * jnp.abs(x)), 0)
         for xi, f, x, c in parts
     )

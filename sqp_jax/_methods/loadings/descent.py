@@ -9,6 +9,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base import rounding
 from sqp_jax._base.spectral import decompose, product
 from sqp_jax._base.trees import Node, dot, largest, norm, positive_or, ratio, select
 from sqp_jax._core.problem import Point, Problem
@@ -24,7 +25,6 @@ _SUFFICIENT, _REMEMBERED = 1e-4, 10
 # The length is divided by this after a refused step, and multiplied by it if no curvature shows.
 _BACKTRACK = 4
 _LONGEST = 1e6  # it keeps the length finite where the objective is flat
-_ULPS = 16  # the roundings in the objective, within which two values count as equal
 
 
 def _by_row(left: Array, right: Array) -> Array:
@@ -94,7 +94,7 @@ class ScaledGradient(Method):
         misfit, rows, old = problem.blocks[0].operator, problem.blocks[0].domain, state.current
         move = old.move(rows, state.length)[0] + _sign_change(misfit, rows, old)
         new = Iterate.at(misfit, rows.project(old.loadings + move))
-        worst = jnp.max(state.recent_values) * (1 + _ULPS * jnp.finfo(tol.dtype).eps)
+        worst = jnp.max(state.recent_values) * (1 + rounding.of_formula(tol.dtype))
         kept = new.value <= worst + _SUFFICIENT * jnp.minimum(dot(old.gradient, move), 0)
 
         current = select(kept, new, old)
@@ -133,6 +133,6 @@ def _sign_change(misfit: Misfit, rows: UnitRows, at: Iterate) -> Array:
         return jnp.zeros_like(L)
     # The change gains four times this: the sum of a row's entries of C that oppose its signs.
     total = len(L) - 1 if misfit.weights is None else len(L) * misfit.row_weights()
-    gains = L * at.gradient - total * (1 + _ULPS * jnp.finfo(L.dtype).eps)
+    gains = L * at.gradient - total * (1 + rounding.of_formula(L.dtype))
     best = jnp.arange(len(L), dtype=jnp.int32)[:, None] == jnp.argmax(gains).astype(jnp.int32)
     return jnp.where(best & (gains > 0), -2 * L, 0)

@@ -11,12 +11,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base import rounding
 from sqp_jax._base.reductions import Dot, Largest, Norm, at_once
 from sqp_jax._base.trees import dot, select, zeros_like
 from sqp_jax._methods.nearness.problem import NearnessProblem
 from sqp_jax._methods.stopping.certificates import radius
-
-_ULPS = 20  # the roundings that a sum over a matrix is allowed
 
 
 def certify(problem: NearnessProblem, x: Array, rays: Sequence[Array]) -> tuple[Array, Any]:
@@ -72,7 +71,7 @@ def _supports(problem: NearnessProblem, proof: Sequence[Array]) -> tuple[Array, 
 
 
 def _proves(problem: NearnessProblem, x: Array, proof: Sequence[Array], exactly: bool) -> Array:
-    (y, *rest), a, eps = proof, problem.box.coupling.scale, jnp.finfo(x.dtype).eps
+    (y, *rest), a, noise = proof, problem.box.coupling.scale, rounding.of_sum(x.dtype)
     support, limits, leak = _supports(problem, proof)
     sizes = jnp.abs(a * x[None]) + jnp.abs(problem.rhs)
     value, pairs, leak_norm, leak_top, pressure_top, x_top = at_once(
@@ -82,7 +81,7 @@ def _proves(problem: NearnessProblem, x: Array, proof: Sequence[Array], exactly:
         *map(Largest, (leak, (a * y, rest), x)),
     )
     terms = sum(part * size for part, size in pairs) + jnp.abs(support) + jnp.abs(limits)
-    sealed = leak_top <= _ULPS * eps * pressure_top
+    sealed = leak_top <= noise * pressure_top
     # With a leak, the margin shows only that any feasible X would be enormous. The data is near 1.
     doubt = jnp.inf if exactly else radius(x.dtype) * jnp.maximum(x_top, 1) * leak_norm
-    return value - limits - support > _ULPS * eps * terms + jnp.where(sealed, 0, doubt)
+    return value - limits - support > noise * terms + jnp.where(sealed, 0, doubt)

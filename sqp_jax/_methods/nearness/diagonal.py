@@ -8,6 +8,7 @@ model is symmetric and suits conjugate gradients, and that function can judge ea
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base import rounding
 from sqp_jax._base.control import when
 from sqp_jax._base.krylov import conjugate_gradients
 from sqp_jax._base.spectral import PositivePart
@@ -39,7 +40,6 @@ _TIGHTEST_GOAL, _LOOSEST_GOAL = 1e-5, 1e-2
 _MARGIN = 0.1  # a last step aims at this share of `tol`, as a miss costs a decomposition
 # The usual constants of a backtracking search: Armijo's share, and the range of a shortening.
 _ARMIJO, _MOST_SHRINK, _LEAST_SHRINK = 1e-4, 0.1, 0.5
-_ULPS = 20  # the roundings in the function's value
 # If Q's entries dwarf the diagonal, the model holds only for short moves. So the diagonal starts at
 # their scale, and falls by this factor whenever it is met to within this share.
 _FALL, _MET = 3, 0.4
@@ -97,7 +97,7 @@ def step(
 
     # Armijo's rule. Near the answer the fall is lost in rounding, and every proposal is kept.
     promised, rise = state.length * state.descent, height(state.level) - state.height
-    keep = rise <= _ULPS * jnp.finfo(w.dtype).eps * largest(values) * trace - _ARMIJO * promised
+    keep = rise <= rounding.of_sum(w.dtype) * largest(values) * trace - _ARMIJO * promised
     # After a failure, go to the lowest point of the parabola through what is known.
     shrink = jnp.clip(
         positive_or(promised / (2 * (rise + promised)), 0), _MOST_SHRINK, _LEAST_SHRINK
@@ -157,7 +157,7 @@ def _solve_model(projection: PositivePart, gap: Array, goal: Array, allowed: Arr
         lambda v: v / (jnp.abs(diagonal) + damping),
         goal.astype(jnp.float32),
         allowed,
-    )
+    ).x
     move = largest(gap) * move.astype(gap.dtype)
     # If the model fails, `gap` itself is the method's plain step.
     return jnp.where(positive_or(dot(move, gap), 0) > 0, move, gap)

@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base import rounding
 from sqp_jax._base.reductions import Dot, Largest, Norm, at_once
 from sqp_jax._base.spectral import congruence
 from sqp_jax._base.trees import Node, largest, ratio
@@ -14,8 +15,6 @@ from sqp_jax._methods.nearness.problem import BoxStep, Cones, NearnessProblem, S
 _NEGLIGIBLE_WEIGHT = 1e-4  # relative to a typical one; below it an entry is held less tightly
 _ENTRY_SLACK = 10  # no single entry may be this many times worse than the whole
 _NEAR = 1e-3  # a distance below this share of |X| need not be accurate relative to itself
-# Roundings that a difference, and an inner product of such differences, are allowed.
-_DIFFERENCE_ULPS, _PRODUCT_ULPS = 20, 100
 
 
 def box_step(
@@ -84,17 +83,16 @@ def _least_size(problem: NearnessProblem, size: Array, tol: Array) -> Array:
 
     Where X is nothing but rounding, Q is all multiplier, which takes several products to form.
     """
-    eps = jnp.finfo(tol.dtype).eps
-    vanished = size <= _PRODUCT_ULPS * eps * problem.least_scale
-    rounding = jnp.where(vanished, _PRODUCT_ULPS * eps, _DIFFERENCE_ULPS * eps)
-    return jnp.minimum(rounding / tol, 1) * problem.least_scale
+    small, large = rounding.of_formula(tol.dtype), rounding.of_algorithm(tol.dtype)
+    noise = jnp.where(size <= large * problem.least_scale, large, small)
+    return jnp.minimum(noise / tol, 1) * problem.least_scale
 
 
 def _gap(
     problem: NearnessProblem, norms: Norms, tol: Array, multiplier: Array, least: Array
 ) -> Array:
     """The gap makes a short distance |X - Q| accurate relative to itself, and not only to |X|."""
-    near = jnp.maximum(_NEAR, _PRODUCT_ULPS * jnp.finfo(tol.dtype).eps / tol) * norms.point
+    near = jnp.maximum(_NEAR, rounding.of_algorithm(tol.dtype) / tol) * norms.point
     value = norms.objective + near * (near + multiplier)
     return ratio(norms.slackness, value + multiplier * least * problem.largest_metric)
 
@@ -130,14 +128,14 @@ def residual(
     (size, top), primal_sizes, dual_sizes, pressure, views = at_once(
         *((Norm(part), Largest(part)) for part in (x, primal, dual)), Norm(multiplier), views
     )
-    least, rounding = _least_size(problem, size, tol), sum(part.rounding for part in terms)
+    least, hidden = _least_size(problem, size, tol), sum(part.rounding for part in terms)
     # Rounding in Q excuses an error in the forces, but no violation that the bounds can show.
     held = jnp.minimum(least, problem.extent)
 
     def relative(error: tuple[Array, Array], least: Array) -> Array:
         """An error beside X, whose size is taken to be at least `least`: in norm, and by entry."""
         return jnp.maximum(
-            ratio(error[0] + rounding, jnp.maximum(size, least)),
+            ratio(error[0] + hidden, jnp.maximum(size, least)),
             ratio(error[1], _ENTRY_SLACK * jnp.maximum(top, least)),
         )
 

@@ -10,6 +10,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base import rounding
 from sqp_jax._base.spectral import PositivePart
 from sqp_jax._base.trees import single
 from sqp_jax._methods.nearness.problem import (
@@ -60,10 +61,11 @@ class Stacked(Cones):
             values = self.excess.values
         couple, violation = problem.box.coupling, self.step(problem, x)
         # An eigenvalue is known to eps times the largest, which matters if it may be in excess.
-        rounding = jnp.finfo(x.dtype).eps * jnp.maximum(-values[:, 0], values[:, -1])
-        rounding = jnp.max(jnp.where(values[:, -1] > -10 * rounding, rounding, 0))
+        sizes = jnp.maximum(-values[:, 0], values[:, -1])
+        may_be_active = values[:, -1] > -rounding.of_formula(x.dtype) * sizes
+        hidden = jnp.finfo(x.dtype).eps * jnp.max(jnp.where(may_be_active, sizes, 0))
         return Terms(
-            couple.adjoint(multiplier), violation / couple.scale, rounding / problem.largest_metric
+            couple.adjoint(multiplier), violation / couple.scale, hidden / problem.largest_metric
         )
 
     def slackness(self, problem: NearnessProblem, x: Array) -> tuple[Array, Array]:

@@ -5,11 +5,11 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base import rounding
 from sqp_jax._base.control import while_loop
 from sqp_jax._base.trees import Node
 from sqp_jax._methods.newton.flat import Flat
 
-_ULPS = 32  # the roundings in an operator's value
 # A step is taken if the model errs by at most this share of what the step should achieve. It is
 # just above the 1/2 of a full step on 1 / x, far from the root.
 _MOST_ERROR = 0.6
@@ -27,7 +27,7 @@ class Model(Node):
 
     @classmethod
     def at(cls, jacobian: Array, value: Array, sizes: Array) -> Self:
-        return cls(jacobian, value, _ULPS * jnp.finfo(value.dtype).eps * sizes)
+        return cls(jacobian, value, rounding.of_sum(value.dtype) * sizes)
 
     def after(self, move: Array) -> Self:
         """The same model, about x + `move`."""
@@ -52,8 +52,8 @@ def trusted_length(
     A step of length t should remove the share t of the relative `error`. Each entry is judged in
     its own scale, so units do not matter.
     """
-    change, eps = model.jacobian @ dx, jnp.finfo(x.dtype).eps
-    gain = jnp.abs(change) + jnp.minimum(error, 1) * model.rounding / (_ULPS * eps)
+    change = model.jacobian @ dx
+    gain = jnp.abs(change) + jnp.minimum(error, 1) * model.rounding / rounding.of_sum(x.dtype)
     lower, upper = flat.lower[: flat.n], flat.upper[: flat.n]
 
     def halve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

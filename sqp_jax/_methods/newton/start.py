@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base.control import repeat, while_loop
+from sqp_jax._base.rounding import DATA_NOISE
 from sqp_jax._base.trees import positive_or
 from sqp_jax._methods.newton.flat import Flat
 from sqp_jax._methods.newton.interior import Iterate
-from sqp_jax._methods.stopping.sizes import DATA_NOISE
 from sqp_jax._methods.tools.scaling import Scaling
 
 _PASSES = 5  # of equilibration; a rough one is enough for a start

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._base import trees
+from sqp_jax._base import rounding, trees
 from sqp_jax._base.checks import Checks, as_array, require_shape
 from sqp_jax._base.control import while_loop
 from sqp_jax._base.reductions import Dot, Largest, at_once
@@ -115,8 +115,8 @@ def sum_up(parameters: Parameters, z: Point, prediction: Prediction) -> Sums:
 
 def is_accurate(mu: Array, eta: Array | float, sums: Sums) -> Array:
     """Criterion (2.2). An error no larger than the rounding in z always passes."""
-    rounding = (8 * jnp.finfo(mu.dtype).eps) ** 2 * sums.size
-    allowed = (1 - mu) / (1 + mu) * eta**2 * sums.distance + rounding
+    noise = rounding.of_formula(mu.dtype) ** 2 * sums.size
+    allowed = (1 - mu) / (1 + mu) * eta**2 * sums.distance + noise
     return jnp.isfinite(sums.error) & (sums.error <= allowed)
 
 

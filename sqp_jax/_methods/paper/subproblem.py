@@ -6,13 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base import rounding
 from sqp_jax._base.control import while_loop
 from sqp_jax._base.trees import Node, all_finite, norm, positive_or, select
 
 # The error must fall to this share of the first step. It then shrinks with the outer steps.
 _TOL = 1e-4
 _MOST_STEPS = 2000
-_ULPS = 16  # the roundings within which a step counts as none
 _SAFE = 0.8  # the extragradient method needs the slope times the step length to be below 1
 # The stiffness falls at most to the first share after a safe step, and after an unsafe one it
 # rises by between the other two factors.
@@ -46,15 +46,15 @@ def solve_subproblem(
         The solution, a new estimate of the slope, and whether all stayed finite.
     """
 
-    def rounding(x: Array, push: Array, stiffness: Array) -> Array:
-        return _ULPS * jnp.finfo(x.dtype).eps * (stiffness * norm(x) + norm(push))
+    def noise(x: Array, push: Array, stiffness: Array) -> Array:
+        return rounding.of_formula(x.dtype) * (stiffness * norm(x) + norm(push))
 
     def advance(search: _Search) -> _Search:
         s = search.stiffness
         trial = resolve(search.x - search.force / s, s)
         push = force(trial)
         distance, change = norm(trial - search.x), norm(push - search.force)
-        settled = s * distance <= rounding(trial, push, s)
+        settled = s * distance <= noise(trial, push, s)
         x = resolve(search.x - push / s, s)
         pushed = force(x)
         safe = (settled | (change <= _SAFE * s * distance)) & all_finite(pushed)
@@ -69,7 +69,7 @@ def solve_subproblem(
     guess = resolve(start - push / slope, slope)
     pushed = force(guess)
     goal = positive_or(_TOL * slope * norm(guess - start), 0)
-    exact = norm(pushed - push - slope * (guess - start)) <= goal + rounding(guess, push, slope)
+    exact = norm(pushed - push - slope * (guess - start)) <= goal + noise(guess, push, slope)
     x, push = select(exact, (guess, pushed), (start, push))
     error = jnp.where(exact, 0, slope * jnp.inf)
     search = while_loop(

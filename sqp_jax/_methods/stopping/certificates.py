@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base import trees
+from sqp_jax._base import rounding, trees
 from sqp_jax._base.trees import largest, normalised, positive_or
 from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Arrays, Point, Problem
@@ -14,7 +14,6 @@ from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import verdict
 from sqp_jax._methods.stopping.units import Units
 
-_ULPS = 100  # the roundings that a margin must exceed
 _BEYOND_POINT = 1e3  # a proof of infeasibility also covers this many times the iterate
 _BASE = 1e-2  # a ray is followed from a point within this share of the distance that it must cover
 _FARTHER = 1e4  # the operator is called this far beyond the reach, where x* is lost in the distance
@@ -63,11 +62,11 @@ def _infeasible(problem: Problem, units: Units, point: Point, y: Array) -> tuple
     leak = sum(jnp.sum(jnp.abs(part)) for part in leaks)
     # The rounding in the margin follows the data, where the iterate may have drifted.
     data = jnp.maximum(_size(units, units.anchor), largest(units.scaling.rows * problem.rhs))
-    rounding = jnp.finfo(y.dtype).eps * (
+    noise = rounding.of_algorithm(y.dtype) * (
         data * jnp.sum(jnp.abs(y) / units.scaling.rows) + sum(jnp.abs(value) for value, _ in parts)
     )
     reach = jnp.maximum(radius(y.dtype) * data, _BEYOND_POINT * _size(units, point.x))
-    return margin > _ULPS * rounding + reach * leak, y
+    return margin > noise + reach * leak, y
 
 
 def _unbounded(

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base import trees
+from sqp_jax._base import rounding, trees
 from sqp_jax._base.patterns import pattern
 from sqp_jax._base.reductions import Largest, Smallest, at_once
 from sqp_jax._base.trees import Node, largest, positive_or
@@ -24,15 +24,12 @@ from sqp_jax._core.problem import Arrays, Block, Point, Problem
 from sqp_jax._methods.tools.scaling import on_single_entries
 from sqp_jax._sets.pooling import pooled
 
-# Files hold numbers such as 1e-17 for 0. A datum below this share of the largest is taken for one.
-DATA_NOISE = 2e-13
 # Terms that cancel count in full up to this many times what the data accounts for.
 MOST_CANCELLATION = 1e2
 _MOST_VIOLATION = 1e-2  # in a row they may also excuse this share of the data's longest length
 # A multiplier counts in full up to this many times the forces that it balances.
 _MOST_REACTION = 10
 _TIE_BREAK = 1e-9  # entries at 0 weigh this share of their length, in case a row has no others
-_ULPS = 32  # the roundings in a sum of terms
 # An operator's slope is sampled over this share of a length: short, but far above rounding.
 _PROBE = 1 / 256
 # If x tends to 0, it is judged against the data's lengths times eps to this power, or about `tol`.
@@ -90,14 +87,14 @@ class Sizes(Node):
 
 def rounding_share(tol: Array) -> Array:
     """The share of a term whose `tol`-th part is that term's rounding."""
-    return jnp.minimum(_ULPS * jnp.finfo(tol.dtype).eps / tol, 1)
+    return jnp.minimum(rounding.of_sum(tol.dtype) / tol, 1)
 
 
 def find_sizes(
     problem: Problem, reference: Reference, point: Point, forces: Arrays, tol: Array
 ) -> Sizes:
     """The sizes at a point, where the operators have the values `forces`."""
-    count, rounding = _main_blocks(problem), rounding_share(tol)
+    count, share = _main_blocks(problem), rounding_share(tol)
     magnitudes, domains = _magnitudes(problem), problem._domains
     reactions = magnitudes.adjoint(jnp.abs(point.multiplier))
     x, pooled_reactions, norms = pooled(
@@ -109,7 +106,7 @@ def find_sizes(
     most = jnp.maximum(MOST_CANCELLATION, _MOST_VIOLATION / tol) * longest
     most = positive_or(most * reference.row_norms, jnp.inf)
     rows = jnp.maximum(rows, least_length * reference.row_norms)
-    rows = jnp.minimum(rows, jnp.maximum(most, rounding * rows))
+    rows = jnp.minimum(rows, jnp.maximum(most, share * rows))
     lengths = (*(jnp.maximum(part, least_length) for part in x[:count]), *[rows] * len(x[count:]))
 
     slope_terms = tuple(
@@ -125,7 +122,7 @@ def find_sizes(
 
     def with_floors(size: Array, norm: Array, reaction: Array, constant: Array) -> Array:
         # A huge multiplier excuses its own rounding, unless that would hide a cost in the data.
-        excused = jnp.where(constant > noise * norm, 0, rounding * reaction)
+        excused = jnp.where(constant > noise * norm, 0, share * reaction)
         return jnp.maximum(size, least_price * norm) + excused
 
     sizes = jax.tree.map(with_floors, sizes, norms, reactions, reference.constants)
@@ -159,7 +156,7 @@ def _data_lengths(
     longest, span = at_once(Largest(reached), Largest(sizes[:count]))
     shortest = _smallest(
         [jnp.where(length > 0, length + others, 0) for length, others in stated],
-        noise=DATA_NOISE * jnp.minimum(span, longest),
+        noise=rounding.DATA_NOISE * jnp.minimum(span, longest),
     )
     shortest = jnp.minimum(shortest, positive_or(longest, jnp.inf))
     share = jnp.finfo(span.dtype).eps ** _VANISHING_POWER
@@ -190,7 +187,7 @@ def _data_prices(
     parts = zip(problem._domains, x, prices, strict=True)
     free = [jnp.where(domain._is_at_bound(part), 0, positive_or(p, 0)) for domain, part, p in parts]
     stated = [positive_or(price, 0) for price in trees.over(reference.constants, norms)]
-    noise = DATA_NOISE * jnp.minimum(*at_once(Largest(free), Largest(stated)))
+    noise = rounding.DATA_NOISE * jnp.minimum(*at_once(Largest(free), Largest(stated)))
     return positive_or(_smallest(prices, noise), 0), noise
 
 

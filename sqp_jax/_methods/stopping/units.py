@@ -4,13 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base import trees
+from sqp_jax._base import rounding, trees
 from sqp_jax._base.trees import Node, largest, positive_or
 from sqp_jax._core.problem import Arrays, Problem
-from sqp_jax._methods.stopping.sizes import DATA_NOISE
 from sqp_jax._methods.tools.scaling import Scaling
-
-_ULPS = 1e3  # a violation or a change within this many roundings of its terms is taken for 0
 
 
 class Units(Node):
@@ -30,14 +27,14 @@ class Units(Node):
 def find_units(problem: Problem, scaling: Scaling) -> Units:
     """`scaling` equilibrates the problem without its slack."""
     scaling, anchor, violation = _anchored(problem, scaling)
-    force, d, eps = problem.evaluate(anchor), scaling.columns, jnp.finfo(problem._dtype).eps
+    force, d = problem.evaluate(anchor), scaling.columns
     reach, farthest = _reach(problem, d, anchor, force)
     bounds = (s._extent(x) / u for s, x, u in zip(problem._domains, anchor, d, strict=True))
     lengths = positive_or(jnp.concatenate([part.ravel() for part in (reach, *bounds)]), 0)
     miss, offset = largest(scaling.rows * violation), largest(trees.over(anchor, d))
 
-    noise = DATA_NOISE * largest(lengths)
-    violation = jnp.where(miss <= jnp.maximum(noise, _ULPS * eps * offset), 0, violation)
+    noise, cancelled = rounding.DATA_NOISE * largest(lengths), rounding.of_cancellation(miss.dtype)
+    violation = jnp.where(miss <= jnp.maximum(noise, cancelled * offset), 0, violation)
     length = trees.norm((scaling.rows * violation, trees.over(anchor, d)))
     length = jnp.where(length > noise, length, _geometric_mean(lengths, lengths > noise))
     longest = positive_or(largest((lengths, length, farthest)), 1)
@@ -63,11 +60,11 @@ def _reach(problem: Problem, d: Arrays, anchor: Arrays, force: Arrays) -> tuple[
     The first estimate leaves out any entry whose own force does not change, as that may be a huge
     penalty, which sets no length. The second keeps it, as it may also be a distant limit.
     """
-    pull, eps = trees.times(d, force), jnp.finfo(problem._dtype).eps
+    pull, noise = trees.times(d, force), rounding.of_cancellation(problem._dtype)
     moved = problem.project(trees.subtract(anchor, trees.times(d, pull)))
     move = trees.over(trees.subtract(moved, anchor), d)
     change = trees.times(d, trees.subtract(problem.evaluate(moved), force))
-    change = jax.tree.map(lambda c, p: jnp.where(abs(c) > _ULPS * eps * abs(p), c, 0), change, pull)
+    change = jax.tree.map(lambda c, p: jnp.where(abs(c) > noise * abs(p), c, 0), change, pull)
 
     def estimate(counted: Arrays) -> Array:
         pulls, moves = (

@@ -1,15 +1,14 @@
 """Natural units for the rows and columns of the couplings."""
 
-from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base import trees
-from sqp_jax._base.control import repeat, while_loop
-from sqp_jax._base.patterns import pattern
+from sqp_jax._base import rounding, trees
+from sqp_jax._base.control import repeat
+from sqp_jax._base.krylov import spectral_norm
 from sqp_jax._base.trees import Node, positive_or
 from sqp_jax._core.couplings import EntryMap, Entrywise, LinearFunction
 from sqp_jax._core.problem import Arrays, Problem
@@ -19,10 +18,6 @@ T = TypeVar("T")
 _LARGEST_EXPLICIT = 2**18  # a linear function with fewer entries than this is written out
 _GEOMETRIC_PASSES = 12
 _NORM_PASSES = 4
-_POWER_STEPS = 50
-_POWER_MARGIN = 1.05  # the power method approaches the norm from below
-_SETTLED = 1e-5  # a relative change below this ends a fixed-point iteration early
-_NOISE = 1e-15  # an entry this much below the largest does not count towards a geometric mean
 
 
 class Scaling(Node):
@@ -35,6 +30,15 @@ class Scaling(Node):
     columns: Arrays
     # 1 where a variable enters some constraint, and 0 elsewhere.
     coupled: Arrays
+
+
+def without_noise(sizes: T) -> T:
+    """A pytree of magnitudes, with 0 for those that are only rounding beside the largest.
+
+    Means that follow the small entries, as geometric and harmonic ones do, must leave these out.
+    """
+    noise = rounding.of_formula(jnp.float64) * trees.largest(sizes)
+    return jax.tree.map(lambda size: jnp.where(size > noise, size, 0), sizes)
 
 
 def _squared(problem: Problem) -> Problem:
@@ -84,18 +88,6 @@ def on_single_entries(problem: Problem) -> Problem | None:
     return problem._with(blocks=blocks, rhs=problem.rhs[:, :1, :1])
 
 
-def _until_settled(most: int, improve: Callable[[T], T], first: T) -> T:
-    """Apply `improve` up to `most` times. Couplings with a simple structure need two or three."""
-
-    def advance(carry: tuple[T, Array, Array]) -> tuple[T, Array, Array]:
-        better = improve(carry[0])
-        moving = trees.norm(trees.subtract(better, carry[0])) > _SETTLED * trees.norm(better)
-        return better, moving, carry[2] + 1
-
-    start = (first, jnp.ones((), bool), jnp.zeros((), jnp.int32))
-    return while_loop(lambda carry: carry[1] & (carry[2] < most), advance, start)[0]
-
-
 def _written_out(problem: Problem) -> Problem:
     couplings = [block.coupling for block in problem.blocks]
     return problem._recoupled([
@@ -113,7 +105,7 @@ def _geometric(problem: Problem) -> tuple[Array, Arrays]:
     """Scales that bring the logarithms of the nonzero entries near 0 in the mean square."""
 
     def counts(entries: Array) -> Array:
-        return jnp.abs(entries) > _NOISE * trees.largest(entries)
+        return without_noise(jnp.abs(entries)) > 0
 
     zero = problem._zeros()
     ones = jax.tree.map(jnp.ones_like, zero)
@@ -125,7 +117,7 @@ def _geometric(problem: Problem) -> tuple[Array, Arrays]:
     row_count, row_log = ones_at._couple(ones.x), logs._couple(ones.x)
     column_count, column_log = ones_at.adjoint(ones.multiplier), logs.adjoint(ones.multiplier)
 
-    def sweep(scales: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
+    def sweep(_: Array, scales: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
         rows = -(row_log + ones_at._couple(trees.times(ones.x, scales[1]))) / positive_or(
             row_count, 1
         )
@@ -135,16 +127,14 @@ def _geometric(problem: Problem) -> tuple[Array, Arrays]:
             for domain, log, rest, count in parts
         )
 
-    exponents = _until_settled(_GEOMETRIC_PASSES, sweep, trees.zeros_like((ones.multiplier, units)))
+    exponents = repeat(_GEOMETRIC_PASSES, sweep, trees.zeros_like((ones.multiplier, units)))
     scales: tuple[Array, Arrays] = jax.tree.map(jnp.exp, exponents)
     return scales
 
 
 def _spectral_norm(problem: Problem, rows: Array, columns: Arrays) -> Array:
-    def multiply(v: Array) -> Array:
-        back = problem.adjoint(rows * v / positive_or(trees.norm(v), 1))
+    def gram(y: Array) -> Array:
+        back = problem.adjoint(rows * y)
         return rows * problem._couple(trees.times(columns, trees.times(columns, back)))
 
-    start = pattern(rows.shape, rows.dtype)
-    image = _until_settled(_POWER_STEPS, multiply, start)
-    return positive_or(_POWER_MARGIN * jnp.sqrt(trees.norm(image)), 1)
+    return spectral_norm(gram, rows)

@@ -6,13 +6,12 @@ Arrays have a row for each link or node, and a column for each origin.
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base import rounding
 from sqp_jax._base.control import repeat, while_loop
 from sqp_jax._base.trees import Node, positive_or, static
 
 # Flows that mix several trees may circle, and are followed for this many times the longest path.
 _LAPS = 4
-# The compiler may compute a cost twice, and round it differently. Times this close count as equal.
-_ULPS = 16
 
 
 class Tree(Node):
@@ -65,7 +64,8 @@ class Graph(Node):
         # Links of no cost could make a cycle, so between equal times the one found first leads.
         before, after = times[self.tail], times[self.head]
         leads = (before < after) | ((before == after) & (stamps[self.tail] < stamps[self.head]))
-        within = after * (1 + _ULPS * jnp.finfo(costs.dtype).eps)
+        # The compiler may compute a cost twice and round it differently, so equality is not exact.
+        within = after * (1 + rounding.of_formula(costs.dtype))
         tight = leads & (before + lengths <= within) & (after < jnp.inf)
         links = jnp.arange(len(costs), dtype=jnp.int32)[:, None]
         last = (

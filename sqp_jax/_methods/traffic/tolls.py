@@ -5,6 +5,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base import rounding
 from sqp_jax._base.trees import Node, dot, largest, positive_or, ratio
 from sqp_jax._methods.traffic.problem import TrafficProblem
 
@@ -14,7 +15,6 @@ _FIRST_STRENGTH = 0.5
 _SLOW, _GAP_LEAD = 0.7, 10
 _STRONGEST = 1e8
 _SHARE = 1e-2  # a limit is met relative to itself, plus this share of the largest flow
-_ULPS = 100
 
 
 class Tolls(Node):
@@ -61,4 +61,4 @@ def prove_infeasible(problem: TrafficProblem, tolls: Array, wanted: Array) -> Ar
     """Whether, with the tolls for lengths, the trips need more road than the limits allow."""
     needed = problem.shortest_total(problem.graph.shortest(tolls, wanted).times)
     allowed = jnp.sum(jnp.where(tolls > 0, tolls * problem.limits, 0))
-    return needed > allowed * (1 + _ULPS * jnp.finfo(tolls.dtype).eps)
+    return needed > allowed * (1 + rounding.of_algorithm(tolls.dtype))

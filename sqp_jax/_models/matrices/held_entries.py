@@ -9,13 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base import rounding
 from sqp_jax._base.control import when
 from sqp_jax._base.spectral import compose, decompose, product
 from sqp_jax._base.trees import Node
 
-# An eigenvalue within this many roundings of the largest counts as zero. A proof of conflict needs
-# twice as many, so the rounding that this ignores can never make a problem seem infeasible.
-_ULPS = 10
 # A block whose eigenvalues all clear the floor by this much needs no special care.
 ROOMY = 0.25
 # No eigenvector is scaled as if it had less room than this. More would magnify rounding.
@@ -54,8 +52,13 @@ class HeldEntries(Node):
 
     @property
     def _is_null(self) -> Array:
-        eps = jnp.finfo(self.room.dtype).eps
-        return jnp.abs(self.room) <= _ULPS * eps * jnp.maximum(self.room[-1], 1)
+        """Which eigenvalues are at the floor, to within rounding.
+
+        A proof of infeasibility needs a margin of twice this allowance. So what is ignored here can
+        never make a problem seem infeasible.
+        """
+        noise = rounding.of_formula(self.room.dtype) * jnp.maximum(self.room[-1], 1)
+        return jnp.abs(self.room) <= noise
 
     def _within_cliques(self, values: Array) -> Array:
         """The matrix that has these eigenvalues on the cliques' eigenvectors."""
@@ -90,7 +93,7 @@ class HeldEntries(Node):
 
 def _is_extreme(correlations: Array, floor: Array) -> Array:
     """Whether each correlation is as large as the floor allows, in either sign."""
-    return jnp.abs(jnp.abs(correlations) - (1 - floor)) <= _ULPS * jnp.finfo(floor.dtype).eps
+    return jnp.abs(jnp.abs(correlations) - (1 - floor)) <= rounding.of_formula(floor.dtype)
 
 
 def _disjoint_cliques(mask: Array, dtype: jax.typing.DTypeLike) -> Array:

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqp_jax._base import rounding
 from sqp_jax._base.checks import Checks, as_array, as_inexact
 from sqp_jax._base.control import repeat
 from sqp_jax._base.functions import Staged, as_pytree, stage
-from sqp_jax._base.krylov import Linear
+from sqp_jax._base.krylov import Linear, spectral_norm
 from sqp_jax._base.linearity import require_linear
 from sqp_jax._base.patterns import pattern
 from sqp_jax._base.spectral import product
-from sqp_jax._base.trees import Node, largest, norm, positive_or, static
+from sqp_jax._base.trees import Node, largest, positive_or, static
 from sqp_jax._core.couplings import Coupling, LinearFunction, Matrix
 from sqp_jax._methods.nearness.problem import LinearRows
 from sqp_jax._methods.nearness.rows import SHARE
@@ -29,8 +30,6 @@ from sqp_jax._sets.psd import PSDCone
 # Up to this many rows are written out, if they hold no more than this many numbers.
 MOST_WRITTEN, _MOST_ENTRIES = 64, 2**24
 _PROBES = 16  # they give the norm of a row that is not written out to about a fifth
-_POWER_STEPS, _POWER_MARGIN = 30, 1.05  # the power method approaches a norm from below
-_ULPS = 1e3  # an imaginary part this many roundings below the real one is none
 
 
 class Read(Node):
@@ -142,7 +141,7 @@ def _refuse_complex_inequalities(
 ) -> None:
     with jax.ensure_compile_time_eval():
         real, imaginary = jnp.split(jnp.abs(staged(pattern((n, n), dtype))), 2)
-        varies = (imaginary > _ULPS * jnp.finfo(dtype).eps * n * largest(real)).reshape(shape)
+        varies = (imaginary > rounding.of_cancellation(dtype) * n * largest(real)).reshape(shape)
     checks.refuse(
         f"{name} puts an inequality on a complex value: take its real or imaginary part",
         lambda xp, varies, a, b: varies & (a != b) & (xp.isfinite(a) | xp.isfinite(b)),
@@ -264,7 +263,7 @@ def _significant(constraints: Sequence[Read], sizes: Array) -> Array:
     ends, partners = np.cumsum([constraint.size for constraint in constraints])[:-1], []
     for constraint, own in zip(constraints, jnp.split(sizes, ends), strict=True):
         partners.append(jnp.roll(own, len(own) // 2) if constraint.is_complex else own)
-    counts = sizes > _ULPS * jnp.finfo(sizes.dtype).eps * jnp.concatenate(partners)
+    counts = sizes > rounding.of_cancellation(sizes.dtype) * jnp.concatenate(partners)
     return jnp.where(counts, sizes, 0)
 
 
@@ -272,8 +271,4 @@ def _scale(sizes: Array, gram: Linear) -> Array:
     """A factor for each row that gives all one size, and together the norm `SHARE`."""
     scale = jnp.where(sizes > 0, 1 / positive_or(sizes, 1), 0)
 
-    def multiply(_: Array, v: Array) -> Array:
-        return scale * gram(scale * v / positive_or(norm(v), 1))
-
-    image = repeat(_POWER_STEPS, multiply, pattern(sizes.shape, sizes.dtype))
-    return scale * SHARE / positive_or(_POWER_MARGIN * jnp.sqrt(norm(image)), 1)
+    return scale * SHARE / spectral_norm(lambda v: scale * gram(scale * v), sizes)

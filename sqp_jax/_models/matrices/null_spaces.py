@@ -9,15 +9,13 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._base import rounding
 from sqp_jax._base.control import when
 from sqp_jax._base.derivatives import without_derivative
 from sqp_jax._base.spectral import compose, decompose, orthonormalise, product
 from sqp_jax._base.trees import Node, largest, norm, ratio
 from sqp_jax._models.matrices.held_entries import HeldEntries
 from sqp_jax._sets.face import Face
-
-# The rank of an exposing matrix counts the eigenvalues above this many roundings of the largest.
-_ULPS = 100
 
 
 class NullSpace(Node):
@@ -37,7 +35,7 @@ class NullSpace(Node):
 
         def spanned(space: Self) -> Self:
             values, vectors = (part[..., ::-1] for part in decompose(exposing))
-            counted = values > _ULPS * jnp.finfo(values.dtype).eps * values[0]
+            counted = values > rounding.of_algorithm(values.dtype) * values[0]
             return cls(
                 exposing, jnp.where(counted[None], vectors, 0), jnp.where(counted, values, 0)
             )

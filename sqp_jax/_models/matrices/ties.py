@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqp_jax._base import rounding
 from sqp_jax._base.caching import bounded_jit
 from sqp_jax._base.checks import is_traced
 from sqp_jax._base.control import repeat
@@ -22,10 +23,9 @@ from sqp_jax._engine.compiling import is_tracing
 from sqp_jax._models.matrices.linear import MOST_WRITTEN, Read, all_limits, all_rows
 from sqp_jax._sets.groups import Groups
 
-# A row counts as a tie if it acts as one on so many patterns, to within so many roundings. In
-# float32, another row passes one such test about once in 100,000 tries.
-_PATTERNS, _ULPS = 3, 16
-_FLOW_ULPS = 100  # the multipliers of the ties are found to this many roundings
+# A row counts as a tie if it acts as one, to within rounding, on this many test matrices. One would
+# not be enough: in float32, another row passes a single test about once in 100,000 tries.
+_TESTS = 3
 
 
 def may_tie(constraints: Sequence[Read], n: int, hermitian: bool, dtype: Any) -> bool:
@@ -74,9 +74,9 @@ class Ties(Node):
         def agrees(seed: Array, so_far: Array) -> Array:
             values = pattern((n * n,), dtype, seed)
             miss = probe(values) - slope * (values[first] - values[second])
-            return so_far & (jnp.abs(miss) <= _ULPS * jnp.finfo(dtype).eps * jnp.abs(slope))
+            return so_far & (jnp.abs(miss) <= rounding.of_formula(dtype) * jnp.abs(slope))
 
-        is_tie = repeat(_PATTERNS, agrees, (lower == 0) & (upper == 0))
+        is_tie = repeat(_TESTS, agrees, (lower == 0) & (upper == 0))
         return cls(places, first, second, slope, partner, sign).only(is_tie)
 
     @property
@@ -118,13 +118,13 @@ class Ties(Node):
             """This keeps rounding from growing in the Laplacian's null space."""
             return jnp.where(is_node, values - total(values) / counts, 0)
 
-        size, goal = positive_or(largest(force), 1), _FLOW_ULPS * jnp.finfo(force.dtype).eps
+        size, goal = positive_or(largest(force), 1), rounding.of_algorithm(force.dtype)
         sources = centred(zero.at[places].add(force.ravel() / size))
         # Without rounding it would take at most one step for each entry of the largest group.
         most = 2 * jnp.max(groups.sizes)
         potential = conjugate_gradients(
             laplacian, sources, centred, jnp.asarray(goal), most, lambda a, b: total(a * b)
-        )
+        ).x
         currents = jnp.where(self.is_tie, ratio(drops(potential), self.slope), 0)
         return size * _mixed(currents, self.partner, self.sign)
 
