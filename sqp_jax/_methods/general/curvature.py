@@ -15,9 +15,7 @@ from sqp_jax._methods.tools.scaling import Scaling
 
 FIRST_ROUNDS = 5  # passes of equilibration from a bare guess; later restarts make one more each
 _MARGIN = 1.25  # C starts this far above the estimated curvature, so that (2.2) has room
-# At a restart, C keeps this share of what it had, up to this many times the estimate.
-_FADE, _MOST_EXCESS = 0.8, 4
-_NEGLIGIBLE = 0.1  # curvature below this share of the coupling's part of G hardly changes the step
+_FLAT_FALL = 4
 _PROBES = 8
 _POWER_STEPS = 5
 _FALL = 1e-2  # where an operator is nearly flat, probes lengthen by at most sqrt(1 / this) a round
@@ -85,14 +83,12 @@ def fit_metric(
     for i, block in enumerate(main.blocks):
         neutral = beta / scaling.columns[i] ** 2
         coupling = scaling.coupled[i] * neutral
-        guess = positive_or(jnp.maximum(old[i], _NEGLIGIBLE * coupling), neutral)
+        guess = positive_or(jnp.maximum(old[i], coupling), neutral)
         found = estimate_curvature(block, x[i], guess, coupling, rounds)
-        # What (2.2) added fades, so that one steep place does not slow the whole solve.
-        curvature = jnp.clip(_FADE * old[i], _MARGIN * found, _MOST_EXCESS * found)
         # Where nothing else limits the step it lengthens, so that distant bounds are reached.
         least = jnp.finfo(neutral.dtype).eps * neutral
-        alone = jnp.where(old[i] > 0, jnp.maximum(old[i] / _MOST_EXCESS, least), neutral)
-        flat = jnp.where(coupling > 0, jnp.minimum(old[i] / _MOST_EXCESS, neutral), alone)
+        alone = jnp.where(old[i] > 0, jnp.maximum(old[i] / _FLAT_FALL, least), neutral)
+        flat = jnp.where(coupling > 0, jnp.minimum(old[i] / _FLAT_FALL, neutral), alone)
         couplings.append(block.domain._metric(coupling))
-        curvatures.append(block.domain._metric(jnp.where(found > 0, curvature, flat)))
+        curvatures.append(block.domain._metric(jnp.where(found > 0, _MARGIN * found, flat)))
     return Metric.of(tuple(couplings), tuple(curvatures), beta * scaling.rows**2)

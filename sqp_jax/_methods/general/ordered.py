@@ -7,8 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import trees
-from sqp_jax._base.reductions import Dot, at_once
-from sqp_jax._base.trees import positive_or
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._methods.base import ETA
 from sqp_jax._methods.general.sweep import Iteration, Metric, Sweep, operator_domain
@@ -18,8 +16,6 @@ from sqp_jax._methods.stopping.monotonicity import is_refuted
 # xi holds only a triangle of A'HA, so a share of the metric that outweighs all of it will do.
 _SHARE = 0.8
 _GAMMA = 1.9  # the paper's
-# R grows by what (2.2) lacked, with a margin, but within limits: one wild value must not stop all.
-_MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.2, 4
 
 
 class Ordered(Iteration):
@@ -56,10 +52,5 @@ class Ordered(Iteration):
         )
 
     def enlarged(self, problem: Problem, metric: Metric, z: Point, outcome: Sweep) -> Metric:
-        parameters, g = self._parameters(metric), metric.primal
-        change = trees.subtract(z._with(x=outcome.centre), outcome.predictor)
-        error = Dot(outcome.error, trees.over(outcome.error, parameters.g.x))
-        excess = jnp.divide(*at_once(error, parameters.squared_norm(change)))
-        lack = positive_or(jnp.sqrt(excess) / ETA, _MOST_GROWTH)
-        growth = jnp.clip(_MARGIN * lack, _LEAST_GROWTH, _MOST_GROWTH)
-        return metric.with_curvature(trees.add_scaled(metric.curvature, growth - 1, g))
+        """R doubles, as it does in `InexactSQP`."""
+        return metric.with_curvature(trees.add_scaled(metric.curvature, 1, metric.primal))

@@ -14,7 +14,6 @@ from sqp_jax._methods.stopping.optimality import Residuals
 from sqp_jax._methods.stopping.units import Units
 from sqp_jax._methods.tools.scaling import Scaling, without_noise
 
-_STILL = 5  # if only one of x and the multiplier has moved, their ratio counts as this factor
 _MOST_IMBALANCE, _MOST_EVIDENCE = 1e2, 1e3
 _OUTLIER = 1e3
 _SMOOTHING = 0.6  # beta goes this share of the way to its aim, on a logarithmic scale
@@ -89,9 +88,7 @@ class Penalty(Node):
     def next_beta(self, scaling: Scaling, z: Point, first: Array) -> Array:
         """The best beta is the ratio of the distances left to go. The last epoch's stand in."""
         ratio = spread(scaling, trees.subtract(z, self.start)) / self.beta
-        ratio = jnp.where(
-            ratio == 0, 1 / _STILL, jnp.where(ratio == jnp.inf, _STILL, positive_or(ratio, 1))
-        )
+        ratio = jnp.where(jnp.isnan(ratio), 1, ratio)
         evidence = jnp.clip(ratio * jnp.sqrt(self.imbalance), 1 / _MOST_EVIDENCE, _MOST_EVIDENCE)
         beta, limit = (
             jnp.where(first, 1, evidence**_SMOOTHING) * self.beta,

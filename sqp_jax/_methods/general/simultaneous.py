@@ -19,9 +19,8 @@ from sqp_jax._methods.stopping.monotonicity import is_refuted
 from sqp_jax._sets.base import ConvexSet
 
 # Where (2.2) fails, C grows by at least the first factor, and to the second times the slope seen.
-_LEAST_GROWTH, _SLOPE_MARGIN = 1.5, 1.3
+_GROWTH = 1.5
 _MOST_GROWTH = 16  # relative to G: one wild value must not stop all movement
-_RETREAT = 3  # where the operator was not finite, C gains this many times G
 
 
 class Simultaneous(Iteration):
@@ -74,15 +73,15 @@ class Simultaneous(Iteration):
         errors = _significant(metric, outcome.centre, outcome.force, outcome.error)
         excess = trees.dot(errors, trees.over(errors, g)) / trees.dot(moves, trees.times(g, moves))
         # C = enough * G would have satisfied (2.2).
-        enough = _LEAST_GROWTH * jnp.minimum(jnp.minimum(excess, jnp.sqrt(excess)), _MOST_GROWTH)
+        enough = _GROWTH * jnp.minimum(jnp.minimum(excess, jnp.sqrt(excess)), _MOST_GROWTH)
         finite = trees.all_finite(errors)
 
         def grow(c: Array, g: Array, error: Array, move: Array) -> Array:
-            slope = _SLOPE_MARGIN * error / jnp.abs(move)
+            slope = _GROWTH * error / jnp.abs(move)
             secant = jnp.minimum(slope, positive_or(enough, _MOST_GROWTH) * g)
             broke = finite & (error**2 > ETA**2 * c * g * move**2)
-            c = jnp.where(broke, jnp.maximum(_LEAST_GROWTH * c, secant), c)
-            grown = jnp.where(jnp.isfinite(error), c, c + _RETREAT * g)
+            c = jnp.where(broke, jnp.maximum(_GROWTH * c, secant), c)
+            grown = jnp.where(jnp.isfinite(error), c, c + _GROWTH * g)
             return jnp.max(grown).reshape(g.shape) if g.size == 1 else grown
 
         return metric.with_curvature(tuple(map(grow, metric.curvature, g, errors, moves)))

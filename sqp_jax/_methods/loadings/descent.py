@@ -17,8 +17,6 @@ from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import Findings, Method, verdict
 from sqp_jax._methods.loadings.problem import Misfit, UnitRows
 
-# All rows move at once, which can double the curvature that each one sees.
-_FIRST_LENGTH = 0.5
 # The line search of Grippo, Lampariello and Lucidi, with their usual constants. A step must gain
 # this share of what the slope promises, over the worst of so many recent values.
 _SUFFICIENT, _REMEMBERED = 1e-4, 10
@@ -84,8 +82,7 @@ class ScaledGradient(Method):
 
     def init(self, problem: Problem, start: Point) -> State:
         first = Iterate.at(problem.blocks[0].operator, start.x[0])
-        length = jnp.full_like(first.value, _FIRST_LENGTH)
-        return State(first, length, jnp.full(_REMEMBERED, first.value))
+        return State(first, jnp.ones_like(first.value), jnp.full(_REMEMBERED, first.value))
 
     def step(
         self, problem: Problem, state: State, tol: Array, remaining: Array

@@ -7,7 +7,7 @@ from jax import Array
 
 from sqp_jax._base.patterns import pattern
 from sqp_jax._base.reductions import Norm, at_once
-from sqp_jax._base.trees import Node, ratio, select
+from sqp_jax._base.trees import Node, ratio
 from sqp_jax._methods.nearness.entries import Round
 from sqp_jax._methods.nearness.problem import NearnessProblem
 
@@ -17,7 +17,6 @@ _HIGH = 2.0
 _FAR = 8  # Q is far away once its force is this many times |X|
 _LARGEST_CHANGE = 4
 _LAST_ROUND = 1000  # beta is fixed from here on, which the proof of convergence needs
-_REVIEW_SHARE = 5  # the wait for a review is the rounds so far over this
 # Bounds in general position are met within this many rounds. A longer solve shows they are not.
 _GENERIC_ROUNDS = 10
 _PROBES = 8  # so many give a norm to about a quarter even at rank 1, and beta takes its root
@@ -44,14 +43,13 @@ class Penalty(Node):
     # Sketches of the point in the cones and of the multiplier at the last review, and the round of
     # the next.
     marks: tuple[Array, Array]
-    next_review: Array
     rounds: Array
 
     @classmethod
     def first(cls, beta: Array, like: Array) -> Self:
         count = jnp.zeros((), jnp.int32)
         blank = jnp.zeros((*like.shape[:-1], _PROBES), like.dtype)
-        return cls(beta, (blank, blank), count, count)
+        return cls(beta, (blank, blank), count)
 
     def reviewed(self, problem: NearnessProblem, found: Round, most: Array) -> Self:
         """Move towards the ratio of how far the multiplier and the point have moved.
@@ -60,7 +58,6 @@ class Penalty(Node):
         """
         point, scaled = map(_sketch, found.cones.marks())
         multiplier, rounds = self.beta * scaled, self.rounds + 1
-        due = (rounds >= self.next_review) & (rounds < _LAST_ROUND)
         moves = at_once(Norm(multiplier - self.marks[1]), Norm(point - self.marks[0]))
         spread = jnp.nan_to_num(moves[0] / moves[1])
         aim = jnp.sqrt(self.beta * spread)
@@ -70,9 +67,5 @@ class Penalty(Node):
         aim = jnp.clip(aim, LEAST, scale * _HIGH * jnp.sqrt(1 + p))
         generic = found.cones.generic_beta(problem, found.box, aim)
         aim = jnp.minimum(jnp.where(rounds <= _GENERIC_ROUNDS, generic, aim), scale * most)
-        return self._with(
-            beta=jnp.where(due & (rounds > 1), aim, self.beta),
-            marks=select(due, (point, multiplier), self.marks),
-            next_review=jnp.where(due, rounds + 1 + rounds // _REVIEW_SHARE, self.next_review),
-            rounds=rounds,
-        )
+        beta = jnp.where((rounds > 1) & (rounds < _LAST_ROUND), aim, self.beta)
+        return self._with(beta=beta, marks=(point, multiplier), rounds=rounds)

@@ -25,7 +25,6 @@ _WIDENING, _MOST_RUNS = 1e3, 3
 # With no objective, nothing draws x back from such a start, and its huge terms would excuse rows
 # that conflict. So the start must still let `tol` reveal a conflict of this share of the data.
 _LEAST_CONFLICT = 1e-3
-_FAR = 10  # a residual within this many times `tol` is about to pass, and needs no certificate
 
 
 class State(Node):
@@ -63,7 +62,7 @@ def step(
         return certify(flat.problem, find_units(flat.problem, run.outset.scaling), run.point, drift)
 
     # Most QPs are solved before a second judgement, and need not pay for the search.
-    stalled = (remaining > 0) & state.run.begun & judged & (findings.residual > _FAR * tol)
+    stalled = (remaining > 0) & state.run.begun & judged & ~passed
     nothing = jnp.array(RUNNING, jnp.int32), trees.zeros_like(run.point)
     status, certificate = when(stalled, look, nothing)
     found, unbounded = status == int(Status.UNBOUNDED), descends & judged & passed

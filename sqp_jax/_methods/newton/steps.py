@@ -22,7 +22,7 @@ _SHORTEST_STEP, _USEFUL_MOVE = 1e-3, 0.1
 _DAMPING_GROWTH = 1e2  # the proximal term grows so much after a factorisation that fails
 # Judging costs half a step. It begins when the error seems within `tol`, or after so many steps. It
 # also begins after a short or a huge step, as on a problem that has no solution.
-_LONGEST_WAIT, _SUSPICIOUS_STEP, _SUSPICIOUS_SIZE = 15, 0.05, 1e4
+_LONGEST_WAIT, _SUSPICIOUS_SIZE = 15, 1e4
 
 
 class Progress(Node):
@@ -115,7 +115,7 @@ def _step(
     finished = ~unfinished & (error < tol)
     futile = ~sound | (((length < _SHORTEST_STEP) | finished) & (length * stride < _USEFUL_MOVE))
     huge = (stride > _SUSPICIOUS_SIZE) & (now.steps > 1)
-    suspicious = ~sound | finished | huge | (length < _SUSPICIOUS_STEP)
+    suspicious = finished | huge | futile
     nearly = error <= tol
     return Progress(
         z=z,
