@@ -10,7 +10,7 @@ import numpy as np
 import sqp_jax as sj
 
 _TRIAL = 10  # iterations that are timed first, to learn how many fit in the time allowed
-_LEAST_TIME = 1e-9  # it refuses a free-flow time of 0
+_MIN_TIME = 1e-9  # it refuses a free-flow time of 0
 
 
 def bi_conjugate(
@@ -34,7 +34,7 @@ def _assign(network: sj.Network, gap: float, iterations: int) -> tuple[float, np
     links, zones = np.arange(len(network.tail)) + 1, np.arange(len(network.demand)) + 1
     # Its curve has no fixed term, so the toll joins the free-flow time. It needs a power of 1 or
     # more.
-    least = np.maximum(network.free_flow_time + network.toll, _LEAST_TIME)
+    least = np.maximum(network.free_flow_time + network.toll, _MIN_TIME)
     curve = {
         "time": least,
         "capacity": network.capacity,

@@ -15,7 +15,7 @@ import pandas as pd
 from benchmarks.output import Target
 from benchmarks.timing import in_turns
 from sqp_jax._files.dialect import Dialect
-from sqp_jax._files.formats.guards import MOST_BYTES, MOST_VARIABLES
+from sqp_jax._files.formats.guards import MAX_BYTES, MAX_VARIABLES
 from sqp_jax._files.reading import read_table
 
 
@@ -63,7 +63,7 @@ def _write(path: Path, lines: Iterable[str]) -> None:
 
 
 def _wide_table(path: Path) -> None:
-    n = MOST_VARIABLES + 1
+    n = MAX_VARIABLES + 1
     header = "," + ",".join(f"v{k}" for k in range(n)) + "\n"
     _write(
         path,
@@ -77,8 +77,8 @@ def _triangle(path: Path) -> None:
 
 def _too_many_bytes(path: Path) -> None:
     """Rows of the most variables, whose digits alone pass the limit."""
-    row = ",".join(["0." + "123456789" * 5] * MOST_VARIABLES) + "\n"
-    _write(path, [row] * (1 + int(1.3 * MOST_BYTES) // len(row)))
+    row = ",".join(["0." + "123456789" * 5] * MAX_VARIABLES) + "\n"
+    _write(path, [row] * (1 + int(1.3 * MAX_BYTES) // len(row)))
 
 
 def _formatted_last_row(path: Path) -> None:

@@ -8,7 +8,7 @@ import argparse
 import collections
 import itertools
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import ModuleType
 from typing import NamedTuple
 
@@ -69,9 +69,9 @@ def _affine(M: jax.Array, q: jax.Array, x: jax.Array) -> jax.Array:
     return M @ x + q
 
 
-def solve(p: Planted, method: sj.Method) -> sj.Solution:
+def solve(p: Planted, method: sj.Method, **options) -> sj.Solution:
     block = sj.Block(jax.tree_util.Partial(_affine, p.M, p.q), p.A)
-    return sj.solve(sj.Problem(block, p.b), method=method)
+    return sj.solve(sj.Problem(block, p.b), method=method, **options)
 
 
 def is_right(p: Planted, kind: str, solution: sj.Solution) -> bool:
@@ -93,32 +93,60 @@ def _outcome(solution: sj.Solution, right: bool) -> str:
     return "solved" if right else "false"
 
 
+class Run(NamedTuple):
+    kind: str
+    # One of the `OUTCOMES`.
+    outcome: str
+    solution: sj.Solution
+
+
+def general_runs(
+    seeds: range, sizes: Iterable[tuple[int, int]], method: sj.Method, **options
+) -> Iterator[Run]:
+    for size, kind, seed in itertools.product(sizes, KINDS, seeds):
+        p = plant(seed, kind, *size)
+        solution = solve(p, method, **options)
+        right = solution.converged and is_right(p, kind, solution)
+        yield Run(kind, _outcome(solution, right), solution)
+
+
+def family_runs(
+    family: ModuleType,
+    seeds: range,
+    sizes: Iterable,
+    most_error: float,
+    kinds: Iterable[str] = (),
+    **options,
+) -> Iterator[Run]:
+    """The same for one of `benchmarks.families`: for some of its `kinds`, or by default for all."""
+    for size, kind, seed in itertools.product(sizes, kinds or family.KINDS, seeds):
+        case = family.generate(seed, kind, size)
+        solution = family.solve(case, **options)
+        right = solution.status == getattr(case, "status", sj.Status.CONVERGED)
+        if right and solution.converged:
+            right = family.error(case, solution) <= most_error
+        yield Run(kind, _outcome(solution, right), solution)
+
+
+def _tally(runs: Iterable[Run]) -> Tally:
+    tally = collections.defaultdict(collections.Counter)
+    for run in runs:
+        tally[run.kind][run.outcome] += 1
+    return tally
+
+
 def sweep(
     seeds: range, sizes: Iterable[tuple[int, int]], method: sj.Method = sj.AdaptiveSQP()
 ) -> Tally:
     """For each kind of general problem, how often each of the `OUTCOMES` occurred."""
-    tally = collections.defaultdict(collections.Counter)
-    for size, kind, seed in itertools.product(sizes, KINDS, seeds):
-        p = plant(seed, kind, *size)
-        solution = solve(p, method)
-        tally[kind][_outcome(solution, solution.converged and is_right(p, kind, solution))] += 1
-    return tally
+    return _tally(general_runs(seeds, sizes, method))
 
 
 def sweep_family(
     family: ModuleType, seeds: range, sizes: Iterable, most_error: float, **options
 ) -> Tally:
     """The same for one of `benchmarks.families`."""
-    tally = collections.defaultdict(collections.Counter)
-    for size, kind, seed in itertools.product(sizes, family.KINDS, seeds):
-        case = family.generate(seed, kind, size)
-        solution = family.solve(case, **options)
-        wanted = getattr(case, "status", sj.Status.CONVERGED)
-        right = solution.status == wanted
-        if right and solution.converged:
-            right = family.error(case, solution) <= most_error
-        tally[kind][_outcome(solution, right)] += 1
-    return tally
+    return _tally(family_runs(family, seeds, sizes, most_error, **options))
 
 
 def main() -> None:

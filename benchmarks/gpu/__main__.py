@@ -22,7 +22,7 @@ _DEVICES, _MEMBERS = 4, (256,)
 _WAYS = ("float64", "vmap float32", "grad float64", "grad float32", "sharded float32")
 # The front ends that take one matrix by rows, at an order where it outweighs all else.
 _BY_ROWS = ("nearest_matrix", "nearest_correlation", "fixed_entries")
-_ROWS_ORDER, _MOST_SHARE = 2000, 0.45
+_ROWS_ORDER, _MAX_SHARE = 2000, 0.45
 _QUICK = [
     ("nearest_matrix", "sharded float32"),
     ("nearest_correlation", "grad float32"),
@@ -50,7 +50,7 @@ def find_faults(front_end: FrontEnd, way: str) -> Iterator[str]:
         yield from faults.collectives(module)
         return
     yield from faults.gathered_matrices(module, _ROWS_ORDER)
-    if (share := _memory(compiled) / _memory(compile_for_gpu(function, arguments))) > _MOST_SHARE:
+    if (share := _memory(compiled) / _memory(compile_for_gpu(function, arguments))) > _MAX_SHARE:
         yield f"each device needs {share:.0%} of the memory that one alone does"
 
 

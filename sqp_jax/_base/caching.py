@@ -1,4 +1,4 @@
-"""A `jit` that keeps programmes for only a few of the user's functions at a time."""
+"""A version of `jit` that keeps only a few compiled programmes for the user's functions."""
 
 import functools
 from collections.abc import Callable, Hashable
@@ -11,15 +11,16 @@ from sqp_jax._base.functions import Traced
 T = TypeVar("T")
 
 # A compiled solve holds tens of megabytes, and some 300 of the 65,530 memory maps that Linux allows
-# a process. JAX's own caches keep thousands, so a sweep over new functions would run out of maps.
-_MOST_KEPT = 12
+# a process. JAX's own caches keep thousands, so a loop over new functions would run out of maps.
+_MAX_KEPT = 12
 
 
 def bounded_jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
-    """`jax.jit`, which forgets the user's functions that were least recently passed to it.
+    """Like `jax.jit`, but it forgets the user's functions that were least recently passed to it.
 
-    JAX drops what it cached for a function when that function is collected. So each combination of
-    the user's functions gets a wrapper of its own, and only the latest wrappers are kept.
+    JAX drops what it cached for a function when that function is garbage collected. So each
+    combination of the user's functions gets a wrapper of its own, and only the latest wrappers are
+    kept.
     """
 
     def wrapper(_programs: Hashable = None) -> Callable[..., T]:
@@ -27,7 +28,7 @@ def bounded_jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
         jitted: Callable[..., T] = jax.jit(own, **options)
         return jitted
 
-    permanent, recent = wrapper(), functools.lru_cache(_MOST_KEPT)(wrapper)
+    permanent, recent = wrapper(), functools.lru_cache(_MAX_KEPT)(wrapper)
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> T:

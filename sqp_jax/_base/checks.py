@@ -1,4 +1,10 @@
-"""Input checks that raise on concrete data, and give a flag on traced data."""
+"""Checks of the user's input.
+
+A check raises a `ValueError` that names the faulty entry if it can see the data. Under `jit` or
+`vmap` it cannot, so it records a flag, and the solve ends with `Status.INVALID_INPUT`.
+
+These are not chex assertions, because `chex.disable_asserts()` must not let bad input through.
+"""
 
 import numbers
 from collections.abc import Callable
@@ -13,7 +19,7 @@ from sqp_jax._base.reductions import All, Largest, at_once
 
 
 def is_traced(*values: Any) -> bool:
-    """Whether this process cannot see some value: it is traced, or is partly on other hosts."""
+    """Whether any value is hidden from this process: it is traced, or partly on other hosts."""
     return any(map(_is_hidden, jax.tree.leaves(values)))
 
 
@@ -24,7 +30,10 @@ def _is_hidden(leaf: Any) -> bool:
 
 
 def as_array(name: str, value: Any, complex_too: bool = False) -> Any:
-    """`value` as a real array. Host data stays on the host, and a Python number stays weak."""
+    """Convert `value` to an array of real numbers, or raise an error that names it.
+
+    Data on the host stays there. A Python number stays one, so that it does not set the precision.
+    """
     if isinstance(value, int | float) and not isinstance(value, np.generic):
         return float(value)
     if hasattr(value, "toarray"):  # SciPy's sparse matrices
@@ -66,6 +75,7 @@ def working_dtype(*trees: Any) -> np.dtype:
 
 
 def require_shape(name: str, value: Any, shape: tuple[int, ...], scalar: bool = True) -> None:
+    """Require this shape or, if `scalar` is true, a single number."""
     found = np.shape(value)
     if found != shape and not (scalar and found == ()):
         either = "be a scalar or " if scalar else ""
@@ -73,6 +83,7 @@ def require_shape(name: str, value: Any, shape: tuple[int, ...], scalar: bool = 
 
 
 def require_count(name: str, value: Any) -> int:
+    """Return `value` as a positive Python integer, or raise an error."""
     if isinstance(value, jax.Array) and not is_traced(value) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
@@ -81,10 +92,10 @@ def require_count(name: str, value: Any) -> int:
 
 
 class Checks:
-    """Applies rules to input, and remembers those that must wait for run time."""
+    """Applies rules to the input, and collects the rules that can be tested only at run time."""
 
     def __init__(self) -> None:
-        # Masks of the entries that keep a rule, and the matrices that must be symmetric.
+        # Masks that are true where an entry obeys a rule, and the matrices that must be symmetric.
         self._masks: list[Array] = []
         self._symmetric: list[Array] = []
 
@@ -94,7 +105,10 @@ class Checks:
         return _all_hold(self._masks, self._symmetric) if self._masks or self._symmetric else True
 
     def refuse(self, reason: str, broken: Callable[..., Any], **arrays: Any) -> None:
-        """Refuse entries at which `broken(xp, *arrays)` holds; xp is NumPy or its JAX twin."""
+        """Refuse the input if `broken(xp, *arrays)` is true at any entry.
+
+        `xp` is `numpy` for concrete arrays, and `jax.numpy` for traced ones.
+        """
         if is_traced(arrays):
             with jax.numpy_dtype_promotion("standard"):  # a user's arrays may be of any types
                 self._masks.append(~broken(jnp, *map(jnp.asarray, arrays.values())))
@@ -153,7 +167,7 @@ class Checks:
 
 
 def symmetry_tolerance(dtype: Any) -> float:
-    """How far rounding may part mirror entries, relative to the largest entry."""
+    """How much mirror entries may differ by rounding, relative to the largest entry."""
     return 1e-5 if working_dtype(np.zeros(0, dtype)) == np.float32 else 1e-10
 
 

@@ -1,4 +1,4 @@
-"""Dense factorisations, as functions that then solve for any right side."""
+"""Dense factorisations. Each returns a function that solves for any right-hand side."""
 
 import jax
 import jax.numpy as jnp
@@ -8,19 +8,19 @@ from jax.lax.linalg import triangular_solve
 from sqp_jax._base.krylov import Linear
 from sqp_jax._base.trees import positive_or
 
-# A CPU takes as many members of a batch at once as keep the factorisations within so many
-# operations. They then stay in its cache, and jaxlib does not hand them to its pool of threads,
-# where two such calls can wait on each other forever.
-_OPERATIONS_AT_ONCE, _MOST_AT_ONCE = 100_000, 64
+# A CPU factorises a batch in groups, limited to this many operations and this many members. A group
+# then stays in cache. jaxlib would also hand a larger one to its thread pool, where two such calls
+# can deadlock.
+_OPERATIONS_AT_ONCE, _MAX_AT_ONCE = 100_000, 64
 
 
 def factorised_at_once(order: int) -> int:
     """How many members of a batch a CPU should vectorise over, if each factorises a matrix."""
-    return min(max(_OPERATIONS_AT_ONCE // max(order, 1) ** 3, 1), _MOST_AT_ONCE)
+    return min(max(_OPERATIONS_AT_ONCE // max(order, 1) ** 3, 1), _MAX_AT_ONCE)
 
 
 def by_cholesky(matrix: Array) -> Linear:
-    """For a symmetric matrix. Every solution is NaN unless it is positive definite."""
+    """Factorise a symmetric matrix. Every solution is NaN unless it is positive definite."""
     # LAPACK reads by columns. Given the transpose, XLA need not copy the matrix into that order.
     factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
@@ -32,10 +32,10 @@ def by_cholesky(matrix: Array) -> Linear:
 
 
 def by_lu(matrix: Array, sizes: Array) -> Linear:
-    """For any square matrix, whose unknowns have about these `sizes`.
+    """Factorise any square matrix, given the expected magnitudes (`sizes`) of the unknowns.
 
-    Each row is divided by the sum of its terms at those sizes. Partial pivoting then leaves a small
-    error in every equation, whatever its units (Skeel, 1979).
+    Each row is first divided by the sum of its terms at those magnitudes. Partial pivoting then
+    leaves a small relative error in every equation, whatever its units (Skeel, 1979).
     """
     matrix = matrix * sizes[None, :]
     scales = 1 / positive_or(jnp.abs(matrix) @ jnp.ones_like(sizes), 1)

@@ -1,4 +1,4 @@
-"""Marking the entries of an argument in which a result has no derivative."""
+"""A way to say that a result has no derivative with respect to some entries of an argument."""
 
 from typing import Any
 
@@ -9,10 +9,10 @@ from jax import Array
 
 @jax.custom_jvp
 def without_derivative(value: Array, missing: Array) -> Array:
-    """`value`, with NaN for any derivative in the entries that are `missing`.
+    """Return `value`, but make any derivative NaN in the entries that are `missing`.
 
     A gradient is NaN in just those entries. A directional derivative is NaN only if the direction
-    moves one of them. A factor of NaN could not do that, as it would also spoil a zero.
+    moves one of them. Multiplying by NaN would not do, since it would also turn a zero into NaN.
     """
     return value
 

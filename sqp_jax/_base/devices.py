@@ -18,11 +18,11 @@ def _read_setting() -> bool:
 
 
 class _Branches:
-    """Whether every device takes the accelerator's branches.
+    """A setting that makes every device run the code that is meant for an accelerator.
 
-    The environment decides, unless a test or a benchmark says `with accelerator_branches(True):`.
-    That needs a JAX user context, so that the choice is part of each compile key. Making one
-    changes the key of everything in the process, the user's functions too, so it waits until then.
+    It comes from the environment, unless a test says `with accelerator_branches(True):`. That needs
+    a JAX user context, so that the setting is part of each key in JAX's cache. Creating a context
+    empties that cache for the whole process, so it is created only at the first such use.
     """
 
     def __init__(self, default: bool) -> None:
@@ -43,7 +43,7 @@ accelerator_branches = _Branches(_read_setting())
 
 
 def by_platform(*arguments: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
-    """One of two functions, chosen when the programme is lowered."""
+    """Call one of two functions. The choice is made when the programme is compiled for a device."""
     if accelerator_branches.value:
         return accelerator(*arguments)
     return jax.lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)

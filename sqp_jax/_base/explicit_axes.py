@@ -1,4 +1,4 @@
-"""Front ends that take a matrix which is split over the explicit axes of a mesh."""
+"""Support for a matrix that is split over the explicit axes of a mesh of devices."""
 
 import functools
 from collections.abc import Callable

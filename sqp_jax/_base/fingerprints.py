@@ -1,7 +1,7 @@
-"""A key that is equal for two traced functions only if they compute the same thing.
+"""Cache keys for the user's functions: two keys are equal only if they compute the same thing.
 
-A jaxpr's text is not enough: it leaves out the constants of a nested `jit`, and shows a callback
-or a custom derivative rule only by its name.
+The printed text of a jaxpr is not enough. It leaves out the constants of a nested `jit`, and shows
+a callback or a custom derivative rule only by its name.
 """
 
 import functools
@@ -17,10 +17,11 @@ from jax.extend import core
 
 from sqp_jax._base import jaxprs
 
-# Calls that carry their own derivative, and the parameter that holds their plain computation.
+# The primitives that have a custom derivative rule, and the parameter that holds their body.
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 _BODY = "call_jaxpr"
-# A rule may call a function with a rule of its own. Past this depth, a key matches no other.
+# A rule may call a function that has a rule of its own, without end. Past this depth the function
+# gets a key that matches no other, so it is compiled afresh.
 _DEEPEST_RULE = 4
 
 
@@ -30,7 +31,7 @@ class _Description(NamedTuple):
     custom: frozenset[Hashable]
 
 
-# A nested `jit` keeps its jaxpr, which is then described once.
+# A nested `jit` returns the same jaxpr object each time, so its description is cached.
 _KNOWN: weakref.WeakKeyDictionary[Any, _Description] = weakref.WeakKeyDictionary()
 
 
@@ -126,7 +127,7 @@ def _describe(jaxpr: Any) -> _Description:
 
 
 def contents(value: Any) -> Hashable:
-    """The key of an array's values."""
+    """A key that is equal for two arrays only if their values are."""
     if isinstance(value, jax.core.Tracer):
         return object()
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -136,7 +137,7 @@ def contents(value: Any) -> Hashable:
 
 
 class Keyed:
-    """Carries any object through a pytree's structure, compared by `key`."""
+    """Holds any object as static data of a pytree. Two are equal if their `key`s are."""
 
     def __init__(self, value: Any, key: Hashable) -> None:
         self.value, self.key, self._hash = value, key, hash(key)

@@ -1,4 +1,9 @@
-"""Users' functions as pytrees, with the arrays that they close over made explicit."""
+"""The user's functions as pytrees.
+
+A function may close over arrays, tracers and numbers. Tracing it once brings those to light, and
+they then become ordinary data of the solve. So `grad` reaches them, and new values need no new
+compilation.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +22,7 @@ from sqp_jax._base.trees import Node, static
 
 
 class Opaque(Node):
-    """A callable that is not a pytree, and may close over anything."""
+    """Wraps a callable that is not a pytree, until it is traced."""
 
     function: Keyed = static()
 
@@ -26,7 +31,7 @@ class Opaque(Node):
 
 
 def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` if it is a pytree already, or else an empty pytree that calls it."""
+    """Return `function` if it is a pytree, or else a pytree with no leaves that calls it."""
     if not jax.tree_util.all_leaves([function]):
         return function
     # Each look-up of a method makes a new object, so a method is known by its parts.
@@ -86,19 +91,19 @@ def _without_numbers(jaxpr: Any) -> tuple[Any, list[Any]]:
 
 
 def _is_plain_number(literal: Any) -> bool:
-    """A NaN stays in the program, since among the data it would be taken for bad input."""
+    """Whether a literal may become data. A NaN may not, as it would be taken for bad input."""
     kinds = (jnp.inexact, jnp.signedinteger)
     is_number = any(jnp.issubdtype(literal.aval.dtype, kind) for kind in kinds)
     return is_number and literal.aval.shape == () and not np.isnan(np.asarray(literal.val))
 
 
 class Staged(Node):
-    """A traced function of one array."""
+    """A traced function of one array, such as an operator, a coupling or a projection."""
 
     traced: Traced
     # The leaves of a function that was a pytree.
     data: list[Array]
-    # Inside `shard_map`, a value that varies across devices as the argument did in the trace.
+    # Inside `shard_map`, a value that differs between devices as the argument did in the trace.
     varying: Array | None
     # The shape of the result.
     shape: tuple[int, ...] = static()

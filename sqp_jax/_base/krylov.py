@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base.control import repeat, while_loop
-from sqp_jax._base.patterns import pattern
-from sqp_jax._base.trees import Node, blanks, dot, norm, positive_or
+from sqp_jax._base.pseudorandom import pseudorandom
+from sqp_jax._base.trees import Node, dot, norm, positive_or, zero_stack
 
 Linear = Callable[[Array], Array]
 
@@ -38,7 +38,7 @@ def power_method(apply: Linear, start: Array, steps: int) -> Array:
 
 def spectral_norm(gram: Linear, like: Array) -> Array:
     """A generous estimate of |A|, or 1 if A = 0. `gram` maps y to A A' y, for y like `like`."""
-    eigenvalue = power_method(gram, pattern(like.shape, like.dtype), _NORM_STEPS)
+    eigenvalue = power_method(gram, pseudorandom(like.shape, like.dtype), _NORM_STEPS)
     return positive_or(_NORM_MARGIN * jnp.sqrt(eigenvalue), 1)
 
 
@@ -60,10 +60,10 @@ def conjugate_gradients(
     rhs: Array,
     precondition: Linear,
     goal: Array,
-    most: Array | int,
+    max_steps: Array | int,
     inner: Callable[[Array, Array], Array] = dot,
 ) -> ConjugateGradients:
-    """Solve a symmetric system in at most `most` steps, or find that it is not positive definite.
+    """Solve a symmetric system, or find that it is not positive definite.
 
     `goal` is the relative residual to reach, in the preconditioner's metric. If the system falls
     into independent parts, `inner` may give each entry the inner product of its own part. Each part
@@ -91,21 +91,21 @@ def conjugate_gradients(
     start = ConjugateGradients(
         jnp.zeros_like(rhs), rhs, first, energy, count, jnp.ones_like(energy, bool)
     )
-    return while_loop(lambda s: jnp.any(is_unfinished(s)) & (s.steps < most), advance, start)
+    return while_loop(lambda s: jnp.any(is_unfinished(s)) & (s.steps < max_steps), advance, start)
 
 
 class _Arnoldi(Node):
-    # Orthonormal rows, and the QR factors of the Hessenberg matrix: Q' and R', row by row.
+    # The orthonormal basis as rows, and the QR factors of the Hessenberg matrix, both transposed.
     basis: Array
     rotations: Array
     triangle: Array
-    # The norm of the residual that the basis so far allows.
+    # The norm of the smallest residual that the basis so far can reach.
     left: Array
     steps: Array
 
 
 def gmres_cycle(matvec: Linear, rhs: Array, length: int, goal: Array) -> Array:
-    """The vector of least residual in a Krylov space, which grows until that is below `goal`."""
+    """One cycle of GMRES. It ends after `length` steps, or once the residual is below `goal`."""
     size = norm(rhs)
 
     def advance(s: _Arnoldi) -> _Arnoldi:
@@ -132,7 +132,7 @@ def gmres_cycle(matvec: Linear, rhs: Array, length: int, goal: Array) -> Array:
         index = jax.lax.broadcasted_iota(jnp.int32, table.shape, 0)
         return jnp.where(index == k, row[None], table)
 
-    basis = jnp.concatenate([rhs[None] / positive_or(size, 1), blanks(length, rhs)])
+    basis = jnp.concatenate([rhs[None] / positive_or(size, 1), zero_stack(length, rhs)])
     eye = jnp.eye(length + 1, dtype=rhs.dtype)
     with jax.default_matmul_precision("highest"):
         s = while_loop(

@@ -1,4 +1,4 @@
-"""Whether a function is linear, or affine."""
+"""Tests of whether a user's function is linear, or affine."""
 
 from collections.abc import Callable
 from typing import Any
@@ -34,7 +34,7 @@ def require_linear(
     else:
         with jax.ensure_compile_time_eval():
             found = defect()
-    # A sum of many terms may be far smaller than they are.
+    # The allowance grows with the size, since a long sum may be far smaller than its terms.
     most = rounding.of_algorithm(dtype) * max(u.size, 1) ** 0.25
     reason = f"{name} must be linear and finite (a constant term belongs in {home})"
     checks.refuse(reason, lambda _, a: ~(a <= most), **{"its relative defect": found})
@@ -43,7 +43,8 @@ def require_linear(
 def is_affine(function: Callable[[Array], Array], like: jax.ShapeDtypeStruct) -> bool:
     """Whether the function is made of linear operations and constants alone.
 
-    JAX can transpose just those. Such a function is defined everywhere.
+    The test is whether JAX can transpose it. Such a function is defined everywhere, so a method may
+    call it outside its set.
     """
 
     def transposed(x: Array) -> Any:

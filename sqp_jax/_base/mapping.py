@@ -1,9 +1,11 @@
-"""A map over a batch, which is written out only when the programme is lowered.
+"""A map over a batch, whose form is chosen only when the programme is compiled.
 
-Two things are known only then. One is the platform: a CPU takes the members in turn, and tracing
-the vectorised form as well would take longer than all else. The other is the number of devices, if
-`jit`'s `in_shardings` gives it. XLA cannot split a loop over members and would repeat it on every
-device, but `shard_map` can. The result is plain StableHLO, which can be exported.
+Two things are known only then. One is the platform. A CPU solves the members one after another, and
+also tracing the vectorised form, which it would not use, would double the time to compile. The
+other is the number of devices, if that comes from `jit`'s `in_shardings`. XLA cannot split a loop
+over members between devices, and would run all of it on each, so we split it with `shard_map`.
+
+The map is a JAX primitive that lowers to plain StableHLO, so it can be exported.
 """
 
 import functools
@@ -22,9 +24,10 @@ from sqp_jax._base.devices import accelerator_branches, by_platform
 
 
 def map_members(function: Callable[..., Any], members: list[Array], cpu_width: int | None) -> Any:
-    """`function` of each member. The batch is the first axis.
+    """Apply `function` to each member of a batch, which lies along the first axis.
 
-    A CPU takes `cpu_width` members at a time, or all if that is None. An accelerator takes all.
+    A CPU vectorises over `cpu_width` members at a time, or over all if that is None. An accelerator
+    always vectorises over all.
     """
     width = None if accelerator_branches.value else cpu_width
     if not (jax.sharding.get_abstract_mesh().empty and _show_no_mesh(members)):
@@ -66,7 +69,7 @@ def _plain_map(function: Callable[..., Any], members: Any, width: int | None) ->
 
 
 def _never_vectorised(function: Callable[..., Any], member: list[Array]) -> Any:
-    """`function(member)`, such that the members of any outer batch are taken in turn too."""
+    """Call `function(member)`, so that an outer `vmap` also takes its members one by one."""
     # What the function closes over may belong to that batch, and so must be an argument.
     jaxpr, constants, result = jaxprs.make(function, member)
     call = jax.custom_batching.sequential_vmap(functools.partial(jaxprs.run, jaxpr))
@@ -98,8 +101,8 @@ def _lowered(context: Any, *arrays: Any, shared: int, **settings: Any) -> Any:
     return mlir.lower_fun(run, multiple_results=True)(context, *arrays)
 
 
-def _lowered_together(context: Any, *arrays: Any, **settings: Any) -> Any:
-    return _lowered(context, *arrays, **settings | {"width": None})
+def _lowered_together(context: Any, *arrays: Any, width: int | None, **settings: Any) -> Any:
+    return _lowered(context, *arrays, width=None, **settings)
 
 
 def _batched(arrays: Any, axes: Any, **settings: Any) -> tuple[list[Array], list[int]]:

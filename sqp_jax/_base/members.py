@@ -1,4 +1,8 @@
-"""How `vmap` runs a solve: each device takes its own members, in turn or all together."""
+"""The rule by which `vmap` runs a solve.
+
+A *member* is one problem of a batch. Each device solves only its own members, either one after
+another or all together.
+"""
 
 import contextlib
 import functools
@@ -14,15 +18,16 @@ from sqp_jax._base.control import is_per_device
 from sqp_jax._base.mapping import map_members
 
 T = TypeVar("T")
-# From the arrays that have a batch axis, and those that all members share, to the results.
+# A function of the arrays that have a batch axis, and of those that all members share.
 Batched = Callable[[list[Array], list[Array]], Any]
 
 
 def over_members(function: Callable[..., T], cpu_width: int | None = 1) -> Callable[..., T]:
-    """`function`, with its own rule for `vmap`. It cannot be differentiated.
+    """Give `function` its own rule for `vmap`. The result cannot be differentiated.
 
-    A CPU takes `cpu_width` members at a time, or all if that is None. Taken in turn, they stay in
-    its cache and stop when they are done. An accelerator always vectorises over all.
+    A CPU vectorises over `cpu_width` members at a time, or over all if that is None. A member that
+    is solved alone stays in cache, and does not wait for slower ones. An accelerator always
+    vectorises over all.
     """
     wrapped = jax.custom_batching.custom_vmap(function)
 
@@ -46,7 +51,10 @@ def over_members(function: Callable[..., T], cpu_width: int | None = 1) -> Calla
 
 
 def on_own_device(function: Callable[..., T]) -> Callable[..., T]:
-    """For a function with a loop or a branch: each device then asks only its own members."""
+    """Wrap a function that has a loop or a branch, for a batch that is split over devices.
+
+    Without this, the devices would exchange the loop's condition at every step.
+    """
     return over_members(function, cpu_width=None)
 
 
@@ -64,7 +72,7 @@ def mesh_of(*arguments: Any) -> contextlib.AbstractContextManager[Any]:
 
 
 def _on_each_device(run: Batched, own: list[Array], shared: list[Array]) -> Any:
-    """Give each device its share, if the arrays' types show a mesh."""
+    """Run each device's share of the batch on that device, if the arrays are on a mesh."""
     if is_per_device():
         return run(own, shared)
     sharding = max((jax.typeof(leaf).sharding for leaf in own), key=lambda s: s.mesh.size)
@@ -76,7 +84,10 @@ def _on_each_device(run: Batched, own: list[Array], shared: list[Array]) -> Any:
 
 
 def _batch_axes(sharding: Any, members: int) -> Any:
-    """The mesh's axes that the batch is split over or, where XLA may choose, all that divide it."""
+    """The axes of the mesh over which to split the batch.
+
+    On an explicit mesh they are given. On an automatic one, they are all that divide the batch.
+    """
     mesh, axes = sharding.mesh, list[Any]()
     if AxisType.Explicit in mesh.axis_types:
         return sharding.spec[0]

@@ -1,8 +1,8 @@
-"""Several reductions in one pass over memory.
+"""Several reductions (sums, norms and maxima) in one pass over memory.
 
-XLA gives each reduction of a large array kernels of its own: two on a GPU, and three or four on a
-CPU. `at_once(Norm(x), Largest(y), Dot(x, y))` takes two in all, and stores none of the terms.
-A GPU takes up to five reductions in a pass. Each argument of a reduction may be a pytree.
+XLA gives each reduction of a large array its own kernels: two on a GPU, and three or four on a CPU.
+`at_once(Norm(x), Largest(y), Dot(x, y))` takes two kernels in all, and stores none of the terms.
+Each argument of a reduction may be a pytree.
 """
 
 import dataclasses
@@ -17,28 +17,32 @@ from jax import Array
 
 from sqp_jax._base.devices import by_platform
 
-# A stack of up to so many matrices is reduced matrix by matrix, beside the single ones.
-_MOST_UNSTACKED = 4
-# A larger array is reduced by rows first, since a CPU adds in order and a long sum rounds more.
-_MOST_IN_ORDER = 1024
-# Along a strided axis a GPU gives each term 8 kB of shared memory, and will not compile beyond 48.
-_MOST_ON_GPU = 5
+# A stack of up to this many matrices is taken apart, so that it can share a pass with single
+# matrices of the same size.
+_MAX_UNSTACKED = 4
+# An array with more entries is reduced by rows first. A CPU adds in order, and one long sum would
+# lose digits.
+_MAX_IN_ORDER = 1024
+# The most reductions in one GPU kernel. Each may take 8 kB of shared memory, and a kernel that
+# needs more than 48 kB does not compile.
+_MAX_ON_GPU = 5
 
 
 @dataclass_transform(frozen_default=True)
 @dataclasses.dataclass(frozen=True)
 class Reduction:
-    """One number from all the entries of `values`."""
+    """A request for one number, computed from all the entries of `values`."""
 
     values: Any
 
-    # The operation on two terms, the same along the axes of an array, and its neutral element.
+    # How two terms are combined, how the same is done along an array, and the value for no terms.
     combine: ClassVar[Any] = staticmethod(jnp.add)
     along: ClassVar[Any] = staticmethod(jnp.sum)
     neutral: ClassVar[float] = 0
 
     def __init_subclass__(cls) -> None:
-        # With `register_dataclass`, `jit` may take two classes that have the same fields for one.
+        # `register_dataclass` is not used, because JAX 0.10 then confuses classes with equal
+        # fields.
         jax.tree_util.register_pytree_node(
             dataclasses.dataclass(frozen=True)(cls),
             lambda reduction: (tuple(vars(reduction).values()), None),
@@ -99,9 +103,9 @@ class AllFinite(All):
 
 @jax.jit
 def at_once(*reductions: Any) -> Any:
-    """The value of each reduction. An argument may also be a pytree of reductions."""
+    """Compute each reduction. An argument may also be a pytree of reductions."""
     asked, structure = jax.tree.flatten(reductions, lambda node: isinstance(node, Reduction))
-    # For each shape, and each reduction that has terms of that shape, those terms combined.
+    # Terms of one shape share a pass. This maps each shape to the terms of each reduction.
     passes: dict[tuple[int, ...], dict[int, Array]] = {}
     for i, reduction in enumerate(asked):
         for term in _pieces(reduction.terms()):
@@ -121,7 +125,7 @@ def at_once(*reductions: Any) -> Any:
 
 def _pieces(arrays: list[Array]) -> Iterator[Array]:
     for array in arrays:
-        is_short_stack = array.ndim == 3 and 0 < len(array) <= _MOST_UNSTACKED
+        is_short_stack = array.ndim == 3 and 0 < len(array) <= _MAX_UNSTACKED
         yield from array if is_short_stack else [array]
 
 
@@ -131,10 +135,10 @@ def _one_pass(reductions: list[Reduction], terms: Sequence[Array]) -> Sequence[A
         return [r.along(term, initial=r.neutral) for r, term in zip(reductions, terms, strict=True)]
 
     def in_groups() -> Sequence[Array]:
-        groups = [slice(k, k + _MOST_ON_GPU) for k in range(0, len(terms), _MOST_ON_GPU)]
+        groups = [slice(k, k + _MAX_ON_GPU) for k in range(0, len(terms), _MAX_ON_GPU)]
         return tuple(value for g in groups for value in _together(reductions[g], terms[g]))
 
-    if len(terms) <= _MOST_ON_GPU:
+    if len(terms) <= _MAX_ON_GPU:
         return _together(reductions, terms)
     return by_platform(cpu=lambda: _together(reductions, terms), accelerator=in_groups)
 
@@ -143,11 +147,11 @@ def _together(reductions: list[Reduction], terms: Sequence[Array]) -> Sequence[A
     def combine(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
         return tuple(r.combine(a, b) for r, a, b in zip(reductions, left, right, strict=True))
 
-    # Beside a narrower term, such as a mask, a GPU would give each four times the shared memory.
+    # If the terms had different widths, a GPU would give each four times the shared memory.
     widest = max((term.dtype for term in terms), key=lambda dtype: dtype.itemsize)
     found = tuple(term.astype(widest) for term in terms)
     neutrals = tuple(np.asarray(r.neutral, widest) for r in reductions)
-    if found[0].size > _MOST_IN_ORDER and found[0].ndim > 1:
+    if found[0].size > _MAX_IN_ORDER and found[0].ndim > 1:
         found = jax.lax.reduce(found, neutrals, combine, [found[0].ndim - 1])
     found = jax.lax.reduce(found, neutrals, combine, range(found[0].ndim))
     return tuple(value.astype(term.dtype) for value, term in zip(found, terms, strict=True))

@@ -1,7 +1,7 @@
-"""One matrix whose rows are split over several devices.
+"""Products of matrices whose rows are split over several devices.
 
 XLA splits entrywise work and transposes by itself. For a product it would gather one factor whole
-on every device, so products are written out here.
+on every device, which defeats the purpose of splitting. So the product is written out here.
 """
 
 import functools
@@ -18,9 +18,10 @@ _plain = functools.partial(jnp.matmul, precision="highest")
 
 
 def matmul(left: Array, right: Array) -> Array:
-    """left @ right in full precision, and by blocks of rows on a mesh with automatic axes.
+    """Compute left @ right in full precision.
 
-    There a trace cannot tell a matrix that is split from one that is copied, so both are split.
+    On a mesh with automatic axes, it works by blocks of rows. A trace cannot tell there whether a
+    matrix is split or is copied to each device, so it does so in both cases.
     """
     mesh = _mesh(left, right)
     if _is_automatic(mesh) and all(a.ndim > 1 and a.shape[-2] >= mesh.size for a in (left, right)):
@@ -29,7 +30,10 @@ def matmul(left: Array, right: Array) -> Array:
 
 
 def split_as(model: Array, array: Array) -> Array:
-    """`array`, split over devices as `model` is. XLA may otherwise gather what a branch returns."""
+    """Return `array`, split over devices as `model` is.
+
+    Without this, XLA may gather the result of a branch on every device.
+    """
     if not _is_automatic(_mesh(model)):
         return array
     # XLA gives the operands of an entrywise operation one sharding, and then removes this one.
@@ -45,7 +49,7 @@ def _mesh(*arrays: Array) -> Any:
 
 
 def _round_a_ring(left: Array, right: Array, mesh: Any) -> Array:
-    """Each device keeps its rows of `left`, and the blocks of `right` pass from one to the next."""
+    """Each device keeps its rows of `left`, and the blocks of `right` pass round the devices."""
     axes, count, rows = mesh.axis_names, mesh.size, left.shape[-2]
     to_previous = [(k, (k - 1) % count) for k in range(count)]
 
@@ -85,7 +89,7 @@ def _result_type(left: Any, right: Any, mesh: Any) -> Any:
 
 
 def _batched(arrays: Any, axes: Any, mesh: Any) -> tuple[Array, int]:
-    """In a batch it is the members that are split."""
+    """Under `vmap` the members are split over the devices, so each product is a plain one."""
     return jax.vmap(_plain, tuple(axes))(*arrays), 0
 
 

@@ -69,27 +69,28 @@ def compose(values: Array, vectors: Array) -> Array:
     return symmetrise(product(scaled, adjoint(vectors)))
 
 
-def like(vectors: Array, precision: Any) -> Any:
-    """The type, real or complex as `vectors` are, whose parts have this floating type."""
+def matching_dtype(vectors: Array, precision: Any) -> Any:
+    """The type with this precision that is real or complex as `vectors` are."""
     if not jnp.iscomplexobj(vectors):
         return precision
     return jnp.complex64 if jnp.dtype(precision) == jnp.float32 else jnp.complex128
 
 
 class PositivePart(Node):
-    """The projection on the semidefinite cone at one point, ready to evaluate and to linearise.
+    """The projection on the semidefinite cone at one point, with its derivative there.
 
-    Either the positive or the other eigenvalues fill at most half of the spectrum, and the one
-    part determines the other. Working with that half halves every product, at a fixed shape.
+    The projection of A is its positive part, and also A minus its negative part. One of those two
+    parts has at most half of the eigenvalues. So all products use only that half of the
+    eigenvectors, which halves their cost and keeps their shape fixed.
     """
 
     values: Array
     vectors: Array
-    # Whether the half is the upper one; its eigenvalues; and its eigenvectors.
+    # Whether the half that is used is the upper one, and its eigenvalues and eigenvectors.
     upper: Array
     half_values: Array
     half_vectors: Array
-    # If this is given, `derivative` rounds off the kink of max(., 0) over about this width.
+    # If this is given, `derivative` is that of max(., 0) with its kink smoothed over this width.
     smoothing: Array | None
 
     @classmethod
@@ -116,41 +117,46 @@ class PositivePart(Node):
         return jnp.where(self.upper, part, matrices + part)
 
     def stretched(self, factor: Array) -> "PositivePart":
-        """The same for the matrices whose positive eigenvalues are `factor` times these."""
+        """The projection at the matrices whose positive eigenvalues are `factor` times these."""
         values, half = (jnp.where(v > 0, factor * v, v) for v in (self.values, self.half_values))
         return self._with(values=values, half_values=half)
 
     def derivative(self, precision: Any) -> Callable[[Array], Array]:
-        """D -> V (slopes * (V'DV)) V' on symmetric D, the formula of Daleckii and Krein."""
-        slopes, every, some = self._factors(like(self.vectors, precision))
+        """The derivative, as a map on symmetric D.
+
+        It is D -> V (slopes * (V'DV)) V' for the eigenvectors V, by the formula of Daleckii and
+        Krein.
+        """
+        slopes, every, some = self._factors(matching_dtype(self.vectors, precision))
 
         def apply(direction: Array) -> Array:
-            turned = slopes * product(adjoint(some), direction, every)
-            half = product(some, product(turned, adjoint(every)))
+            rotated = slopes * product(adjoint(some), direction, every)
+            half = product(some, product(rotated, adjoint(every)))
             part = half + adjoint(half)
             return jnp.where(self.upper, part, direction - part)
 
         return apply
 
     def diagonal_derivative(self, precision: Any) -> tuple[Callable[[Array], Array], Array]:
-        """The derivative from diagonals to diagonals, in two products, and its own diagonal."""
-        slopes, every, some = self._factors(like(self.vectors, precision))
+        """The derivative as a map from diagonals to diagonals, and the diagonal of that map."""
+        slopes, every, some = self._factors(matching_dtype(self.vectors, precision))
 
         def diagonal(left: Array, middle: Array, right: Array, whole: Array | int) -> Array:
             part = jnp.sum((left * product(jnp.conj(right), middle.mT)).real, axis=-1)
             return jnp.where(self.upper[..., 0], 2 * part, whole - 2 * part)
 
         def apply(direction: Array) -> Array:
-            turned = product(adjoint(some * direction[..., None].astype(some.dtype)), every)
-            return diagonal(some, slopes * turned, every, direction)
+            rotated = product(adjoint(some * direction[..., None].astype(some.dtype)), every)
+            return diagonal(some, slopes * rotated, every, direction)
 
         return apply, diagonal(jnp.abs(some) ** 2, slopes.real, jnp.abs(every) ** 2, 1)
 
     def _factors(self, dtype: Any) -> tuple[Array, Array, Array]:
-        """The slopes in the half's rows, all the eigenvectors, and those of the half.
+        """The rows of the slopes for the half that is used, all the eigenvectors, and that half's.
 
-        The slopes are divided differences of max(., 0). For a pair of one sign that is 0 or 1,
-        and otherwise the gap is a sum of magnitudes, so repeated eigenvalues need no care.
+        The slopes are the divided differences of max(., 0) at pairs of eigenvalues. For a pair of
+        one sign that is 0 or 1. For any other pair the denominator is a sum of magnitudes, which
+        cannot cancel, so repeated eigenvalues need no special care.
         """
         sign = jnp.where(self.upper, 1, -1).astype(self.values.dtype)
         rows, columns = sign * self.half_values[..., :, None], sign * self.values[..., None, :]
@@ -181,11 +187,12 @@ def _projected(matrices: Array, at: PositivePart) -> Array:
 
 @_projected.defjvp
 def _projected_jvp(primals: tuple[Array, PositivePart], tangents: Any) -> tuple[Array, Array]:
-    """Eigenvectors have no derivative at a repeated eigenvalue, so none is taken.
+    """The derivative of the projection, written so that JAX can differentiate it again.
 
-    With P the projection of A, and S = 2P - A its absolute value, the derivative Z along D solves
-    S Z + Z S = P D + D P. So D + Z solves a linear system whose terms are functions of A and P
-    alone. JAX differentiates that system for higher derivatives, and otherwise never forms it.
+    Eigenvectors have no derivative at a repeated eigenvalue, so they must not be differentiated.
+    With P the projection of A, and S = 2P - A its absolute value, the derivative Z along D solves S
+    Z + Z S = P D + D P. So D + Z solves a linear system whose terms are functions of A and P alone.
+    JAX differentiates that system for higher derivatives, and otherwise never forms it.
     """
     (A, at), D = primals, symmetrise(tangents[0])
     P, derivative = _projected(A, at), at.derivative(at.values.dtype)

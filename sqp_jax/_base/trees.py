@@ -68,11 +68,11 @@ def add_scaled(base: T, factor: Array | float, direction: T) -> T:
     return jax.tree.map(lambda a, b: a + factor * b, base, direction)
 
 
-def times(left: T, right: T) -> T:
+def multiply(left: T, right: T) -> T:
     return jax.tree.map(jnp.multiply, left, right)
 
 
-def over(left: T, right: T) -> T:
+def divide(left: T, right: T) -> T:
     return jax.tree.map(jnp.divide, left, right)
 
 
@@ -80,13 +80,13 @@ def zeros_like(tree: T) -> T:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
-def single(tree: T) -> T:
-    """The tree in single precision."""
+def to_float32(tree: T) -> T:
+    """The tree with every leaf in single precision."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), tree)
 
 
-def blanks(count: int, like: Array) -> Array:
-    """A stack of zeros, each shaped as `like` and on its mesh, as writing one of them requires."""
+def zero_stack(count: int, like: Array) -> Array:
+    """A stack of `count` zero arrays, each with the shape and the sharding of `like`."""
     return jnp.broadcast_to(jnp.zeros_like(like)[None], (count, *like.shape))
 
 
@@ -105,7 +105,10 @@ def largest(tree: Any) -> Array:
 
 
 def harmonic_mean(tree: Any) -> Array:
-    """Of the positive entries, or infinite if there is none. It follows the small ones."""
+    """The harmonic mean of the positive entries, or infinity if there is none.
+
+    A few huge entries hardly change it.
+    """
     leaves = jax.tree.leaves(tree)
     count = jnp.asarray(sum(jnp.sum(leaf > 0, dtype=leaf.dtype) for leaf in leaves))
     inverses = sum(jnp.sum(jnp.where(leaf > 0, 1 / leaf, 0)) for leaf in leaves)
@@ -118,7 +121,7 @@ def all_finite(tree: Any) -> Array:
 
 @jax.jit
 def ratio(numerator: Array, denominator: Array) -> Array:
-    """A quotient in which 0 / 0 is 0. A NaN, and x / 0, are left to show."""
+    """A quotient in which 0 / 0 is 0. Any other NaN or infinity is kept."""
     return jnp.where(numerator == 0, 0, numerator / denominator)
 
 
@@ -129,11 +132,14 @@ def positive_or(value: Array, fallback: Array | float) -> Array:
 
 
 def with_value(moving: Array, value: Array) -> Array:
-    """Exactly `value`, with the derivative of `moving`, from which it differs by rounding."""
+    """An array that equals `value` exactly, but has the derivative of `moving`.
+
+    The two should differ only by rounding.
+    """
     return jax.lax.stop_gradient(value) + (moving - jax.lax.stop_gradient(moving))
 
 
 def normalised(tree: T) -> T:
-    """The multiple whose largest magnitude is 1, or zero if the tree is."""
+    """The tree scaled so that its largest magnitude is 1. A tree of zeros is unchanged."""
     size = positive_or(largest(tree), 1)
     return jax.tree.map(lambda leaf: leaf / size.astype(leaf.dtype), tree)

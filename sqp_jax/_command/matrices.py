@@ -17,7 +17,7 @@ from sqp_jax._files.reading import read_table
 from sqp_jax._files.table import Table, factor_names
 from sqp_jax._repair import constraints
 from sqp_jax._repair.diagnosis import Diagnosis
-from sqp_jax._repair.shape import refuse_clashes
+from sqp_jax._repair.structure import refuse_clashes
 
 _PASSED_ON = (
     "min_eigenvalue",

@@ -15,8 +15,8 @@ from sqp_jax._files.table import Table
 from sqp_jax._files.tntp.network import read_network, read_places
 
 _STEPS_A_ROUND = 20  # about the work of a round, in passes over the flows by origin
-_LEAST_SHARE = 0.01  # of the largest weight in a proof of conflict, below which a link is not named
-_MOST_LISTED = 10
+_MIN_SHARE = 0.01  # of the largest weight in a proof of conflict, below which a link is not named
+_MAX_LISTED = 10
 
 
 def traffic(arguments: Namespace) -> int:
@@ -109,12 +109,12 @@ def _conflicts(
     return [
         {"link": k + 1, "from": int(ends[k, 0]), "to": int(ends[k, 1]), "limit": float(limits[k])}
         for k in np.argsort(-weights.round(3), kind="stable").tolist()
-        if weights[k] > _LEAST_SHARE * weights.max()
+        if weights[k] > _MIN_SHARE * weights.max()
     ]
 
 
 def _in_words(conflicts: list[dict[str, Any]]) -> str:
     links = ["link {link} ({from} to {to}, limit {limit:g})".format(**link) for link in conflicts]
-    more = len(links) - _MOST_LISTED
-    listed = ", ".join(links[:_MOST_LISTED]) + f", and {more} more" * (more > 0)
+    more = len(links) - _MAX_LISTED
+    listed = ", ".join(links[:_MAX_LISTED]) + f", and {more} more" * (more > 0)
     return f"The limits cannot all hold, as the trips need more road than these allow: {listed}"

@@ -13,7 +13,7 @@ from jax import Array
 from sqp_jax._base.checks import Checks, as_array, is_traced
 from sqp_jax._base.control import varying_like
 from sqp_jax._base.functions import as_pytree
-from sqp_jax._base.patterns import pattern
+from sqp_jax._base.pseudorandom import pseudorandom
 from sqp_jax._base.trees import Node, static
 
 Shape = tuple[int, ...]
@@ -21,7 +21,7 @@ EntryMap = Callable[[Array], Array]
 
 
 class Coupling(Node):
-    """A linear map. Results have the right size, and the caller gives them their shape."""
+    """A linear map. Its results have the right number of entries, and the caller reshapes them."""
 
     def apply(self, x: Array) -> Array:
         raise NotImplementedError
@@ -43,7 +43,7 @@ class Coupling(Node):
         return squared
 
     def magnitudes(self) -> "Coupling":
-        """The same for the entries' magnitudes. An estimate errs on the low side."""
+        """The map whose entries are the magnitudes of this one's, or a low estimate of it."""
         absolute = self.entries(jnp.abs)
         assert absolute is not None
         return absolute
@@ -55,10 +55,10 @@ class Coupling(Node):
         return jax.vmap(self.apply)(units).reshape(n, m).T
 
     def meets(self, other: "Coupling") -> bool:
-        """Whether the two may have a row in common."""
+        """Whether the two maps may have nonzero entries in the same row."""
         return not isinstance(self, Absent) and not isinstance(other, Absent)
 
-    def in_single(self) -> "Coupling":
+    def in_float32(self) -> "Coupling":
         """The same map, for arrays in single precision."""
         raise NotImplementedError
 
@@ -247,15 +247,16 @@ class LinearFunction(Coupling):
         return _Sampled(self, power=1)
 
     def matrix(self, dtype: Any, most: int) -> Matrix | None:
-        """The explicit matrix, unless it or the identity that finds it has over `most` entries."""
+        """The explicit matrix, or None if finding it needs an array of more than `most` entries."""
         m, n = math.prod(self.target), math.prod(self.source)
         return None if max(m, n) * n > most else Matrix(self.dense(self.source, self.target, dtype))
 
 
 class _Sampled(Coupling):
-    """|A|^p v for v >= 0, from the mean of |A (v^(1/p) * w)|^p over fixed random w.
+    """An estimate of the map v -> |A|^p v, for v >= 0 and entrywise powers of A.
 
-    For p = 2 this is unbiased. For p = 1 it is exact only where a row has one entry.
+    It is the mean of |A (v^(1/p) * w)|^p over a few fixed random w. For p = 2 this is unbiased. For
+    p = 1 it is exact only where a row has one entry, and is otherwise too low.
     """
 
     inner: LinearFunction
@@ -268,7 +269,7 @@ class _Sampled(Coupling):
         return self._sample(self.inner.adjoint, y)
 
     def _sample(self, linear: Callable[[Array], Array], v: Array, count: int = 8) -> Array:
-        weights = pattern((count, *v.shape), v.dtype)
+        weights = pseudorandom((count, *v.shape), v.dtype)
         weights /= jnp.mean(jnp.abs(weights) ** self.power, axis=0)[None] ** (1 / self.power)
         images = jax.vmap(linear)(weights * v[None] ** (1 / self.power))
         return jnp.mean(jnp.abs(images) ** self.power, axis=0)

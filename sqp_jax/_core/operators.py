@@ -1,4 +1,4 @@
-"""Operators whose form is known. A method may take exact steps on some of them."""
+"""Operators whose form is known, so that a method can take exact steps or skip estimates."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,19 +8,19 @@ from sqp_jax._core.couplings import Matrix
 
 
 class Operator(Node):
-    """One of the package's own operators: a pure pytree, which needs no staging."""
+    """One of the package's own operators. It is a pytree already, and so need not be traced."""
 
     def __call__(self, x: Array) -> Array:
         raise NotImplementedError
 
     @property
     def is_monotone(self) -> bool:
-        """Whether it is monotone by construction, and so need not be watched."""
+        """Whether it is monotone by construction, so that a solve need not test that."""
         return self.slope is not None
 
     @property
     def slope(self) -> Array | float | None:
-        """The Jacobian's diagonal, if the Jacobian is constant and has nothing else."""
+        """The diagonal of the Jacobian, if the Jacobian is constant and diagonal."""
         return None
 
     def slope_terms(self, lengths: Array) -> Array | None:
@@ -28,7 +28,7 @@ class Operator(Node):
         return None if self.slope is None else jnp.abs(self.slope) * lengths
 
     def proves_infeasible(self, x: Array) -> Array | bool:
-        """Whether `x` proves the constraints that this operator stands for to be infeasible."""
+        """For an operator that encodes constraints: whether `x` proves that they conflict."""
         return False
 
 

@@ -1,4 +1,9 @@
-"""The structured variational inequality (1.9)-(1.10), with any number of blocks."""
+"""The structured variational inequality (1.9)-(1.10), with any number of blocks.
+
+The methods borrow two words from mechanics. A *force* is a value f(x) of an operator, which for an
+optimisation problem is the objective's gradient. A *reaction* is the term A' multiplier that
+balances it at a solution.
+"""
 
 import math
 import numbers
@@ -60,7 +65,7 @@ class Block(Node):
 
     @property
     def _is_slack(self) -> bool:
-        """Whether the block only says that the others' sum lies in a set: f = 0 and A = -I."""
+        """Whether the block is a slack variable: its operator is 0, and its coupling is -I."""
         return (
             isinstance(self.operator, Zero)
             and isinstance(self.coupling, Entrywise)
@@ -87,7 +92,7 @@ class Problem(Node):
 
     blocks: Any
     rhs: Any = None
-    # A front end that knows a faster statement of the problem leaves a `Shortcut` here.
+    # A front end that knows a faster way to solve the problem leaves a `Shortcut` here.
     _shortcut: Any = static(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -100,7 +105,7 @@ class Problem(Node):
         rhs = None if self.rhs is None else as_array("rhs", self.rhs)
         vars(self).update(blocks=tuple(blocks), rhs=rhs)
 
-    # What follows is for methods, whose problem has had its shapes and precision settled.
+    # The rest is for use by methods. By then `prepare` has fixed every shape and the precision.
 
     def evaluate(self, x: Arrays) -> Arrays:
         """f_i(x_i) for each block. For use inside a `Method`."""
@@ -128,14 +133,15 @@ class Problem(Node):
         return jnp.asarray(sum(self._apply(i, part) for i, part in enumerate(x)))
 
     def _field(self, z: Point) -> Point:
-        """Q(z) of (1.10)."""
+        """The map Q(z) of (1.10): f(x) - A' multiplier for the blocks, and A x - b."""
         forces = zip(self.evaluate(z.x), self.adjoint(z.multiplier), strict=True)
         return Point(tuple(f - reaction for f, reaction in forces), self.violation(z.x))
 
     def _in_order(self) -> list[list[int]]:
-        """The blocks in groups, in which none enters a constraint that an earlier one does.
+        """The blocks in consecutive groups, such that no two in a group share a constraint.
 
-        A block's prediction sees the others only through the constraints, so a group goes at once.
+        A block's prediction depends on the others only through the constraints. So the blocks of a
+        group can be predicted together.
         """
         groups: list[list[int]] = [[]]
         for i, block in enumerate(self.blocks):
@@ -149,7 +155,10 @@ class Problem(Node):
         return self._with(blocks=tuple(block._with(coupling=c) for block, c in pairs))
 
     def _without_slack(self) -> tuple["Problem", ConvexSet | None]:
-        """The problem less a last block that is a slack on intervals, and that block's set."""
+        """The problem without its slack block, and that block's set.
+
+        Only a last block on intervals is removed. If there is none, the set is None.
+        """
         *others, last = self.blocks
         if others and last._is_slack and last.domain._separable:
             return self._with(blocks=tuple(others)), last.domain
@@ -167,12 +176,12 @@ class Problem(Node):
     def _domains(self) -> tuple[ConvexSet, ...]:
         return tuple(block.domain for block in self.blocks)
 
-    # What the residual is called where it is shown.
+    # What the progress bar calls the residual.
     _measure: ClassVar[str] = "residual"
 
     @property
     def _row_counts(self) -> tuple[int, int]:
-        """At most how many rows tie several variables together, and how many are equalities."""
+        """Upper bounds on the number of rows with several variables, and on the equalities."""
         return int(self.rhs.size), int(self.rhs.size)
 
     @property
@@ -182,7 +191,7 @@ class Problem(Node):
 
     @property
     def _is_projection(self) -> bool:
-        """Whether it asks for the feasible point nearest to a given one.
+        """Whether the problem is to find the feasible point nearest to a given one.
 
         Its operators are then finite everywhere, and it cannot be unbounded.
         """

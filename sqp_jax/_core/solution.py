@@ -75,8 +75,9 @@ class Solution(Node):
     certificate: Point
     average: Point | None
     relative_gap: Array | None
+    # Whether the solve met evidence that an operator is not monotone.
     _not_monotone: Array
-    # Variables that a warm start needs and `x` does not show.
+    # Variables that a warm start needs, but that are not part of `x`.
     _hidden: Any
 
     @property

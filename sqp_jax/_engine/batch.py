@@ -88,7 +88,7 @@ def solve_batch(
 
 
 def _place(arguments: Any, first: int, size: int, sharding: NamedSharding) -> Any:
-    """A chunk on its devices. The last is filled with copies, so that all have one shape."""
+    """Put one chunk on its devices. The last is padded with copies, so that all have one shape."""
 
     def place(leaf: Any) -> Any:
         members = np.minimum(np.arange(first, first + size), len(leaf) - 1)
@@ -103,7 +103,10 @@ def _place(arguments: Any, first: int, size: int, sharding: NamedSharding) -> An
 
 
 def _launch(run: Callable[..., Solution], placed: Iterable[Any], threads: int) -> Any:
-    """Yield the chunks' solutions in order, each only after the next has been launched."""
+    """Yield the chunks' solutions in order.
+
+    Each is yielded only after the next has been launched, so that the devices are never idle.
+    """
     with ThreadPoolExecutor(threads) as pool:
 
         def start(chunk: Any) -> Callable[[], Solution]:
@@ -159,7 +162,7 @@ def _read_batch(batched_args: tuple[Any, ...]) -> tuple[tuple[Any, ...], int]:
 
 
 def _sliceable(array: jax.Array) -> jax.Array:
-    """The array where it is, but on a mesh that lets XLA choose how a slice of it is sharded."""
+    """The same array on a mesh with automatic axes, where it can be sliced freely."""
     if not isinstance(sharding := array.sharding, NamedSharding):
         return array
     mesh = Mesh(np.asarray(sharding.mesh.devices), sharding.mesh.axis_names)

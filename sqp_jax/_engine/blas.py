@@ -1,4 +1,7 @@
-"""BLAS's threads while several solves share a CPU. Idle ones would spin on the others' cores."""
+"""A limit on BLAS's threads while several solves share a CPU.
+
+Idle BLAS threads spin, and would take the cores of the other solves.
+"""
 
 import contextlib
 import functools
@@ -12,8 +15,11 @@ from sqp_jax._engine import chunks
 
 
 class _Limit:
-    """The setting belongs to the process. So of calls that overlap, in any order, the first saves
-    the user's setting and the last restores it."""
+    """The limit, which is one setting for the whole process.
+
+    Calls may overlap and end in any order. The first saves the user's setting, and the last
+    restores it.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

@@ -11,15 +11,15 @@ from jax.experimental import multihost_utils
 
 from sqp_jax._base.devices import memory_of, takes_cpu_branches
 
-# The memory assumed of a device that does not state it.
+# The bytes of memory assumed for a device that does not report them.
 _UNKNOWN_MEMORY = 2**32
 # The share of a device's memory that chunks may take. The rest is left to the caller's own arrays.
 _MEMORY_SHARE = 0.5
-# An accelerator's members wait for the slowest in their chunk, and this many already fill it.
+# This many members fill an accelerator. More would only make more of them wait for the slowest.
 _ACCELERATOR_MEMBERS = 4096
-# A CPU solves members in turn, so larger chunks would only delay the progress bar and Ctrl-C.
+# A CPU solves members one by one, so larger chunks would only delay the progress bar and Ctrl-C.
 _CPU_BYTES, _CPU_MEMBERS = 2**26, 64
-# Threads that take several chunks each finish at about the same time.
+# With only one chunk each, a thread that drew easy members would sit idle.
 _CHUNKS_A_THREAD = 4
 
 
@@ -74,7 +74,7 @@ def plan(
 
 
 def _evened(length: int, count: int, each: int) -> int:
-    """The fewest members on each of `count` devices that need no more chunks than `each` does."""
+    """The smallest share for each of `count` devices that needs no more chunks than `each` does."""
     chunks = max(1, math.ceil(length / (count * max(1, each))))
     return max(1, math.ceil(length / (chunks * count)))
 
@@ -88,7 +88,7 @@ def _usable_memory(devices: Sequence[Any]) -> int:
 
 
 def _agreed(choose: Callable[..., int], size: int, devices: Sequence[Any]) -> int:
-    """One of the hosts' sizes. Hosts that planned different chunks would wait for each other."""
+    """Choose one size for all hosts. Hosts that planned different chunks would deadlock."""
     if len({device.process_index for device in devices}) == 1:
         return size
     # JAX may have no 64-bit integers, so the number travels in two halves.

@@ -1,4 +1,4 @@
-"""The `jit` around each front end."""
+"""The `jit` around each front end, with compiler options that shorten its first call."""
 
 import functools
 from collections.abc import Callable
@@ -12,14 +12,13 @@ from sqp_jax._base.members import mesh_of
 
 T = TypeVar("T")
 
-# XLA's older code generator for CPUs compiles in two thirds of the time. Its code is as fast, but
-# for a tenth or two on the smallest problems.
+# XLA's older code generator for CPUs compiles in two thirds of the time. Its code is as fast,
+# except on the smallest problems, where it is 10 to 20% slower.
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-# XLA splits each reduction over more than 32 entries into a tree of kernels. Without that, the
-# general form compiles in two thirds of the time again, but a long sum rounds more.
+# XLA splits each reduction over more than 32 entries into a tree of kernels. Without that pass, a
+# QP compiles in two thirds of the time again, but a long sum has more rounding error.
 _PLAIN_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
-# A brief solve takes a few milliseconds. Optimising its code would save less than that in a call,
-# and would take as long as a thousand calls.
+# For a solve that takes a few milliseconds, optimising the code costs as much as a thousand calls.
 _UNOPTIMISED = {
     "xla_backend_optimization_level": 0,
     "xla_disable_hlo_passes": "tree_reduction_rewriter,"
@@ -33,10 +32,10 @@ def is_tracing() -> bool:
 
 
 def compiled(function: Callable[..., T], plain_sums: bool = False) -> Callable[..., T]:
-    """`jax.jit` for a function of arrays and of a static keyword `dtype`.
+    """Apply `jax.jit` to a function of arrays that has the static keyword `dtype`.
 
-    `plain_sums` suits a function whose accuracy rests on products alone. A call that is known to
-    end soon may pass `brief=True`, and is then compiled with less effort.
+    Pass `plain_sums` if the function's accuracy depends only on matrix products. A call that is
+    known to end soon may pass `brief=True`, and is then compiled without optimisation.
     """
 
     @functools.wraps(function)

@@ -16,10 +16,10 @@ from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution, Status
 from sqp_jax._engine import progress
 from sqp_jax._engine.options import Options
-from sqp_jax._engine.stopping import Judge, Memory
-from sqp_jax._methods.base import RUNNING, Findings, Method, verdict
+from sqp_jax._engine.stopping import Memory, StoppingRule
+from sqp_jax._methods.base import RUNNING, Method, StepReport, status_if
 from sqp_jax._methods.default import is_fastest
-from sqp_jax._methods.stopping.sizes import Reference
+from sqp_jax._methods.stopping.sizes import DataScales
 
 
 class _Outcome(Node):
@@ -51,31 +51,35 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
     state = method.init(problem, start)
     count = jnp.zeros((), jnp.int32)
     _, shapes = jax.eval_shape(_step, method, problem, state, tol, count)
-    judge = Judge(problem, Reference.of(problem, start) if shapes.residual is None else None, tol)
+    rule = StoppingRule(
+        problem, DataScales.of(problem, start) if shapes.residual is None else None, tol
+    )
 
     def advance(loop: _Loop) -> _Loop:
         # Under `vmap` this runs for members that have ended too. They get no iterations to spend.
         last = loop.outcome
         running = last.status == RUNNING
         remaining = jnp.where(running, limit - last.iterations, 0)
-        state, findings = _step(method, problem, loop.state, tol, remaining)
-        iterations = last.iterations + findings.iterations
+        state, report = _step(method, problem, loop.state, tol, remaining)
+        iterations = last.iterations + report.iterations
         if options.criterion == "kkt":
-            ends = (iterations >= limit) | (findings.verdict != RUNNING)
+            ends = (iterations >= limit) | (report.failure != RUNNING)
             must = options.history or options.progress or ends
-            judged = judge.by_kkt(findings, loop.memory, iterations, running, must)
+            decision = rule.by_kkt(report, loop.memory, iterations, running, must)
         else:
-            judged = judge.by_step(findings, loop.memory, running)
+            decision = rule.by_step(report, loop.memory, running)
         # A point that is not finite ends the solve, and the one before it is returned.
-        finite = all_finite(judged.point)
+        finite = all_finite(decision.point)
         point, residual = select(
-            finite, (judged.point, judged.residual), (last.point, last.residual)
+            finite, (decision.point, decision.residual), (last.point, last.residual)
         )
-        status = verdict(
-            judged.converged, Status.CONVERGED, verdict(iterations >= limit, Status.MAX_ITERATIONS)
+        status = status_if(
+            decision.converged,
+            Status.CONVERGED,
+            status_if(iterations >= limit, Status.MAX_ITERATIONS),
         )
-        status = jnp.where(findings.verdict == RUNNING, status, findings.verdict)
-        status = verdict(~finite, Status.NUMERICAL_FAILURE, status)
+        status = jnp.where(report.failure == RUNNING, status, report.failure)
+        status = status_if(~finite, Status.NUMERICAL_FAILURE, status)
 
         history = last.history
         if history is not None:
@@ -86,11 +90,11 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
         if options.progress:
             name = problem._measure if is_fastest(method) else "residual"
             progress.show(name, running, iterations, residual, tol, status == RUNNING)
-        not_monotone = jnp.asarray(findings.not_monotone)
+        not_monotone = jnp.asarray(report.not_monotone)
         new = _Outcome(
-            point, residual, status, iterations, history, findings.certificate, not_monotone
+            point, residual, status, iterations, history, report.certificate, not_monotone
         )
-        return _Loop(state, judged.memory, for_members(running, new, last))
+        return _Loop(state, decision.memory, for_members(running, new, last))
 
     no_proof = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes.certificate)
     unknown = jnp.full((), jnp.nan, dtype)
@@ -108,21 +112,27 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
 @bounded_jit
 def _step(
     method: Method, problem: Problem, state: Any, tol: Array, remaining: Array
-) -> tuple[Any, Findings]:
-    """A step, traced once, with a plain `Step` filled out."""
+) -> tuple[Any, StepReport]:
+    """Call the method's `step`, and fill in the fields that a plain `Step` lacks.
+
+    It is jitted so that a solve traces it only once.
+    """
     with jax.default_matmul_precision("highest"):
-        state, report = method.step(problem, state, tol, remaining)
-    chex.assert_trees_all_equal_shapes_and_dtypes(report.point, problem._zeros())
-    findings = Findings(**{f.name: getattr(report, f.name) for f in dataclasses.fields(report)})
-    return state, findings._with(
-        movement=jnp.asarray(findings.movement, problem._dtype),
-        iterations=jnp.asarray(findings.iterations, jnp.int32),
-        verdict=jnp.asarray(findings.verdict, jnp.int32),
+        state, step = method.step(problem, state, tol, remaining)
+    chex.assert_trees_all_equal_shapes_and_dtypes(step.point, problem._zeros())
+    report = StepReport(**{f.name: getattr(step, f.name) for f in dataclasses.fields(step)})
+    return state, report._with(
+        movement=jnp.asarray(report.movement, problem._dtype),
+        iterations=jnp.asarray(report.iterations, jnp.int32),
+        failure=jnp.asarray(report.failure, jnp.int32),
     )
 
 
 def _begin(problem: Problem, init: Point | None, valid: Array) -> tuple[Point, Array]:
-    """The start, in the sets and if possible where the operators are finite, and the status."""
+    """The starting point and the first status.
+
+    The point lies in the sets and, if possible, where the operators are finite.
+    """
     zero = problem._zeros()
     x = problem._nearest_to_origin() if init is None else problem.project(init.x)
     multiplier = zero.multiplier if init is None or init.multiplier is None else init.multiplier

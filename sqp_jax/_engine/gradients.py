@@ -21,11 +21,14 @@ from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution
 from sqp_jax._methods.default import fixed_point, preconditioner
 
-# A small system gets a long GMRES basis, and a large one a short basis that stays in cache.
+# GMRES restarts when its basis has this many entries, so that the basis stays in cache. But it
+# takes at least the second number of steps, or it would stagnate.
 _BASIS_ENTRIES, _SHORTEST_CYCLE = 2**18, 10
-# The solve gives up when a round of this many steps leaves more than `_STALLED` of the residual.
-_ROUND_STEPS, _MOST_ROUNDS, _STALLED = 300, 300, 0.97
-# By bits of precision: the relative residual that is sought, and the most that is accepted.
+# Progress is reviewed after each round of this many steps. GMRES gives up after this many rounds,
+# or if a round leaves more than this share of the residual, as when the system has no solution.
+_ROUND_STEPS, _MAX_ROUNDS, _STALLED = 300, 300, 0.97
+# For each precision in bits: the relative residual that GMRES aims for, and the largest that is
+# accepted. Beyond that, the derivative is NaN.
 _GOALS = {64: (1e-7, 2e-6), 32: (1e-5, 1e-3)}
 
 
@@ -55,7 +58,8 @@ def _derivative(problem: Problem, point: Point, converged: Array, change: Proble
     u, advance = fixed_point(problem, point)
     _, linear = jax.linearize(advance, problem, u)
     still = jax.tree.map(_zero_tangent, problem)
-    # Zero keeps a member that failed from delaying the others; NaN then marks its derivative.
+    # A member that did not converge gets a zero right-hand side, so that it does not delay the
+    # others. This factor then makes its derivative NaN.
     mark = jnp.where(converged, 1, jnp.nan).astype(u.dtype)
 
     def system(v: Array) -> Array:
@@ -90,10 +94,10 @@ class _Search(Node):
 
 
 def _solve_linear(matvec: Linear, rhs: Array, precondition: Linear) -> Array:
-    """The solution, or NaN if it cannot be found.
+    """Solve the system by restarted GMRES. The result is NaN if that fails.
 
-    I - dT/du may be singular. But T is nonexpansive, so its null space lies apart from its range,
-    and GMRES solves the system whenever it has a solution.
+    I - dT/du may be singular. But T is nonexpansive, so the null space and the range meet only in
+    0, and GMRES then finds a solution whenever there is one.
     """
     wanted, accepted = _GOALS[jnp.finfo(rhs.dtype).bits]
     top = positive_or(largest(rhs), 1)
@@ -103,7 +107,7 @@ def _solve_linear(matvec: Linear, rhs: Array, precondition: Linear) -> Array:
     per_round = max(2, _ROUND_STEPS // length)
 
     def unfinished(s: _Search) -> Array:
-        return (norm(s.residual) > 2 * wanted) & ~s.stalled & (s.cycles < _MOST_ROUNDS * per_round)
+        return (norm(s.residual) > 2 * wanted) & ~s.stalled & (s.cycles < _MAX_ROUNDS * per_round)
 
     def improve(s: _Search) -> _Search:
         goal = jnp.where(unfinished(s), wanted, jnp.inf).astype(rhs.dtype)

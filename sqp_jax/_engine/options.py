@@ -40,7 +40,7 @@ def read_options(
     progress: bool = False,
     **unknown: Any,
 ) -> tuple[Options, Point | Solution | None]:
-    """The options, and apart from them the start, which each front end reads in its own way."""
+    """Check the options. The start is returned apart, as each front end reads it in its own way."""
     for name in unknown:
         raise TypeError(f"unexpected keyword argument {name!r}")
     if not isinstance(method, Method):

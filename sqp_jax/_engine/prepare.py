@@ -1,4 +1,7 @@
-"""From a user's `Problem` to one with settled shapes and precision, and no hidden data."""
+"""Turns a user's `Problem` into one that a method can run on.
+
+Every shape and the precision are fixed, and the arrays that functions close over become data.
+"""
 
 import functools
 import math
@@ -22,7 +25,7 @@ Stage = Callable[[str, Any, Shape], Staged]
 
 
 def prepare(problem: Problem, init: Point | None, checks: Checks) -> tuple[Problem, Point | None]:
-    """Find every shape, check the data, and stage the user's functions."""
+    """Find every shape, check the data, and trace the user's functions."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem, but is {type(problem).__name__}")
     init = None if init is None else _as_start(problem, init)

@@ -22,13 +22,15 @@ from sqp_jax._engine.prepare import prepare
 from sqp_jax._methods.base import Method
 from sqp_jax._methods.default import AdaptiveSQP, is_fastest
 
+_Solver = Callable[[Problem, Point | None, Options, Array], Solution]
+
 
 class Shortcut(NamedTuple):
     """A faster way for the default method to solve a problem that a front end built."""
 
     # Whether the problem still has the form that the front end gave it. A user may edit its leaves.
     applies: Callable[[Problem], Array | bool]
-    search: Callable[[Problem, Point | None, Options, Array], Solution]
+    search: _Solver
 
 
 def solve(
@@ -111,16 +113,33 @@ def _if_it_applies(
     # The two ways have different limits by default, but their histories must be of one length.
     limit = options.max_iterations or options.method._default_iterations(problem)
     options = options._with(max_iterations=limit) if options.history else options
-    problem, init, options, valid = varying_like((problem, init, options, valid), applies)
+    ways = (problem._shortcut.search, problem), (search, problem)
+    return _one_of(applies, ways, init, options, valid)
+
+
+def _one_of(
+    condition: Array,
+    ways: tuple[tuple[_Solver, Problem], tuple[_Solver, Problem]],
+    init: Point | None,
+    options: Options,
+    valid: Array,
+) -> Solution:
+    """Run the first solver on its problem if `condition` holds, and otherwise the second."""
+    (first, problem), (second, other) = ways
+    # Under `vmap` both branches run, so each is told which members are its own. JAX then mixes the
+    # condition into their arguments, so inside `shard_map` these must vary as it does.
+    problem, other, init, options, valid = varying_like(
+        (problem, other, init, options, valid), condition
+    )
     return jax.lax.cond(
-        applies,
-        lambda: problem._shortcut.search(problem, init, options, valid & applies),
-        lambda: search(problem, init, options, valid & ~applies),
+        condition,
+        lambda: first(problem, init, options, valid & condition),
+        lambda: second(other, init, options, valid & ~condition),
     )
 
 
 def cast(tree: Any, dtype: Any, kind: Any = jnp.floating) -> Any:
-    """The arrays of one kind in the working precision. Staged functions are left as traced."""
+    """Convert the arrays of one kind to `dtype`. The data of traced functions keeps its type."""
 
     def convert(leaf: Any) -> Any:
         wanted = not isinstance(leaf, Staged) and jnp.issubdtype(jnp.result_type(leaf), kind)
@@ -136,9 +155,9 @@ def search(
     valid: Array,
     instead: tuple[Array, Problem] | None = None,
 ) -> Solution:
-    """Solve a prepared problem, with no derivative.
+    """Solve a prepared problem, without attaching a derivative.
 
-    `instead` is a condition, and another statement of the problem that is solved if it holds.
+    `instead` is a condition and another form of the same problem, which is solved if it holds.
     """
     checks = Checks()
     options.method._check(checks, problem)
@@ -157,22 +176,13 @@ def _either(
 ) -> Solution:
     if instead is None:
         return iterate(problem, init, options, valid)
-    holds, other = instead
-    # Under `vmap` both branches run, so each is told which members are its own. JAX then mixes the
-    # condition into their arguments, so inside `shard_map` these must vary as it does.
-    problem, other, init, options, valid = varying_like(
-        (problem, other, init, options, valid), holds
-    )
-    return jax.lax.cond(
-        holds,
-        lambda: iterate(other, init, options, valid & holds),
-        lambda: iterate(problem, init, options, valid & ~holds),
-    )
+    condition, other = instead
+    return _one_of(condition, ((iterate, other), (iterate, problem)), init, options, valid)
 
 
 _either_once = bounded_jit(_either)
 
 
 def run(problem: Problem, init: Point | None, options: Options, valid: Array) -> Solution:
-    """Solve a prepared problem."""
+    """Solve a prepared problem, and attach the derivative."""
     return with_derivative(problem, search(problem, init, options, valid))

@@ -1,4 +1,4 @@
-"""The two stopping rules."""
+"""The two stopping rules: the optimality (KKT) conditions, and the paper's rule on the step."""
 
 from typing import Self
 
@@ -9,20 +9,26 @@ from sqp_jax._base import rounding
 from sqp_jax._base.control import when
 from sqp_jax._base.trees import Node, largest, ratio, select
 from sqp_jax._core.problem import Point, Problem
-from sqp_jax._methods.base import Findings
+from sqp_jax._methods.base import StepReport
 from sqp_jax._methods.stopping.optimality import measure, without_multiplier_if
-from sqp_jax._methods.stopping.sizes import Reference
+from sqp_jax._methods.stopping.sizes import DataScales
 
-# Where projections are dear, the KKT residual is foretold from the step. It is measured only if
-# that is within this factor of `tol`, or once the iterations have grown by the share below.
-_NEARLY, _GROWTH = 5, 2
-# Under the step rule the KKT residual may be this many times `tol`, up to the second figure.
+# Measuring the KKT residual takes a projection. Where that is expensive (a PSD cone), the residual
+# is estimated from the step's length, and is measured only if the estimate is within this factor of
+# `tol`. It is also measured whenever the iterations have grown by half, in case the estimate has
+# drifted.
+_NEAR_TOL = 5
+# Under the step rule, the KKT residual must also be within this many times `tol`, and below the
+# second number. Steps shrink when R grows, so the step alone could pass a wrong answer.
 _STEP_SLACK, _LOOSEST = 1e3, 0.1
 
 
 class Memory(Node):
-    # The first step. And at the last measure: the iterations, and the residual over the step.
+    """What the rules remember between iterations."""
+
+    # The length of the first step.
     first_movement: Array
+    # When the residual was last measured, and its ratio to the step's length then.
     measured_at: Array
     proportion: Array
 
@@ -31,63 +37,64 @@ class Memory(Node):
         return cls(unknown, jnp.zeros((), jnp.int32), unknown)
 
 
-class Judgement(Node):
+class Decision(Node):
+    """A rule's result for one iteration."""
+
     residual: Array
     converged: Array
     point: Point
     memory: Memory
 
 
-class Judge(Node):
+class StoppingRule(Node):
     problem: Problem
     # None if the method measures its own residual.
-    reference: Reference | None
+    reference: DataScales | None
     tol: Array
 
-    def _measure(self, findings: Findings) -> tuple[Array, Array]:
+    def _measure(self, report: StepReport) -> tuple[Array, Array]:
         """The residual, and whether it is that of the point with a multiplier of 0."""
         if self.reference is None:
-            assert findings.residual is not None
-            return findings.residual, jnp.zeros((), bool)
-        residuals = measure(self.problem, self.reference, findings.point, self.tol)
+            assert report.residual is not None
+            return report.residual, jnp.zeros((), bool)
+        residuals = measure(self.problem, self.reference, report.point, self.tol)
         return residuals.worst, residuals.floors.price == 0
 
     def by_kkt(
         self,
-        findings: Findings,
+        report: StepReport,
         memory: Memory,
         iterations: Array,
         running: Array,
         must: Array | bool,
-    ) -> Judgement:
-        """The optimality conditions. They `must` be measured if the residual is to be reported."""
+    ) -> Decision:
+        """Test the optimality conditions. If `must` is true, an estimate will not do."""
         if must is True or self.reference is None or self.problem._on_boxes:
-            residual, cleared = self._measure(findings)
-            point = without_multiplier_if(cleared, findings.point)
-            passed = (residual <= self.tol) & jnp.logical_not(findings.provisional)
-            return Judgement(residual, passed, point, memory)
-        foretold = memory.proportion * findings.movement
-        overdue = iterations > memory.measured_at + memory.measured_at // _GROWTH
-        due = running & (must | overdue | ~(foretold > _NEARLY * self.tol))
-        unmeasured = foretold, jnp.zeros((), bool)
-        residual, cleared = when(due, lambda _: self._measure(findings), unmeasured)
-        point = without_multiplier_if(cleared, findings.point)
-        learnt = memory._with(measured_at=iterations, proportion=residual / findings.movement)
-        return Judgement(residual, due & (residual <= self.tol), point, select(due, learnt, memory))
+            residual, cleared = self._measure(report)
+            point = without_multiplier_if(cleared, report.point)
+            passed = (residual <= self.tol) & jnp.logical_not(report.provisional)
+            return Decision(residual, passed, point, memory)
+        estimate = memory.proportion * report.movement
+        overdue = iterations > memory.measured_at + memory.measured_at // 2
+        due = running & (must | overdue | ~(estimate > _NEAR_TOL * self.tol))
+        unmeasured = estimate, jnp.zeros((), bool)
+        residual, cleared = when(due, lambda _: self._measure(report), unmeasured)
+        point = without_multiplier_if(cleared, report.point)
+        learnt = memory._with(measured_at=iterations, proportion=residual / report.movement)
+        return Decision(residual, due & (residual <= self.tol), point, select(due, learnt, memory))
 
-    def by_step(self, findings: Findings, memory: Memory, running: Array) -> Judgement:
+    def by_step(self, report: StepReport, memory: Memory, running: Array) -> Decision:
         """The paper's rule: max|z - predictor| over its first value."""
         first = jnp.where(
-            jnp.isfinite(memory.first_movement), memory.first_movement, findings.movement
+            jnp.isfinite(memory.first_movement), memory.first_movement, report.movement
         )
         # A start that already solves the problem moves only by rounding, then and ever after.
-        still = findings.movement <= rounding.of_formula(first.dtype) * largest(findings.point)
-        residual = jnp.where(still, 0, ratio(findings.movement, first))
-        # Steps also shrink when R grows, so a point that is plainly no solution does not pass.
+        still = report.movement <= rounding.of_formula(first.dtype) * largest(report.point)
+        residual = jnp.where(still, 0, ratio(report.movement, first))
         loosest = jnp.minimum(_STEP_SLACK * self.tol, _LOOSEST)
         passed = when(
             running & (residual <= self.tol),
-            lambda _: self._measure(findings)[0] <= loosest,
+            lambda _: self._measure(report)[0] <= loosest,
             jnp.zeros((), bool),
         )
-        return Judgement(residual, passed, findings.point, memory._with(first_movement=first))
+        return Decision(residual, passed, report.point, memory._with(first_movement=first))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_MOST_SHOWN = 12
+_MAX_SHOWN = 12
 
 
 class Skipped(NamedTuple):
@@ -52,11 +52,11 @@ class Reading:
         )
         lines = [f"Read {self.file}: {'; '.join(parts)}", *(f"  {note}" for note in self.notes)]
         shown = self.skipped
-        if len(shown) > _MOST_SHOWN:
+        if len(shown) > _MAX_SHOWN:
             # Rows that open alike, as those of p-values do, must not crowd out the others.
             openings = [re.sub(r"\S*\d.*", "", part.text) for part in shown]
             first = dict(zip(reversed(openings), reversed(shown), strict=True)).values()
-            shown = tuple(part for part in shown if part in first)[:_MOST_SHOWN]
+            shown = tuple(part for part in shown if part in first)[:_MAX_SHOWN]
         lines += [f"  skipped {where}: {text}" for where, text in shown]
         if more := len(self.skipped) - len(shown):
             lines.append(f"  skipped cells in {count(more, 'more row')}; --json lists them")

@@ -11,7 +11,7 @@ from sqp_jax._files.dialect import Dialect, split_name
 from sqp_jax._files.formats.arrays import read_mat, read_npy, read_npz, read_parquet
 from sqp_jax._files.formats.delimited import split_text
 from sqp_jax._files.formats.grid import Grid
-from sqp_jax._files.formats.guards import MOST_BYTES
+from sqp_jax._files.formats.guards import MAX_BYTES
 from sqp_jax._files.formats.sizes import SizeWatch
 from sqp_jax._files.formats.text import decode, read_bytes
 from sqp_jax._files.formats.workbooks import read_workbook
@@ -58,8 +58,8 @@ def _read(path: str, name: str, dialect: Dialect) -> Table | Grid:
     if suffix in (".xls", ".xlsb", ".ods", ".pkl", ".pickle"):
         raise ValueError(f"{path}: {suffix} files are not read; save it as .xlsx, .csv or .npy")
     if suffix in _READERS:
-        with io.BytesIO(read_bytes(path, MOST_BYTES)) if packed else Path(path).open("rb") as file:
+        with io.BytesIO(read_bytes(path, MAX_BYTES)) if packed else Path(path).open("rb") as file:
             return _READERS[suffix](name, file, dialect)
     source = sys.stdin.buffer if path == "-" else path
-    text, notes = decode(read_bytes(source, MOST_BYTES, name, SizeWatch(name)), name, dialect)
+    text, notes = decode(read_bytes(source, MAX_BYTES, name, SizeWatch(name)), name, dialect)
     return split_text(name, text, dialect, notes)

@@ -1,1 +1,1 @@
-"""Methods: each is a pure `init` and `step`."""
+"""The methods. Each is a pair of pure functions, `init` and `step`, which the driver calls."""

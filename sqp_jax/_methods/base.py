@@ -14,17 +14,20 @@ from sqp_jax._core.solution import Status
 # The accuracy asked of a prediction in (2.2). The paper gives no value.
 ETA = 0.95
 
-# The status of a solve that has not ended. It is no `Status`, as no user ever sees it.
+# The status of a solve that has not ended. It is not a `Status`, since no user ever sees it.
 RUNNING = -1
 
-# Under vmap, a CPU gains from vectorising only problems with fewer unknowns than this.
+# Under `vmap`, a CPU vectorises only problems with fewer unknowns than this. Larger ones are faster
+# one at a time, as each then stays in cache.
 _SMALL = 128
 
+# What the derivative needs: a vector u that stands for the solution, and a map from (problem, u) to
+# the next u and the solution. u is a fixed point of that map.
 FixedPoint = tuple[Array, Callable[[Any, Array], tuple[Array, Point]]]
 
 
-def verdict(condition: Array, status: Status, otherwise: Array | int = RUNNING) -> Array:
-    """`status` where `condition` holds."""
+def status_if(condition: Array, status: Status, otherwise: Array | int = RUNNING) -> Array:
+    """`status` where `condition` holds, and `otherwise` elsewhere."""
     return jnp.where(condition, jnp.int32(status), jnp.asarray(otherwise, jnp.int32))
 
 
@@ -40,16 +43,18 @@ class Step(Node):
     movement: Array
 
 
-class Findings(Step):
-    """A report with the extras that the package's own methods supply."""
+class StepReport(Step):
+    """A `Step` with the further fields that the package's own methods supply."""
 
+    # How many iterations this call of `step` made.
     iterations: Array | int = 1
-    # The KKT residual of `point`, from a method that has it at hand.
+    # The KKT residual of `point`, if the method measures it itself.
     residual: Array | None = None
-    # Whether the method asks to go on, though its residual may be within `tol`.
+    # Whether the solve must go on, even if the residual is within `tol`.
     provisional: Array | bool = False
-    # A failure's status or `RUNNING`, with the certificate of INFEASIBLE or UNBOUNDED.
-    verdict: Array | int = RUNNING
+    # `RUNNING`, or the status with which the solve must end. `INFEASIBLE` and `UNBOUNDED` come with
+    # a certificate.
+    failure: Array | int = RUNNING
     certificate: Point | None = None
     not_monotone: Array | bool = False
 
@@ -76,12 +81,15 @@ class Method(Node):
         return 10_000
 
     def _average(self, state: Any) -> Point | None:
-        """The average of Theorem 5.3, from the last state. A member of a batch must keep it once
-        it has no iterations remaining."""
+        """The weighted average of Theorem 5.3, if the method keeps one.
+
+        It is read from the last state. So under `vmap`, a member must not change it once it has
+        ended.
+        """
         return None
 
     def _reporting_each_step(self) -> Self:
-        """The method for a solve whose every iteration is recorded or shown."""
+        """The method to use if every iteration is to be recorded or shown."""
         return self
 
     def _members_at_once(self, problem: Problem) -> int | None:

@@ -1,8 +1,8 @@
-"""The default method for the completion of largest determinant: Newton's, on the dual.
+"""The completion of largest determinant, by Newton's method on the dual problem.
 
-The multiplier K is the inverse of X. It minimises sup <K, X> over the box, less log det K, and so
-vanishes wherever X is not on a bound. Conjugate gradients find each step D. One decomposition of
-D, in the metric of K, then turns the exact search along it into a scalar root on the spectrum.
+The multiplier K is the inverse of X. It minimises sup <K, X> - log det K, where X runs over the
+box, and so is zero wherever X is not on a bound. Conjugate gradients find each Newton step D. One
+eigendecomposition of D, in the metric of K, then reduces the exact line search to a scalar problem.
 """
 
 import jax
@@ -22,21 +22,27 @@ from sqp_jax._base.trees import (
     normalised,
     positive_or,
     select,
-    single,
+    to_float32,
 )
 from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
-from sqp_jax._methods.base import Findings, FixedPoint, verdict
+from sqp_jax._methods.base import FixedPoint, StepReport, status_if
 
-MOST_ITERATIONS = 300
-_MOST_CG_STEPS, _LOOSEST_GOAL = 200, 0.03
-# Single precision serves conjugate gradients until the trace of K is this many times its order.
+MAX_ITERATIONS = 300
+# Conjugate gradients stop after this many steps, and always reduce their residual to this share. A
+# rougher Newton step would cost more decompositions than it saves products.
+_MAX_CG_STEPS, _LOOSEST_GOAL = 200, 0.03
+# Conjugate gradients run in float32, which is faster, until the mean eigenvalue of K exceeds this.
+# Beyond that, float32 has too few digits for them to converge.
 _WELL_CONDITIONED = 100
-_SHORTEST, _LONGEST, _BISECTIONS = 1e-9, 1e3, 20  # the step's length, to one part in 30,000
-# No direction of K shrinks below this share in a step, as Newton's method would crawl back.
-_MOST_SHRINKAGE = 0.2
-# If no completion can have an eigenvalue above eps to this power, none counts as definite.
+# The line search bisects this range of step lengths on a logarithmic scale, to one part in 30,000.
+_SHORTEST, _LONGEST, _BISECTIONS = 1e-9, 1e3, 20
+# In one step, K keeps at least this share of itself in every direction. Newton's method needs many
+# steps to recover from a K that is nearly singular.
+_MAX_SHRINKAGE = 0.2
+# If every completion has an eigenvalue below eps to this power, the problem is called infeasible.
+# Otherwise K would grow until it overflowed.
 _SINGULAR = 0.75
 
 
@@ -49,7 +55,7 @@ class Barrier(Operator):
 
 
 class CompletionProblem(Problem):
-    """X in a box with a unit diagonal, and S = X under the `Barrier`."""
+    """Two blocks that must be equal: X in a box with a unit diagonal, and S under the `Barrier`."""
 
     def bounds(self, like: Array) -> tuple[Array, Array]:
         ends: tuple[Array, Array] = self.blocks[0].domain._bounds(like)
@@ -57,13 +63,14 @@ class CompletionProblem(Problem):
 
 
 class State(Node):
+    # K.
     inverse: Array
     # A matrix W with W W' = K^-1.
     factor: Array
 
 
 def init(problem: CompletionProblem, start: Point) -> State:
-    """The start's multiplier, if it is definite where the box allows, or else the identity."""
+    """Start from the given multiplier if that is positive definite, or else from the identity."""
     lower, upper = problem.bounds(start.multiplier)
     K = jnp.where(jnp.isfinite(jnp.where(start.multiplier > 0, upper, lower)), start.multiplier, 0)
     identity = jnp.eye(len(K), dtype=K.dtype)
@@ -78,7 +85,7 @@ def init(problem: CompletionProblem, start: Point) -> State:
 
 def step(
     problem: CompletionProblem, state: State, tol: Array, remaining: Array
-) -> tuple[State, Findings]:
+) -> tuple[State, StepReport]:
     K, W = state.inverse, state.factor
     S, (lower, upper) = symmetrise(product(W, W.T)), problem.bounds(K)
     x = jnp.where(K > 0, upper, jnp.where(K < 0, lower, jnp.clip(S, lower, upper)))
@@ -90,14 +97,14 @@ def step(
 
     wanted = (residual > tol) & ~infeasible & (remaining > 1)
     goal = jnp.clip(jnp.maximum(residual, tol / residual / 2), 0, _LOOSEST_GOAL)
-    allowed = jnp.where(wanted, _MOST_CG_STEPS, 0)
+    allowed = jnp.where(wanted, _MAX_CG_STEPS, 0)
     successor = when(wanted, lambda state: _advance(problem, state, S, x, goal, allowed), state)
-    failure = verdict(~all_finite(W), Status.NUMERICAL_FAILURE)
-    return successor, Findings(
+    failure = status_if(~all_finite(W), Status.NUMERICAL_FAILURE)
+    return successor, StepReport(
         point=Point((x, S), K),
         movement=largest(x - S),
         residual=residual,
-        verdict=verdict(infeasible, Status.INFEASIBLE, failure),
+        failure=status_if(infeasible, Status.INFEASIBLE, failure),
         certificate=Point(None, jnp.where(infeasible, normalised(K), 0)),
     )
 
@@ -115,7 +122,7 @@ def _advance(
         return jnp.where(sign * (K + D) < 0, -K, D)
 
     D = admissible(_newton_step(K, S, moving, S - x, goal, allowed))
-    # Cutting a step at 0 may spoil it. A scaled gradient always descends.
+    # Clipping the step at 0 may stop it from descending. A scaled gradient step always descends.
     plain = admissible((S - x) * jnp.outer(jnp.diagonal(K), jnp.diagonal(K)))
     D = jnp.where(dot(D, S - x) > 0, D, plain)
     values, vectors = spectral.decompose(product(W.T, D, W))
@@ -128,7 +135,10 @@ def _advance(
 def _newton_step(
     K: Array, S: Array, moving: Array, descent: Array, goal: Array, allowed: Array
 ) -> Array:
-    """Solve S D S = `descent` on the moving entries. K D K would be exact if all were moving."""
+    """Solve S D S = `descent` on the entries that are `moving`.
+
+    The preconditioner G -> K G K would be the exact inverse if all entries were moving.
+    """
 
     def solve(K: Array, S: Array, rhs: Array, goal: Array, wanted: Array) -> Array:
         def sandwich(outer: Array, inner: Array) -> Array:
@@ -142,7 +152,7 @@ def _newton_step(
 
     data = (K, S, normalised(descent), goal)
     mild = jnp.trace(K) < _WELL_CONDITIONED * len(K)
-    found = solve(*single(data), mild)
+    found = solve(*to_float32(data), mild)
     if K.dtype == jnp.float32:
         found = jnp.where(mild, found, solve(*data, ~mild))
     else:
@@ -151,10 +161,10 @@ def _newton_step(
 
 
 def _search(values: Array, slope: Array, room: Array) -> Array:
-    """The t up to `room` that minimises t slope - sum(log(1 + t values))."""
+    """The step length t, up to `room`, that minimises t slope - sum(log(1 + t values))."""
 
     def descends(t: Array) -> Array:
-        return (1 + t * values[0] > _MOST_SHRINKAGE) & (slope < jnp.sum(values / (1 + t * values)))
+        return (1 + t * values[0] > _MAX_SHRINKAGE) & (slope < jnp.sum(values / (1 + t * values)))
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = jnp.sqrt(ends[0] * ends[1])
@@ -163,12 +173,13 @@ def _search(values: Array, slope: Array, room: Array) -> Array:
     longest = jnp.minimum(room, _LONGEST)
     shortest = jnp.minimum(longest, _SHORTEST / positive_or(largest(values), 1))
     found = repeat(_BISECTIONS, halve, (shortest, longest))[0]
-    # Near the answer the slope is lost in rounding, and Newton's own length is right.
+    # Near the answer the slope is lost in rounding, and the full Newton step is right.
     tiny = norm(values) ** 2 < jnp.finfo(values.dtype).eps ** 0.5
     return jnp.where(tiny, jnp.minimum(longest, 1), jnp.where(descends(longest), longest, found))
 
 
 def fixed_point(problem: CompletionProblem, point: Point) -> FixedPoint:
+    """The solution as a fixed point of a Newton step, with the active bounds held."""
     X, K = jax.lax.stop_gradient((point.x[0], point.multiplier))
     lower, upper = jax.lax.stop_gradient(problem.bounds(X))
     held = (lower == upper) | ((K > 0) & (upper <= X)) | ((K < 0) & (lower >= X))

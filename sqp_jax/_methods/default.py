@@ -1,4 +1,4 @@
-"""The default method, and which of its forms runs when."""
+"""The default method, `AdaptiveSQP`. It chooses a *form*, or algorithm, to suit the problem."""
 
 import functools
 from collections.abc import Callable
@@ -28,17 +28,19 @@ from sqp_jax._sets.psd import PSDCone
 
 
 @functools.singledispatch
-def _own_form(problem: Problem) -> Any:
-    """The module that knows this kind of problem, or None.
+def _special_form(problem: Problem) -> Any:
+    """The module that solves this special kind of problem, or None for a general problem.
 
-    It has `init`, `step`, `fixed_point` and `MOST_ITERATIONS`.
+    Such a module has `init`, `step`, `fixed_point` and `MAX_ITERATIONS`.
     """
     return None
 
 
-_own_form.register(NearnessProblem, lambda problem: diagonal if diagonal.applies(problem) else admm)
-_own_form.register(completion.CompletionProblem, lambda _: completion)
-_own_form.register(TrafficProblem, lambda _: rounds)
+_special_form.register(
+    NearnessProblem, lambda problem: diagonal if diagonal.applies(problem) else admm
+)
+_special_form.register(completion.CompletionProblem, lambda _: completion)
+_special_form.register(TrafficProblem, lambda _: rounds)
 
 
 class AdaptiveSQP(Method):
@@ -57,7 +59,7 @@ class AdaptiveSQP(Method):
 
     mu: Any = None
     newton: bool | None = static(default=None)
-    _watched: bool = static(default=False, init=False, repr=False)
+    _reports_each_step: bool = static(default=False, init=False, repr=False)
 
     def __post_init__(self) -> None:
         vars(self).update(mu=None if self.mu is None else as_array("mu", self.mu))
@@ -74,26 +76,27 @@ class AdaptiveSQP(Method):
             raise ValueError(f"newton=True is not possible here: {reason}")
 
     def _obstacle(self, problem: Problem | None) -> str | None:
+        """Why the interior-point form cannot run, or None if it can."""
         if self.mu is not None:
             return "mu asks for the paper's iteration, which is another form"
         if isinstance(problem, TrafficProblem):
             return "a road network is solved by a form of its own"
-        if problem is not None and _own_form(problem):
+        if problem is not None and _special_form(problem):
             return "it needs boxes or simplices, and this matrix lies in a semidefinite cone"
         return None if problem is None else choice.obstacle(problem)
 
     def _takes_newton(self, problem: Problem) -> bool:
-        if self.newton is False or _own_form(problem):
+        if self.newton is False or _special_form(problem):
             return False
         return (self.newton or choice.is_moderate(problem)) and not self._obstacle(problem)
 
     def _form(self, problem: Problem) -> tuple[Callable[..., Any], Callable[..., Any]]:
         """`init` and `step` of the form that suits the problem."""
-        if self.mu is None and (form := _own_form(problem)):
+        if self.mu is None and (form := _special_form(problem)):
             return form.init, form.step
         if self._takes_newton(problem):
             form = quadratic if is_quadratic(problem) else handover
-            return form.init, functools.partial(form.step, singly=self._watched)
+            return form.init, functools.partial(form.step, one_step=self._reports_each_step)
         on_cones = any(isinstance(domain, PSDCone) for domain in problem._domains)
         iteration: Iteration = (
             Ordered(self.mu) if self.mu is not None or on_cones else Simultaneous()
@@ -103,7 +106,7 @@ class AdaptiveSQP(Method):
         )
 
     def _reporting_each_step(self) -> Self:
-        return self._with(_watched=True)
+        return self._with(_reports_each_step=True)
 
     def _members_at_once(self, problem: Problem) -> int | None:
         if self._takes_newton(problem):
@@ -118,8 +121,8 @@ class AdaptiveSQP(Method):
         return result
 
     def _default_iterations(self, problem: Problem) -> int:
-        form = _own_form(problem) if self.mu is None else None
-        return int((form or restarted).MOST_ITERATIONS)
+        form = _special_form(problem) if self.mu is None else None
+        return int((form or restarted).MAX_ITERATIONS)
 
 
 def is_fastest(method: Method) -> bool:
@@ -134,12 +137,15 @@ def allows_newton(method: Method) -> bool:
 def fixed_point(problem: Problem, point: Point) -> FixedPoint:
     """A solution as a fixed point u of a step, and the map (problem, u) -> (image, solution)."""
     general = dense_derivative if _is_factorised(problem) else derivative
-    result: FixedPoint = (_own_form(problem) or general).fixed_point(problem, point)
+    result: FixedPoint = (_special_form(problem) or general).fixed_point(problem, point)
     return result
 
 
 def preconditioner(problem: Problem, linear: Linear, like: Array) -> Array | None:
-    """A matrix that nearly inverts I - dT/du for the step T of `fixed_point`, if that is small."""
+    """An approximate inverse of I - dT/du for the step T of `fixed_point`.
+
+    It is None if the problem is too large to factorise.
+    """
     return dense_derivative.approximate_inverse(linear, like) if _is_factorised(problem) else None
 
 

@@ -17,10 +17,11 @@ from sqp_jax._base.members import over_members
 from sqp_jax._base.spectral import decompose, product, symmetrise
 from sqp_jax._base.trees import Node, all_finite, dot, ratio
 from sqp_jax._core.solution import Status
-from sqp_jax._methods.base import RUNNING, verdict
+from sqp_jax._methods.base import RUNNING, status_if
 
-# Newton's method takes about five steps, but only halves the error where a limit is barely reached.
-_MOST_STEPS = 100
+# Newton's method usually takes five steps. It needs many more where a limit is barely reachable, as
+# each step then only halves the error.
+_MAX_STEPS = 100
 
 
 class Shrinking(Node):
@@ -37,11 +38,11 @@ class Shrinking(Node):
         return (identity if self.target is None else self.target) - self.matrix
 
     def at(self, alpha: Array) -> Array:
-        """S, in a form that keeps every entry in which C and T agree."""
+        """S for this alpha. Every entry in which C and T agree is kept exactly."""
         return self.matrix + alpha * self.direction
 
     def margins(self, alpha: Array, vectors: Array) -> Array:
-        """By how much S meets each limit, as seen along its first and last eigenvectors."""
+        """By how much S meets each limit, given its eigenvectors."""
         low, high = (dot(v, product(self.at(alpha), v)) for v in (vectors[:, 0], vectors[:, -1]))
         limits = [self.floor] if self.condition is None else [self.floor, high / self.condition]
         return low - jnp.stack(limits)
@@ -71,13 +72,16 @@ def towards_identity(low: Any, high: Any, floor: Any, condition: Any) -> Array:
 
 @over_members
 def least_alpha(problem: Shrinking, valid: Array) -> Search:
-    """One decomposition settles a floor, or any limits if T = I. Newton's method does the rest."""
+    """Find the least alpha.
+
+    One decomposition is enough for a floor alone, or if T = I. Otherwise Newton's method follows.
+    """
     one = jnp.ones((), jnp.int32)
     if problem.target is None:
         values = decompose(problem.matrix)[0]
         alpha = towards_identity(values[0], values[-1], problem.floor, problem.condition)
-        status = verdict(~all_finite(values), Status.NUMERICAL_FAILURE, int(Status.CONVERGED))
-        return Search(alpha, verdict(~valid, Status.INVALID_INPUT, status), one)
+        status = status_if(~all_finite(values), Status.NUMERICAL_FAILURE, int(Status.CONVERGED))
+        return Search(alpha, status_if(~valid, Status.INVALID_INPUT, status), one)
 
     T = problem.target
     n, eps = len(T), jnp.finfo(problem.floor.dtype).eps
@@ -91,26 +95,26 @@ def least_alpha(problem: Shrinking, valid: Array) -> Search:
     is_clear = jnp.isfinite(mu) & _is_above(T, problem.floor + eps**0.25)
     valid &= when(~is_clear, lambda _: _is_above(T, n * eps), is_clear)
     alpha = jnp.where(is_clear & (mu < 0), mu / (mu - 1), 0)
-    status = verdict(is_clear & (problem.condition is None), Status.CONVERGED)
-    first = Search(alpha, verdict(~valid, Status.INVALID_INPUT, status), one)
+    status = status_if(is_clear & (problem.condition is None), Status.CONVERGED)
+    first = Search(alpha, status_if(~valid, Status.INVALID_INPUT, status), one)
     return while_loop(lambda s: s.status == RUNNING, lambda s: _newton_step(problem, s), first)
 
 
 def _is_above(matrix: Array, level: Any) -> Array:
-    """Whether every eigenvalue is, as Cholesky's method shows."""
+    """Whether every eigenvalue is above `level`, as a Cholesky factorisation shows."""
     shifted = matrix - level * jnp.eye(len(matrix), dtype=matrix.dtype)
     return jnp.isfinite(jnp.linalg.cholesky(shifted, symmetrize_input=False)[-1, -1])
 
 
 def _newton_step(problem: Shrinking, search: Search) -> Search:
-    """The margin is concave, so its tangent never leads past the least alpha that meets it."""
+    """One step. The margin is concave, so its tangent never leads past the least alpha."""
     values, vectors = decompose(problem.at(search.alpha))
     margin, slope = problem.tightest(search.alpha, vectors)
     noise = rounding.of_formula(values.dtype) * jnp.maximum(values[-1], jnp.abs(slope))
-    status = verdict(search.decompositions >= _MOST_STEPS, Status.MAX_ITERATIONS)
-    status = verdict((slope <= 0) | (search.alpha == 1), Status.INFEASIBLE, status)
-    status = verdict(margin >= -noise, Status.CONVERGED, status)
-    status = verdict(~all_finite(values), Status.NUMERICAL_FAILURE, status)
+    status = status_if(search.decompositions >= _MAX_STEPS, Status.MAX_ITERATIONS)
+    status = status_if((slope <= 0) | (search.alpha == 1), Status.INFEASIBLE, status)
+    status = status_if(margin >= -noise, Status.CONVERGED, status)
+    status = status_if(~all_finite(values), Status.NUMERICAL_FAILURE, status)
     # The last step is taken too, as it can only bring alpha nearer.
     moves = (margin < 0) & (slope > jnp.sqrt(noise * values[-1])) | (status == RUNNING)
     alpha = jnp.where(moves, jnp.minimum(search.alpha - margin / slope, 1), search.alpha)

@@ -1,1 +1,1 @@
-"""Front ends: each builds a `Problem` and contains no iteration."""
+"""The front ends. Each checks its arguments and builds a `Problem`, but has no solver."""

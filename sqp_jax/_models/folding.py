@@ -1,6 +1,6 @@
-"""Rows of lower <= A x <= upper with one nonzero entry, taken as bounds on x.
+"""Turns each row of lower <= A x <= upper that has one nonzero entry into a bound on x.
 
-The method meets a bound exactly, and a row only to its tolerance.
+Such a row is *folded*. The method meets a bound exactly, but a row only to its tolerance.
 """
 
 from typing import Self
@@ -17,8 +17,10 @@ Ends = tuple[Array, Array]
 
 
 class Folding(Node):
-    # For each row: whether it is folded, the column and value of its entry, and the bounds it
-    # gives.
+    """Which rows are folded, and the bounds that result."""
+
+    # For each row: whether it is folded, the column and the value of its entry, and the bounds that
+    # it puts on that variable.
     rows: Array
     column: Array
     entry: Array
@@ -28,7 +30,7 @@ class Folding(Node):
 
     @classmethod
     def of(cls, matrix: Matrix, own: Ends, limits: Ends) -> Self:
-        """`own` bounds x already, and `limits` bounds the rows."""
+        """Fold the rows. `own` are x's bounds so far, and `limits` are those of the rows."""
         (lower, upper), ones = limits, jnp.ones_like(own[0])
         pattern = matrix.entries(lambda a: (a != 0).astype(a.dtype))
         single = pattern.apply(ones) == 1
@@ -58,7 +60,7 @@ class Folding(Node):
         )
 
     def certificate(self, matrix: Matrix, ray: Array) -> Array:
-        """The same for a certificate of infeasibility, which may lean on any bound."""
+        """Extend a certificate of infeasibility to the folded rows. It may use any bound."""
         anywhere = jnp.ones(matrix.size[1], bool)
         return self._completed(matrix, ray, jnp.zeros_like(self.box[0]), (anywhere, anywhere))
 

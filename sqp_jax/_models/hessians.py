@@ -13,19 +13,22 @@ from sqp_jax._base.checks import symmetry_tolerance
 from sqp_jax._base.dense import factorised_at_once
 from sqp_jax._base.krylov import conjugate_gradients
 from sqp_jax._base.members import over_members
-from sqp_jax._base.patterns import pattern
+from sqp_jax._base.pseudorandom import pseudorandom
 from sqp_jax._base.trees import largest, norm, positive_or
 from sqp_jax._core.couplings import Matrix, SparseMatrix
 
-# With its diagonal scaled to 1, P is plainly indefinite if an eigenvalue is below -_INDEFINITE.
+# With its diagonal scaled to 1, P is refused if an eigenvalue is below minus this. Published QPs
+# have slightly negative eigenvalues from rounded data, and must pass.
 _INDEFINITE = 1e-4
-# About the chance that such an eigenvalue escapes a search that ends within its steps.
-_CHANCE, _MOST_STEPS = 1e-4, 1000
-_MOST_FACTORISED = 1000  # up to this order, factorising a dense P is quicker than that search
+# The search by conjugate gradients misses such an eigenvalue with about this probability, if it
+# ends within this many steps.
+_CHANCE, _MAX_STEPS = 1e-4, 1000
+# Up to this order, a Cholesky factorisation of a dense P is quicker than that search.
+_MAX_FACTORISED = 1000
 
 
 def check_entries(hessian: Matrix) -> None:
-    """Name an entry of a concrete P that is asymmetric, or that makes a minor negative."""
+    """Raise an error that names an asymmetric entry of a concrete P, or a negative 2 x 2 minor."""
     from scipy.sparse import coo_array
 
     values = np.asarray(hessian.values)
@@ -58,12 +61,13 @@ def _is_definite(matrix: Array) -> Array:
 
 
 def inspect(hessian: Matrix, wanted: Array | bool = True) -> tuple[Array, Array]:
-    """Whether P looks symmetric, and semidefinite.
+    """Whether P appears to be symmetric, and whether it appears to be semidefinite.
 
-    A large or sparse P is searched by products alone. That may be long, so it must be `wanted`.
+    A large or sparse P is searched by products alone. That may take long, so it is skipped unless
+    it is `wanted`.
     """
     n, dtype = hessian.size[0], hessian.values.dtype
-    probe, ones = pattern((n,), dtype), jnp.ones(n, dtype)
+    probe, ones = pseudorandom((n,), dtype), jnp.ones(n, dtype)
     noise = symmetry_tolerance(dtype) * largest(hessian.values)
     symmetric = largest(hessian.apply(probe) - hessian.adjoint(probe)) <= n * noise
 
@@ -71,7 +75,7 @@ def inspect(hessian: Matrix, wanted: Array | bool = True) -> tuple[Array, Array]
     diagonal = hessian.diagonal()
     scale = jax.lax.rsqrt(positive_or(jnp.maximum(jnp.abs(diagonal), noise / _INDEFINITE), 1))
     slack = _INDEFINITE + rounding.of_algorithm(dtype) * n
-    if not isinstance(hessian, SparseMatrix) and n <= _MOST_FACTORISED:
+    if not isinstance(hessian, SparseMatrix) and n <= _MAX_FACTORISED:
         scaled = scale[:, None] * hessian.values * scale[None, :]
         return symmetric, over_members(_is_definite, factorised_at_once(n))(
             scaled + slack * jnp.eye(n, dtype=dtype)
@@ -87,6 +91,6 @@ def inspect(hessian: Matrix, wanted: Array | bool = True) -> tuple[Array, Array]
     def shifted(v: Array) -> Array:
         return scale * hessian.apply(scale * v) + slack * v
 
-    most = jnp.where(wanted & symmetric & ~dominant, _MOST_STEPS, 0)
+    most = jnp.where(wanted & symmetric & ~dominant, _MAX_STEPS, 0)
     search = conjugate_gradients(shifted, probe, lambda v: v, _CHANCE / norm(probe), most)
     return symmetric, search.is_definite

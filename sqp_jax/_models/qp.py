@@ -22,7 +22,9 @@ from sqp_jax._models import hessians
 from sqp_jax._models.rows import read_bound, solve_rows
 from sqp_jax._sets.box import interval
 
-_MOST_BRIEF_ENTRIES = 5000  # of P and A; Newton's method then takes a few milliseconds
+# A QP with at most this many entries in P and A is solved in a few milliseconds, so it is compiled
+# without optimisation.
+_MAX_BRIEF_ENTRIES = 5000
 
 
 def solve_qp(
@@ -64,7 +66,7 @@ def solve_qp(
     lower, upper = (None if lower is None else ends[0]), (None if upper is None else ends[1])
     start = read_start(checks, init, (n,), (m,))
     data = (hessian, q, matrix, lower, upper)
-    brief = n * (n + m) <= _MOST_BRIEF_ENTRIES and allows_newton(settings.method)
+    brief = n * (n + m) <= _MAX_BRIEF_ENTRIES and allows_newton(settings.method)
     solution: Solution = _solve(
         data, start, settings, checks.passed, dtype=working_dtype(data), brief=brief
     )

@@ -19,7 +19,7 @@ from sqp_jax._core.solution import Solution, Status
 from sqp_jax._engine.gradients import with_derivative
 from sqp_jax._engine.options import Options
 from sqp_jax._engine.solve import search
-from sqp_jax._methods.base import verdict
+from sqp_jax._methods.base import status_if
 from sqp_jax._models.folding import Folding
 from sqp_jax._sets.box import Box
 
@@ -28,7 +28,7 @@ _INFINITY = 9e19
 
 
 class _RowsProblem(Problem):
-    """A problem of whose rows something is known before their values are."""
+    """A problem that knows its `_row_counts` from the structure of A, before any value is known."""
 
     counts: tuple[int, int] = static(default=(0, 0))
 
@@ -62,7 +62,8 @@ def solve_rows(
 ) -> Solution:
     """Solve the problem with x in `domain` and A x in `limits`. All data has one precision.
 
-    `is_false(x)` says whether a solution of the inequality fails to solve the caller's problem.
+    `is_false(x)` says whether x, although it solves the variational inequality, fails to solve the
+    caller's problem.
     """
     (m, n), dtype = matrix.size, matrix.values.dtype
     zero = Point(jnp.zeros(n, dtype), jnp.zeros(m, dtype))
@@ -77,7 +78,7 @@ def solve_rows(
     solution = jax.lax.stop_gradient(_unfolded(solution, folding, operator, matrix, limits))
     if is_false is not None:
         solution = _refuted(solution, solution.converged & is_false(solution.x[0]))
-    # A folded row hides its data in a bound, so the derivative comes from the rows as they were.
+    # Folding has no derivative, so the derivative is taken from the rows as they were given.
     return _with_usual_signs(with_derivative(_pose(operator, domain, matrix, limits), solution))
 
 
@@ -112,7 +113,7 @@ def _refuted(solution: Solution, wrong: Array) -> Solution:
     return solution._with(
         x=x,
         multiplier=multiplier,
-        status=verdict(wrong, Status.INVALID_INPUT, solution.status),
+        status=status_if(wrong, Status.INVALID_INPUT, solution.status),
         _not_monotone=solution._not_monotone | wrong,
     )
 

@@ -1,4 +1,4 @@
-"""Labels made fit for the edge of a picture: short, distinct, and in a font that has them."""
+"""Shortens labels for the axes of a picture, and finds fonts that have their characters."""
 
 import functools
 import itertools
@@ -7,11 +7,12 @@ from collections.abc import Sequence
 
 from sqp_jax._files.extras import need
 
+# A label with more characters would squeeze the picture.
 _LONGEST = 16
 
 
 def shortened(labels: Sequence[str]) -> tuple[list[str], str]:
-    """Short forms that tell the labels apart, and a note of what all of them left out."""
+    """Short labels that are still distinct, and a note of the words that all of them dropped."""
     labels = ["".join(c if c.isprintable() else " " for c in label) for label in labels]
     if max(map(len, labels)) <= _LONGEST:
         return labels, ""

@@ -1,4 +1,4 @@
-"""Bounds, fixed entries and weights, given by position or by label, in a table's own order."""
+"""Converts bounds, fixed entries and weights, given by position or by label, to arrays."""
 
 import dataclasses
 import os
@@ -47,7 +47,7 @@ def places_of(table: Table, name: str, pairs: Collection[Any]) -> list[tuple[int
 
 
 def spread(table: Table, name: str, value: Any, default: float) -> np.ndarray:
-    """A symmetric matrix in the table's order, with `default` wherever `value` is silent.
+    """A symmetric matrix in the table's order, with `default` wherever `value` gives nothing.
 
     `value` is a scalar, a matrix, a labelled table of any of the variables, or {(a, b): number}.
     """
@@ -139,8 +139,10 @@ def weights_by_variable(table: Table, value: Any) -> np.ndarray | None:
 
 
 def as_groups(table: Table, value: Any) -> list[tuple[np.ndarray, np.ndarray]]:
-    """`equal`, as the rows and columns of each group in the upper triangle. Groups that share an
-    entry are one group."""
+    """`equal`, as the rows and columns of each group in the upper triangle.
+
+    Groups that share an entry are merged.
+    """
     groups: list[set[tuple[int, ...]]] = []
     for k, given in enumerate(() if value is None else value):
         pairs = list(given) if isinstance(given, list | tuple | set | np.ndarray) else [given]

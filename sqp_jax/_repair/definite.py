@@ -1,4 +1,8 @@
-"""From a solver that meets the eigenvalue floor to a tolerance, a matrix that meets it outright."""
+"""Finds a matrix whose eigenvalues are truly above the floor.
+
+The solver meets the floor only to its tolerance, so it is given a floor that is a little higher.
+The difference is the *margin*.
+"""
 
 import dataclasses
 from typing import Any
@@ -10,10 +14,12 @@ from sqp_jax._core.solution import Solution, Status
 from sqp_jax._repair.solving import solve_nearest
 from sqp_jax._repair.task import CONFLICT, UNFINISHED, Outcome, Task, lowest
 
-# A tight solve keeps the safety margin small. One that is slow falls back on the usual tolerance.
+# A tight solve keeps the margin small. If it is slow, the usual tolerance is used instead.
 TIGHT = {"tol": 1e-8, "max_iterations": 2000}
 _USUAL = {"tol": 1e-6}
-MARGIN, _MOST_MARGINS = 10, 6  # the floor is first raised by this many times `tol`
+# The first margin is this many times `tol`. If that is too little, it is doubled up to this often.
+MARGIN, _MAX_MARGINS = 10, 6
+# Eigenvalues of a correlation matrix that differ by less than this count as equal.
 _ROUNDING = 1e-12
 _SINGULAR = "only a singular matrix was found within the constraints; min_eigenvalue=0 takes it"
 
@@ -39,7 +45,7 @@ def find_definite(task: Task, options: dict[str, Any]) -> Outcome:
     margin = min(MARGIN * effort["tol"], (room - task.floor) / 2)
     solution = solve(task.floor + margin)
     history = None if solution.history is None else np.asarray(solution.history)
-    for _ in range(_MOST_MARGINS):
+    for _ in range(_MAX_MARGINS):
         if not solution.converged:
             break
         X = _matrix(task, solution)
@@ -58,8 +64,10 @@ def _matrix(task: Task, solution: Solution) -> np.ndarray:
 
 
 def _room(task: Task) -> tuple[float, np.ndarray]:
-    """The most that the least eigenvalue can be, as far as pairs and whole fixed blocks show, and
-    the entries that hold it there."""
+    """An upper bound on the smallest eigenvalue, and a mask of the entries that impose it.
+
+    It comes from single constrained entries, and from blocks in which every entry is fixed.
+    """
     n = len(task.target)
     if not task.unit_diagonal:
         return np.inf, np.zeros((n, n))
@@ -77,12 +85,14 @@ def _room(task: Task) -> tuple[float, np.ndarray]:
 
 
 def _blame(task: Task, solution: Solution) -> np.ndarray:
+    """Each entry's part in a conflict, from the certificate or else from the multiplier."""
     point = solution.certificate if solution.status == Status.INFEASIBLE else solution
     n, cones = len(task.target), point.multiplier[0] if task.ties else point.multiplier
     return np.abs(np.asarray(cones)[0, :n, :n])
 
 
 def _without_margin(task: Task, plain: Solution, blame: np.ndarray) -> Outcome:
+    """The outcome of a solve at the user's own floor, when no margin could be met."""
     if plain.status == Status.INFEASIBLE:
         return Outcome(Status.INFEASIBLE, failure=CONFLICT, blame=_blame(task, plain))
     if not plain.converged:

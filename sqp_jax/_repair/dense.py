@@ -42,14 +42,14 @@ def repair_dense(original: Any, table: Table, request: Request, options: dict[st
     if (
         short
         and found.lowest >= -found.noise * found.eigenvalue_unit
-        and request.shape.rank is None
+        and request.structure.rank is None
     ):
         found.problems.append(f"a smallest eigenvalue of only {found.lowest:.4g}")
 
     with jax.enable_x64(True):
-        if request.shape.has_loadings:
+        if request.structure.has_loadings:
             outcome = _fitted(found, task, request, options)
-        elif request.shape.shrinks:
+        elif request.structure.shrinks:
             outcome = _shrunk(found, task, request, short, options)
         else:
             outcome = _nearest(task, request.decimals, short or task.untied, options)
@@ -72,15 +72,15 @@ def _with_rounded_variances(found: Diagnosis, decimals: int, symmetrise: bool) -
 
 
 def _fitted(found: Diagnosis, task: Task, request: Request, options: dict[str, Any]) -> Outcome:
-    name = "factors" if request.shape.rank is None else "rank"
-    columns = read_columns(name, getattr(request.shape, name), len(found.values))
+    name = "factors" if request.structure.rank is None else "rank"
+    columns = read_columns(name, getattr(request.structure, name), len(found.values))
     if not len(found.live):
         return Outcome(Status.CONVERGED, task.target, loadings=np.zeros((0, columns)))
-    outcome = fitting.fit(task, request.shape, columns, options)
+    outcome = fitting.fit(task, request.structure, columns, options)
     if outcome.matrix is not None:
         model = (
             f"{columns} factor{'s' * (columns > 1)}"
-            if request.shape.rank is None
+            if request.structure.rank is None
             else f"rank {columns}"
         )
         if np.abs(outcome.matrix - task.target)[~task.unknown].max() > _SAME:
@@ -100,7 +100,7 @@ def _shrunk(
         "; a plain repair fills it in, and its result can then be shrunk",
     )
     assert found.spectrum is not None
-    limit = shrinking.read_condition(request.shape.max_condition)
+    limit = shrinking.read_condition(request.structure.max_condition)
     ill = shrinking.exceeds(found.spectrum, limit, found.problems)
     return shrinking.shrink(task, limit, request.decimals, short or ill, options)
 

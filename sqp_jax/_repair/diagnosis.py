@@ -7,9 +7,12 @@ import numpy as np
 
 from sqp_jax._files.table import Table
 
+# A correlation or a diagonal entry may be this far from 1 without being reported.
 ROUNDING = 1e-12
-_NEARLY_SINGULAR = 1e-10  # a solve with such a matrix keeps few of its digits
-_WILD = 2  # a correlation beyond this says more about a variance than about itself
+# Below this eigenvalue the report warns, since a linear solve would keep few of its digits.
+_NEARLY_SINGULAR = 1e-10
+# An implied correlation beyond this suggests that a variance is wrong, and the report says so.
+_WILD = 2
 ASYMMETRIC = "; symmetrise=True takes the mean of the two"
 MOVABLE = "keep_variances=False lets the variances move"
 
@@ -42,7 +45,8 @@ class Diagnosis:
             table.refuse(
                 eye & (self.values < 0) & keep_variances, "is a negative variance", f"; {MOVABLE}"
             )
-        elif np.isnan(self.values.diagonal()).all():  # a layout, and no fault
+        # A table that leaves out its whole diagonal is not at fault.
+        elif np.isnan(self.values.diagonal()).all():
             np.fill_diagonal(self.values, 1)
         self.variances = self.values.diagonal().copy() if covariance else np.ones(len(eye))
         self.live = np.flatnonzero((self.variances > 0) | (not keep_variances))
@@ -108,12 +112,12 @@ class Diagnosis:
 
     @functools.cached_property
     def spectrum(self) -> np.ndarray | None:
-        """The eigenvalues of `scaled`. With unknown entries there are none to speak of."""
+        """The eigenvalues of `scaled`, or None if some entries are unknown."""
         return None if self.unknown.any() else np.linalg.eigvalsh(self.scaled)
 
     @functools.cached_property
     def _own_spectrum(self) -> np.ndarray:
-        """The eigenvalues with each variable in its own scale, as Cholesky's method sees it."""
+        """The eigenvalues after scaling the diagonal to 1, which decide if Cholesky succeeds."""
         if self.spectrum is None or not (self.scaled.diagonal() > 0).all():
             return np.zeros(1)
         if self.unit_diagonal:
@@ -151,6 +155,7 @@ class Diagnosis:
         return whole
 
     def note(self, faulty: np.ndarray, what: str) -> None:
+        """Add a problem that counts the `faulty` entries, and names the first."""
         entries = np.argwhere(np.triu(faulty)) if faulty.any() else np.zeros((0, 2), int)
         if len(entries):
             i, j = entries[0]

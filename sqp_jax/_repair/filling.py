@@ -10,8 +10,8 @@ from sqp_jax._repair.definite import find_definite
 from sqp_jax._repair.solving import solve_completion
 from sqp_jax._repair.task import Outcome, Task, lowest
 
-# Where the known entries allow only singular matrices, the diagonal is raised by this for the
-# completion, which then tends to the limit of definite ones.
+# If the known entries allow only singular matrices, the diagonal is raised by this for the
+# completion. The result is then close to the limit of definite completions.
 _LIFT = 1e-8
 _EDGE = (
     "the filled entries are valid, but are not those of largest determinant, which were not found"
@@ -58,7 +58,10 @@ def _complete(
 def _largest(
     task: Task, values: np.ndarray, unknown: np.ndarray, options: dict[str, Any]
 ) -> Outcome | None:
-    """The completion, or if its least eigenvalue is too small, that of the matrix less a floor."""
+    """The completion of largest determinant.
+
+    If its smallest eigenvalue is below the floor, the matrix less that floor is completed instead.
+    """
     identity, n = np.eye(len(values)), len(values)
     lower, upper = (np.where(unknown, bound, values) for bound in (task.lower, task.upper))
     for shift in (0, task.floor, *[-_LIFT] * (task.least == 0)):

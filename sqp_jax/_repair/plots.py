@@ -12,11 +12,13 @@ from sqp_jax._files.extras import need
 from sqp_jax._files.table import Table
 from sqp_jax._repair import captions
 
-_MOST_TICKS = 40
-_MOST_NUMBERED = 10  # up to this order each cell shows its number
-_MOST_DOTS = 60
-# In a large matrix, colours span this percentile of the entries, so that a few do not wash out the
-# rest.
+# Up to this order every variable is labelled, up to the next each cell shows its number, and up to
+# the third each point of a line is marked. Beyond them, the marks would overlap.
+_MAX_TICKS = 40
+_MAX_NUMBERED = 10
+_MAX_DOTS = 60
+# In a large matrix, the colours span this percentile of the entries, or a few large ones would
+# leave the rest white.
 _SPANNED = 99
 
 
@@ -108,9 +110,9 @@ def plot_repair(evidence: Evidence) -> Any:
 
 
 def _reach(values: np.ndarray, whole: float) -> float:
-    """The size at which the colours end."""
+    """The magnitude at which the colour scale ends."""
     sizes = np.abs(values[~np.eye(len(values), dtype=bool) & ~np.isnan(values)])
-    usual = np.percentile(sizes, _SPANNED) if len(values) > _MOST_TICKS and sizes.size else 0
+    usual = np.percentile(sizes, _SPANNED) if len(values) > _MAX_TICKS and sizes.size else 0
     return float(usual or whole or 1)
 
 
@@ -118,7 +120,7 @@ def _draw_map(axes: Any, title: str, values: np.ndarray, reach: float, colours: 
     axes.set(title=title, facecolor="0.6")
     # Averaging neighbours of either sign would fade a large matrix to white.
     image = axes.imshow(values, cmap=colours, vmin=-reach, vmax=reach, interpolation="nearest")
-    if len(values) <= _MOST_NUMBERED:
+    if len(values) <= _MAX_NUMBERED:
         decimals = max(2 - int(np.ceil(np.log10(reach))), 0)
         for (i, j), value in np.ndenumerate(values):
             text = (
@@ -144,7 +146,7 @@ def _draw_map(axes: Any, title: str, values: np.ndarray, reach: float, colours: 
 def _label(maps: Any, labels: list[str]) -> tuple[str, Any] | None:
     """Name the variables along the maps' edges. Returns a note on the names, and its fonts."""
     n = len(labels)
-    places = range(0, n, 1 if n <= _MOST_TICKS else -(-n // 10))
+    places = range(0, n, 1 if n <= _MAX_TICKS else -(-n // 10))
     names, note = captions.shortened([labels[i] for i in places])
     if (fonts := captions.fonts_for("".join(sorted(set("".join(names) + note))))) is None:
         names, note = (
@@ -173,9 +175,9 @@ def _draw_spectra(axes: Any, title: str, spectra: Any, count: int, zoom: bool = 
         if values is not None:
             shown = values[:count]
             ranks = len(values) - np.arange(len(shown))
-            axes.plot(ranks, shown, style[len(shown) > _MOST_DOTS :], color=colour, label=label)
+            axes.plot(ranks, shown, style[len(shown) > _MAX_DOTS :], color=colour, label=label)
     # A few large eigenvalues would flatten the rest.
-    if not zoom and count > _MOST_DOTS and spectra[1][-1] > 10 * spectra[1].mean():
+    if not zoom and count > _MAX_DOTS and spectra[1][-1] > 10 * spectra[1].mean():
         axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(spectra[1].mean())))
     axes.locator_params(axis="x", integer=True)
     axes.set(title=title, xlabel="rank")
@@ -187,7 +189,7 @@ def draw_history(axes: Any, history: np.ndarray, measure: str = "relative residu
         # A residual stands for every iteration since the one measured before it.
         measured = np.flatnonzero((residuals != np.append(residuals[1:], np.nan)) & (residuals > 0))
         axes.plot(
-            measured + 1, residuals[measured], marker="." if len(measured) < _MOST_DOTS else ""
+            measured + 1, residuals[measured], marker="." if len(measured) < _MAX_DOTS else ""
         )
     if any(len(line.get_xdata()) for line in axes.lines):
         axes.set_yscale("log")

@@ -13,16 +13,16 @@ from sqp_jax._files.table import Table, as_table
 from sqp_jax._repair.dense import repair_dense
 from sqp_jax._repair.report import Report
 from sqp_jax._repair.request import Request
-from sqp_jax._repair.shape import Shape, refuse_clashes
 from sqp_jax._repair.sparse.repair import repair_sparse
 from sqp_jax._repair.sparse.table import SparseTable
+from sqp_jax._repair.structure import Structure, refuse_clashes
 
 _SPELLED = {
     "shrink": "shrink=True",
     "sparse": "sparse=True",
     "move_variances": "keep_variances=False",
 }
-_MOST_DECIMALS = 15  # float64 holds no more
+_MAX_DECIMALS = 15  # float64 holds no more
 
 
 def repair_correlation(
@@ -76,9 +76,9 @@ def repair_correlation(
     Returns:
         A `Report`. If the constraints cannot all hold, its `matrix` is None, and it says why.
     """
-    shape = Shape(shrink, max_condition, rank, factors, sparse)
+    structure = Structure(shrink, max_condition, rank, factors, sparse)
     rules = fixed, lower, upper, weights, equal, min_eigenvalue, _read_decimals(decimals)
-    return _repair(table, Request(*rules, symmetrise, shape), options)
+    return _repair(table, Request(*rules, symmetrise, structure), options)
 
 
 def repair_covariance(
@@ -110,9 +110,9 @@ def repair_covariance(
     With `keep_variances=False` the result is the nearest covariance matrix. Its variances may
     move, and may be given as zero or negative, and every argument is in the table's own units.
     """
-    shape = Shape(shrink, max_condition, rank, factors, sparse)
+    structure = Structure(shrink, max_condition, rank, factors, sparse)
     rules = fixed, lower, upper, weights, equal, min_eigenvalue, _read_decimals(decimals)
-    return _repair(table, Request(*rules, symmetrise, shape, True, keep_variances), options)
+    return _repair(table, Request(*rules, symmetrise, structure, True, keep_variances), options)
 
 
 def _read(table: Any, covariance: bool) -> Table:
@@ -125,20 +125,20 @@ def _read(table: Any, covariance: bool) -> Table:
 
 def _read_decimals(decimals: Any) -> int | None:
     whole = isinstance(decimals, numbers.Integral) and not isinstance(decimals, bool)
-    if decimals is not None and not (whole and 0 <= decimals <= _MOST_DECIMALS):
+    if decimals is not None and not (whole and 0 <= decimals <= _MAX_DECIMALS):
         raise ValueError(
-            f"decimals must be a whole number from 0 to {_MOST_DECIMALS}, but is {decimals!r}"
+            f"decimals must be a whole number from 0 to {_MAX_DECIMALS}, but is {decimals!r}"
         )
     return None if decimals is None else int(decimals)
 
 
 def _repair(original: Any, request: Request, options: dict[str, Any]) -> Report:
     read_options(Checks(), **options)
-    given = request._asdict() | request.shape._asdict()
+    given = request._asdict() | request.structure._asdict()
     given |= {"min_eigenvalue": request.least, "move_variances": not request.keep_variances}
     refuse_clashes(given, lambda name: _SPELLED.get(name, name))
     is_path = isinstance(original, str | os.PathLike)
     table = _read(original, request.covariance) if is_path else original
-    if request.shape.sparse:
+    if request.structure.sparse:
         return repair_sparse(original, SparseTable.of("table", table), request, options)
     return repair_dense(original, as_table("table", table), request, options)

@@ -12,7 +12,7 @@ from sqp_jax._core.solution import Status
 from sqp_jax._files.account import Reading, count, printable
 from sqp_jax._repair.plots import Evidence, plot_repair
 
-_MOST_LISTED = 10
+_MAX_LISTED = 10
 _DIGITS = 6
 
 
@@ -84,8 +84,8 @@ class Report:
         lines += [f"Note: {note}" for note in self.notes]
         if not self.converged:
             if self.conflicts:
-                pairs = ", ".join(f"({a}, {b})" for a, b in self.conflicts[:_MOST_LISTED])
-                more = len(self.conflicts) - _MOST_LISTED
+                pairs = ", ".join(f"({a}, {b})" for a, b in self.conflicts[:_MAX_LISTED])
+                more = len(self.conflicts) - _MAX_LISTED
                 lines.append(f"Entries involved: {pairs}" + f", and {more} more" * (more > 0))
             return f"Not repaired ({self.status.name}): {self._failure}", lines
         before, after = self.min_eigenvalue_before, self.min_eigenvalue_after
@@ -106,13 +106,13 @@ class Report:
     def _tables(self) -> list[tuple[str, list[list[str]]]]:
         """The titles and cells of the lists of entries that moved, and that were filled."""
         moved = [(a, b, old, new, new - old) for a, b, old, new in self.moved]
-        more = len(self.filled) - _MOST_LISTED
+        more = len(self.filled) - _MAX_LISTED
         tables = [
             ("Moved most", ["before", "after", "change"], moved),
             (
                 "Filled in" + f" (and {more} more)" * (more > 0),
                 ["value"],
-                self.filled[:_MOST_LISTED],
+                self.filled[:_MAX_LISTED],
             ),
         ]
         return [

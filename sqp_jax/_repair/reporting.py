@@ -13,11 +13,12 @@ from sqp_jax._repair.report import Report
 from sqp_jax._repair.request import applied
 from sqp_jax._repair.task import Outcome, Task
 
-MOST_MOVED = 5
-# A change is not listed if it is below this share of its variables' scale, or of the largest
-# change.
+MAX_MOVED = 5
+# A change is not listed if it is below the first share of its variables' scale, or the second share
+# of the largest change. It would only be the solver's tolerance.
 _NEGLIGIBLE, _DWARFED = 1e-9, 1e-5
-_BLAMED = 1e-2  # an entry is named if it has this share of the largest part in a conflict
+# An entry is named in a conflict if its part is at least this share of the largest.
+_BLAMED = 1e-2
 
 
 def make_report(
@@ -103,7 +104,7 @@ def _with_changes(report: Report, found: Diagnosis, values: np.ndarray) -> Repor
         distance=float(top * np.linalg.norm(change / top)),
         moved=tuple(
             (table.label(i), table.label(j), float(found.values[i, j]), float(values[i, j]))
-            for i, j in _largest(np.triu(np.abs(change) * listed), MOST_MOVED)
+            for i, j in _largest(np.triu(np.abs(change) * listed), MAX_MOVED)
         ),
         filled=tuple(
             (table.label(i), table.label(j), float(values[i, j]))
@@ -117,7 +118,7 @@ def is_listed(change: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 
 def _in_own_units(found: Diagnosis, task: Task, X: np.ndarray, decimals: int | None) -> np.ndarray:
-    # An entry that did not move keeps its very digits.
+    # An entry that did not move keeps exactly the value that it was given.
     kept = ((found.scaled == X) | task.fixed) & ~found.unknown
     inner = np.where(kept, found.values[found.block], X * found.scale)
     for group in task.ties:

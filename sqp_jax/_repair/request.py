@@ -1,4 +1,4 @@
-"""What the user asks of a repair, and the task that it makes."""
+"""The user's arguments for a repair, and their conversion to a `Task`."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from sqp_jax._repair import constraints
 from sqp_jax._repair.diagnosis import Diagnosis
-from sqp_jax._repair.shape import Shape
+from sqp_jax._repair.structure import Structure
 from sqp_jax._repair.task import Task
 
 
@@ -19,7 +19,7 @@ class Request(NamedTuple):
     least: Any
     decimals: int | None
     symmetrise: bool
-    shape: Shape
+    structure: Structure
     covariance: bool = False
     keep_variances: bool = True
 
@@ -90,7 +90,7 @@ def _ties(
 
 
 def with_fixed_ties(task: Task) -> tuple[Task, np.ndarray]:
-    """The task with each group that has a fixed entry fixed at it, and the entries that clash."""
+    """Fix each tied group that has a fixed entry. Also returns the entries that conflict."""
     target, fixed, unknown = task.target.copy(), task.fixed.copy(), task.unknown.copy()
     clash, free = np.zeros_like(fixed), []
     for group in task.ties:

@@ -1,8 +1,8 @@
-"""A matrix that is still valid once it is rounded to a number of decimals.
+"""Finds a matrix that is still valid after it is rounded to a number of decimals.
 
-Rounding moves each eigenvalue by up to (n - 1) / 2 steps, but usually by far less. So the floor is
-raised from next to nothing until the rounded matrix is valid, which is then walked back towards
-the target one entry at a time.
+A *step* is one unit in the last decimal. Rounding moves each eigenvalue by up to (n - 1) / 2 steps,
+but usually by far less. So the eigenvalue floor is raised little by little until the rounded matrix
+is valid. Its entries are then moved back towards the target, one step at a time.
 """
 
 import dataclasses
@@ -14,14 +14,19 @@ from sqp_jax._core.solution import Status
 from sqp_jax._repair.solving import solve_nearest
 from sqp_jax._repair.task import DEFINITE, Outcome, Task, lowest
 
-_FIRST_FLOOR, _GROWTH = 0.05, 1.25  # the first is in steps of the grid
-_MOST_TRIALS = 4000  # single moves tried, each at the cost of a decomposition
-_LARGEST_WALKED = 60  # beyond this order one entry hardly matters
-_SLACK = 1e-9  # a number within this share of a step from the grid is on it
+# The floor is first raised by this share of a step, and then grows by this factor. Faster growth
+# would overshoot, and move the matrix further than it must.
+_FIRST_FLOOR, _GROWTH = 0.05, 1.25
+# The most single moves that are tried. Each costs a decomposition.
+_MAX_TRIALS = 4000
+# Single moves are tried only up to this order. In a larger matrix one entry hardly matters.
+_LARGEST_WALKED = 60
+# A number within this share of a step from the grid counts as on it.
+_SLACK = 1e-9
 
 
 class _Grid:
-    """Matrices as whole numbers of steps."""
+    """The matrices whose entries are whole numbers of steps."""
 
     def __init__(self, task: Task, decimals: int) -> None:
         self.task, self.step = task, 10.0**-decimals / task.scale
@@ -102,8 +107,8 @@ def _raise_floor(grid: _Grid, steps: np.ndarray, options: dict[str, Any]) -> np.
 
 
 def _climb(grid: _Grid, steps: np.ndarray) -> np.ndarray:
-    """Where constraints cap the floor, lift the least eigenvalue by single moves."""
-    trials = _MOST_TRIALS if len(steps) <= _LARGEST_WALKED else 0
+    """Raise the smallest eigenvalue by single moves, if constraints stop the floor from rising."""
+    trials = _MAX_TRIALS if len(steps) <= _LARGEST_WALKED else 0
     while (shortfall := grid.shortfall(steps)) > 0 and trials > 0:
         options = [
             t
@@ -121,7 +126,7 @@ def _climb(grid: _Grid, steps: np.ndarray) -> np.ndarray:
 def _walk_back(grid: _Grid, steps: np.ndarray) -> np.ndarray:
     """Take each single step towards the target that leaves the matrix valid, the best first."""
     weights = (1 if grid.task.weights is None else grid.task.weights**2) * grid.step**2
-    trials, moves, improved = _MOST_TRIALS * (len(steps) <= _LARGEST_WALKED), grid.moves(), True
+    trials, moves, improved = _MAX_TRIALS * (len(steps) <= _LARGEST_WALKED), grid.moves(), True
     while improved and trials > 0:
         pull, improved = weights * (grid.target - steps), False
         gains = [abs(pull[group].sum()) - weights[group].sum() / 2 for group in moves]

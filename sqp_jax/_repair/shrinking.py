@@ -14,7 +14,8 @@ from sqp_jax._repair.task import Outcome, Task, lowest
 
 # Up to this order, the nearest matrix is found too. That adds a few seconds at most.
 _LARGEST_COMPARED = 500
-# For rounded entries, alpha is raised by this share of a last digit, and then by twice as much.
+# If rounding makes the matrix invalid, alpha is raised by this share of a last digit, then by twice
+# as much, and so on.
 _FIRST_RISE = 0.05
 _NO_TARGET = (
     "the fixed entries allow no definite target that clears the floor, so nothing to shrink to"
@@ -34,7 +35,7 @@ def condition_number(spectrum: np.ndarray) -> float:
 
 
 def exceeds(spectrum: np.ndarray, limit: float | None, problems: list[str]) -> bool:
-    """Whether a definite matrix's condition number is above the limit, which joins `problems`."""
+    """Whether a definite matrix's condition number is above the limit. If so, it is reported."""
     condition = condition_number(spectrum)
     if is_above := limit is not None and limit < condition < np.inf:
         problems.append(f"a condition number of {condition:.4g}")
@@ -42,7 +43,7 @@ def exceeds(spectrum: np.ndarray, limit: float | None, problems: list[str]) -> b
 
 
 def with_margins(floor: float, condition: float | None, size: float) -> tuple[float, float | None]:
-    """Limits so much tighter that the user's own hold when they are checked in floating point.
+    """Slightly tighter limits, so that the user's own hold when checked in floating point.
 
     `size` bounds the eigenvalues of the matrices, and so sets the scale of their rounding.
     """

@@ -1,4 +1,4 @@
-"""What the solver asks of a set, with the answers that hold for any closed convex set."""
+"""The interface of a convex set, with default methods that are right for any closed convex set."""
 
 from collections.abc import Callable, Hashable
 from typing import ClassVar
@@ -12,9 +12,9 @@ from sqp_jax._base.trees import Node
 
 
 class ConvexSet(Node):
-    """A closed convex set. Only `project` is required; the rest may be made sharper."""
+    """A closed convex set. A subclass must define `project`, and may improve on the rest."""
 
-    # Whether the set is a product of intervals, so that each entry may have its own metric.
+    # Whether the set is a product of intervals, so that each entry may have its own step length.
     _separable: ClassVar[bool] = False
     # Whether it is a product of one set for each row of a block.
     _by_rows: ClassVar[bool] = False
@@ -24,11 +24,11 @@ class ConvexSet(Node):
         raise NotImplementedError
 
     def _step(self, centre: Array, q: Array, r: ArrayLike, mu: ArrayLike) -> Array:
-        """The SQP step from `centre` against `q`: a point that satisfies (2.14)."""
+        """The SQP step from `centre` along -q, which is any point that satisfies (2.14)."""
         return self.project(centre - 2 * q / (r * (1 + mu)))
 
     def _kind(self, like: Array) -> Hashable | None:
-        """A key that is equal for blocks that one call can serve, or None if there are none."""
+        """A key that is equal for blocks that can be projected in one call, or None if none can."""
         return None
 
     def _nearest_to_origin(self, zero: Array) -> Array:
@@ -43,15 +43,20 @@ class ConvexSet(Node):
         return x == 0
 
     def _support(self, v: Array) -> tuple[Array, Array]:
-        """Split v = w + leak so that sup <w, x> over the set is finite: that value, and leak."""
+        """The support function, for proofs of infeasibility.
+
+        sup <v, x> over the set may be infinite. So v is split as w + leak, where the supremum for w
+        is finite. The result is that supremum, and the leak. By default nothing is known of the
+        set, and all of v leaks.
+        """
         return jnp.zeros((), v.dtype), v
 
     def _recession(self, direction: Array) -> Array:
-        """A direction near this one along which the set is known to be unbounded."""
+        """A direction near this one along which the set is known to be unbounded, or zero."""
         return jnp.zeros_like(direction)
 
     def _extent(self, like: Array) -> Array:
-        """For each entry, the smallest nonzero length in the set's data, or infinity."""
+        """For each entry, the smallest nonzero magnitude among its bounds, or infinity."""
         return jnp.full_like(like, jnp.inf)
 
     def _shape(self) -> tuple[int, ...] | None:
@@ -62,7 +67,10 @@ class ConvexSet(Node):
         """Check the set's data for a block of this shape."""
 
     def _metric(self, diagonal: Array, reduce: Callable[[Array], Array] = jnp.max) -> Array:
-        """A diagonal that the set admits as a metric: this one, or else a scalar."""
+        """Make `diagonal` a metric in which `project` is still the projection.
+
+        On a product of intervals any diagonal will do. Any other set needs a single number.
+        """
         return diagonal if self._separable else reduce(diagonal)
 
 

@@ -13,8 +13,9 @@ from sqp_jax._base.trees import largest, static
 from sqp_jax._sets.base import ConvexSet
 from sqp_jax._sets.root import sqp_root
 
-# Joining blocks saves a kernel for each, and costs a copy, which outweighs that above this size.
-_MOST_JOINED = 4096
+# Blocks of up to this size are concatenated, and projected in one call. For a larger one, the copy
+# would cost more than the kernel that it saves.
+_MAX_JOINED = 4096
 
 
 class Intervals(ConvexSet):
@@ -37,24 +38,25 @@ class Intervals(ConvexSet):
         if jnp.iscomplexobj(x) and not isinstance(self, Free):
             raise ValueError("x must be real: a complex number cannot be compared with a bound")
         lower, upper = self._bounds(x)
-        # Unlike `clip`, this gives a bound that is met the whole derivative, even if both are.
+        # `clip` would split the derivative between equal bounds. This gives all of it to one.
         return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
 
     def _step(self, centre: Array, q: Array, r: ArrayLike, mu: ArrayLike) -> Array:
-        """The root on the distance to the bound that -q points at."""
+        """The root (2.13), applied to the distance from the bound that -q points at."""
         lower, upper = self._bounds(centre)
         bound, inwards = jnp.where(q > 0, lower, upper), jnp.where(q > 0, 1, -1).astype(q.dtype)
         finite = jnp.isfinite(bound)
         before = jnp.where(finite, jnp.abs(centre - bound), 1)
         after = jnp.where(finite, sqp_root(before, jnp.abs(q), r, mu), 1)
-        # Adding `after` to a distant bound would lose the step, so (2.13) is solved for it.
+        # Adding `after` to a distant bound would round the step away. So in that case (2.13) is
+        # solved for the step itself.
         far = after > before / 2
         shrink = jnp.sqrt(jnp.where(far, after / before, 1))
         moved = centre - q / (r * (0.5 + mu / (shrink * (shrink + 1))))
         return jnp.clip(jnp.where(far, moved, bound + inwards * after), lower, upper)
 
     def _kind(self, like: Array) -> Hashable | None:
-        return type(self) if like.size <= _MOST_JOINED else None  # type: ignore[return-value]
+        return type(self) if like.size <= _MAX_JOINED else None  # type: ignore[return-value]
 
     def _interior(self, like: Array) -> Array:
         lower, upper = self._bounds(like)
@@ -63,7 +65,7 @@ class Intervals(ConvexSet):
 
     def _is_at_bound(self, x: Array) -> Array:
         lower, upper = self._bounds(x)
-        # The root only comes near a bound.
+        # The root approaches a bound without reaching it, so the test allows for rounding.
         return jnp.minimum(x - lower, upper - x) <= jnp.finfo(x.dtype).eps * largest(x)
 
     def _support(self, v: Array) -> tuple[Array, Array]:
@@ -144,10 +146,10 @@ class FixedDiagonal(Intervals):
 
 
 def is_active(gap: Array, x: Array) -> Array:
-    """Whether each entry of `x`, which lies `gap` inside a bound, is on it but for rounding."""
+    """Whether each entry of `x`, which is `gap` inside a bound, is on that bound to rounding."""
     return gap <= jnp.finfo(x.dtype).eps ** 0.5 * largest(x)
 
 
 def interval(lower: Any, upper: Any) -> Box:
-    """A `Box` whose bounds have been checked already. None is no bound."""
+    """A `Box` from bounds that have been checked already. None means no bound."""
     return Box(None, None)._with(lower=lower, upper=upper)

@@ -1,8 +1,9 @@
-"""A face of the semidefinite cone: its matrices that vanish on a given subspace.
+"""A face of the semidefinite cone: the semidefinite matrices that vanish on a given subspace.
 
-If constraints force X to be singular, the feasible set lies in such a face, and no semidefinite
-multiplier need exist. Taking the face for the cone changes no answer, and restores a multiplier,
-which then lies in the face's dual cone. This is facial reduction (Borwein and Wolkowicz, 1981).
+If constraints force X to be singular, the feasible set lies in such a face. A semidefinite
+multiplier then need not exist, and the method converges very slowly. Replacing the cone by the face
+changes no answer, and a multiplier exists again, in the face's dual cone. This is facial reduction
+(Borwein and Wolkowicz, 1981).
 """
 
 from collections.abc import Callable, Hashable
@@ -31,7 +32,10 @@ class Face(PSDCone):
         return congruence(self.kept, x)
 
     def _separated(self, x: Array, sign: int) -> Array:
-        """P x P, with eigenvalues of this sign on the null space that lie beyond all the others."""
+        """P x P, with eigenvalues of this sign on the null space that are larger than all others.
+
+        A decomposition then cannot mix the null space with the rest.
+        """
         beyond = 2 * positive_or(norm(jax.lax.stop_gradient(x)), 1)
         null = jnp.broadcast_to(jnp.eye(len(self.kept), dtype=x.dtype) - self.kept, x.shape)
         return self.compressed(x) + sign * beyond * null
@@ -68,7 +72,10 @@ class _DualPart(PositivePart):
         return super().value(self.matrix) + (matrices - self.matrix)
 
     def derivative(self, precision: Any) -> Callable[[Array], Array]:
-        """Changes that touch the null space pass whole, as if its eigenvalues were infinite."""
+        """The derivative. It is the identity on changes that involve the null space.
+
+        That is the usual formula with infinite eigenvalues on the null space.
+        """
         n = self.values.shape[-1]
         is_null = jnp.broadcast_to(
             jnp.arange(n, dtype=jnp.int32) >= n - self.nullity, self.values.shape

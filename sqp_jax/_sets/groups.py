@@ -12,15 +12,18 @@ from sqp_jax._base.trees import Node
 
 
 class Groups(Node):
+    """A partition of an array's entries into groups."""
+
     # For each entry: the flat index of the first entry of its group, and the size of that group.
     labels: Array
     sizes: Array
 
     @classmethod
     def joining(cls, labels: Array, first: Array, second: Array) -> Self:
-        """The groups of `labels`, merged wherever a pair of flat indices joins two of them.
+        """The groups in `labels`, merged wherever `first[k]` and `second[k]` join two of them.
 
-        Roots are hooked to smaller ones, and paths are then halved (Shiloach and Vishkin, 1982).
+        This is parallel union-find (Shiloach and Vishkin, 1982). Each root is attached to a smaller
+        one, and paths are then shortened by pointer jumping.
         """
 
         def hook(roots: Array) -> Array:

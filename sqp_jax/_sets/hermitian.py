@@ -1,7 +1,8 @@
-"""Hermitian matrices as real ones, so that the engine needs no complex numbers.
+"""Hermitian matrices stored as real ones, so that the methods need no complex numbers.
 
-A + iB, with A symmetric and B skew, is held as A + B. That keeps inner products, the diagonal, and
-products with symmetric weights, and every real square matrix stands for a Hermitian one.
+A + iB, with A symmetric and B skew, is *packed* as the real matrix A + B. Packing preserves inner
+products, the diagonal, and entrywise products with symmetric weights. Every real square matrix is
+the packed form of a Hermitian one.
 """
 
 from collections.abc import Callable

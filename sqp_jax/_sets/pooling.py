@@ -1,4 +1,9 @@
-"""One size for all the entries that a set ties together: their root mean square."""
+"""Common sizes for entries that a set does not treat separately.
+
+The stopping test compares each entry's error with that entry's size. On a cone or a simplex the
+projection mixes entries, so a small one cannot be more accurate than its large neighbours. Such
+entries are *pooled*: each is given the root mean square of their sizes.
+"""
 
 from collections.abc import Sequence
 
@@ -11,7 +16,7 @@ from sqp_jax._sets.base import ConvexSet
 
 
 def pooled(sets: Sequence[ConvexSet], *sizes: Sequence[Array]) -> list[tuple[Array, ...]]:
-    """Each argument has an array of sizes for each set, and so has each result.
+    """Pool the sizes. Each argument, and each result, has one array for each set.
 
     Sizes are divided by their largest before they are squared, so that nothing overflows.
     """

@@ -1,4 +1,4 @@
-"""One operation on several blocks at once, with sets of one kind taken together."""
+"""One operation on several blocks, in as few calls as their sets allow."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -36,6 +36,8 @@ def map_sets(
 def _end_to_end(
     operation: Callable[..., Array], sets: list[Any], parts: list[list[Array]]
 ) -> list[Array]:
+    """Concatenate blocks on intervals, apply the operation once, and split the result."""
+
     def joined(arrays: Sequence[Array]) -> Array:
         return jnp.concatenate([array.ravel() for array in arrays])
 

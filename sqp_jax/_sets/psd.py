@@ -33,7 +33,7 @@ class PSDCone(ConvexSet):
         return self._projected(x)
 
     def _dual_linearised(self, x: Array) -> spectral.PositivePart:
-        """The same, with its derivative."""
+        """The projection on the dual cone, with its derivative."""
         return spectral.PositivePart.at(x)
 
     def _matrix(self, x: Array) -> Array:
@@ -41,17 +41,18 @@ class PSDCone(ConvexSet):
         return x
 
     def _point(self, matrix: Array) -> Array:
+        """The inverse of `_matrix`."""
         return matrix
 
     def _step(self, centre: Array, q: Array, r: ArrayLike, mu: ArrayLike) -> Array:
-        """The scalar root on the diagonal, in the basis that makes the plain step diagonal.
+        """The scalar root (2.13) on the diagonal, in the eigenbasis of the plain gradient step.
 
-        The root taken entry by entry, as the paper reads, does not satisfy (2.14) on this cone.
+        The paper takes the root entry by entry, but on this cone that does not satisfy (2.14).
         """
         plain = centre - 2 * q / (r * (1 + mu))
         values, vectors = spectral.decompose(self._matrix(self._symmetrised(plain)))
-        turned = spectral.product(self._matrix(centre), vectors)
-        a = jnp.sum((jnp.conj(vectors) * turned).real, axis=-2)
+        rotated = spectral.product(self._matrix(centre), vectors)
+        a = jnp.sum((jnp.conj(vectors) * rotated).real, axis=-2)
         # values = a - 2 diag(E'qE) / (r (1 + mu)), which gives q / r without another product.
         # A centre outside the cone may have a < 0. Its step is then max(a - 2 q / r, 0).
         roots = sqp_root(

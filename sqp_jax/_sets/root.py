@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-# The first guess is less than half too large, so the third step's error is below 1e-17.
+# The first guess is less than 50% too large, so after three steps the error is below 1e-17.
 _HALLEY_STEPS = 3
 
 

@@ -11,10 +11,11 @@ from sqp_jax._sets.base import ConvexSet
 
 
 def onto_simplex(x: Array, total: Array | float, ease: Array) -> Array:
-    """The nearest point in the norm sum(d^2 / ease), along the last axis.
+    """Project on a simplex along the last axis, in the norm sum(d^2 / ease).
 
-    It is max(x - level * ease, 0). For each k, one level makes the k entries that last longest
-    sum to `total`, and the highest of those levels is the right one.
+    The result is max(x - level * ease, 0) for some level. Sort the entries by the level at which
+    they reach 0. For each k, one level makes the first k of them sum to `total`, and the highest of
+    those levels is the right one.
     """
     order = jnp.argsort(-x / ease, axis=-1)
     sums, eases = (jnp.cumsum(jnp.take_along_axis(v, order, axis=-1), axis=-1) for v in (x, ease))
@@ -44,7 +45,8 @@ class Simplex(ConvexSet):
         x = as_inexact(x)
         if x.ndim == 0 or jnp.iscomplexobj(x):
             raise ValueError("x must be a real array with at least one axis")
-        # A shift changes nothing, and this one keeps `total` from being lost in a huge x.
+        # Subtracting the maximum does not change the result, and keeps a huge x from rounding
+        # `total` away.
         return onto_simplex(
             x - jnp.max(x, axis=-1, keepdims=True), self._totals(x), jnp.ones_like(x)
         )

@@ -16,7 +16,7 @@ from tests.agreement.rows import ROWS
 # distance from the answer is larger by the problem's condition number.
 SLACK = 30
 # Rounding may lead two runs of one algorithm apart. Another algorithm differs by far more.
-MOST_ITERATIONS_RATIO = 3
+MAX_ITERATIONS_RATIO = 3
 QUICK = {("nearest_correlation", "eager"), ("nearest_correlation", "jit")}
 
 
@@ -72,4 +72,4 @@ def test_it_agrees(name, way):
         assert np.linalg.norm(ours - wanted) <= SLACK * tol * np.linalg.norm(wanted), k
         if dtype == np.float64:
             counts = sorted([int(solution.iterations), int(eager.iterations)])
-            assert counts[1] <= MOST_ITERATIONS_RATIO * counts[0], k
+            assert counts[1] <= MAX_ITERATIONS_RATIO * counts[0], k

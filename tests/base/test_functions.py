@@ -165,7 +165,7 @@ def test_the_programmes_of_old_functions_are_dropped():
         return len(jax.devices()[0].client.live_executables())
 
     counts = []
-    for k in range(caching._MOST_KEPT + 3):
+    for k in range(caching._MAX_KEPT + 3):
         np.testing.assert_allclose(solve(nested_jit(k + 1.0)).x[0], k + 1, rtol=1e-5)
         counts.append(executables())
     assert counts[0] < counts[-4] and counts[-1] <= counts[-3]

@@ -11,7 +11,7 @@ import pytest
 
 from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.formats import text
-from sqp_jax._files.formats.guards import MOST_VARIABLES
+from sqp_jax._files.formats.guards import MAX_VARIABLES
 from sqp_jax._files.formats.sizes import SizeWatch
 from sqp_jax._files.reading import read_file, read_table
 from sqp_jax._files.table import Table
@@ -114,9 +114,9 @@ def first_rows(n, corner, label, extra=""):
     ],
 )
 def test_the_first_rows_show_whether_a_table_is_over_the_limit(layout):
-    SizeWatch("table").add(first_rows(MOST_VARIABLES, *layout))
+    SizeWatch("table").add(first_rows(MAX_VARIABLES, *layout))
     with pytest.raises(ValueError, match="over the limit"):
-        SizeWatch("table").add(first_rows(MOST_VARIABLES + 1, *layout))
+        SizeWatch("table").add(first_rows(MAX_VARIABLES + 1, *layout))
 
 
 def test_a_triangle_is_refused_by_its_last_row(tmp_path, monkeypatch):

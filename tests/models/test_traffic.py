@@ -9,7 +9,7 @@ import sqp_jax as sj
 from benchmarks.families.traffic import imbalance
 from benchmarks.problems import BECKMANN, beckmann, grid_network, read_network
 from benchmarks.traffic import avoidable_limits, link_costs, relative_gap, two_way_cost
-from sqp_jax._methods.traffic.weights import Pace, improve_weights
+from sqp_jax._methods.traffic.weights import StepControl, improve_weights
 
 
 def braess(**changes):
@@ -79,7 +79,7 @@ def test_loadings_that_differ_only_by_rounding_keep_their_weights(sign):
     def cost(flows):
         return flows + jnp.array([0.0, 0.0, 100.0])
 
-    pace, slopes = Pace.first(2, float), jnp.ones(3)
+    pace, slopes = StepControl.first(2, float), jnp.ones(3)
     found, _ = improve_weights(cost, slopes, loadings, weights, by_origin, pace, 60, True)
     np.testing.assert_allclose(found.sum(axis=1), 1)
     np.testing.assert_allclose(found[1], [0.495, 0.505], atol=1e-4)

@@ -16,7 +16,7 @@ from sqp_jax._files.extras import need
 from sqp_jax._files.formats.delimited import split_text
 from sqp_jax._files.formats.grid import Grid
 from sqp_jax._files.formats.guards import (
-    MOST_BYTES,
+    MAX_BYTES,
     WIDEST_LIST,
     choose,
     left_out,
@@ -35,7 +35,7 @@ def _array_shape(name: str, file: IO[bytes]) -> tuple[int, ...]:
         shape, _, dtype = npy.read_array_header_2_0(file)
     file.seek(0)
     limit(name, shape)
-    if dtype.hasobject or math.prod(shape) * dtype.itemsize > MOST_BYTES:
+    if dtype.hasobject or math.prod(shape) * dtype.itemsize > MAX_BYTES:
         raise ValueError(f"{name}: it holds Python objects or huge records, which are never loaded")
     return shape
 
@@ -119,8 +119,8 @@ def read_parquet(name: str, file: IO[bytes], dialect: Dialect) -> Grid:
         limit_cells(name, columns if columns <= WIDEST_LIST else max(rows, columns))
         limit(name, (math.isqrt(rows),))
         groups = map(source.metadata.row_group, range(source.metadata.num_row_groups))
-        if sum(group.total_byte_size for group in groups) > MOST_BYTES:
-            raise ValueError(f"{name}: unpacked, it is over the limit of {MOST_BYTES // 2**30} GiB")
+        if sum(group.total_byte_size for group in groups) > MAX_BYTES:
+            raise ValueError(f"{name}: unpacked, it is over the limit of {MAX_BYTES // 2**30} GiB")
         table = source.read()
         # pandas stores its row labels last.
         index = [

@@ -8,18 +8,16 @@ from pathlib import Path
 
 from sqp_jax._files.dialect import Dialect
 
-MOST_VARIABLES = 12_000
-MOST_BYTES = 2**32
+MAX_VARIABLES = 12_000
+MAX_BYTES = 2**32
 # The rows or columns that a grid of cells may have beside its matrix, for titles and labels.
 MARGIN = 100
 WIDEST_LIST = 24  # columns
 
 
 def limit(name: str, shape: tuple[int, ...]) -> None:
-    if max(shape, default=0) > MOST_VARIABLES or math.prod(shape) > MOST_VARIABLES**2:
-        raise ValueError(
-            f"{name}: the table is over the limit of {MOST_VARIABLES} rows and columns"
-        )
+    if max(shape, default=0) > MAX_VARIABLES or math.prod(shape) > MAX_VARIABLES**2:
+        raise ValueError(f"{name}: the table is over the limit of {MAX_VARIABLES} rows and columns")
 
 
 def limit_cells(name: str, count: int) -> None:

@@ -3,10 +3,10 @@
 import re
 
 from sqp_jax._files.formats import cells, words
-from sqp_jax._files.formats.guards import MARGIN, MOST_VARIABLES, WIDEST_LIST, limit
+from sqp_jax._files.formats.guards import MARGIN, MAX_VARIABLES, WIDEST_LIST, limit
 
 _ROWS_A_VARIABLE = 4  # SPSS gives each variable up to this many rows
-_MOST_ROWS = _ROWS_A_VARIABLE * (MOST_VARIABLES + MARGIN)
+_MAX_ROWS = _ROWS_A_VARIABLE * (MAX_VARIABLES + MARGIN)
 _LONGEST_CELL = 1000  # bytes, on average over a line
 _TO_SPACES = bytes.maketrans(b",;|", b"   ")
 _QUOTED = re.compile(rb'"[^"\n]*"')
@@ -25,25 +25,25 @@ class SizeWatch:
 
     def add(self, piece: bytes) -> None:
         """The next piece. Only its first and last long lines are measured, to save time."""
-        if len(self._starts) > _MOST_ROWS or piece.isspace():
+        if len(self._starts) > _MAX_ROWS or piece.isspace():
             return
         # Dropping the zero bytes turns UTF-16 into something close enough to ASCII.
         text = self._open_line + (piece.replace(b"\0", b"") or piece)
         *lines, self._open_line = text.split(b"\n" if b"\n" in text else b"\r")
         limit(self._name, (len(self._open_line) // _LONGEST_CELL,))
-        long = [line for line in lines if len(line) > MOST_VARIABLES]
+        long = [line for line in lines if len(line) > MAX_VARIABLES]
         self._first += map(_split, long[: max(3 - len(self._first), 0)])
         for line in [*long[:1], *long[-1:]] if len(self._first) == 3 else ():
-            if max(_most_cells(line), len(self._first[0])) > MOST_VARIABLES:
+            if max(_most_cells(line), len(self._first[0])) > MAX_VARIABLES:
                 self._limit_row(_split(line))
         self._starts += [line[:_LONGEST_CELL] for line in filter(bytes.strip, lines)]
-        if len(self._starts) > _MOST_ROWS:
+        if len(self._starts) > _MAX_ROWS:
             self._limit_list()
 
     def look_at_end(self, piece: bytes) -> None:
         """The last bytes of a file, where a lower triangle has its longest row."""
         line = max(piece.replace(b"\0", b"").splitlines(), key=len, default=b"")
-        if len(self._starts) <= _MOST_ROWS and _most_cells(line) > MOST_VARIABLES:
+        if len(self._starts) <= _MAX_ROWS and _most_cells(line) > MAX_VARIABLES:
             self._limit_row(_split(line), spare=0 if len(self._first) == 3 else MARGIN)
 
     def _limit_row(self, row: list[str], spare: int = 0) -> None:
@@ -58,11 +58,11 @@ class SizeWatch:
 
     def _limit_list(self) -> None:
         """So many lines can only be a list of pairs, whose labels repeat while its lines do not."""
-        rows = [tuple(line.translate(_TO_SPACES).split()) for line in self._starts[:_MOST_ROWS]]
+        rows = [tuple(line.translate(_TO_SPACES).split()) for line in self._starts[:_MAX_ROWS]]
         columns = ({row[c] for row in rows if c < len(row)} for c in range(3))
         fewest = min(map(len, columns))
         wide = sum(len(row) > 2 * WIDEST_LIST for row in rows) > len(rows) / 2
-        repeated = len(set(self._starts[:_MOST_ROWS])) < len(rows) / 2
+        repeated = len(set(self._starts[:_MAX_ROWS])) < len(rows) / 2
         limit(self._name, (len(rows) if wide or repeated or not fewest else fewest,))
 
 

@@ -14,8 +14,8 @@ from sqp_jax._files.formats import cells
 from sqp_jax._files.formats.grid import Grid, Row
 from sqp_jax._files.formats.guards import (
     MARGIN,
-    MOST_BYTES,
-    MOST_VARIABLES,
+    MAX_BYTES,
+    MAX_VARIABLES,
     WIDEST_LIST,
     choose,
     left_out,
@@ -23,17 +23,17 @@ from sqp_jax._files.formats.guards import (
     naming_damage,
 )
 
-_MOST_UNPACKED = 2 * MOST_BYTES
+_MAX_UNPACKED = 2 * MAX_BYTES
 # A workbook with fewer bytes cannot be over the limit, whatever size it states.
-_SURELY_SMALL = MOST_VARIABLES**2
+_SURELY_SMALL = MAX_VARIABLES**2
 
 
 def read_workbook(name: str, file: IO[bytes], dialect: Dialect) -> Grid:
     openpyxl = need("openpyxl", "excel", f"{name}: this format")
     with naming_damage(name):
         with zipfile.ZipFile(file) as archive:
-            if (size := sum(member.file_size for member in archive.infolist())) > _MOST_UNPACKED:
-                most = f"{_MOST_UNPACKED // 2**30} GiB"
+            if (size := sum(member.file_size for member in archive.infolist())) > _MAX_UNPACKED:
+                most = f"{_MAX_UNPACKED // 2**30} GiB"
                 raise ValueError(f"{name}: unpacked, it is over the limit of {most}")
             calculated = _was_calculated(archive)
         file.seek(0)
@@ -96,7 +96,7 @@ def _read_rows(name: str, sheet: Any) -> list[Row]:
         texts = list(map(_spell, values))
         extent = next((k for k in range(len(texts), 0, -1) if texts[k - 1]), 0)
         between = range(rows[-1].number + 1 if rows else 1, number)
-        rows += [Row(k, []) for k in between[:MOST_VARIABLES]]
+        rows += [Row(k, []) for k in between[:MAX_VARIABLES]]
         rows.append(Row(number, texts[: extent + MARGIN]))
         wide, last = wide + (extent > WIDEST_LIST), number if extent else last
         limit_cells(name, max(wide, len(texts) - texts.count("")))

@@ -6,7 +6,7 @@ from sqp_jax._files.formats import words
 from sqp_jax._files.formats.cells import NUMBER, TEXT
 from sqp_jax._files.formats.grid import Grid, Row
 
-_MOST_WORDS = 6
+_MAX_WORDS = 6
 
 
 def with_whole_labels(grid: Grid) -> Grid:
@@ -23,7 +23,7 @@ def with_whole_labels(grid: Grid) -> Grid:
     phrases = set()
     for row in grid.rows:
         # A label may end in a number, as "S&P 500" does, but a value follows it.
-        most = min(row.kinds.rfind(TEXT, 0, _MOST_WORDS) + 2, row.kinds.rfind(NUMBER))
+        most = min(row.kinds.rfind(TEXT, 0, _MAX_WORDS) + 2, row.kinds.rfind(NUMBER))
         for length in range(most if row.kind(0) == TEXT else 0, 1, -1):
             phrase = tuple(map(row.cell, range(length)))
             if any(header.number < row.number and _holds(header, phrase) for header in headers):
@@ -46,7 +46,7 @@ def _holds(header: Row, phrase: tuple[str, ...]) -> bool:
 def _joined(row: Row, phrases: set[tuple[str, ...]]) -> Row:
     cells, k = [], 0
     while k < len(row):
-        lengths = range(_MOST_WORDS + 1, 1, -1)
+        lengths = range(_MAX_WORDS + 1, 1, -1)
         length = next((m for m in lengths if tuple(row.cells[k : k + m]) in phrases), 1)
         cells.append(" ".join(row.cells[k : k + length]))
         k += length

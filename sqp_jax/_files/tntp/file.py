@@ -8,7 +8,7 @@ from typing import NoReturn
 from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.formats.text import decode, read_bytes
 
-_MOST_BYTES = 2**30
+_MAX_BYTES = 2**30
 _ANY_ENCODING = Dialect(encoding="latin-1", hints=frozenset(["encoding"]))
 _MOST = {"NUMBER OF ZONES": 20_000, "NUMBER OF NODES": 10_000_000, "NUMBER OF LINKS": 50_000_000}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
@@ -18,7 +18,7 @@ Path = str | os.PathLike[str]
 
 def read_lines(path: Path) -> list[str]:
     """The format's own words are ASCII, so any encoding will do for its comments."""
-    return decode(read_bytes(path, _MOST_BYTES), str(path), _ANY_ENCODING).text.split("\n")
+    return decode(read_bytes(path, _MAX_BYTES), str(path), _ANY_ENCODING).text.split("\n")
 
 
 class File:

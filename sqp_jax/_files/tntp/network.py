@@ -11,7 +11,7 @@ from sqp_jax._files.tntp.links import Links, read_links
 from sqp_jax._files.tntp.trips import read_trips
 from sqp_jax._models.traffic.network import Network, is_unreachable
 
-_MOST_FLOWS = 2**31  # links times zones, which is the size of the problem
+_MAX_FLOWS = 2**31  # links times zones, which is the size of the problem
 
 
 class NetworkFiles(NamedTuple):
@@ -98,7 +98,7 @@ def read_network(
     net = File(net_path)
     zones, nodes, size = (net.count(f"NUMBER OF {name}") for name in ("ZONES", "NODES", "LINKS"))
     zones_line = net.tags["NUMBER OF ZONES"][0]
-    if zones > nodes or size * zones > _MOST_FLOWS:
+    if zones > nodes or size * zones > _MAX_FLOWS:
         net.fail(zones_line, f"{zones} zones are too many for {nodes} nodes and {size} links")
     factors = {
         "toll": net.factor("TOLL FACTOR", toll_factor),

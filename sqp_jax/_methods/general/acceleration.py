@@ -1,4 +1,8 @@
-"""One iteration, with Anderson's acceleration and its safeguard."""
+"""One iteration with Anderson acceleration, and the safeguard that keeps it convergent.
+
+After each plain iteration, Anderson's method *jumps* to a point that it extrapolates from the last
+few. If the next step shows that point to be worse, the method returns to the plain one.
+"""
 
 from typing import Self
 
@@ -13,24 +17,26 @@ from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._methods.general.sweep import Iteration, Metric
 from sqp_jax._methods.tools.anderson import Anderson
 
-_SAFEGUARD = 1.5  # an accelerated point may have this many times the step of the one before
-# The k-th jump of an epoch is at most this many times the first step, over k to this power. Their
-# sum is then finite, so they cannot undo convergence.
+# An accelerated point is dropped if its step is more than this many times the previous step.
+# Without that test, some problems take a hundred times the iterations.
+_SAFEGUARD = 1.5
+# The k-th jump of an epoch is at most this many times the first step, divided by k to this power.
+# The jumps then have a finite sum, which the proof of convergence needs.
 _JUMP_BUDGET, _JUMP_DECAY = 1e6, 1.1
 
 
 class Accepted(Node):
-    """The last iteration that counted."""
+    """The last iteration that was not rejected."""
 
     predictor: Point
     slack: Arrays
-    # Its step, in units that make the metric Euclidean, and the norm of that.
+    # Its step, scaled so that the metric is Euclidean, and the norm of that.
     step: Point
     size: Array
 
 
 class Epoch(Node):
-    """The iterations since the last restart."""
+    """The state of the iterations since the last restart."""
 
     z: Point
     metric: Metric
@@ -38,6 +44,7 @@ class Epoch(Node):
     # Whether z is an accelerated point. If it proves worse, `anderson.image` takes its place.
     accelerated: Array
     last: Accepted
+    # The norm of the epoch's first step, or 0 before it, and the number of iterations so far.
     first_size: Array
     length: Array
 
@@ -53,7 +60,7 @@ class Epoch(Node):
 
 
 class Diagnostics(Node):
-    """How often an operator was not finite, and whether one was caught not being monotone."""
+    """How often an operator was not finite, and whether one was seen not to be monotone."""
 
     faults: Array
     not_monotone: Array
@@ -62,12 +69,15 @@ class Diagnostics(Node):
 def iterate(
     iteration: Iteration, problem: Problem, epoch: Epoch, diagnostics: Diagnostics, running: Array
 ) -> tuple[Epoch, Diagnostics]:
-    """One sweep. It counts, or is thrown away for one of three reasons."""
+    """Make one iteration, and accept or reject it.
+
+    It is rejected if acceleration made things worse, if the operator is undefined at z, or if the
+    accuracy criterion (2.2) fails. In the last case the metric is enlarged.
+    """
     z, last, anderson = epoch.z, epoch.last, epoch.anderson
     outcome = iteration.sweep(problem, epoch.metric, z)
-    step = trees.times(epoch.metric.weights, trees.subtract(outcome.successor, z))
+    step = trees.multiply(epoch.metric.weights, trees.subtract(outcome.successor, z))
     (size,) = at_once(Norm(step))
-    # 1. Acceleration made things worse. 2. The operator is undefined at z. 3. (2.2) fails.
     worse = epoch.accelerated & ~(size <= _SAFEGUARD * last.size)
     counts = ~worse & jnp.isfinite(size) & outcome.accurate
 
@@ -95,12 +105,12 @@ def iterate(
 
 
 def _accelerated(epoch: Epoch, counts: Array) -> Epoch:
-    """Jump on from the plain successor z, if the sweep that found it `counts`."""
+    """Jump on from the plain successor z, if the iteration that found it was accepted."""
     if epoch.anderson is None:
         return epoch
     anderson, jump, size = epoch.anderson.extrapolate(epoch.last.step, epoch.z)
     allowed = _JUMP_BUDGET * epoch.first_size / epoch.length.astype(size.dtype) ** _JUMP_DECAY
-    (reach,) = at_once(Norm(trees.times(epoch.metric.weights, jump)))
+    (reach,) = at_once(Norm(trees.multiply(epoch.metric.weights, jump)))
     share = positive_or(jnp.minimum(1, allowed / reach), 0)
     return epoch._with(
         z=select(counts & (share > 0), trees.add_scaled(epoch.z, share, jump), epoch.z),

@@ -1,6 +1,7 @@
-"""One iteration of Algorithm 2.1, with the blocks predicted in order, in a metric found for it.
+"""One iteration of Algorithm 2.1, which predicts the blocks one after another.
 
-Its correction is z - gamma alpha d, which needs no second root. docs/method.md has the proof.
+Its parameters come from a `Metric`. Its correction is the plain step z - gamma alpha d, so it needs
+no second root. docs/method.md has the proof.
 """
 
 import jax.numpy as jnp
@@ -13,24 +14,26 @@ from sqp_jax._methods.general.sweep import Iteration, Metric, Sweep, operator_do
 from sqp_jax._methods.paper import inexact
 from sqp_jax._methods.stopping.monotonicity import is_refuted
 
-# xi holds only a triangle of A'HA, so a share of the metric that outweighs all of it will do.
+# R is this share of a metric that dominates all of A'HA. The error xi involves only a triangle of
+# A'HA, so (2.2) usually still holds, and the longer steps save a sixth of the iterations.
 _SHARE = 0.8
-_GAMMA = 1.9  # the paper's
+# The relaxation that the paper uses.
+_GAMMA = 1.9
 
 
 class Ordered(Iteration):
-    # The weight of the root. None is its limit at 0, the projection.
+    # The weight of the square-root term. None is the limit at 0, where the root is the projection.
     mu: Array | None
 
     def memory(self, problem: Problem) -> int:
-        # Acceleration saves a projection problem up to half its iterations, but adds half to their
-        # cost and triples the memory. In float32 it is needed, as plain steps stall in rounding.
+        # On a projection problem, acceleration saves up to half of the iterations, but adds half to
+        # their cost and triples the memory. So it is used only in float32, where plain steps stall.
         is_double = problem._dtype == jnp.float64
         return 0 if problem._is_projection and is_double else 5
 
     def _parameters(self, metric: Metric) -> inexact.Parameters:
         mu = jnp.asarray(0 if self.mu is None else self.mu, metric.penalty.dtype)
-        # (2.2) is stricter by the square of this factor than at mu = 0.
+        # R grows by this factor, since (2.2) is stricter by its square than at mu = 0.
         strictness = jnp.sqrt((1 + mu) / (1 - mu))
         r = tuple(2 / (1 + mu) * strictness * _SHARE * g for g in metric.primal)
         return inexact.Parameters(mu, r, metric.penalty, rooted=self.mu is not None)

@@ -1,4 +1,8 @@
-"""The rule for beta, in equilibrated units."""
+"""The rule for the penalty beta, in the units of the equilibrated problem.
+
+The best beta is about the ratio of the distances that the multiplier and x still have to go. At
+each restart, the distances that they covered in the last epoch stand in for those.
+"""
 
 from typing import Self
 
@@ -14,24 +18,33 @@ from sqp_jax._methods.stopping.optimality import Residuals
 from sqp_jax._methods.stopping.units import Units
 from sqp_jax._methods.tools.scaling import Scaling, without_noise
 
-_MOST_IMBALANCE, _MOST_EVIDENCE = 1e2, 1e3
+# The ratio of the primal to the dual residual also moves beta, and is clipped to the first factor.
+# The whole estimate is clipped to the second. Either ratio is 0 or infinite if one side has
+# converged.
+_MAX_IMBALANCE, _MAX_CHANGE = 1e2, 1e3
+# For the first beta, an entry of f counts as at most this many times a typical one. A beta that
+# matched one huge cost would inflate the multipliers, and they might never recover.
 _OUTLIER = 1e3
-_SMOOTHING = 0.6  # beta goes this share of the way to its aim, on a logarithmic scale
-# Plain steps on a projection problem start with a beta of at least this many times its slope.
-# A smaller one can double the iterations, and this one did best on problem (6.1).
+# beta moves this share of the way to its estimate, on a logarithmic scale, so that one unusual
+# epoch does not undo the rest.
+_SMOOTHING = 0.6
+# On a projection problem without acceleration, beta starts at this many times the operators' slope.
+# It stays at least that high while each epoch leaves at most the share `_FAST` of the residual.
+# Without this floor, problem (6.1) takes up to twice the iterations.
 _OVER_SLOPE = 12
-_FAST = 0.5  # an epoch is fast if it leaves at most this share of the residual
-_RANGE = 0.3  # beta stays within this power of the largest float, so that its square is finite
+_FAST = 0.5
+# beta stays within this power of the largest float, so that its square does not overflow.
+_RANGE = 0.3
 
 
-def spread(scaling: Scaling, z: Point) -> Array:
-    """The size of the multiplier over that of the coupled variables."""
-    x = trees.times(scaling.coupled, trees.over(z.x, scaling.columns))
+def multiplier_ratio(scaling: Scaling, z: Point) -> Array:
+    """The norm of the multiplier, over that of the variables that enter a constraint."""
+    x = trees.multiply(scaling.coupled, trees.divide(z.x, scaling.columns))
     return jnp.divide(*at_once(Norm(z.multiplier / scaling.rows), Norm(x)))
 
 
 def _without_outliers(forces: list[Arrays]) -> list[Arrays]:
-    """A beta that matched a huge penalty would inflate the multipliers, which may never recover."""
+    """The operators' values, with huge entries clipped."""
     sizes = jax.tree.map(lambda *f: positive_or(jnp.maximum(*map(jnp.abs, f)), 0), *forces)
     most = _OUTLIER * trees.harmonic_mean(without_noise(sizes))
     clipped: list[Arrays] = jax.tree.map(lambda f: jnp.clip(f, -most, most), forces)
@@ -39,8 +52,10 @@ def _without_outliers(forces: list[Arrays]) -> list[Arrays]:
 
 
 class Penalty(Node):
+    """beta, and what its rule remembers."""
+
     beta: Array
-    # A lower limit on beta, and the residual at the last restart and at the last check.
+    # The floor on beta, and the residual at the last restart and at the last check.
     least: Array
     earlier: Array
     residual: Array
@@ -55,25 +70,25 @@ class Penalty(Node):
 
     @classmethod
     def from_slopes(cls, problem: Problem, units: Units, start: Point) -> Self:
-        """For a projection problem that is solved without acceleration."""
+        """The first beta for a projection problem that is solved without acceleration."""
         pairs = zip(problem.blocks, units.scaling.columns, strict=True)
         beta = _OVER_SLOPE * trees.largest([block.operator.slope * d**2 for block, d in pairs])
         return cls._starting(beta, beta, start)
 
     @classmethod
     def first(cls, problem: Problem, units: Units, start: Point) -> Self:
-        """A typical force over a typical length."""
+        """The first beta for any other problem: a typical f(x), over a typical x."""
         d = units.scaling.columns
-        stride = units.length / sum(part.size for part in units.anchor) ** 0.5
-        away = problem.evaluate(problem.project(trees.add_scaled(units.anchor, stride, d)))
-        near, far = _without_outliers([trees.times(d, f) for f in (units.force, away)])
+        typical_entry = units.length / sum(part.size for part in units.anchor) ** 0.5
+        away = problem.evaluate(problem.project(trees.add_scaled(units.anchor, typical_entry, d)))
+        near, far = _without_outliers([trees.multiply(d, f) for f in (units.force, away)])
         near, far = positive_or(trees.norm(near), 0), positive_or(trees.norm(far), 0)
         beta = positive_or(jnp.maximum(near, far) / units.length, 1)
         return cls._starting(beta, jnp.zeros_like(beta), start)
 
     def observed(self, residuals: Residuals) -> Self:
         imbalance = jnp.nan_to_num(residuals.primal / residuals.dual, nan=1)
-        imbalance = jnp.clip(imbalance, 1 / _MOST_IMBALANCE, _MOST_IMBALANCE)
+        imbalance = jnp.clip(imbalance, 1 / _MAX_IMBALANCE, _MAX_IMBALANCE)
         return self._with(imbalance=imbalance, residual=residuals.worst)
 
     def restarted_if(self, due: Array, beta: Array, z: Point) -> Self:
@@ -82,16 +97,16 @@ class Penalty(Node):
 
     @property
     def _limit(self) -> Array:
-        """The limit lapses after a slow epoch, since a large beta also magnifies rounding."""
+        """The floor on beta. It ends after a slow epoch, as a large beta magnifies rounding."""
         return jnp.where(self.residual <= _FAST * self.earlier, self.least, 0)
 
     def next_beta(self, scaling: Scaling, z: Point, first: Array) -> Array:
-        """The best beta is the ratio of the distances left to go. The last epoch's stand in."""
-        ratio = spread(scaling, trees.subtract(z, self.start)) / self.beta
+        """The beta for the epoch that starts at z. The `first` epoch keeps the first beta."""
+        ratio = multiplier_ratio(scaling, trees.subtract(z, self.start)) / self.beta
         ratio = jnp.where(jnp.isnan(ratio), 1, ratio)
-        evidence = jnp.clip(ratio * jnp.sqrt(self.imbalance), 1 / _MOST_EVIDENCE, _MOST_EVIDENCE)
+        change = jnp.clip(ratio * jnp.sqrt(self.imbalance), 1 / _MAX_CHANGE, _MAX_CHANGE)
         beta, limit = (
-            jnp.where(first, 1, evidence**_SMOOTHING) * self.beta,
+            jnp.where(first, 1, change**_SMOOTHING) * self.beta,
             jnp.finfo(ratio.dtype).max ** _RANGE,
         )
         return jnp.clip(jnp.maximum(beta, self._limit), 1 / limit, limit)

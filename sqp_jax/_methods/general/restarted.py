@@ -1,4 +1,4 @@
-"""The default method on a general problem: an `Iteration`, accelerated and restarted."""
+"""`init` and `step` of the first-order form: an `Iteration`, accelerated and restarted."""
 
 import jax
 import jax.numpy as jnp
@@ -9,29 +9,32 @@ from sqp_jax._base.control import repeat, when
 from sqp_jax._base.trees import Node, largest, select
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
-from sqp_jax._methods.base import Findings, verdict
+from sqp_jax._methods.base import StepReport, status_if
 from sqp_jax._methods.general.acceleration import Accepted, Diagnostics, Epoch, iterate
 from sqp_jax._methods.general.curvature import FIRST_ROUNDS, fit_metric
+from sqp_jax._methods.general.no_solution import UnboundedRay
 from sqp_jax._methods.general.penalty import Penalty
 from sqp_jax._methods.general.restarts import Restarts
 from sqp_jax._methods.general.schedule import Schedule
 from sqp_jax._methods.general.sweep import Iteration, Metric
-from sqp_jax._methods.general.verdicts import UnboundedRay
 from sqp_jax._methods.stopping.optimality import measure
-from sqp_jax._methods.stopping.sizes import Reference
+from sqp_jax._methods.stopping.sizes import DataScales
 from sqp_jax._methods.stopping.units import Units, find_units
 from sqp_jax._methods.tools.anderson import Anderson
 from sqp_jax._methods.tools.scaling import Scaling, equilibrate
 
-MOST_ITERATIONS = 100_000
-_STALLED = 0.5  # without a solution, the step tends to a fixed one and keeps this share or more
-# The solve fails after this many values that are not finite, unless the residual falls to this
-# share in between.
-_MOST_FAULTS, _PROGRESS = 100, 0.9
+MAX_ITERATIONS = 100_000
+# If a problem has no solution, the step tends to a constant. So a certificate is sought only when
+# the step has kept this share of its length since the last check. The search costs several
+# iterations.
+_STALLED = 0.5
+# The solve fails after the operators have been infinite or NaN this many times, unless the residual
+# has fallen to this share in between. Otherwise a broken operator would use up all the iterations.
+_MAX_FAULTS, _PROGRESS = 100, 0.9
 
 
 class State(Node):
-    reference: Reference
+    reference: DataScales
     units: Units
     epoch: Epoch
     penalty: Penalty
@@ -39,7 +42,7 @@ class State(Node):
     ray: UnboundedRay
     diagnostics: Diagnostics
     schedule: Schedule
-    # The residual when faults were last forgiven.
+    # The residual when the count of faults was last reset.
     best: Array
 
 
@@ -56,7 +59,7 @@ def init(iteration: Iteration, problem: Problem, start: Point) -> State:
     anderson = Anderson.empty(memory, z) if memory else None
     last = Accepted(z, slack, trees.zeros_like(z), zero + jnp.inf)
     return State(
-        reference=Reference.of(problem, start),
+        reference=DataScales.of(problem, start),
         units=units,
         epoch=Epoch(z, metric, anderson, no, last, zero, count),
         penalty=(Penalty.first if memory else Penalty.from_slopes)(problem, units, z),
@@ -70,8 +73,8 @@ def init(iteration: Iteration, problem: Problem, start: Point) -> State:
 
 def step(
     iteration: Iteration, problem: Problem, state: State, tol: Array, remaining: Array
-) -> tuple[State, Findings]:
-    """Restart if one is due, iterate up to the next check, and judge the last predictor."""
+) -> tuple[State, StepReport]:
+    """Restart if that is due, iterate up to the next check, and measure the last predictor."""
     problem, running = state.ray.remaining_problem(problem), remaining > 0
     due, count = state.restarts.due & running, jnp.minimum(state.schedule.until_check, remaining)
     state = _restart_if(due, iteration.split(problem)[0], state)
@@ -84,23 +87,23 @@ def step(
     last = epoch.last
     point = last.predictor._with(x=last.predictor.x + last.slack)
     residuals = measure(problem, state.reference, point, tol)
-    drift = trees.over(last.step, epoch.metric.weights)
+    drift = trees.divide(last.step, epoch.metric.weights)
     stalled = running & (last.size > _STALLED * state.epoch.last.size) & (residuals.worst > tol)
     ray, status, certificate = state.ray.examined(
         problem, state.units, residuals, drift, stalled, tol
     )
-    failed = (diagnostics.faults > _MOST_FAULTS) | ~trees.all_finite(epoch.metric)
-    findings = Findings(
+    failed = (diagnostics.faults > _MAX_FAULTS) | ~trees.all_finite(epoch.metric)
+    report = StepReport(
         point=residuals.point,
         movement=jnp.where(last.size < jnp.inf, largest(drift), jnp.inf),
         iterations=count,
         residual=jnp.where(state.ray.found, jnp.inf, residuals.worst),
-        verdict=verdict(failed, Status.NUMERICAL_FAILURE, status),
+        failure=status_if(failed, Status.NUMERICAL_FAILURE, status),
         certificate=certificate,
         not_monotone=diagnostics.not_monotone,
     )
 
-    schedule = state.schedule.after(count, residuals.worst, tol, dear=not problem._on_boxes)
+    schedule = state.schedule.after(count, residuals.worst, tol, expensive=not problem._on_boxes)
     progressed = residuals.worst < _PROGRESS * state.best
     successor = State(
         reference=state.reference,
@@ -115,7 +118,7 @@ def step(
     )
     if ray.direction is not None:
         successor = _restart_from_origin_if(ray.found & ~state.ray.found, successor)
-    return successor, findings
+    return successor, report
 
 
 def _scaling(main: Problem, units: Units) -> Scaling:
@@ -124,7 +127,7 @@ def _scaling(main: Problem, units: Units) -> Scaling:
 
 
 def _restart_if(due: Array, main: Problem, state: State) -> State:
-    """Go on from the last predictor with a new beta and R."""
+    """Begin a new epoch from the last predictor, with a new beta and a new metric."""
     scaling, epoch = _scaling(main, state.units), state.epoch
     z, first = epoch.last.predictor, state.restarts.count == 0
 
@@ -142,7 +145,7 @@ def _restart_if(due: Array, main: Problem, state: State) -> State:
 
 
 def _restart_from_origin_if(condition: Array, state: State) -> State:
-    """Begin again from the point nearest to 0, as the iterates have run far along a ray."""
+    """Begin again from the point nearest to 0, after the iterates have run far along a ray."""
     last = state.epoch.last
     x = state.units.anchor[: len(last.predictor.x)]
     anchor = Point(x, jnp.zeros_like(last.predictor.multiplier))

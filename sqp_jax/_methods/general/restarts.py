@@ -1,4 +1,7 @@
-"""When an epoch ends. Only then may beta and R change freely."""
+"""When to restart. The iterations between two restarts are an *epoch*.
+
+beta and the metric may change freely only at a restart.
+"""
 
 from typing import Self
 
@@ -8,9 +11,12 @@ from jax import Array
 from sqp_jax._base.trees import Node
 from sqp_jax._methods.general.acceleration import Epoch
 
-_SHORTEST_EPOCH = 16  # Anderson's memory must have had time to fill
-_MOST_RESTARTS = 500  # after these the metric only grows, which the proof of convergence needs
-# An epoch ends when it is one part in this many of the whole run, so epochs grow geometrically.
+# A restart empties Anderson's memory, so a shorter epoch would never fill it.
+_SHORTEST_EPOCH = 16
+# After this many restarts the metric can only grow, which the proof of convergence needs.
+_MAX_RESTARTS = 500
+# An epoch ends when it makes up a fifth of the whole run. So epochs grow geometrically, and a hard
+# problem is not restarted too often for acceleration to work.
 _LONGEST_SHARE = 5
 
 
@@ -24,5 +30,5 @@ class Restarts(Node):
 
     def reviewed(self, epoch: Epoch, iterations: Array) -> Self:
         long = epoch.length >= jnp.maximum(_SHORTEST_EPOCH, iterations // _LONGEST_SHARE)
-        due = long & (epoch.first_size > 0) & (self.count < _MOST_RESTARTS)
+        due = long & (epoch.first_size > 0) & (self.count < _MAX_RESTARTS)
         return self._with(due=due)

@@ -1,4 +1,4 @@
-"""When the KKT residual is next measured. That costs a few iterations."""
+"""When the KKT residual is next measured. Each such *check* costs as much as a few iterations."""
 
 from typing import Self
 
@@ -7,10 +7,14 @@ from jax import Array
 
 from sqp_jax._base.trees import Node, positive_or
 
+# The most iterations between two checks, and so the most that a solve can waste after it converges.
 _LONGEST_WAIT = 20
-# Where projections are dear, a check is made when the rate so far says that it should pass.
+# Where a projection is expensive (a PSD cone), the next check is made when the rate of convergence
+# so far says that it should pass. It waits at least this long, or checks would take most of the
+# time.
 _SHORTEST_WAIT = 3
-_HOPED_RATE = 1.0  # the fall of the residual's logarithm in an iteration, until one is seen
+# Until a rate has been seen, the residual's logarithm is assumed to fall by this in an iteration.
+_HOPED_RATE = 1.0
 
 
 class Schedule(Node):
@@ -20,13 +24,13 @@ class Schedule(Node):
 
     @classmethod
     def first(cls, zero: Array) -> Self:
-        """A warm start may need only one iteration."""
+        """The first check follows the first iteration, since a warm start may need no more."""
         return cls(jnp.zeros((), jnp.int32), jnp.ones((), jnp.int32), zero)
 
-    def after(self, count: Array, residual: Array, tol: Array, dear: bool) -> Self:
+    def after(self, count: Array, residual: Array, tol: Array, expensive: bool) -> Self:
         iterations = self.iterations + count
         wait = jnp.minimum(iterations, _LONGEST_WAIT)
-        if dear:
+        if expensive:
             rate = jnp.log(self.residual / residual) / count.astype(residual.dtype)
             rate = jnp.where(self.iterations == 0, _HOPED_RATE, rate)
             needed = positive_or(jnp.log(residual / tol) / rate, _LONGEST_WAIT)

@@ -1,8 +1,8 @@
-"""One iteration with all blocks predicted at once.
+"""One iteration that predicts all the blocks at once.
 
-This is the prediction (2.10)-(2.12) at mu = 0. Its error has an operator
-part and a coupling part. The metric absorbs the second, so only the first is corrected.
-docs/method.md has the proof.
+It is the prediction (2.10)-(2.12) at mu = 0. Its error has one part from the operators and one from
+the couplings. The metric absorbs the second, so only the first needs a correction. docs/method.md
+has the proof.
 """
 
 import jax
@@ -18,9 +18,11 @@ from sqp_jax._methods.general.sweep import Iteration, Metric, Sweep, operator_do
 from sqp_jax._methods.stopping.monotonicity import is_refuted
 from sqp_jax._sets.base import ConvexSet
 
-# Where (2.2) fails, C grows by at least the first factor, and to the second times the slope seen.
+# Where (2.2) fails, the curvature C grows by at least this factor, and to this many times the slope
+# that was seen. With no margin, the next attempt would often fail again.
 _GROWTH = 1.5
-_MOST_GROWTH = 16  # relative to G: one wild value must not stop all movement
+# But C grows to at most this many times the metric G, or one wild value would stop all movement.
+_MAX_GROWTH = 16
 
 
 class Simultaneous(Iteration):
@@ -31,14 +33,14 @@ class Simultaneous(Iteration):
         return problem._without_slack()
 
     def sweep(self, problem: Problem, metric: Metric, z: Point) -> Sweep:
-        """z.multiplier is lambda - beta H (A x - b), the bracket in (2.10)."""
+        """One iteration. Here z.multiplier is lambda - beta H (A x - b), the bracket in (2.10)."""
         (main, slack), g = self.split(problem), metric.primal
         centre = operator_domain(main, z.x)
         force = main.evaluate(centre)
         q = trees.subtract(force, main.adjoint(z.multiplier))
-        predicted = main.project(trees.subtract(z.x, trees.over(q, g)))  # (2.10)-(2.12)
+        predicted = main.project(trees.subtract(z.x, trees.divide(q, g)))  # (2.10)-(2.12)
         error = trees.subtract(main.evaluate(predicted), force)
-        corrected = trees.subtract(predicted, trees.over(error, g))  # z - d, with d of (2.8)
+        corrected = trees.subtract(predicted, trees.divide(error, g))  # z - d, with d of (2.8)
 
         # (2.1d), then the bracket of the next (2.10). A slack block takes its exact step here.
         reflected = jax.tree.map(lambda a, b, c: a + b - c, predicted, corrected, z.x)
@@ -68,17 +70,19 @@ class Simultaneous(Iteration):
         )
 
     def enlarged(self, problem: Problem, metric: Metric, z: Point, outcome: Sweep) -> Metric:
-        """Only the entries that broke (2.2), or at which the operator was not finite, grow."""
+        """Enlarge the metric wherever (2.2) failed, or the operator was not finite."""
         g, moves = metric.primal, trees.subtract(z.x, outcome.predictor.x)
         errors = _significant(metric, outcome.centre, outcome.force, outcome.error)
-        excess = trees.dot(errors, trees.over(errors, g)) / trees.dot(moves, trees.times(g, moves))
+        excess = trees.dot(errors, trees.divide(errors, g)) / trees.dot(
+            moves, trees.multiply(g, moves)
+        )
         # C = enough * G would have satisfied (2.2).
-        enough = _GROWTH * jnp.minimum(jnp.minimum(excess, jnp.sqrt(excess)), _MOST_GROWTH)
+        enough = _GROWTH * jnp.minimum(jnp.minimum(excess, jnp.sqrt(excess)), _MAX_GROWTH)
         finite = trees.all_finite(errors)
 
         def grow(c: Array, g: Array, error: Array, move: Array) -> Array:
             slope = _GROWTH * error / jnp.abs(move)
-            secant = jnp.minimum(slope, positive_or(enough, _MOST_GROWTH) * g)
+            secant = jnp.minimum(slope, positive_or(enough, _MAX_GROWTH) * g)
             broke = finite & (error**2 > ETA**2 * c * g * move**2)
             c = jnp.where(broke, jnp.maximum(_GROWTH * c, secant), c)
             grown = jnp.where(jnp.isfinite(error), c, c + _GROWTH * g)
@@ -88,7 +92,7 @@ class Simultaneous(Iteration):
 
 
 def _significant(metric: Metric, centre: Arrays, force: Arrays, error: Arrays) -> Arrays:
-    """How much of xi rounding in the operator cannot explain."""
+    """The part of the error xi that rounding in the operator cannot explain."""
     parts = zip(error, force, centre, metric.curvature, strict=True)
     return tuple(
         jnp.maximum(jnp.abs(xi) - rounding.of_formula(x.dtype) * (jnp.abs(f) + c * jnp.abs(x)), 0)

@@ -1,4 +1,4 @@
-"""What the accelerated, restarted method asks of one iteration, and the metric that it uses."""
+"""The interface of an iteration, and its metric. A *sweep* is one iteration over all the blocks."""
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,14 @@ from sqp_jax._sets.base import ConvexSet
 
 
 class Metric(Node):
-    """G = coupling + curvature on the blocks, and beta H on the constraints."""
+    """The diagonal metric: G = coupling + curvature on the blocks, and beta H on the rows."""
 
-    # The part of G that outweighs beta A'HA, and the part C that outweighs the operators.
+    # The part of G that dominates beta A'HA, and the part C that dominates the operators'
+    # Jacobians.
     coupling: Arrays
     curvature: Arrays
     penalty: Array
-    # G, and the square root of (2.4), which makes norms Euclidean.
+    # G, and the square root of the whole metric (2.4). Multiplying by that makes norms Euclidean.
     primal: Arrays
     weights: Point
 
@@ -36,13 +37,13 @@ class Sweep(Node):
 
     predictor: Point
     successor: Point
-    # The slack block's value, if it has been set apart.
+    # The value of the slack block, if the iteration solves for it separately.
     slack: Arrays
     # Where the operators were first called, their values there, and the error xi.
     centre: Arrays
     force: Arrays
     error: Arrays
-    # Whether criterion (2.2) holds, and whether the operators were caught not being monotone.
+    # Whether criterion (2.2) holds, and whether the operators were seen not to be monotone.
     accurate: Array
     not_monotone: Array
 
@@ -51,7 +52,7 @@ class Iteration(Node):
     """A way to predict and correct."""
 
     def memory(self, problem: Problem) -> int:
-        """How many differences Anderson's method remembers. With none, it is not used."""
+        """How many past steps Anderson's method remembers. 0 switches it off."""
         raise NotImplementedError
 
     def split(self, problem: Problem) -> tuple[Problem, ConvexSet | None]:
@@ -69,8 +70,8 @@ class Iteration(Node):
 def operator_domain(problem: Problem, x: Arrays) -> Arrays:
     """The nearest point at which the operators may be called.
 
-    A corrected point may lie outside its set, where an operator need not be defined. An affine one
-    is, which saves a projection wherever that is dear.
+    A corrected point may lie outside its set, where an operator need not be defined. An affine
+    operator is defined everywhere, so its block is not projected if that is expensive.
     """
     moved = [
         i

@@ -1,4 +1,4 @@
-"""Spectral projected gradients for the loadings (Borsdorf, Higham and Raydan, 2010), scaled.
+"""Spectral projected gradients for the loadings L (Borsdorf, Higham and Raydan, 2010).
 
 Plain gradients are slow if some factors are much weaker than others. So each row's gradient is
 divided by L'L, which is about the objective's curvature in that row.
@@ -14,15 +14,18 @@ from sqp_jax._base.spectral import decompose, product
 from sqp_jax._base.trees import Node, dot, largest, norm, positive_or, ratio, select
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
-from sqp_jax._methods.base import Findings, Method, verdict
+from sqp_jax._methods.base import Method, StepReport, status_if
 from sqp_jax._methods.loadings.problem import Misfit, UnitRows
 
-# The line search of Grippo, Lampariello and Lucidi, with their usual constants. A step must gain
-# this share of what the slope promises, over the worst of so many recent values.
+# The nonmonotone line search of Grippo, Lampariello and Lucidi, with their usual constants. A step
+# must gain this share of what the slope promises, compared with the worst of this many recent
+# values. A monotone search takes a quarter more steps.
 _SUFFICIENT, _REMEMBERED = 1e-4, 10
-# The length is divided by this after a refused step, and multiplied by it if no curvature shows.
+# The step length is divided by this after a rejected step, and multiplied by it if the objective
+# shows no curvature.
 _BACKTRACK = 4
-_LONGEST = 1e6  # it keeps the length finite where the objective is flat
+# Where the objective is flat, the step length would otherwise overflow.
+_LONGEST = 1e6
 
 
 def _by_row(left: Array, right: Array) -> Array:
@@ -46,13 +49,14 @@ class Iterate(Node):
         gradient, weights = product(forces, loadings), misfit.row_weights()
         strengths, axes = decompose(product(loadings.T, weights * loadings))
         strengths = jnp.maximum(strengths, jnp.finfo(strengths.dtype).eps * strengths[-1])[None]
-        # The errors and the sphere add curvature too. Along a vanishing column there is no other.
+        # The errors and the constraint on each row add curvature too. For a column of L that tends
+        # to zero, that is the only curvature.
         extra = jnp.sqrt(_by_row(forces, forces)) + jnp.abs(_by_row(gradient, loadings))
         value, curvature = jnp.sum(_by_row(errors, forces)) / 4, weights * strengths + extra
         return cls(loadings, value, gradient, strengths, axes, positive_or(curvature, 1))
 
     def move(self, rows: UnitRows, length: Array | float) -> tuple[Array, Array]:
-        """The scaled gradient step, with the limit on each row linearised, and its multipliers."""
+        """The scaled gradient step with each row's constraint linearised, and their multipliers."""
         L, gradient = (product(part, self.axes) for part in (self.loadings, self.gradient))
         free, normal = -gradient / self.curvature, L / self.curvature
         room = 0 if rows.on_sphere else jnp.maximum(1 - _by_row(L, L), 0) / (2 * length)
@@ -61,10 +65,7 @@ class Iterate(Node):
         return length * product(free - multiplier * normal, self.axes.T), multiplier
 
     def residual(self, move: Array) -> Array:
-        """The larger of the change that a full move makes in L L', and of the projected gradient.
-
-        The first is relative to the correlation matrix, and the second to the gradient's terms.
-        """
+        """The larger of two relative sizes: a full step's change in L L', and the gradient."""
         move, roots = product(move, self.axes), jnp.sqrt(self.strengths)
         size = jnp.maximum(norm(self.strengths), len(move) ** 0.5)
         terms = jnp.maximum(roots[0, -1], 1) * (size + 2 * jnp.sqrt(self.value))
@@ -86,7 +87,7 @@ class ScaledGradient(Method):
 
     def step(
         self, problem: Problem, state: State, tol: Array, remaining: Array
-    ) -> tuple[State, Findings]:
+    ) -> tuple[State, StepReport]:
         """Try one step, and keep it if the objective falls enough."""
         misfit, rows, old = problem.blocks[0].operator, problem.blocks[0].domain, state.current
         move = old.move(rows, state.length)[0] + _sign_change(misfit, rows, old)
@@ -104,11 +105,11 @@ class ScaledGradient(Method):
             jnp.where(kept, jnp.minimum(length, _LONGEST), state.length / _BACKTRACK),
             jnp.where(kept, recent_values, state.recent_values),
         )
-        return successor, Findings(
+        return successor, StepReport(
             point=Point((current.loadings,), problem.rhs),
             movement=largest(full_move),
             residual=current.residual(full_move),
-            verdict=verdict(~jnp.isfinite(current.value), Status.NUMERICAL_FAILURE),
+            failure=status_if(~jnp.isfinite(current.value), Status.NUMERICAL_FAILURE),
         )
 
     def _members_at_once(self, problem: Problem) -> int:
@@ -116,19 +117,20 @@ class ScaledGradient(Method):
 
 
 def _spectral_length(old: Iterate, new: Iterate, multiplier: Array, uncurved: Array) -> Array:
-    """Barzilai and Borwein's length, for the Lagrangian and in the metric of the curvature."""
+    """Barzilai and Borwein's step length, for the Lagrangian, in the metric of the curvature."""
     step = new.loadings - old.loadings
     response = new.gradient - old.gradient + multiplier * step
-    turned = product(step, new.axes)
-    return positive_or(dot(turned, new.curvature * turned) / dot(step, response), uncurved)
+    rotated = product(step, new.axes)
+    return positive_or(dot(rotated, new.curvature * rotated) / dot(step, response), uncurved)
 
 
 def _sign_change(misfit: Misfit, rows: UnitRows, at: Iterate) -> Array:
-    """At rank 1 each loading is 1 or -1, and the only move is to change a sign: the best one."""
+    """The best change of one sign. At rank 1 each loading is 1 or -1, so no other move exists."""
     L = at.loadings
     if not rows.on_sphere or L.shape[1] > 1:
         return jnp.zeros_like(L)
-    # The change gains four times this: the sum of a row's entries of C that oppose its signs.
+    # Changing a sign lowers the objective by four times the sum of the entries in that row of C
+    # whose signs disagree with L L'.
     total = len(L) - 1 if misfit.weights is None else len(L) * misfit.row_weights()
     gains = L * at.gradient - total * (1 + rounding.of_formula(L.dtype))
     best = jnp.arange(len(L), dtype=jnp.int32)[:, None] == jnp.argmax(gains).astype(jnp.int32)

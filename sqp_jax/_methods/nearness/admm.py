@@ -1,8 +1,9 @@
-"""The default method on a nearness problem: relaxed ADMM, with few decompositions.
+"""Relaxed ADMM for a nearest matrix, arranged so that it needs few eigendecompositions.
 
-After each decomposition the projection on the cones is replaced by its linearisation, which costs
-a few single-precision products. The method runs on that model, with Anderson acceleration, and the
-next decomposition decides whether the point that it reached is kept.
+After each decomposition, the projection on the cones is replaced by its linearisation, which costs
+only a few products in single precision. The problem with that linearisation is the *model*. ADMM
+runs on the model, with Anderson acceleration, and the next decomposition decides whether the point
+that it reached is kept. One decomposition with its run on the model is a *round*.
 """
 
 from collections.abc import Sequence
@@ -16,10 +17,10 @@ from jax.flatten_util import ravel_pytree
 from sqp_jax._base import trees
 from sqp_jax._base.control import when
 from sqp_jax._base.sharding import split_as
-from sqp_jax._base.trees import Node, largest, norm, ratio, select, single
+from sqp_jax._base.trees import Node, largest, norm, ratio, select, to_float32
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Status
-from sqp_jax._methods.base import Findings, FixedPoint, verdict
+from sqp_jax._methods.base import FixedPoint, StepReport, status_if
 from sqp_jax._methods.nearness import conflicts, entries, penalty, safeguard
 from sqp_jax._methods.nearness.entries import Round
 from sqp_jax._methods.nearness.factored import Factored
@@ -30,25 +31,36 @@ from sqp_jax._methods.nearness.rows import Rows
 from sqp_jax._methods.nearness.safeguard import Safeguard
 from sqp_jax._methods.nearness.stacked import Stacked
 
-MOST_ITERATIONS = 20_000
-_MOST_MODEL_STEPS = 30
-_LOOSEST_GOAL = 0.2  # the model shortens the step at least by this factor
-_STALLED = 0.8  # a step that keeps this share of its length hints at a conflict
-_FIRST_PROOF = 5  # before this round, feasible problems often stall too
-_NEARLY = 3  # within this factor of `tol`, the estimated residual is replaced by the true one
-_GRADIENT_BETA = 1.6  # times sqrt(1 + |lambda| / |X|), it gives GMRES the fewest steps
+MAX_ITERATIONS = 20_000
+# The most steps on the model in one round. They cost about five decompositions, and by then a fresh
+# linearisation is worth more than further steps.
+_MAX_MODEL_STEPS = 30
+# A run on the model aims to shorten the ADMM step to at most this share of its length.
+_LOOSEST_GOAL = 0.2
+# If the constraints conflict, the step tends to a constant. So a proof of that, which costs a
+# decomposition, is tried only if the step keeps this share of its length.
+_STALLED = 0.8
+# No proof is tried before this round, since feasible problems often stall early on.
+_FIRST_PROOF = 5
+# The true residual, which costs further products, is computed only when its estimate is within this
+# factor of `tol`.
+_NEARLY = 3
+# For the derivative, beta is this times sqrt(1 + |lambda| / |X|). Any value gives the same result,
+# and this one takes GMRES the fewest steps.
+_GRADIENT_BETA = 1.6
 
 
 class State(Node):
     # For each kind of constraint: its state at the last point that was kept, the move to try from
-    # there, and the plain step to take if that proves no better. Moves are in units of `unit`.
+    # there, and the plain ADMM step to take if that move is rejected. Moves are in multiples of
+    # `unit`.
     parts: tuple[Any, ...]
     move: tuple[Any, ...]
     plain: tuple[Any, ...]
     unit: Array
     penalty: Penalty
     safeguard: Safeguard
-    # The model steps that found the move, which have not been reported yet.
+    # The steps on the model that found the move. They are counted in the next report.
     pending: Array
 
 
@@ -70,15 +82,15 @@ def init(problem: NearnessProblem, start: Point) -> State:
     zero, kinds = jnp.zeros((), problem._dtype), _kinds(problem)
     beta = zero + kinds[0].first_beta
     parts = _states(problem, start, beta)
-    still = single(tuple(kind.no_move(part) for kind, part in zip(kinds, parts, strict=True)))
+    still = to_float32(tuple(kind.no_move(part) for kind, part in zip(kinds, parts, strict=True)))
     first = Penalty.first(beta, parts[0] if problem.factors is None else parts[0].t)
     return State(parts, still, still, zero, first, Safeguard.first(zero), jnp.zeros((), jnp.int32))
 
 
 def step(
     problem: NearnessProblem, state: State, tol: Array, remaining: Array
-) -> tuple[State, Findings]:
-    """Decompose once, judge the point, and propose the next."""
+) -> tuple[State, StepReport]:
+    """Make one round: decompose, test the point, and propose the next."""
     # The barrier keeps XLA from forming multiples of d d' before the loop, and storing them all.
     couple, state = jax.lax.optimization_barrier((problem.box.coupling, state))
     problem = problem._recoupled([couple])
@@ -91,29 +103,30 @@ def step(
     size = found.norms.step
     kept = guard.accepts(size)
     stalled = kept & (size > _STALLED * guard.size) & (state.penalty.rounds >= _FIRST_PROOF)
-    point, residual, infeasible, ray = _judge(problem, found, tol, stalled, left)
-    # A solve that has ended needs no model steps, and its last iteration must be a true one.
+    point, residual, infeasible, ray = _measure(problem, found, tol, stalled, left)
+    # A solve that has ended needs no steps on the model. One iteration is always kept in reserve,
+    # so that the last point has been tested by a decomposition.
     wanted = kept & ((residual > tol) | problem.always_exact) & ~infeasible & (left > 0)
-    allowed = jnp.where(wanted, jnp.minimum(_MOST_MODEL_STEPS, left - 1), 0)
+    allowed = jnp.where(wanted, jnp.minimum(_MAX_MODEL_STEPS, left - 1), 0)
     goal = _goal(residual, tol, found.cones.goal_power)
     successor = _propose(problem, found, state, kept, goal, allowed)
-    failure = verdict(kept & jnp.isnan(size), Status.NUMERICAL_FAILURE)
-    return successor, Findings(
+    failure = status_if(kept & jnp.isnan(size), Status.NUMERICAL_FAILURE)
+    return successor, StepReport(
         point=point,
         movement=largest(found.steps(problem)) * jnp.maximum(1, found.beta),
         iterations=state.pending + 1,
         residual=residual,
-        verdict=verdict(infeasible, Status.INFEASIBLE, failure),
+        failure=status_if(infeasible, Status.INFEASIBLE, failure),
         certificate=Point(None, ray),
     )
 
 
-def _judge(
+def _measure(
     problem: NearnessProblem, found: Round, tol: Array, stalled: Array, left: Array
 ) -> tuple[Point, Array, Array, Any]:
-    """The point, its residual, whether the constraints are shown to conflict, and the proof.
+    """The point, its residual, whether the constraints are proved to conflict, and that proof.
 
-    Until the solve may end, the point has only X, and the residual is an estimate.
+    Until the solve is about to end, the point has only X, and the residual is an estimate.
     """
     splits, x, zero = found.splits, found.box.x, problem._zeros()
     residual = entries.estimate(problem, found, tol)
@@ -137,7 +150,11 @@ def _judge(
 
 
 def _goal(residual: Array, tol: Array, power: float) -> Array:
-    """The model's relative error is about the residual, so it is asked to finish only if it can."""
+    """The factor by which the run on the model should shorten the step.
+
+    The model's own relative error is about the residual. So it aims straight for `tol` only if it
+    is accurate enough to get there.
+    """
     finish, usual = tol / residual / 2, jnp.minimum(_LOOSEST_GOAL, residual**power)
     return jnp.where(finish > residual, jnp.minimum(finish, 0.5), usual)
 
@@ -145,10 +162,10 @@ def _goal(residual: Array, tol: Array, power: float) -> Array:
 def _propose(
     problem: NearnessProblem, found: Round, state: State, kept: Array, goal: Array, allowed: Array
 ) -> State:
-    """Review beta and run the model or, if the point is not `kept`, go back to the plain step.
+    """Update beta and run the model or, if the point is not `kept`, go back to the plain step.
 
-    The model is built in either case. Behind a branch, XLA would hold all of the round's arrays
-    for as long as the model runs.
+    The model is built in either case. If it were inside a branch, XLA would hold all of the round's
+    arrays for as long as the model runs.
     """
     guard = state.safeguard.after_success()
     reviewed = state.penalty.reviewed(problem, found, guard.most_beta)
@@ -162,9 +179,9 @@ def _propose(
         (state.parts, state.plain, state.unit, state.penalty),
     )
     radius = safeguard.radius(found.norms, reviewed.beta)
-    move, length, count = run_model(model, goal, allowed, single(radius / model.unit))
-    stride = model.unit * length.astype(size.dtype)
-    guard = guard.proposing(size, stride, count > 0, reviewed.beta != found.beta)
+    move, length, count = run_model(model, goal, allowed, to_float32(radius / model.unit))
+    move_length = model.unit * length.astype(size.dtype)
+    guard = guard.proposing(size, move_length, count > 0, reviewed.beta != found.beta)
     guard = select(kept, guard, state.safeguard.after_failure())
 
     def go_back(_: Any) -> tuple[Any, ...]:
@@ -176,12 +193,13 @@ def _propose(
 
 
 def fixed_point(problem: NearnessProblem, point: Point) -> FixedPoint:
+    """The solution as a fixed point of a plain ADMM step, for the derivative."""
     problem = problem._with(factors=None)
     x, a = point.x[0], problem.metric
     level, multiplier = problem.box.coupling.apply(x), problem.parted(point.multiplier)[0]
     unit = penalty.unit(problem, norm(a * x), norm(problem.distance(x) / a))
     pressure = ratio(norm(multiplier), unit * norm(level))
-    beta = unit * jnp.minimum(_GRADIENT_BETA * jnp.sqrt(1 + pressure), penalty.MOST)
+    beta = unit * jnp.minimum(_GRADIENT_BETA * jnp.sqrt(1 + pressure), penalty.MAX_BETA)
     beta = jax.lax.stop_gradient(beta)
     u, unravel = ravel_pytree(_states(problem, point, beta))
 

@@ -1,8 +1,13 @@
-"""Proofs that the constraints of a nearness problem conflict.
+"""Proofs that the constraints of a nearness problem cannot all hold.
 
-By Farkas's lemma they do if, for semidefinite matrices y and any multiplier m of the rows,
-<b, y> + inf <m, s> over the rows' limits exceeds the supremum of <a y + A'm, X> over the box.
-That supremum is infinite if any of the pressure a y + A'm *leaks* where the box is open.
+Take semidefinite matrices y for the cones, and any multiplier m for the linear constraints. Their
+*pressure* on X is a y + A'm. By Farkas's lemma the problem is infeasible if
+
+    <b, y> + inf <m, s> > sup <a y + A'm, X>,
+
+where s runs over the limits of the linear constraints, and X over the box. The supremum is infinite
+if the pressure pushes an entry in a direction in which it has no bound. That part of the pressure
+is the *leak*, and a proof must remove it.
 """
 
 from collections.abc import Sequence
@@ -19,12 +24,13 @@ from sqp_jax._methods.stopping.certificates import radius
 
 
 def certify(problem: NearnessProblem, x: Array, rays: Sequence[Array]) -> tuple[Array, Any]:
-    """Whether the directions in which the multipliers grow yield a proof, and that proof."""
+    """Whether the multipliers' directions of growth prove infeasibility, and that proof."""
     y, *rest = rays
-    proof = (_sealed(problem, y, rest), *rest)
+    proof = (_without_leak(problem, y, rest), *rest)
     proved = _proves(problem, x, proof, exactly=True)
     if rest:
-        # Rows may press on a matrix whose diagonal is free, and then a little leak remains.
+        # If X's diagonal is unbounded, the leak of linear constraints cannot be cancelled exactly.
+        # So a second candidate is tried, which is allowed a tiny leak.
         leak = problem.box.domain._support(_pressure(problem, y, rest))[1]
         moved = problem.cone._symmetrised(y[0] - leak / problem.box.coupling.scale[0])
         other = (y.at[0].set(problem.cone._dual_projected(moved)), *rest)
@@ -40,8 +46,8 @@ def _pressure(problem: NearnessProblem, y: Array, rest: Sequence[Array]) -> Arra
     return problem.pooled(pressure)
 
 
-def _sealed(problem: NearnessProblem, y: Array, rest: Sequence[Array]) -> Array:
-    """Cancel what leaks, by adding diagonally dominant matrices."""
+def _without_leak(problem: NearnessProblem, y: Array, rest: Sequence[Array]) -> Array:
+    """Cancel the leak by adding diagonally dominant matrices to y, which keeps it semidefinite."""
     box, identity = problem.box.domain, jnp.eye(y.shape[-1], dtype=y.dtype)
     a, (lower, upper) = problem.box.coupling.scale, box._bounds(identity)
     sign = jnp.sign(a[:, :1, :1])
@@ -63,7 +69,7 @@ def margin(problem: NearnessProblem, proof: Sequence[Array]) -> Array:
 
 
 def _supports(problem: NearnessProblem, proof: Sequence[Array]) -> tuple[Array, Any, Array]:
-    """The suprema over the box and over the rows' limits, and the pressure that leaks."""
+    """The suprema over the box and over the limits of the linear constraints, and the leak."""
     y, *rest = proof
     support, leak = problem.box.domain._support(_pressure(problem, y, rest))
     limits = 0.0 if problem.rows is None else problem.rows.limits._support(-rest[0])[0]
@@ -82,6 +88,7 @@ def _proves(problem: NearnessProblem, x: Array, proof: Sequence[Array], exactly:
     )
     terms = sum(part * size for part, size in pairs) + jnp.abs(support) + jnp.abs(limits)
     sealed = leak_top <= noise * pressure_top
-    # With a leak, the margin shows only that any feasible X would be enormous. The data is near 1.
+    # With a leak, the margin shows only that any feasible X would be enormous. The problem has been
+    # scaled so that its data is about 1.
     doubt = jnp.inf if exactly else radius(x.dtype) * jnp.maximum(x_top, 1) * leak_norm
     return value - limits - support > noise * terms + jnp.where(sealed, 0, doubt)

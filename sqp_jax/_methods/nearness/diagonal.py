@@ -1,8 +1,12 @@
-"""The default method where only the diagonal is held, as for a plain correlation matrix.
+"""The nearest correlation matrix with no other constraints, by a semismooth Newton method.
 
-At beta = 1 a step leaves t equal to Q off the diagonal, so the state is n numbers, w. The violation
-is then minus the gradient of the convex function |(t - b)+|^2 / 2 - <diag(X - b), w>. So the linear
-model is symmetric and suits conjugate gradients, and that function can judge each proposal.
+At beta = 1, an ADMM step leaves its state t equal to Q off the diagonal. So only the n diagonal
+entries w are unknown. They minimise the convex dual function
+
+    |(t - b)+|^2 / 2 - <diag(X - b), w>,
+
+where b is the floor, and (.)+ is the projection on the cone. Conjugate gradients find each Newton
+step, and a backtracking search on that function keeps the method convergent (Qi and Sun, 2006).
 """
 
 import jax.numpy as jnp
@@ -25,32 +29,40 @@ from sqp_jax._base.trees import (
 )
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Status
-from sqp_jax._methods.base import Findings, verdict
+from sqp_jax._methods.base import StepReport, status_if
 from sqp_jax._methods.nearness import admm, entries
 from sqp_jax._methods.nearness.problem import NearnessProblem
 from sqp_jax._methods.nearness.stacked import Stacked
 from sqp_jax._sets.box import FixedDiagonal
 
-MOST_ITERATIONS, fixed_point = admm.MOST_ITERATIONS, admm.fixed_point
-_MOST_MODEL_STEPS = 200
-# The model is damped by this share of the relative gap, and always by a few of float32's roundings.
-_DAMPING, _LEAST_DAMPING = 0.1, 1e-6
-# The model's relative error is at least what float32 allows, and at most what keeps Newton's rate.
+MAX_ITERATIONS, fixed_point = admm.MAX_ITERATIONS, admm.fixed_point
+# The most steps of conjugate gradients, which stagnate in float32 if they have not ended by then.
+_MAX_MODEL_STEPS = 200
+# The Hessian may be singular. So this share of the relative gradient is added to its diagonal,
+# which the proof of convergence needs. The second share of its own diagonal covers rounding in
+# float32.
+_DAMPING, _MIN_DAMPING = 0.1, 1e-6
+# The range of relative residuals that is asked of conjugate gradients. float32 cannot reach less
+# than the first, and above the second Newton's method would lose its fast convergence.
 _TIGHTEST_GOAL, _LOOSEST_GOAL = 1e-5, 1e-2
-_MARGIN = 0.1  # a last step aims at this share of `tol`, as a miss costs a decomposition
-# The usual constants of a backtracking search: Armijo's share, and the range of a shortening.
-_ARMIJO, _MOST_SHRINK, _LEAST_SHRINK = 1e-4, 0.1, 0.5
-# If Q's entries dwarf the diagonal, the model holds only for short moves. So the diagonal starts at
-# their scale, and falls by this factor whenever it is met to within this share.
+# The last step aims at this share of `tol`, since just missing `tol` costs another decomposition.
+_MARGIN = 0.1
+# The usual constants of a backtracking search: Armijo's share, and the range of factors by which a
+# rejected step is shortened.
+_ARMIJO, _MAX_SHRINK, _MIN_SHRINK = 1e-4, 0.1, 0.5
+# If Q's entries are far larger than the diagonal, Newton's steps are very short, and a solve can
+# take a hundred times as long. So the diagonal that is sought starts at the scale of Q. It is
+# divided by the first number whenever it is met to within the second.
 _FALL, _MET = 3, 0.4
 
 
 class State(Node):
-    """A search along a line from the last point that was kept."""
+    """The state of a line search from the last point that was kept."""
 
     # The diagonal of X - b that is sought for now.
     level: Array
     w: Array
+    # The dual function at w.
     height: Array
     direction: Array
     # How fast the function falls along the direction, and how far to go along it next.
@@ -77,19 +89,19 @@ def init(problem: NearnessProblem, start: Point) -> State:
 
 def step(
     problem: NearnessProblem, state: State, tol: Array, remaining: Array
-) -> tuple[State, Findings]:
-    """Decompose once, judge the point, and propose the next."""
+) -> tuple[State, StepReport]:
+    """Decompose once, test the point, and propose the next."""
     Q, floor = problem.distance.centre, problem.rhs[0]
     w = state.w + state.length * state.direction
     diagonal, trace = jnp.eye(len(w), dtype=bool), len(w) * state.level
 
-    # Adding a constant to w leaves the eigenvectors alone, so the best constant comes free.
+    # Adding a constant to w does not change the eigenvectors, so the best one is found for free.
     unshifted = problem.cone._dual_linearised(jnp.where(diagonal, w[:, None], Q) - floor)
     shift = _shift(unshifted.values, trace)
     w, projection = w + shift, unshifted.of(unshifted.values + shift, unshifted.vectors)
     t, values = jnp.where(diagonal, w[:, None], Q), projection.values
     positive = projection.value(t - floor)
-    point, residual = _judge(problem, t, positive, values, tol)
+    point, residual = _measure(problem, t, positive, values, tol)
     reached, last = jnp.diagonal(positive), _last_level(problem)
 
     def height(level: Array) -> Array:
@@ -99,31 +111,29 @@ def step(
     promised, rise = state.length * state.descent, height(state.level) - state.height
     keep = rise <= rounding.of_sum(w.dtype) * largest(values) * trace - _ARMIJO * promised
     # After a failure, go to the lowest point of the parabola through what is known.
-    shrink = jnp.clip(
-        positive_or(promised / (2 * (rise + promised)), 0), _MOST_SHRINK, _LEAST_SHRINK
-    )
+    shrink = jnp.clip(positive_or(promised / (2 * (rise + promised)), 0), _MAX_SHRINK, _MIN_SHRINK)
 
     met = largest(reached - state.level) < _MET * state.level
     level = jnp.where(met, jnp.maximum(state.level / _FALL, last), state.level)
     gap = level - reached
-    # The model need be solved no better than it is true, nor than `tol` asks.
+    # Solve no more accurately than the linearisation holds, or than `tol` needs.
     goal = jnp.clip(jnp.maximum(residual, _MARGIN * tol / residual), _TIGHTEST_GOAL, _LOOSEST_GOAL)
     wanted = keep & (residual > tol) & (remaining > 1)
-    allowed = jnp.where(wanted, _MOST_MODEL_STEPS, 0)
+    allowed = jnp.where(wanted, _MAX_MODEL_STEPS, 0)
     direction = when(wanted, lambda gap: _solve_model(projection, gap, goal, allowed), gap)
     return select(
         keep,
         State(level, w, height(level), direction, dot(gap, direction), jnp.ones_like(level)),
         state._with(length=shrink * state.length),
-    ), Findings(
+    ), StepReport(
         point,
         largest(reached - last),
         residual=residual,
-        verdict=verdict(~all_finite(reached), Status.NUMERICAL_FAILURE),
+        failure=status_if(~all_finite(reached), Status.NUMERICAL_FAILURE),
     )
 
 
-def _judge(
+def _measure(
     problem: NearnessProblem, t: Array, positive: Array, values: Array, tol: Array
 ) -> tuple[Point, Array]:
     """The point and its residual, given the `positive` part and the eigenvalues of t - b."""
@@ -146,11 +156,14 @@ def _shift(values: Array, trace: Array) -> Array:
 
 
 def _solve_model(projection: PositivePart, gap: Array, goal: Array, allowed: Array) -> Array:
-    """The move of w that closes `gap` if the projection is linear. Single precision suffices."""
+    """The Newton step: the change in w that closes `gap` if the projection is linear.
+
+    Single precision is enough, since the next decomposition corrects any error.
+    """
     derivative, diagonal = projection.diagonal_derivative(jnp.float32)
-    # The model may be singular. This keeps a move within the spectrum's scale, and fades out.
+    # The damping keeps the step within the scale of the spectrum, and tends to 0 with the gap.
     damping = _DAMPING * jnp.minimum(largest(gap) / largest(projection.values), 1)
-    damping = damping.astype(jnp.float32) + _LEAST_DAMPING * largest(diagonal)
+    damping = damping.astype(jnp.float32) + _MIN_DAMPING * largest(diagonal)
     move = conjugate_gradients(
         lambda v: derivative(v) + damping * v,
         normalised(gap).astype(jnp.float32),
@@ -159,5 +172,5 @@ def _solve_model(projection: PositivePart, gap: Array, goal: Array, allowed: Arr
         allowed,
     ).x
     move = largest(gap) * move.astype(gap.dtype)
-    # If the model fails, `gap` itself is the method's plain step.
+    # If that fails, `gap` is the plain gradient step.
     return jnp.where(positive_or(dot(move, gap), 0) > 0, move, gap)

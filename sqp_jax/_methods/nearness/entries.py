@@ -1,4 +1,4 @@
-"""The block X, on its box: its exact step, and how far it is from optimal."""
+"""The exact ADMM step for X on its box, and the residual by which a nearness problem stops."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -10,21 +10,36 @@ from sqp_jax._base import rounding
 from sqp_jax._base.reductions import Dot, Largest, Norm, at_once
 from sqp_jax._base.spectral import congruence
 from sqp_jax._base.trees import Node, largest, ratio
-from sqp_jax._methods.nearness.problem import BoxStep, Cones, NearnessProblem, Split, Terms
+from sqp_jax._methods.nearness.problem import (
+    BoxStep,
+    Cones,
+    NearnessProblem,
+    SplitConstraint,
+    Terms,
+)
 
-_NEGLIGIBLE_WEIGHT = 1e-4  # relative to a typical one; below it an entry is held less tightly
-_ENTRY_SLACK = 10  # no single entry may be this many times worse than the whole
-_NEAR = 1e-3  # a distance below this share of |X| need not be accurate relative to itself
+# In the residual, a weight counts as at least this share of a typical one. Dividing by a smaller
+# one would magnify rounding, and the solve could never end.
+_NEGLIGIBLE_WEIGHT = 1e-4
+# The largest error in one entry, relative to the largest entry, may be this many times `tol`. The
+# Frobenius norm alone would hide one bad entry in a large matrix.
+_ENTRY_SLACK = 10
+# The distance |X - Q| must be accurate relative to itself, unless it is below this share of |X|. If
+# Q is feasible the distance is 0, and no relative accuracy is possible.
+_NEAR = 1e-3
 
 
 def box_step(
-    problem: NearnessProblem, splits: Sequence[Split], beta: Array, force: Array | None = None
+    problem: NearnessProblem,
+    splits: Sequence[SplitConstraint],
+    beta: Array,
+    force: Array | None = None,
 ) -> BoxStep:
     """Solve (1.12a) at mu = 0, with any constant `force` added to the operator."""
     weight, centre = problem.distance.weight, problem.distance.centre
     pulls, stiffnesses = zip(*(split.pull(problem) for split in splits), strict=True)
     stiffness = sum(stiffnesses)
-    # As a weighted mean, since a correction to a distant Q would cancel most of its digits.
+    # This is written as a weighted mean. As a correction to a distant Q it would lose its digits.
     share = 1 / problem.pooled(weight + beta * stiffness)
     pull = weight * centre + beta * sum(pulls)
     free = share * problem.pooled(pull if force is None else pull - force)
@@ -34,9 +49,9 @@ def box_step(
 
 
 class Norms(Node):
-    """The sums that a round needs. One pass over memory finds them all."""
+    """The norms and sums that a round needs. One pass over memory finds them all."""
 
-    # The norms of the plain step, of a X, of the cones' multiplier, and of the force over a.
+    # The norms of the plain ADMM step, of a X, of the cones' multiplier, and of f(X) / a.
     step: Array
     point: Array
     multiplier: Array
@@ -47,7 +62,10 @@ class Norms(Node):
 
 
 class Round(Node):
-    """What one decomposition shows: each kind of constraint, the cones first, and X's reply."""
+    """The result of one decomposition: the state of each kind of constraint, and X's step.
+
+    The cones come first in `splits`.
+    """
 
     splits: Sequence[Any]
     beta: Array
@@ -61,7 +79,7 @@ class Round(Node):
         step, point, multiplier, force, objective, slackness = at_once(
             Norm([split.step(problem, x) for split in splits]),
             Norm(a * x),
-            Norm(splits[0].marks()[1]),
+            Norm(splits[0].snapshot()[1]),
             Norm(distance(x) / a),
             Dot(distance(x), x - distance.centre),
             Dot(*zip(*(split.slackness(problem, x) for split in splits), strict=True)),
@@ -79,9 +97,10 @@ class Round(Node):
 
 
 def _least_size(problem: NearnessProblem, size: Array, tol: Array) -> Array:
-    """If X, of norm `size`, vanishes, rounding in Q is the scale that remains.
+    """The smallest norm that X is taken to have, where its true norm is `size`.
 
-    Where X is nothing but rounding, Q is all multiplier, which takes several products to form.
+    If X is 0, no error is small relative to it, and rounding in Q is the only scale. The allowance
+    is larger once X has vanished, since all of Q must then be rebuilt from the multiplier.
     """
     small, large = rounding.of_formula(tol.dtype), rounding.of_algorithm(tol.dtype)
     noise = jnp.where(size <= large * problem.least_scale, large, small)
@@ -91,14 +110,14 @@ def _least_size(problem: NearnessProblem, size: Array, tol: Array) -> Array:
 def _gap(
     problem: NearnessProblem, norms: Norms, tol: Array, multiplier: Array, least: Array
 ) -> Array:
-    """The gap makes a short distance |X - Q| accurate relative to itself, and not only to |X|."""
+    """The relative duality gap. It makes even a short distance |X - Q| accurate."""
     near = jnp.maximum(_NEAR, rounding.of_algorithm(tol.dtype) / tol) * norms.point
     value = norms.objective + near * (near + multiplier)
     return ratio(norms.slackness, value + multiplier * least * problem.largest_metric)
 
 
 def estimate(problem: NearnessProblem, found: Round, tol: Array) -> Array:
-    """About the residual, with no further pass over memory."""
+    """An estimate of `residual` from the round's norms alone."""
     norms, top = found.norms, problem.largest_metric
     least = _least_size(problem, norms.point / top, tol)
     scale = jnp.maximum(norms.point, least * top)
@@ -111,14 +130,16 @@ def residual(
 ) -> Array:
     """The relative KKT residual, with every part in the units of X.
 
-    X is the exact answer for constraints shifted by `primal` and a Q shifted by `dual`.
+    It is a backward error. X is the exact answer to a problem whose constraints are shifted by
+    `primal`, and whose Q is shifted by `dual`.
     """
     box, a, x = problem.box, problem.metric, found.box.x
     h, force = problem.distance.weight, box.operator(x) - sum(part.force for part in terms)
     stiffness = jnp.where(h > 0, jnp.maximum(h, _NEGLIGIBLE_WEIGHT * a**2), a**2)
     push = problem.pooled(force) / problem.pooled(stiffness)
     primal, dual = [part.violation for part in terms], x - box.domain.project(x - push)
-    # The cones' violation may be judged in other scales too: each is a pair of it and X.
+    # The cones' violation may have to be small in other scalings too. Each *view* is a pair: the
+    # norm of the violation in that scaling, and the norm of X.
     views = []
     if problem.scales is not None:
         both = jnp.outer(problem.scales, problem.scales)
@@ -129,11 +150,12 @@ def residual(
         *((Norm(part), Largest(part)) for part in (x, primal, dual)), Norm(multiplier), views
     )
     least, hidden = _least_size(problem, size, tol), sum(part.rounding for part in terms)
-    # Rounding in Q excuses an error in the forces, but no violation that the bounds can show.
+    # Rounding in a huge Q may excuse an error in stationarity. It must not excuse a violation of
+    # constraints whose own scale is smaller.
     held = jnp.minimum(least, problem.extent)
 
     def relative(error: tuple[Array, Array], least: Array) -> Array:
-        """An error beside X, whose size is taken to be at least `least`: in norm, and by entry."""
+        """An error relative to X, in norm and by entry. X's size counts as at least `least`."""
         return jnp.maximum(
             ratio(error[0] + hidden, jnp.maximum(size, least)),
             ratio(error[1], _ENTRY_SLACK * jnp.maximum(top, least)),

@@ -1,6 +1,7 @@
-"""Steps on a model of the problem, with the cones linearised and the box exact.
+"""ADMM on the *model*: the problem with the cones linearised, and the box kept exact.
 
-Moves are in units of the present step, so single precision suffices at any accuracy.
+A *move* is a change in the ADMM state since the last decomposition. It is measured in multiples of
+the present step's length, so single precision is enough at any accuracy.
 """
 
 from typing import Any, Self
@@ -12,20 +13,22 @@ from jax import Array
 from sqp_jax._base.control import batch_maximum, repeat, while_loop
 from sqp_jax._base.devices import by_platform
 from sqp_jax._base.reductions import Norm, at_once
-from sqp_jax._base.trees import Node, add_scaled, positive_or, select, single, zeros_like
+from sqp_jax._base.trees import Node, add_scaled, positive_or, select, to_float32, zeros_like
 from sqp_jax._methods.nearness.entries import Round, box_step
 from sqp_jax._methods.nearness.problem import BasePoint, Model, NearnessProblem, Shift
 from sqp_jax._methods.tools.anderson import Anderson
 from sqp_jax._sets.groups import Groups
 
-_MEMORY = 3  # a longer one saves few steps, and memory traffic is a large part of their cost
+# The past steps that Anderson's method remembers. More would save few steps, and reading them is a
+# large part of each step's cost.
+_MEMORY = 3
 
 
 class LinearModel(Node):
-    """A model of each kind of constraint, tied together by X."""
+    """The model of each kind of constraint, and of X, which couples them."""
 
     kinds: tuple[Model, ...]
-    # X when nothing has moved, and how far it follows a change in the pull.
+    # X before any move, and its derivative with respect to the constraints' pull.
     shift: Shift
     gain: Array
     groups: Groups | None
@@ -36,29 +39,31 @@ class LinearModel(Node):
         box, x = box_step(problem, found.splits, found.beta), found.box.x
         unit = positive_or(found.norms.step, 1)
         ends = [end - x for end in (box.free, *problem.box.domain._bounds(x))]
-        ends, steps = single(jax.tree.map(lambda v: v * (1 / unit), (ends, found.steps(problem))))
+        ends, steps = to_float32(
+            jax.tree.map(lambda v: v * (1 / unit), (ends, found.steps(problem)))
+        )
         kinds = tuple(
-            split.model(problem, found.box, BasePoint(unit, step, single(damping)))
+            split.model(problem, found.box, BasePoint(unit, step, to_float32(damping)))
             for split, step in zip(found.splits, steps, strict=True)
         )
-        return cls(kinds, Shift(*ends), single(box.gain), problem.groups)
+        return cls(kinds, Shift(*ends), to_float32(box.gain), problem.groups)
 
     @property
     def unit(self) -> Array:
         return self.kinds[0].base.unit
 
     def plain(self) -> tuple[Any, Array]:
-        """The step that the method would make without a model, and its length."""
+        """The ADMM step from the present point, with no model, and its length."""
         steps = tuple(kind.plain(self.shift) for kind in self.kinds)
         return steps, self.unit * at_once(Norm(steps))[0].astype(self.unit.dtype)
 
     def at_rest(self) -> tuple[Any, Any]:
-        """`after` a move of zero, to which nothing responds."""
+        """The result of `after` for a move of zero, which needs no products."""
         still = zeros_like(tuple(kind.base.step for kind in self.kinds))
         return self._advance(still, still, self.shift)
 
     def after(self, moves: Any) -> tuple[Any, Any]:
-        """The step after a move, and the move that it leads to."""
+        """The ADMM step at the end of these moves, and the moves that it leads to."""
         responses = [kind.respond(move) for kind, move in zip(self.kinds, moves, strict=True)]
         parts = zip(self.kinds, moves, responses, strict=True)
         pull = sum(kind.pull(move, response) for kind, move, response in parts)
@@ -92,7 +97,7 @@ def run_model(
     """
     first, move = model.at_rest()
     size, length = at_once(Norm(first), Norm(move))
-    enough, count = single(goal) * size, jnp.zeros((), jnp.int32)
+    enough, count = to_float32(goal) * size, jnp.zeros((), jnp.int32)
 
     def advance(_: Array, run: _Run) -> _Run:
         step, image = model.after(run.move)
@@ -103,15 +108,15 @@ def run_model(
         going = (size > enough) & (steps < allowed) & (length < radius)
         return _Run(move, length, anderson, steps, run.unfinished & going)
 
-    def stride(run: _Run) -> _Run:
-        # An accelerator asks its host whether a loop goes on, which takes as long as a small step.
-        # It need not ask about a loop of fixed length.
+    def some_steps(run: _Run) -> _Run:
+        # On an accelerator, testing a loop's condition is a round trip to the host, which takes as
+        # long as a small step. So two steps are taken for each test.
         count = by_platform(cpu=lambda: jnp.int32(1), accelerator=lambda: jnp.int32(2))
         return repeat(count, advance, run)
 
     start = _Run(move, length, Anderson.after(_MEMORY, first, move), count, allowed > 0)
     # With one condition for a whole batch, `vmap` need not copy the memory at each step.
-    run = while_loop(lambda run: batch_maximum(run.unfinished), stride, start)
+    run = while_loop(lambda run: batch_maximum(run.unfinished), some_steps, start)
     # A model that overflowed proposes no move, which is then rejected like any poor proposal.
     share = positive_or(jnp.minimum(radius / run.length, 1), 0)
     move, length = jax.tree.map(

@@ -1,7 +1,8 @@
-"""A nearness problem, and what each of its constraints offers the method.
+"""A nearness problem, and the interface that each kind of constraint offers to ADMM.
 
-The problem is to minimise <h (X - Q), X - Q> / 2 over a box, with S = a X - b in a stack of cones,
-where h / a^2 is typically 1. It may have linear constraints too.
+The problem is to minimise <h (X - Q), X - Q> / 2 over a box, with a X - b in a stack of
+semidefinite cones. The products with h and a are entrywise, and the problem is scaled so that h /
+a^2 is typically 1. It may have linear constraints too, which are called its *rows*.
 """
 
 from collections.abc import Callable
@@ -19,13 +20,15 @@ from sqp_jax._sets.box import Box
 from sqp_jax._sets.groups import Groups
 from sqp_jax._sets.psd import PSDCone
 
-RELAXATION = 1.8  # any factor below 2 converges, and this one did best
+# ADMM converges for any relaxation below 2. This one took the fewest iterations.
+RELAXATION = 1.8
 
 
 class Factors(Node):
-    """The two cones together, as the matrices origin + L Y L' with Y's eigenvalues in a range.
+    """The matrices between a floor and a ceiling, written as origin + L Y L'.
 
-    L has orthogonal columns, of squared norms `squares`, the largest of which is 1.
+    Y's eigenvalues run from `low` to `high`. L has orthogonal columns, whose squared norms are
+    `squares`. The largest of those is 1.
     """
 
     origin: Any
@@ -36,9 +39,10 @@ class Factors(Node):
 
 
 class ConeCoupling(Coupling):
-    """X -> the stack of s D X D, with a sign s for each cone and the positive diagonal D.
+    """The map from X to the stack of s D X D, for a sign s for each cone and a positive diagonal D.
 
-    So a = s d d'. It is formed where it is used, which costs less than to read it from memory.
+    So a = s d d'. That matrix is formed where it is used, which is faster than reading it from
+    memory.
     """
 
     signs: Array
@@ -69,7 +73,7 @@ class LinearRows(Node):
     limits: Box
     # The Euclidean norm of each row.
     norms: Array
-    # |A X| is at most this times |a X|.
+    # A bound on |A X| / |a X|.
     share: Array | float
 
 
@@ -85,19 +89,24 @@ class NearnessProblem(Problem):
     rows: LinearRows | None = None
     # Entries that must be equal. Those of a group have the same bounds.
     groups: Groups | None = None
-    # If the bounds make some variables small: the factors that bring each to the scale of the rest.
+    # If the bounds on the diagonal make some variables small, the factors that bring each one to
+    # the scale of the largest. The residual must be small in that scaling too.
     scales: Array | None = None
-    # If fixed blocks are nearly singular: T, for which T V T is the harm that a violation V does.
+    # If fixed blocks are nearly singular, a matrix T such that a violation V of the cone causes an
+    # error of about T V T in X.
     magnifier: Array | None = None
     # The largest entry of `metric`.
     largest_metric: Array | float = 1.0
-    # |Q| if the box holds 0, since X may then vanish and leave no other scale. Otherwise 0.
+    # |Q| if the box contains 0, and otherwise 0. If X turns out to be 0, this is the only scale
+    # left.
     least_scale: Array | float = 0.0
-    # The size that the bounds give X. However large Q is, they must be met to a share of this.
+    # The size that the bounds give X. However large Q is, the constraints must hold relative to
+    # this.
     extent: Array | float = jnp.inf
     # A part of the operator that is zero for the present data, and matters only to a derivative.
     extra_force: Callable[[Array], Array] | None = None
-    # Whether every round must find its multipliers, as a solve may end on something else than them.
+    # Whether every round must compute the multipliers and the true residual. The step rule needs
+    # that, since it can end a solve in any round.
     always_exact: bool = static(default=False)
 
     @property
@@ -128,14 +137,15 @@ class NearnessProblem(Problem):
         return metric
 
     def pooled(self, values: Array) -> Array:
-        """Entries that must be equal move as one, and so share the mean of what acts on them."""
+        """Replace each value by the mean over its group, since tied entries move as one."""
         return values if self.groups is None else self.groups.mean(values)
 
     def joined(self, parts: Any) -> Any:
-        """A multiplier, from one array for each kind of constraint."""
+        """Make a multiplier from one array for each kind of constraint."""
         return parts[0] if self.rows is None else tuple(parts)
 
     def parted(self, multiplier: Any) -> tuple[Array, ...]:
+        """The inverse of `joined`."""
         return (multiplier,) if self.rows is None else tuple(multiplier)
 
     def _zeros(self) -> Point:
@@ -148,7 +158,7 @@ class NearnessProblem(Problem):
 class Terms(Node):
     """What one kind of constraint adds to the optimality conditions at X."""
 
-    # The force A' lambda on X, and how far X is from the constraint, in the units of X.
+    # A' lambda, and the violation of the constraint in the units of X.
     force: Array
     violation: Array
     # The part of the violation that rounding may hide.
@@ -156,7 +166,10 @@ class Terms(Node):
 
 
 class BoxStep(Node):
-    # X before and after clipping, and how far the first follows a change in the pull.
+    """The result of ADMM's step for X."""
+
+    # X before and after clipping to the box, and the derivative of the first in the constraints'
+    # pull.
     free: Array
     x: Array
     gain: Array
@@ -165,16 +178,16 @@ class BoxStep(Node):
 
 
 class BasePoint(Node):
-    """What every model starts from. Its moves are in multiples of `unit`, in single precision."""
+    """The point at which a model is built. Its moves are in multiples of `unit`, in float32."""
 
     unit: Array
-    # The plain step if neither the state nor X moves, and the weight of a proximal term.
+    # The plain ADMM step there, and the weight of a proximal term that keeps the model near it.
     step: Any
     damping: Array
 
 
 class Shift(Node):
-    """How far X has moved in a model before it is clipped, and how far it may."""
+    """The change in X within a model, before clipping, and the bounds on that change."""
 
     free: Array
     lower: Array
@@ -186,19 +199,20 @@ class Shift(Node):
 
 
 class Model(Node):
-    """A constraint near its present state."""
+    """The linearisation of one kind of constraint at its present state."""
 
     base: BasePoint
 
     def respond(self, move: Any) -> Any:
-        """How the point in the constraint follows a move of the state. It has the move's form."""
+        """The change in the constraint's projection that a move of its state causes."""
         raise NotImplementedError
 
     def pull(self, move: Any, response: Any) -> Array:
-        """The change in `Split.pull`."""
+        """The change in `SplitConstraint.pull`."""
         raise NotImplementedError
 
     def step(self, move: Any, response: Any, shift: Shift) -> Any:
+        """The ADMM step after this move, given the change in X."""
         raise NotImplementedError
 
     def successor(self, move: Any, response: Any, step: Any) -> Any:
@@ -206,25 +220,27 @@ class Model(Node):
         return add_scaled(move, RELAXATION, step)
 
     def plain(self, shift: Shift) -> Any:
-        """The method's own step at this state, in the form of `Split.step`."""
+        """The ADMM step before any move, in the form of `SplitConstraint.step`."""
         still = zeros_like(self.base.step)
         return self.step(still, still, shift)
 
 
-class Split(Node):
-    """One kind of constraint, whose state has been split into a point in it and a multiplier.
+class SplitConstraint(Node):
+    """One kind of constraint, with its state split into a feasible point and a multiplier.
 
-    The method is ADMM in the form of Douglas and Rachford. Each kind pulls X towards its point,
-    and then steps by what is left of its violation.
+    The method is ADMM in Douglas-Rachford form, whose state for a constraint is one array t. The
+    projection of t is the feasible point, and the rest is -lambda / beta. Each constraint *pulls* X
+    towards its point, through the augmented Lagrangian. t then moves by the remaining violation.
     """
 
     @classmethod
     def start(cls, problem: NearnessProblem, x: Array, multiplier: Array, beta: Array) -> Any:
-        """The state that stands for this point."""
+        """The state for this X and this multiplier."""
         raise NotImplementedError
 
     @classmethod
     def of(cls, problem: NearnessProblem, state: Any) -> Self:
+        """Split a state. For the cones, this is the eigendecomposition."""
         raise NotImplementedError
 
     def pull(self, problem: NearnessProblem) -> tuple[Array, Array]:
@@ -232,7 +248,7 @@ class Split(Node):
         raise NotImplementedError
 
     def step(self, problem: NearnessProblem, x: Array) -> Any:
-        """The plain step, before it is relaxed."""
+        """The plain ADMM step of the state, before it is relaxed."""
         raise NotImplementedError
 
     def terms(self, problem: NearnessProblem, x: Array, multiplier: Array) -> Terms:
@@ -253,7 +269,7 @@ class Split(Node):
         raise NotImplementedError
 
     def ray(self, problem: NearnessProblem, x: Array, unit: Array) -> Array:
-        """The direction in which the multiplier grows, over `unit`, with the signs it may have."""
+        """The direction in which the multiplier grows, as a candidate proof of infeasibility."""
         raise NotImplementedError
 
     @classmethod
@@ -265,7 +281,7 @@ class Split(Node):
 
     @classmethod
     def plain_move(cls, state: Any, step: Any) -> Any:
-        """The move that the method's own `step` from this state leads to."""
+        """The move that the plain ADMM `step` from this state leads to."""
         return jax.tree.map(lambda part: RELAXATION * part, step)
 
     @classmethod
@@ -274,18 +290,19 @@ class Split(Node):
         raise NotImplementedError
 
 
-class Cones(Split):
+class Cones(SplitConstraint):
     """The semidefinite bounds. Every problem has them, and beta is chosen to suit them."""
 
+    # The beta of the first round.
     first_beta: ClassVar[float]
-    # The model is asked to shorten the step by the residual to this power, which is higher where
-    # the benchmarks show it to stay true for longer.
+    # A run on the model aims to shorten the step by the residual to this power. It is higher for a
+    # model that stays accurate for longer.
     goal_power: ClassVar[float]
 
-    def marks(self) -> tuple[Array, Array]:
-        """The point in the cones and -lambda / beta, as the penalty rule follows them."""
+    def snapshot(self) -> tuple[Array, Array]:
+        """The point in the cones, and -lambda / beta. The rule for beta follows their changes."""
         raise NotImplementedError
 
     def generic_beta(self, problem: NearnessProblem, box: BoxStep, aim: Array) -> Array:
-        """The penalty rule's `aim`, corrected as if the active bounds were in general position."""
+        """Correct the rule's `aim` for beta, as if the active bounds were in general position."""
         return aim

@@ -1,7 +1,8 @@
-"""Linear constraints on X, as one more kind of constraint for the method.
+"""Linear constraints on X, as one more kind of constraint for ADMM.
 
-Their term |A X - target|^2 would couple the entries of X. So it is replaced by its tangent at an
-earlier X, plus a multiple of |a (X - earlier)|^2 that outweighs its curvature.
+Their penalty |A X - target|^2 would couple the entries of X, and X's step would have no closed
+form. So, as in linearised ADMM, it is replaced by its tangent at an earlier X, plus a multiple of
+|a (X - earlier)|^2 that dominates its curvature.
 """
 
 from typing import Self
@@ -9,7 +10,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base.trees import add_scaled, ratio, single
+from sqp_jax._base.trees import add_scaled, ratio, to_float32
 from sqp_jax._core.couplings import Coupling
 from sqp_jax._methods.nearness.problem import (
     BasePoint,
@@ -17,18 +18,20 @@ from sqp_jax._methods.nearness.problem import (
     Model,
     NearnessProblem,
     Shift,
-    Split,
+    SplitConstraint,
     Terms,
 )
 
-# The rows are scaled so that |A X| <= SHARE |a X|. A larger share slows all other constraints.
+# The rows are scaled so that |A X| <= SHARE |a X|. A larger share would slow all the other
+# constraints, and a smaller one the rows.
 SHARE = 0.85
 
 Pair = tuple[Array, Array]
 
 
-class Rows(Split):
-    # The earlier X, weighted; the rows' values less lambda / beta; and those within the limits.
+class Rows(SplitConstraint):
+    # The earlier X times its weight, the state A X - lambda / beta, and that state clipped to the
+    # limits.
     earlier: Array
     t: Array
     level: Array
@@ -71,7 +74,7 @@ class Rows(Split):
     def model(self, problem: NearnessProblem, box: BoxStep, base: BasePoint) -> Model:
         rows = problem.given_rows
         offsets = [(v - self.level) / base.unit for v in (self.t, *rows.limits._bounds(self.t))]
-        return _Shifted(base, rows.coupling.in_single(), *single((_weight(problem), *offsets)))
+        return _Shifted(base, rows.coupling.in_float32(), *to_float32((_weight(problem), *offsets)))
 
     def state(self) -> Pair:
         return self.earlier, self.t
@@ -94,7 +97,7 @@ def _pull(couple: Coupling, weight: Array, earlier: Array, target: Array) -> Arr
 
 
 class _Shifted(Model):
-    """The rows need no linearising: they are only seen from the present point."""
+    """The model of the rows. Their projection is cheap, so it is not linearised."""
 
     couple: Coupling
     weight: Array

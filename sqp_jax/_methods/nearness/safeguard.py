@@ -16,7 +16,7 @@ from sqp_jax._methods.nearness import penalty
 from sqp_jax._methods.nearness.entries import Norms
 
 # A proposal must shorten the step by this share. The proof of convergence needs one that is fixed.
-_LEAST_GAIN = 1e-4
+_MIN_GAIN = 1e-4
 # A failure multiplies the damping by the first, and a success divides it by the second. Likewise a
 # failure divides the limit on beta, and a success multiplies it. Failures weigh more, so that
 # successes and failures in turn lead to caution.
@@ -36,7 +36,7 @@ def radius(norms: Norms, beta: Array) -> Array:
 class Safeguard(Node):
     # Whether the present point came from the model, and how far the model moved.
     modelled: Array
-    stride: Array
+    move_length: Array
     # The lengths of the plain step at the last two points that were kept.
     size: Array
     earlier_size: Array
@@ -47,27 +47,27 @@ class Safeguard(Node):
 
     @classmethod
     def first(cls, zero: Array) -> Self:
-        return cls(jnp.zeros((), bool), zero, zero + jnp.inf, zero, zero, zero + penalty.MOST)
+        return cls(jnp.zeros((), bool), zero, zero + jnp.inf, zero, zero, zero + penalty.MAX_BETA)
 
     def accepts(self, size: Array) -> Array:
         """Whether to keep a point whose plain step has this length.
 
         A point from the model must improve on the longer of the last two steps. Any other is kept.
         """
-        best = (1 - _LEAST_GAIN) * jnp.maximum(self.size, self.earlier_size)
+        best = (1 - _MIN_GAIN) * jnp.maximum(self.size, self.earlier_size)
         return ~self.modelled | (size < best)
 
-    def proposing(self, size: Array, stride: Array, modelled: Array, new_beta: Array) -> Self:
+    def proposing(self, size: Array, move_length: Array, modelled: Array, new_beta: Array) -> Self:
         """The safeguard for the next point, after one whose plain step has the length `size`.
 
         In this norm a plain step can be longer than the one before it. The shorter is then kept, or
         the test would get easier. A new beta changes the norm, so old lengths no longer count.
         """
         size = jnp.where(self.modelled | new_beta, size, jnp.minimum(size, self.size))
-        return self._with(size=size, stride=stride, modelled=modelled)
+        return self._with(size=size, move_length=move_length, modelled=modelled)
 
     def after_failure(self) -> Self:
-        damping = jnp.maximum(_DAMPING_RISE * self.damping, self.size / self.stride)
+        damping = jnp.maximum(_DAMPING_RISE * self.damping, self.size / self.move_length)
         return self._with(
             modelled=jnp.zeros_like(self.modelled),
             earlier_size=jnp.zeros_like(self.size),
@@ -79,6 +79,6 @@ class Safeguard(Node):
         trusted = self._with(
             earlier_size=self.size,
             damping=self.damping / _DAMPING_FALL,
-            most_beta=jnp.minimum(_PENALTY_RISE * self.most_beta, penalty.MOST),
+            most_beta=jnp.minimum(_PENALTY_RISE * self.most_beta, penalty.MAX_BETA),
         )
         return select(self.modelled, trusted, self._with(earlier_size=jnp.zeros_like(self.size)))

@@ -1,7 +1,7 @@
-"""The cones as a stack, each with its own decomposition. This form suits any floor and ceiling.
+"""A floor and a ceiling as a stack of cones, each with its own decomposition. It suits any.
 
-The state is t = S + b - lambda / beta. b cancels in all that follows, so a distant ceiling costs no
-accuracy.
+With S the point in the cones, the state is t = S + b - lambda / beta. No formula then subtracts two
+terms of the size of b, so a distant ceiling costs no accuracy.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from jax import Array
 
 from sqp_jax._base import rounding
 from sqp_jax._base.spectral import PositivePart
-from sqp_jax._base.trees import single
+from sqp_jax._base.trees import to_float32
 from sqp_jax._methods.nearness.problem import (
     BasePoint,
     BoxStep,
@@ -31,7 +31,8 @@ class Stacked(Cones):
     negative: Array
     excess: PositivePart | None
 
-    first_beta: ClassVar[float] = 2.5  # too small a beta costs far less than too large a one
+    # This errs on the low side, since too small a beta costs far less than too large a one.
+    first_beta: ClassVar[float] = 2.5
     goal_power: ClassVar[float] = 0.4
 
     @classmethod
@@ -55,12 +56,16 @@ class Stacked(Cones):
     def terms(
         self, problem: NearnessProblem, x: Array, multiplier: Array, values: Array | None = None
     ) -> Terms:
-        """`values` are the eigenvalues of b - t, which are at hand unless they are given."""
+        """The cones' terms in the optimality conditions.
+
+        `values` are the eigenvalues of b - t. They need be given only if `excess` is None.
+        """
         if values is None:
             assert self.excess is not None
             values = self.excess.values
         couple, violation = problem.box.coupling, self.step(problem, x)
-        # An eigenvalue is known to eps times the largest, which matters if it may be in excess.
+        # Each eigenvalue is known only to eps times the largest. That matters if a cone may be
+        # active.
         sizes = jnp.maximum(-values[:, 0], values[:, -1])
         may_be_active = values[:, -1] > -rounding.of_formula(x.dtype) * sizes
         hidden = jnp.finfo(x.dtype).eps * jnp.max(jnp.where(may_be_active, sizes, 0))
@@ -74,7 +79,7 @@ class Stacked(Cones):
     def multiplier(self, problem: NearnessProblem, beta: Array) -> Array:
         return -beta * self.negative
 
-    def marks(self) -> tuple[Array, Array]:
+    def snapshot(self) -> tuple[Array, Array]:
         return self.t - self.negative, self.negative
 
     def ray(self, problem: NearnessProblem, x: Array, unit: Array) -> Array:
@@ -90,10 +95,10 @@ class Stacked(Cones):
 
     def model(self, problem: NearnessProblem, box: BoxStep, base: BasePoint) -> Model:
         assert self.excess is not None
-        # Ties crowd the eigenvalues near 0, where a step changes their signs. Slopes of 0 and 1
-        # would then mislead the model, so the kink is rounded off over the length of that step.
+        # With ties, many eigenvalues lie near 0, and a step changes their signs. Slopes of 0 and 1
+        # would then mislead the model, so the kink is smoothed over the length of that step.
         excess = self.excess._with(smoothing=None if problem.groups is None else base.unit)
-        return _Linearised(base, single(problem.box.coupling), excess.derivative(jnp.float32))
+        return _Linearised(base, to_float32(problem.box.coupling), excess.derivative(jnp.float32))
 
     def state(self) -> Array:
         return self.t

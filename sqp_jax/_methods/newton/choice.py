@@ -1,4 +1,4 @@
-"""When Newton's method runs. That depends on sizes and sets, and never on values or on tracing."""
+"""When the interior-point form runs. That depends on sizes and sets, never on values or tracing."""
 
 import jax
 
@@ -10,20 +10,22 @@ from sqp_jax._methods.newton.jacobians import has_jacobian
 from sqp_jax._sets.box import Intervals
 from sqp_jax._sets.simplex import Simplex
 
-# By default it runs while its linear system has at most so many unknowns, and A so many entries.
-# docs/performance.md has the measurements.
-_MOST_UNKNOWNS, _MOST_ENTRIES = 2000, 4_000_000
-_COPIES = 8  # a step holds about so many arrays of the size of that system, and of A
+# By default it runs if its linear system has at most this many unknowns, and A this many entries.
+# Beyond that a solve takes many seconds. docs/performance.md has the measurements.
+_MAX_UNKNOWNS, _MAX_ENTRIES = 2000, 4_000_000
+# A step holds about this many arrays of the size of that system, and of A. A problem that would not
+# fit in memory is refused before it crashes.
+_COPIES = 8
 
 
 def is_moderate(problem: Problem) -> bool:
     n, m = dimensions(problem)
-    return n + min(m, n) <= _MOST_UNKNOWNS and m * n <= _MOST_ENTRIES
+    return n + min(m, n) <= _MAX_UNKNOWNS and m * n <= _MAX_ENTRIES
 
 
 def has_small_jacobian(problem: Problem) -> bool:
     """Whether the derivative may factorise its Jacobian, in which no row is eliminated."""
-    return sum(dimensions(problem)) <= 2 * _MOST_UNKNOWNS
+    return sum(dimensions(problem)) <= 2 * _MAX_UNKNOWNS
 
 
 def obstacle(problem: Problem) -> str | None:

@@ -1,4 +1,4 @@
-"""The optimality conditions of a problem of moderate size, in a form whose Jacobian is factorised.
+"""The optimality conditions of a moderate problem, in a form whose Jacobian can be factorised.
 
 A solution is a fixed point of one projected step on x and one on the multiplier. Each unknown is
 measured in its natural scale, so the Jacobian is as well conditioned as the problem is.
@@ -16,10 +16,11 @@ from sqp_jax._methods.base import FixedPoint
 from sqp_jax._methods.newton.flat import Flat
 from sqp_jax._methods.newton.interior import Scales
 from sqp_jax._methods.newton.jacobians import matrix_of
-from sqp_jax._methods.stopping.sizes import Reference, find_sizes
+from sqp_jax._methods.stopping.sizes import DataScales, find_sizes
 
-# The Jacobian is singular if the solution or its multiplier is not unique. This proximal term, by
-# bits of precision, makes it invertible. It is far above rounding, and GMRES removes its effect.
+# The Jacobian is singular if the solution or its multiplier is not unique. Adding this to its
+# diagonal, for each precision in bits, makes it invertible. It is only a preconditioner, so GMRES
+# removes the effect.
 _PROXIMAL = {64: 1e-10, 32: 1e-4}
 
 
@@ -43,9 +44,10 @@ def fixed_point(problem: Problem, point: Point) -> FixedPoint:
 def _scales_at(flat: Flat, z: Point) -> Scales:
     problem, (x, slack) = flat.problem, z.x
     forces, tol = problem.evaluate(z.x), jnp.ones((), x.dtype)
-    floors = find_sizes(problem, Reference.of(problem, z), z, forces, tol).floors
+    floors = find_sizes(problem, DataScales.of(problem, z), z, forces, tol).floors
     floors = floors._with(price=positive_or(floors.price, 1))
-    # A row that is not active sets no length, so its size includes the room that it has left.
+    # An inactive row should not set the scale of x. So its size includes its distance from its
+    # limits.
     n, terms = flat.n, flat.terms(flat.jacobian(x))
     room = jnp.minimum(slack - flat.lower[n:], flat.upper[n:] - slack)
     room = jnp.minimum(

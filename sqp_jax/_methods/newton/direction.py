@@ -1,6 +1,7 @@
-"""The direction of one step: Mehrotra's predictor and corrector, with proximal terms.
+"""The direction of one interior-point step: Mehrotra's predictor and corrector.
 
-Newton's method is applied to these equations, in which the aim of the products falls to 0.
+Each bound has a *gap*, the distance to it, and a *dual*, its multiplier. Newton's method is applied
+to these equations, while the `aim` of the complementarity products falls to 0.
 
     f(x) - A' multiplier = duals[0] - duals[1]   for x
               multiplier = duals[0] - duals[1]   for s
@@ -20,14 +21,15 @@ from sqp_jax._methods.newton.flat import Flat, is_quadratic
 from sqp_jax._methods.newton.interior import Iterate, Scales
 from sqp_jax._methods.newton.system import Solver, System
 
-# The proximal terms make the system solvable without a unique solution or independent rows. They
-# change each equation by this share of its size, by bits of precision: well below `tol`, and above
-# rounding. A row that is eliminated needs more, since its weight multiplies the rounding.
+# Proximal terms make the system solvable even if the solution is not unique or the rows are
+# dependent. For each precision in bits, they change an equation by this share of its size, which is
+# above rounding and well below `tol`. A row that is eliminated needs more, since its weight
+# multiplies the rounding.
 _PROXIMAL = {64: 1e-12, 32: 5e-7}
 _PROXIMAL_IF_ELIMINATED = {64: 1e-9, 32: 1e-4}
-# A step leaves up to this share of the residuals, as it does of the products. If the residuals fell
-# first, the multipliers would blow up wherever the constraints leave no interior.
-_MOST_LEFT = 0.1
+# A step leaves up to this share of the residuals, so that they fall no faster than the products. If
+# they fell first, the multipliers would blow up on a problem with no strictly feasible point.
+_MAX_LEFT = 0.1
 
 
 class Linearisation(Node):
@@ -44,15 +46,15 @@ class Linearisation(Node):
 def find_direction(
     flat: Flat, at: Linearisation, weights: Array, accounted: Array, damping: Array
 ) -> tuple[Iterate, Array]:
-    """The direction, and whether any pair is left to improve.
+    """The direction, and whether any complementarity product is still above rounding.
 
     The products are kept in the proportions of `weights`. `accounted` is the share of each
-    multiplier that the operator explains, and `damping` multiplies the proximal term on x.
+    multiplier that the operator's values explain. `damping` multiplies the proximal term on x.
     """
     z, towards = at.z, _newton_step(flat, at, accounted, damping)
     products = z.gaps * z.duals
-    # A pair is finished once its gap or its dual is lost in rounding. It then stays out of the
-    # mean, and is aimed little lower, so that parts in smaller units can finish too.
+    # A gap and its dual are finished once either is lost in rounding. They are then left out of the
+    # mean product, so that parts of the problem in much smaller units can converge too.
     lost = jnp.maximum(z.duals * at.scales.lengths[None], z.gaps * at.scales.forces[None])
     lost *= jnp.finfo(products.dtype).eps
     unfinished, least = products > lost, jnp.minimum(products, lost / 10)
@@ -67,25 +69,28 @@ def find_direction(
     aim = jnp.maximum(centring * ratio(now, count) * weights[None], least)
     # The second-order term is that of a full step. After a short one it can cause a cycle.
     second_order = jnp.minimum(2 * reach, 1) * predictor.gaps * predictor.duals
-    corrector = towards(aim - second_order, jnp.minimum(centring, _MOST_LEFT))
+    corrector = towards(aim - second_order, jnp.minimum(centring, _MAX_LEFT))
     return corrector, count > 0
 
 
 def _newton_step(
     flat: Flat, at: Linearisation, accounted: Array, damping: Array
 ) -> Callable[[Array, Array | int], Iterate]:
-    """The step to given products, which leaves a given share of the residuals."""
+    """Factorise the system, and return a function that solves it.
+
+    That function takes the products to aim for, and the share of the residuals to leave.
+    """
     z, n, fixed = at.z, flat.n, flat.lower == flat.upper
     closeness = jnp.where(flat.bounded, 1 / z.gaps, 0)
     rates = z.duals * closeness
     barrier, stiffness = jnp.add(*rates), at.scales.forces / at.scales.lengths
-    # How far each row gives way to a force, in its own scales: 0 for an equality.
+    # The inverse of each row's barrier term, in that row's own scale. It is 0 for an equality.
     softness = jnp.where(fixed[n:], 0, stiffness[n:] / barrier[n:])
     solve, proximal = _factorised(flat, at, barrier, softness, damping)
     weights, share = stiffness[n:] / (softness + proximal), 1 / (1 + proximal / softness)
     give = proximal / stiffness[n:]
-    # The proximal term is centred on the part of the multiplier that is accounted for. Where
-    # multipliers are not unique, this draws them back to small ones.
+    # The proximal term is centred on the part of the multiplier that the operator explains. Where
+    # multipliers are not unique, this draws them towards small ones.
     violation = at.violation + give * (1 - accounted) * z.multiplier
     residual = jnp.concatenate([at.field, z.multiplier])
 
@@ -106,7 +111,7 @@ def _newton_step(
 def _factorised(
     flat: Flat, at: Linearisation, barrier: Array, softness: Array, damping: Array
 ) -> tuple[Solver, Array]:
-    """The solver, and the proximal term of each row."""
+    """The solver of the linear system, and the proximal term of each row."""
     (m, n), info, scales = flat.matrix.shape, jnp.finfo(barrier.dtype), at.scales
     count = flat.stiff_rows
     kept = (
@@ -116,7 +121,7 @@ def _factorised(
     proximal = jnp.full(m, small if count == m else large, barrier.dtype)
     proximal = proximal if count in (0, m) else proximal.at[kept].set(small)
     stiffness = scales.forces / scales.lengths
-    # A fixed variable is held by a spring so stiff that it moves by less than rounding.
+    # A fixed variable gets so large a diagonal term that it moves by less than rounding.
     springs = jnp.where((flat.lower == flat.upper)[:n], info.eps**-2, damping * small)
     diagonal = barrier[:n] + springs * stiffness[:n]
     system = System(at.J, flat.matrix, diagonal, stiffness[n:] / (softness + proximal))

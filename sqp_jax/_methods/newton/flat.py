@@ -31,9 +31,10 @@ def dimensions(problem: Problem) -> tuple[int, int]:
 
 
 def stiff_rows(problem: Problem) -> int:
-    """How many rows stay in the linear system. More than n cannot be independent.
+    """How many rows stay in the linear system, and are not eliminated.
 
-    Double precision has digits enough to eliminate inequalities, even active ones.
+    No more than n can be independent. float64 has enough digits to eliminate all inequalities, even
+    active ones.
     """
     (n, m), (long_rows, equalities) = dimensions(problem), problem._row_counts
     if problem._without_slack()[1] is None:
@@ -75,6 +76,8 @@ class _Joined(Operator):
 
 
 class Flat(Node):
+    """The problem `source` in that standard form."""
+
     source: Problem
     operator: Operator
     matrix: Array
@@ -112,7 +115,7 @@ class Flat(Node):
             operator = _Joined(main.blocks)
         lower, upper = map(_joined, zip(*ends, strict=True))
         rhs = _joined([main.rhs, *totals])
-        # An empty row that is met has no interior, and says nothing. So its limits are dropped.
+        # A zero row that holds says nothing, and may have no interior. So its limits are dropped.
         idle = jnp.all(matrix == 0, axis=1) & (lower[n:] <= -rhs) & (-rhs <= upper[n:])
         idle = jnp.pad(idle, (n, 0))
         lower, upper = jnp.where(idle, -jnp.inf, lower), jnp.where(idle, jnp.inf, upper)
@@ -145,7 +148,7 @@ class Flat(Node):
         return jnp.asarray(self.operator.matrix.values)
 
     def jacobian(self, x: Array) -> Array:
-        """On a bound a slope may be infinite or undefined, and is then left out."""
+        """The operator's Jacobian, with 0 for any entry that is not finite, as on a bound."""
         pairs = zip(self._blocks, _in_sets(self._blocks, x), strict=True)
         J = jax.scipy.linalg.block_diag(*(jacobian(b.operator, part) for b, part in pairs))
         return jnp.where(jnp.isfinite(J), J, 0)
@@ -155,7 +158,7 @@ class Flat(Node):
         return jnp.abs(jnp.concatenate([J, self.matrix]))
 
     def flattened(self, point: Point) -> Point:
-        """A point of the source as one of `problem`. The multipliers of simplices are inferred."""
+        """Convert a point of `source` to one of `problem`, inferring the simplices' multipliers."""
         count, zero = len(self._blocks), jnp.zeros_like(self.rhs)
         x, multipliers = point.x[:count], [point.multiplier]
         for i, (block, part) in enumerate(zip(self._blocks, x, strict=True)):
@@ -169,7 +172,7 @@ class Flat(Node):
         return _joined(_in_sets(self._blocks, x))
 
     def restored(self, point: Point) -> Point:
-        """A point or a direction of `problem` as one of the source."""
+        """Convert a point or a direction of `problem` to one of `source`."""
         rhs, (x, slack) = self.source.rhs, point.x
         slack, multiplier = (v[: rhs.size].reshape(rhs.shape) for v in (slack, point.multiplier))
         return Point((*_split(self._blocks, x), slack)[: len(self.source.blocks)], multiplier)

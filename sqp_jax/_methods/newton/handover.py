@@ -1,7 +1,7 @@
-"""Newton's method on the user's own operators, and the first-order form if it gets stuck.
+"""The interior-point form on the user's own operators, with the first-order form as a fallback.
 
-That happens at a kink, on an operator that is not monotone, and on a problem with no solution,
-which the first-order form then proves.
+Newton's method may get stuck at a kink, on an operator that is not monotone, or on a problem with
+no solution. The first-order form then takes over, and solves the problem or finds a certificate.
 """
 
 import jax
@@ -12,14 +12,15 @@ from sqp_jax._base.caching import bounded_jit
 from sqp_jax._base.control import when
 from sqp_jax._base.trees import Node, select
 from sqp_jax._core.problem import Point, Problem
-from sqp_jax._methods.base import Findings
+from sqp_jax._methods.base import StepReport
 from sqp_jax._methods.general import restarted
 from sqp_jax._methods.general.simultaneous import Simultaneous
 from sqp_jax._methods.newton.flat import Flat
 from sqp_jax._methods.newton.run import Run
 
-# The first-order form goes on from the best answer. But that may be far off if its residual is
-# above this, or if the iterates ran off. It then begins from the user's start.
+# The first-order form goes on from Newton's best answer if its residual is below this, and the
+# iterates did not diverge. A worse answer may be far from the solution, so the user's start is used
+# instead.
 _USEFUL = 1e-3
 _first_order_init = bounded_jit(restarted.init)
 
@@ -43,39 +44,39 @@ def init(problem: Problem, start: Point) -> State:
 
 
 def step(
-    problem: Problem, state: State, tol: Array, remaining: Array, singly: bool
-) -> tuple[State, Findings]:
+    problem: Problem, state: State, tol: Array, remaining: Array, one_step: bool
+) -> tuple[State, StepReport]:
     flat, running = Flat.of(problem), remaining > 0
     by_newton, by_first_order = running & ~state.handed_over, running & state.handed_over
 
-    def newton(_: object) -> tuple[Run, Findings]:
+    def newton(_: object) -> tuple[Run, StepReport]:
         most = jnp.where(by_newton, remaining, 0)
-        run, findings = state.run.advanced(flat, tol, most, jnp.ones_like(tol), singly)
-        return run, _filled(problem, findings._with(point=flat.restored(findings.point)))
+        run, report = state.run.advanced(flat, tol, most, jnp.ones_like(tol), one_step)
+        return run, _filled(problem, report._with(point=flat.restored(report.point)))
 
-    def first_order(_: object) -> tuple[restarted.State, Findings]:
+    def first_order(_: object) -> tuple[restarted.State, StepReport]:
         most = jnp.where(by_first_order, remaining, 0)
-        inner, findings = restarted.step(Simultaneous(), problem, state.first_order, tol, most)
-        return inner, _filled(problem, findings)
+        inner, report = restarted.step(Simultaneous(), problem, state.first_order, tol, most)
+        return inner, _filled(problem, report)
 
-    blank = _filled(problem, Findings(state.best, jnp.zeros_like(tol), residual=state.least))
-    run, findings = when(by_newton, newton, (state.run, blank))
-    assert findings.residual is not None
-    better = ~findings.provisional & (findings.residual < state.least)
-    best, least = select(better, (findings.point, findings.residual), (state.best, state.least))
+    blank = _filled(problem, StepReport(state.best, jnp.zeros_like(tol), residual=state.least))
+    run, report = when(by_newton, newton, (state.run, blank))
+    assert report.residual is not None
+    better = ~report.provisional & (report.residual < state.least)
+    best, least = select(better, (report.point, report.residual), (state.best, state.least))
     stuck = by_newton & run.is_stuck(tol)
-    inner, findings = when(by_first_order, first_order, (state.first_order, findings))
+    inner, report = when(by_first_order, first_order, (state.first_order, report))
     begin = select(run.progress.ran_off, state.start, best)
     inner = when(stuck, lambda _: _first_order_init(Simultaneous(), problem, begin), inner)
-    return State(run, state.start, best, least, inner, state.handed_over | stuck), findings
+    return State(run, state.start, best, least, inner, state.handed_over | stuck), report
 
 
-def _filled(problem: Problem, findings: Findings) -> Findings:
-    """The findings with an array in every field that either form uses."""
-    return findings._with(
-        iterations=jnp.asarray(findings.iterations, jnp.int32),
-        provisional=jnp.asarray(findings.provisional),
-        verdict=jnp.asarray(findings.verdict, jnp.int32),
-        certificate=findings.certificate or problem._zeros(),
-        not_monotone=jnp.asarray(findings.not_monotone),
+def _filled(problem: Problem, report: StepReport) -> StepReport:
+    """The report with an array in every field that either form uses, so that both have one type."""
+    return report._with(
+        iterations=jnp.asarray(report.iterations, jnp.int32),
+        provisional=jnp.asarray(report.provisional),
+        failure=jnp.asarray(report.failure, jnp.int32),
+        certificate=report.certificate or problem._zeros(),
+        not_monotone=jnp.asarray(report.not_monotone),
     )

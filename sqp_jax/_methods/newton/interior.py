@@ -1,4 +1,4 @@
-"""A point strictly inside the bounds, its natural scales, and the answer that it stands for."""
+"""The interior-point iterate, its natural scales, and the answer that is read from it."""
 
 from typing import Self
 
@@ -9,7 +9,7 @@ from sqp_jax._base import trees
 from sqp_jax._base.trees import Node, positive_or
 from sqp_jax._core.problem import Point
 from sqp_jax._methods.newton.flat import Flat
-from sqp_jax._methods.stopping.sizes import Floors
+from sqp_jax._methods.stopping.sizes import MinimumSizes
 
 
 class Iterate(Node):
@@ -29,7 +29,11 @@ class Iterate(Node):
         return 1 / jnp.abs(jnp.min(jnp.minimum(direction.gaps / self.gaps, duals), initial=0))
 
     def moved(self, flat: Flat, length: Array, direction: Self) -> Self:
-        """Near a bound the gap has more digits than the value, and so decides it."""
+        """The point after a step.
+
+        Near a bound the gap has more correct digits than the value, so the value is computed from
+        it.
+        """
         z = trees.add_scaled(self, length, direction)
         low, high = jnp.where(flat.bounded, z.gaps, jnp.inf)
         near = jnp.minimum(low, high) <= 2 * jnp.abs(z.values)
@@ -43,7 +47,7 @@ class Iterate(Node):
 
 
 class Scales(Node):
-    """For each value: a change that the equations would notice, and the size of its own force."""
+    """For each entry of x and s: its natural size, and that of its entry of f - A' multiplier."""
 
     lengths: Array
     forces: Array
@@ -56,15 +60,16 @@ class Scales(Node):
         terms: Array,
         force: Array,
         rhs: Array,
-        floors: Floors,
+        floors: MinimumSizes,
     ) -> Self:
-        """`terms` holds the magnitudes of the Jacobian, and below them those of A."""
+        """The scales at a point. `terms` is |J| stacked on |A|."""
         n = terms.shape[1]
         x = jnp.maximum(jnp.abs(values[:n]), floors.length)
         multiplier = jnp.maximum(jnp.abs(multiplier), floors.price)
         own = jnp.abs(force) + multiplier @ terms[n:], jnp.abs(values[n:] + rhs)
         sizes = positive_or(terms @ x + jnp.concatenate(own), 1)
-        # An unknown is noticed once it changes any equation that it enters by that equation's size.
+        # An unknown's natural size is the change in it that alters some equation by that equation's
+        # size.
         lengths = positive_or(1 / ((1 / sizes) @ terms), x)
         prices = positive_or(1 / (terms[n:] @ (1 / sizes[:n])), multiplier)
         return cls(jnp.concatenate([lengths, sizes[n:]]), jnp.concatenate([sizes[:n], prices]))
@@ -75,7 +80,7 @@ class Scales(Node):
 
 
 def on_bounds(flat: Flat, z: Iterate, scales: Scales) -> Point:
-    """The point with each pair made complementary: the lesser of a gap and its dual becomes 0."""
+    """The answer for an iterate: for each bound, the smaller of its gap and its dual becomes 0."""
     n, fixed, (gaps, duals) = flat.n, flat.lower == flat.upper, scales.relative(z)
     low, high = flat.bounded & (gaps <= jnp.maximum(duals, 0))
     low &= ~high | (duals[0] >= duals[1])

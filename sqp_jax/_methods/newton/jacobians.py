@@ -11,8 +11,9 @@ from jax import Array
 from sqp_jax._base.caching import bounded_jit
 from sqp_jax._base.control import varying_like
 
-# Columns are found so many at a time, since each needs a copy of the operator's working memory.
-_MOST_AT_ONCE = 64
+# Columns are computed this many at a time, since each needs a copy of the operator's working
+# memory.
+_MAX_AT_ONCE = 64
 # What JAX raises if an operation has no derivative of the kind that is asked for.
 _NO_RULE = (NotImplementedError, TypeError, ValueError)
 
@@ -49,7 +50,7 @@ def _reverse(operator: Callable[[Array], Array], x: Array) -> Array:
 def matrix_of(linear: Callable[[Array], Array], like: Array) -> Array:
     """The matrix of a linear map on arrays like this one."""
     n = like.size
-    groups = n // _MOST_AT_ONCE + 1
+    groups = n // _MAX_AT_ONCE + 1
     places = np.arange(groups * -(-n // groups), dtype=np.int32).reshape(groups, -(-n // groups))
 
     def image(place: Array) -> Array:

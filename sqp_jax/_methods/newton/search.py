@@ -1,4 +1,4 @@
-"""The linear model of an operator that may not be affine, and how far to trust it."""
+"""The line search for a nonlinear operator: how far its linearisation can be trusted."""
 
 from typing import Self
 
@@ -10,16 +10,21 @@ from sqp_jax._base.control import while_loop
 from sqp_jax._base.trees import Node
 from sqp_jax._methods.newton.flat import Flat
 
-# A step is taken if the model errs by at most this share of what the step should achieve. It is
-# just above the 1/2 of a full step on 1 / x, far from the root.
-_MOST_ERROR = 0.6
-_MOST_HALVINGS = 40  # an exponential can need a step of 1e-12
-# An operator is plainly not monotone if <J d, d> is below minus this share of its terms.
+# A step is taken if the linearisation errs by at most this share of what the step should achieve. A
+# full step on 1 / x, far from the root, errs by 1/2, so a lower limit would reject good steps.
+_MAX_ERROR = 0.6
+# An exponential operator can need a step as short as 1e-12.
+_MAX_HALVINGS = 40
+# An operator is not monotone if <J d, d> is below minus this share of its terms. The margin keeps
+# rounding in a skew J from being taken for that.
 _NEGATIVE = 1e-2
 
 
 class Model(Node):
-    """f(x + d) is about `value` + `jacobian` @ d, give or take `rounding` if f is affine."""
+    """A linearisation: f(x + d) is about `value` + `jacobian` @ d.
+
+    If f is affine, the error is at most `rounding`.
+    """
 
     jacobian: Array
     value: Array
@@ -34,8 +39,8 @@ class Model(Node):
         more = self.at(self.jacobian, self.value, jnp.abs(self.jacobian) @ jnp.abs(move)).rounding
         return self._with(value=self.value + self.jacobian @ move, rounding=self.rounding + more)
 
-    def foretold(self, value: Array) -> Array:
-        """Whether the operator was affine along the last move, so the Jacobian still serves."""
+    def predicts(self, value: Array) -> Array:
+        """Whether the model predicted this value, so that its Jacobian can be used again."""
         return jnp.all(jnp.abs(value - self.value) <= self.rounding)
 
 
@@ -60,8 +65,8 @@ def trusted_length(
         length = carry[0] / 2
         value = flat.operator(jnp.clip(x + length * dx, lower, upper))
         miss = jnp.abs(value - model.value - length * change)
-        return length, jnp.all(miss <= _MOST_ERROR * length * gain + model.rounding), carry[2] + 1
+        return length, jnp.all(miss <= _MAX_ERROR * length * gain + model.rounding), carry[2] + 1
 
     first = (2 * longest, ~wanted, jnp.zeros((), jnp.int32))
-    length, trusted, _ = while_loop(lambda c: ~c[1] & (c[2] < _MOST_HALVINGS), halve, first)
+    length, trusted, _ = while_loop(lambda c: ~c[1] & (c[2] < _MAX_HALVINGS), halve, first)
     return jnp.where(trusted, length, 0)

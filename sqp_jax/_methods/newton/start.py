@@ -1,7 +1,7 @@
-"""The first iterate: well inside the bounds, at the scale of the data.
+"""The first interior point: well inside the bounds, at the scale of the data.
 
 Newton's steps do not depend on units, so only the start needs to know them. Parts of a problem that
-share no equation may have any units at all, and each gets a scale of its own.
+share no equation may have quite different units, and each gets a scale of its own.
 """
 
 import jax
@@ -15,10 +15,12 @@ from sqp_jax._methods.newton.flat import Flat
 from sqp_jax._methods.newton.interior import Iterate
 from sqp_jax._methods.tools.scaling import Scaling
 
-_PASSES = 5  # of equilibration; a rough one is enough for a start
-# Bounds may be far more distant than the solution. They set a length of at most this many times the
-# start's violation, or else the iterates would wander off wherever the solution is not unique.
-_MOST_ROOM = 1e2
+# The passes of equilibration. A rough result is enough for a start.
+_PASSES = 5
+# Bounds may be far more distant than the solution. So the length that they suggest is limited to
+# this many times the start's violation. Otherwise the iterates would drift wherever the solution is
+# not unique, and take up to twice the steps.
+_MAX_ROOM = 1e2
 
 
 def equilibrate(terms: Array, parts: Array) -> Scaling:
@@ -77,7 +79,7 @@ def first_iterate(
     logs = jnp.where(jnp.isfinite(logs)[..., None], jnp.stack([logs, jnp.ones_like(logs)], -1), 0)
     total, count = jax.ops.segment_sum(logs[:, 0] + logs[:, 1], parts, len(parts))[parts].T
     room = jnp.exp(total / count)
-    room = jnp.where(violation > DATA_NOISE * room, jnp.minimum(room, _MOST_ROOM * violation), room)
+    room = jnp.where(violation > DATA_NOISE * room, jnp.minimum(room, _MAX_ROOM * violation), room)
 
     # The operator would move x by pull / slope, unless the bounds stop it first.
     length = jnp.fmax(violation, jnp.fmin(positive_or(pull / slope, jnp.nan), room))

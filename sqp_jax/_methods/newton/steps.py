@@ -1,4 +1,4 @@
-"""Newton steps, taken until the answer is worth judging."""
+"""Interior-point steps, taken until the answer is worth testing."""
 
 from typing import Self
 
@@ -12,21 +12,26 @@ from sqp_jax._methods.newton.direction import Linearisation, find_direction
 from sqp_jax._methods.newton.flat import Flat
 from sqp_jax._methods.newton.interior import Iterate, Scales
 from sqp_jax._methods.newton.search import Model, is_refuted, trusted_length
-from sqp_jax._methods.stopping.sizes import Floors
+from sqp_jax._methods.stopping.sizes import MinimumSizes
 
-# A step goes this share of the way to the nearest bound, and more as the error falls.
+# A step goes the first share of the way to the nearest bound. As the error falls, that share rises
+# to the second, which saves a tenth of the steps.
 _TO_BOUNDARY, _NEAREST_BOUNDARY = 0.995, 0.99999
-# A step is futile if it fails. So is one that is shorter than this, or has no pair left to improve,
-# unless it moves the point by the second share of its scale, as it may along a ray.
+# A step is *futile* if it fails, is shorter than the first number, or has no complementarity left
+# to improve. But it is not futile if it moves the point by the second share of its scale. Steps
+# along an unbounded ray do that, and must go on until the ray can be certified.
 _SHORTEST_STEP, _USEFUL_MOVE = 1e-3, 0.1
-_DAMPING_GROWTH = 1e2  # the proximal term grows so much after a factorisation that fails
-# Judging costs half a step. It begins when the error seems within `tol`, or after so many steps. It
-# also begins after a short or a huge step, as on a problem that has no solution.
+# The proximal term grows by this factor after a factorisation fails. Otherwise a P that is slightly
+# indefinite by rounding would fail in the same way at every step.
+_DAMPING_GROWTH = 1e2
+# The stopping test costs half a step. So it begins only when the error seems to be within `tol`, or
+# after this many steps. It also begins after a futile step, or a move of the second number times
+# the point's scale, which suggest that there is no solution.
 _LONGEST_WAIT, _SUSPICIOUS_SIZE = 15, 1e4
 
 
 class Progress(Node):
-    """What changes with each step."""
+    """The part of a run's state that changes with each step."""
 
     z: Iterate
     scales: Scales
@@ -40,7 +45,7 @@ class Progress(Node):
     # The steps so far, and how many of the latest in a row were futile.
     steps: Array
     futile: Array
-    # Whether each step is now to be judged, and whether any has been huge.
+    # Whether each step is now tested, and whether any step has been huge.
     due: Array
     ran_off: Array
 
@@ -54,9 +59,9 @@ class Progress(Node):
 
 
 def take_steps(
-    flat: Flat, first: Progress, weights: Array, floors: Floors, tol: Array, most: Array
+    flat: Flat, first: Progress, weights: Array, floors: MinimumSizes, tol: Array, most: Array
 ) -> Progress:
-    """At most `most` steps, and only one if judging is due already."""
+    """Take at most `most` steps, and stop as soon as a test is due."""
     fixed_terms = flat.terms(flat.hessian) if first.model is None else None
 
     def is_wanted(now: Progress) -> Array:
@@ -73,7 +78,7 @@ def _step(
     now: Progress,
     terms: Array | None,
     weights: Array,
-    floors: Floors,
+    floors: MinimumSizes,
     tol: Array,
     running: Array,
 ) -> Progress:
@@ -83,7 +88,7 @@ def _step(
     if model is None:
         J = flat.hessian
     else:
-        J = when(running & ~model.foretold(force), lambda _: flat.jacobian(x), model.jacobian)
+        J = when(running & ~model.predicts(force), lambda _: flat.jacobian(x), model.jacobian)
     terms = flat.terms(J) if terms is None else terms
     scales = Scales.at(z.values, z.multiplier, terms, force, flat.rhs, floors)
     field, violation = force - z.multiplier @ flat.matrix, flat.matrix @ x - z.values[n:] - flat.rhs
@@ -93,36 +98,38 @@ def _step(
     share = jnp.clip(1 - now.error, _TO_BOUNDARY, _NEAREST_BOUNDARY)
     length = jnp.minimum(share * z.longest_step(direction), 1)
     moves = jnp.concatenate([direction.values[:n], direction.multiplier])
-    stride = largest(moves / jnp.concatenate([scales.lengths[:n], scales.forces[n:]]))
-    sound = jnp.isfinite(stride) & (length > 0)
+    move_length = largest(moves / jnp.concatenate([scales.lengths[:n], scales.forces[n:]]))
+    is_usable = jnp.isfinite(move_length) & (length > 0)
     if model is not None:
         dx, here = direction.values[:n], Model.at(J, force, scales.forces[:n])
-        sound &= ~is_refuted(J, dx)
-        length = trusted_length(flat, here, x, dx, length, now.error, running & sound)
-        model = here.after(jnp.where(sound, length * dx, 0))
+        is_usable &= ~is_refuted(J, dx)
+        length = trusted_length(flat, here, x, dx, length, now.error, running & is_usable)
+        model = here.after(jnp.where(is_usable, length * dx, 0))
 
-    # A step of length t cuts the residuals of the linear equations by the share t. A row's residual
-    # is harmless while it is small beside the room that the row has left.
+    # A step of length t removes the share t of the linear equations' residuals. A row's residual
+    # does no harm while it is small beside that row's distance from its limits.
     room = jnp.minimum(z.values - flat.lower, flat.upper - z.values)
     residuals = (1 - length) * jnp.concatenate([field - jnp.subtract(*z.duals[:, :n]), violation])
     residuals /= jnp.concatenate([scales.forces[:n], (scales.lengths + room)[n:]])
     z, drift = select(
-        sound,
+        is_usable,
         (z.moved(flat, length, direction), (direction.values, direction.multiplier)),
         (z, now.drift),
     )
     error = largest(jnp.maximum(jnp.maximum(*jnp.minimum(*scales.relative(z))), jnp.abs(residuals)))
     finished = ~unfinished & (error < tol)
-    futile = ~sound | (((length < _SHORTEST_STEP) | finished) & (length * stride < _USEFUL_MOVE))
-    huge = (stride > _SUSPICIOUS_SIZE) & (now.steps > 1)
+    futile = ~is_usable | (
+        ((length < _SHORTEST_STEP) | finished) & (length * move_length < _USEFUL_MOVE)
+    )
+    huge = (move_length > _SUSPICIOUS_SIZE) & (now.steps > 1)
     suspicious = finished | huge | futile
     nearly = error <= tol
     return Progress(
         z=z,
-        scales=select(sound, scales, now.scales),
+        scales=select(is_usable, scales, now.scales),
         drift=drift,
         model=model,
-        damping=jnp.where(sound, now.damping, _DAMPING_GROWTH * now.damping),
+        damping=jnp.where(is_usable, now.damping, _DAMPING_GROWTH * now.damping),
         error=error,
         steps=now.steps + 1,
         futile=jnp.where(futile, now.futile + 1, 0),

@@ -38,7 +38,7 @@ class System(Node):
         return both
 
     def augmented(self, kept: Array, lengths: Array, prices: Array) -> Solver:
-        """Eliminate all rows but those `kept`. The natural sizes of dx and dy guide the pivots."""
+        """Eliminate all rows but those `kept`. `lengths` and `prices` scale dx and dy."""
         (m, n), count = self.A.shape, len(kept)
         corner, rows, weights = self.J + jnp.diag(self.diagonal), self.A, self.weights
         eliminated = jnp.ones(m, bool).at[kept].set(False)

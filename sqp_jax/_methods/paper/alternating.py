@@ -10,7 +10,7 @@ from sqp_jax._base.checks import Checks, require_shape
 from sqp_jax._base.trees import Node, largest, subtract
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
-from sqp_jax._methods.base import Findings, Method, Step, verdict
+from sqp_jax._methods.base import Method, Step, StepReport, status_if
 from sqp_jax._methods.paper.subproblem import solve_subproblem
 from sqp_jax._sets.box import NonNegative
 
@@ -52,9 +52,10 @@ class BlockMethod(Method):
         return solve_subproblem(force, resolve, z.x[i], state.slopes[i], running)
 
     @staticmethod
-    def _report(z: Point, predictor: Point, sound: Any) -> Step:
-        status = verdict(~jnp.all(jnp.stack(sound)), Status.NUMERICAL_FAILURE)
-        return Findings(predictor, largest(subtract(z, predictor)), verdict=status)
+    def _report(z: Point, predictor: Point, is_usable: Any) -> Step:
+        """A step's report. `is_usable` says whether each block's subproblem stayed finite."""
+        status = status_if(~jnp.all(jnp.stack(is_usable)), Status.NUMERICAL_FAILURE)
+        return StepReport(predictor, largest(subtract(z, predictor)), failure=status)
 
 
 class _TwoBlocks(BlockMethod):
@@ -83,9 +84,9 @@ class _TwoBlocks(BlockMethod):
                 self._solve_block(problem, i, state, violation, beta, resolve, remaining > 0)
             )
             violation = violation + problem._apply(i, results[i][0] - z.x[i])
-        x, slopes, sound = zip(*results, strict=True)
+        x, slopes, is_usable = zip(*results, strict=True)
         successor = Point(x, z.multiplier - beta * violation)  # (1.5c)
-        return State(successor, slopes), self._report(z, successor, sound)
+        return State(successor, slopes), self._report(z, successor, is_usable)
 
 
 class ProximalADM(_TwoBlocks):

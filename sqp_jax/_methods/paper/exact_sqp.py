@@ -16,11 +16,15 @@ from sqp_jax._methods.paper.inexact import (
     sum_up,
 )
 
-_MOST_STEPS = 5000
-_INNER_TOL = 1e-4  # the eta of (2.2) at which xi counts as 0
-# The inner step starts at this length, and grows slowly, since a failure wastes a prediction.
+# A limit on the inner iteration, so that it ends even on an operator that is not monotone.
+_MAX_STEPS = 5000
+# xi counts as 0 once it satisfies (2.2) with this value of eta.
+_INNER_TOL = 1e-4
+# The inner step starts at this length, and grows by this factor. It grows slowly, since each step
+# that is too long wastes a prediction.
 _FIRST_LENGTH, _GROWTH = 0.7, 1.1
-_SHORTEST = 1e-12  # after so many halvings only rounding is left to reduce
+# If steps this short do not reduce xi, only rounding is left.
+_SHORTEST = 1e-12
 
 
 class ExactSQP(SQPMethod):
@@ -43,7 +47,7 @@ class ExactSQP(SQPMethod):
             return Prediction(point, trees.subtract(field.x, q), field)
 
         def size(xi: Arrays) -> Array:
-            return trees.dot(xi, trees.over(xi, g))
+            return trees.dot(xi, trees.divide(xi, g))
 
         # Solve xi(q) = 0. The map -xi is the identity plus a product of monotone maps, so a short
         # enough step along xi reduces it. A step that does not is taken back, and halved.
@@ -61,12 +65,12 @@ class ExactSQP(SQPMethod):
         def unsolved(search: Search) -> Array:
             _, best, length, steps = search
             solved = is_accurate(parameters.mu, _INNER_TOL, sum_up(parameters, z, best))
-            return ~solved & (steps < _MOST_STEPS) & (length > _SHORTEST) & (remaining > 0)
+            return ~solved & (steps < _MAX_STEPS) & (length > _SHORTEST) & (remaining > 0)
 
         rest = trees.zeros_like(z.x)
         length, steps = jnp.full((), _FIRST_LENGTH, problem._dtype), jnp.zeros((), jnp.int32)
         prediction = while_loop(unsolved, improve, (rest, predictor(rest), length, steps))[1]
         # Whatever is left of xi enters the step length, so the theory holds if (2.2) does.
         sums = sum_up(parameters, z, prediction)
-        sound = is_accurate(parameters.mu, ETA, sums) & (remaining > 0)
-        return self._finish(problem, state, prediction, sums, sound)
+        is_usable = is_accurate(parameters.mu, ETA, sums) & (remaining > 0)
+        return self._finish(problem, state, prediction, sums, is_usable)

@@ -15,12 +15,14 @@ from sqp_jax._base.reductions import Dot, Largest, at_once
 from sqp_jax._base.trees import Node, ratio, select, static
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
-from sqp_jax._methods.base import ETA, Findings, Method, Step, verdict
+from sqp_jax._methods.base import ETA, Method, Step, StepReport, status_if
 from sqp_jax._methods.stopping.monotonicity import is_refuted
 from sqp_jax._sets.base import ConvexSet
 from sqp_jax._sets.product import map_sets
 
-_MOST_ENLARGEMENTS = 60
+# If (2.2) still fails after R has doubled this many times, the operator is undefined or
+# discontinuous, and the solve fails.
+_MAX_ENLARGEMENTS = 60
 
 
 class Parameters(Node):
@@ -38,7 +40,7 @@ class Parameters(Node):
         return Point(tuple((1 + self.mu) / 2 * r for r in self.r), 1 / self.penalty)
 
     def squared_norm(self, z: Point) -> Dot:
-        return Dot(trees.times(self.g, z), z)
+        return Dot(trees.multiply(self.g, z), z)
 
 
 class Prediction(Node):
@@ -97,7 +99,9 @@ def predict(problem: Problem, parameters: Parameters, z: Point) -> Prediction:
 def direction(parameters: Parameters, z: Point, prediction: Prediction) -> Point:
     """d of (2.8)."""
     change = trees.subtract(z, prediction.point)
-    return change._with(x=trees.add_scaled(change.x, 1, trees.over(prediction.xi, parameters.g.x)))
+    return change._with(
+        x=trees.add_scaled(change.x, 1, trees.divide(prediction.xi, parameters.g.x))
+    )
 
 
 def sum_up(parameters: Parameters, z: Point, prediction: Prediction) -> Sums:
@@ -105,9 +109,9 @@ def sum_up(parameters: Parameters, z: Point, prediction: Prediction) -> Sums:
     weights = Point(tuple(r / 2 for r in parameters.r), 1 / parameters.penalty)
     sums = at_once(
         *map(parameters.squared_norm, (z, change)),
-        Dot(trees.over(xi, parameters.g.x), xi),
+        Dot(trees.divide(xi, parameters.g.x), xi),
         parameters.squared_norm(direction(parameters, z, prediction)),
-        Dot((trees.times(weights, change), xi), (change, change.x)),  # (2.7)
+        Dot((trees.multiply(weights, change), xi), (change, change.x)),  # (2.7)
         Largest(change),
     )
     return Sums(*sums)
@@ -193,20 +197,23 @@ class SQPMethod(Method):
         return state.average
 
     def _finish(
-        self, problem: Problem, state: State, prediction: Prediction, sums: Sums, sound: Array
+        self, problem: Problem, state: State, prediction: Prediction, sums: Sums, is_usable: Array
     ) -> tuple[State, Step]:
-        """Correct, and report the predictor. One that is not `sound` ends the solve."""
+        """Take the correction (2.5), and report the predictor.
+
+        If the prediction is not usable, the solve ends.
+        """
         z, parameters, mu = state.z, state.parameters, state.parameters.mu
         tau = (1 - mu) / (1 + mu) * jnp.asarray(self.gamma, mu.dtype) * step_length(sums)
         weight, change = state.weight + tau, trees.subtract(prediction.point, state.average)
         average = trees.add_scaled(state.average, tau / weight, change)
-        average = select(sound & jnp.isfinite(tau), average, state.average)
+        average = select(is_usable & jnp.isfinite(tau), average, state.average)
         not_monotone = state.not_monotone | is_refuted(problem, z.x, prediction.point.x)
         successor = correct(problem, parameters, z, prediction.field, tau)
-        return State(successor, parameters, average, weight, not_monotone), Findings(
+        return State(successor, parameters, average, weight, not_monotone), StepReport(
             point=prediction.point,
             movement=sums.movement,
-            verdict=verdict(~sound, Status.NUMERICAL_FAILURE),
+            failure=status_if(~is_usable, Status.NUMERICAL_FAILURE),
             not_monotone=not_monotone,
         )
 
@@ -257,11 +264,11 @@ class InexactSQP(SQPMethod):
         count, zero = jnp.zeros((), jnp.int32), problem._zeros()
         nothing = Prediction(zero, zero.x, zero), Sums(*[jnp.zeros_like(eta)] * 6)
         found = while_loop(
-            lambda last: ~last.accurate & (last.count <= _MOST_ENLARGEMENTS) & (remaining > 0),
+            lambda last: ~last.accurate & (last.count <= _MAX_ENLARGEMENTS) & (remaining > 0),
             attempt,
             _Attempt(count, state.parameters, *nothing, jnp.zeros((), bool)),
         )
-        # (2.1d) costs less to repeat than its result does to carry out of the loop.
+        # (2.1d) is repeated here, which needs less memory than carrying its result out of the loop.
         state, prediction = state._with(parameters=found.parameters), found.prediction
         multiplier = z.multiplier - found.parameters.penalty * prediction.field.multiplier
         prediction = prediction._with(point=prediction.point._with(multiplier=multiplier))

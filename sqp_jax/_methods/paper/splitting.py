@@ -54,7 +54,7 @@ class _Splitting(BlockMethod):
                 )
             )
             seen[i] = results[i][0] if i < lead else seen[i]
-        x, slopes, sound = zip(*results, strict=True)
+        x, slopes, is_usable = zip(*results, strict=True)
         predictor = Point(x, z.multiplier - beta * problem.violation(x))  # (1.11d)
 
         # z - predictor is a direction of descent for |z - z*| in the norm of `squared`.
@@ -67,7 +67,7 @@ class _Splitting(BlockMethod):
         phi = squared + trees.dot(change.multiplier, sum(images))
         step = gamma * trees.ratio(phi, squared)
         successor = trees.add_scaled(Point(tuple(seen), z.multiplier), -step, change)
-        return (State(predictor, slopes), successor), self._report(z, predictor, sound)
+        return (State(predictor, slopes), successor), self._report(z, predictor, is_usable)
 
 
 class PartialSplitting(_Splitting):

@@ -1,4 +1,4 @@
-"""An inner solver for the block equations that have no closed form."""
+"""An inner solver for the subproblems of the paper's other methods, which have no closed form."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,13 +10,16 @@ from sqp_jax._base import rounding
 from sqp_jax._base.control import while_loop
 from sqp_jax._base.trees import Node, all_finite, norm, positive_or, select
 
-# The error must fall to this share of the first step. It then shrinks with the outer steps.
+# The inner error must fall to this share of the first step, so it shrinks with the outer steps.
 _TOL = 1e-4
-_MOST_STEPS = 2000
-_SAFE = 0.8  # the extragradient method needs the slope times the step length to be below 1
-# The stiffness falls at most to the first share after a safe step, and after an unsafe one it
-# rises by between the other two factors.
-_MOST_FALL, _LEAST_RISE, _MOST_RISE = 0.7, 2, 8
+# A limit on the inner iteration, so that it ends even on an operator that is not monotone.
+_MAX_STEPS = 2000
+# The extragradient method diverges unless the slope times the step length is below 1.
+_SAFE = 0.8
+# The stiffness is the inverse of the step length. After an accepted step it keeps at least the
+# first share of its value. After a rejected one it grows by a factor between the other two, so that
+# one wild slope does not stop all movement.
+_MAX_FALL, _MIN_RISE, _MAX_RISE = 0.7, 2, 8
 
 
 class _Search(Node):
@@ -60,7 +63,7 @@ def solve_subproblem(
         safe = (settled | (change <= _SAFE * s * distance)) & all_finite(pushed)
         slope = jnp.where(settled, search.slope, positive_or(change / distance, search.slope))
         # A step of 1 / (2 L) contracts best, for a force that is a gradient.
-        aim = jnp.clip(2 * slope, jnp.where(safe, _MOST_FALL, _LEAST_RISE) * s, _MOST_RISE * s)
+        aim = jnp.clip(2 * slope, jnp.where(safe, _MAX_FALL, _MIN_RISE) * s, _MAX_RISE * s)
         error = jnp.where(safe, jnp.where(settled, 0, s * distance), jnp.inf)
         x, pushed = select(safe, (x, pushed), (search.x, search.force))
         return _Search(x, pushed, aim, slope, error, search.steps + 1)
@@ -73,7 +76,7 @@ def solve_subproblem(
     x, push = select(exact, (guess, pushed), (start, push))
     error = jnp.where(exact, 0, slope * jnp.inf)
     search = while_loop(
-        lambda s: running & (s.error > goal) & (s.steps < _MOST_STEPS) & jnp.isfinite(s.stiffness),
+        lambda s: running & (s.error > goal) & (s.steps < _MAX_STEPS) & jnp.isfinite(s.stiffness),
         advance,
         _Search(x, push, 2 * slope, slope, error, jnp.zeros((), jnp.int32)),
     )

@@ -7,7 +7,8 @@ from sqp_jax._base.trees import dot, norm, subtract
 from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Arrays, Problem
 
-# The cosine of the angle between a move and the operator's change must be below minus this.
+# The cosine of the angle between a move and the operator's change must be below minus this. For a
+# skew operator it is 0, and rounding alone would often make it negative.
 _COSINE = 1e-2
 
 

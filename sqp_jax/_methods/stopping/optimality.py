@@ -15,9 +15,9 @@ from sqp_jax._base.reductions import AllFinite, Dot, Largest, Sum, at_once
 from sqp_jax._base.trees import Node, largest, positive_or, ratio
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._methods.stopping.sizes import (
-    MOST_CANCELLATION,
-    Floors,
-    Reference,
+    MAX_CANCELLATION,
+    DataScales,
+    MinimumSizes,
     Sizes,
     find_sizes,
     rounding_share,
@@ -45,7 +45,7 @@ class Residuals(Node):
     gap: Array
     # The point at which they were measured, and the lower limits on the sizes that they divide by.
     point: Point
-    floors: Floors
+    floors: MinimumSizes
 
     @property
     def worst(self) -> Array:
@@ -57,7 +57,7 @@ def without_multiplier_if(condition: Array, point: Point) -> Point:
     return point._with(multiplier=trees.select(condition, zero, point.multiplier))
 
 
-def measure(problem: Problem, reference: Reference, point: Point, tol: Array) -> Residuals:
+def measure(problem: Problem, reference: DataScales, point: Point, tol: Array) -> Residuals:
     """Feasibility, stationarity and the duality gap of a point whose blocks are in their sets."""
     x, forces = point.x, problem.evaluate(point.x)
     sizes = find_sizes(problem, reference, point, forces, tol)
@@ -72,7 +72,7 @@ def measure(problem: Problem, reference: Reference, point: Point, tol: Array) ->
     steps = jax.tree.map(ratio, gradient, sizes.forces)
     steps = jax.tree.map(lambda step: step.clip(-_LONGEST_STEP, _LONGEST_STEP), steps)
     natural = trees.subtract(
-        x, problem.project(trees.subtract(x, trees.times(sizes.lengths, steps)))
+        x, problem.project(trees.subtract(x, trees.multiply(sizes.lengths, steps)))
     )
     relative = jax.tree.map(ratio, natural, sizes.lengths)
 
@@ -84,7 +84,7 @@ def measure(problem: Problem, reference: Reference, point: Point, tol: Array) ->
         Dot(x, forces),
         Dot(multiplier, violation),
         Dot(gradient, natural),
-        Dot(*jax.tree.map(jnp.abs, (x, trees.times(relative, sizes.forces)))),
+        Dot(*jax.tree.map(jnp.abs, (x, trees.multiply(relative, sizes.forces)))),
     )
     # The gap is needed too: on an ill-conditioned problem, small errors in each equation can add up
     # to a large error in the objective.
@@ -98,11 +98,11 @@ def measure(problem: Problem, reference: Reference, point: Point, tol: Array) ->
 
 
 def _work(
-    problem: Problem, reference: Reference, x: Arrays, forces: Arrays, sizes: Sizes, tol: Array
+    problem: Problem, reference: DataScales, x: Arrays, forces: Arrays, sizes: Sizes, tol: Array
 ) -> Arrays:
     """Each entry's share of the work. For a QP they sum to about |x|'(|P x + q| + |q|)."""
     share = jnp.maximum(_CANCELLED_SHARE, rounding_share(tol))
-    most = positive_or(MOST_CANCELLATION * largest(reference.constants), jnp.inf)
+    most = positive_or(MAX_CANCELLATION * largest(reference.constants), jnp.inf)
 
     def work(domain: ConvexSet, *parts: Array) -> Array:
         x, force, constant, length, size = parts

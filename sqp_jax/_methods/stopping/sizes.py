@@ -1,12 +1,15 @@
-"""The size against which each equation of the optimality conditions is judged.
+"""The size by which the stopping test divides each equation's residual.
 
 An equation's size is the sum of the magnitudes of its own terms (Oettli and Prager, 1964), so it
-does not depend on the units of anything else. Two cases need more.
+does not depend on the units of any other equation. Below, a *length* is a size in the units of x,
+and a *price* is one in the units of the multiplier. Two cases need more than that sum.
 
-- All of an equation's terms may vanish at the solution. So each entry of x counts as at least the
-  shortest length that the data sets, and each multiplier as at least the smallest such price.
-- Huge terms that cancel would excuse anything, as when the iterates run off on a problem that has
-  no solution. So beyond a limit they excuse only their own rounding.
+- All the terms of an equation may vanish at the solution, and then no residual is small enough. So
+  each entry of x counts as at least the shortest length that the data implies, and each multiplier
+  as at least the smallest such price.
+- Huge terms that cancel each other would make any residual look small. That happens when the
+  iterates diverge on a problem with no solution. So beyond a limit, such terms count only for their
+  own rounding error.
 """
 
 from typing import Any, Self
@@ -16,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import rounding, trees
-from sqp_jax._base.patterns import pattern
+from sqp_jax._base.pseudorandom import pseudorandom
 from sqp_jax._base.reductions import Largest, Smallest, at_once
 from sqp_jax._base.trees import Node, largest, positive_or
 from sqp_jax._core.operators import Operator
@@ -24,31 +27,40 @@ from sqp_jax._core.problem import Arrays, Block, Point, Problem
 from sqp_jax._methods.tools.scaling import on_single_entries
 from sqp_jax._sets.pooling import pooled
 
-# Terms that cancel count in full up to this many times what the data accounts for.
-MOST_CANCELLATION = 1e2
-_MOST_VIOLATION = 1e-2  # in a row they may also excuse this share of the data's longest length
-# A multiplier counts in full up to this many times the forces that it balances.
-_MOST_REACTION = 10
-_TIE_BREAK = 1e-9  # entries at 0 weigh this share of their length, in case a row has no others
-# An operator's slope is sampled over this share of a length: short, but far above rounding.
+# Terms that cancel count in full up to this many times the size that the data implies.
+MAX_CANCELLATION = 1e2
+# In a row of A x = b the limit is higher if `tol` is small: the row may be violated by this share
+# of the data's longest length. A problem whose solution is far larger than its data could not
+# converge otherwise.
+_MAX_VIOLATION = 1e-2
+# A' multiplier counts in full up to this many times the terms of f that it balances. Multipliers
+# that are not unique can grow without bound, and would then hide an error in stationarity.
+_MAX_REACTION = 10
+# In `_accounted`, an entry of x that is 0 gets this share of its length as its weight. A row whose
+# entries are all 0 would otherwise have no mean.
+_TIE_BREAK = 1e-9
+# An operator's slope is estimated over this share of a length, which is local but far above
+# rounding.
 _PROBE = 1 / 256
-# If x tends to 0, it is judged against the data's lengths times eps to this power, or about `tol`.
+# If all of x tends to 0, it counts as the data's shortest length times eps to this power. That is
+# about the default `tol`. Without a floor, a solution at 0 could never pass.
 _VANISHING_POWER = 0.4
 
 
-class Reference(Node):
-    """What the sizes need of a problem's data. It is found once."""
+class DataScales(Node):
+    """The scales that the problem's data implies. They are computed once, before the loop."""
 
-    # The point of the sets nearest to the origin, and the magnitudes of the operators' values
-    # there. For f(x) = P x + q on the orthant, these are 0 and |q|.
+    # The *anchor* is the point of the sets nearest to the origin. The *constants* are the
+    # magnitudes of the operators' values there. For f(x) = P x + q on the orthant, these are 0 and
+    # |q|.
     anchor: Arrays
     constants: Arrays
-    # The sums of the magnitudes in each row of their Jacobians there.
+    # The sum of the magnitudes in each row of the operators' Jacobians there.
     slopes: Arrays
     # The same for each row of A, without any slack, and for each column.
     row_norms: Array
     column_norms: Arrays
-    # The only length there is if the data sets none.
+    # The size of the starting point, which is used if the data implies no length.
     start_length: Array
 
     @classmethod
@@ -69,29 +81,35 @@ class Reference(Node):
         )
 
 
-class Floors(Node):
-    # The least that an entry of x counts as, and the least that a multiplier does.
+class MinimumSizes(Node):
+    """The smallest sizes that entries are compared with."""
+
+    # The smallest size that an entry of x counts as, and the smallest that a multiplier does.
     length: Array
     price: Array
-    # For each multiplier, the share of it that the operators account for.
+    # For each multiplier, the share of it that the operators' values explain.
     accounted: Array
 
 
 class Sizes(Node):
-    # For each row of A x = b, each entry of x, and each entry of f(x) - A' multiplier.
+    # The size of each row of A x = b, of each entry of x, and of each entry of f(x) - A'
+    # multiplier.
     rows: Array
     lengths: Arrays
     forces: Arrays
-    floors: Floors
+    floors: MinimumSizes
 
 
 def rounding_share(tol: Array) -> Array:
-    """The share of a term whose `tol`-th part is that term's rounding."""
+    """The share s of a term for which an error of `tol` times s is just that term's rounding.
+
+    Adding s times a term to a size allows for the rounding in that term, and for nothing more.
+    """
     return jnp.minimum(rounding.of_sum(tol.dtype) / tol, 1)
 
 
 def find_sizes(
-    problem: Problem, reference: Reference, point: Point, forces: Arrays, tol: Array
+    problem: Problem, reference: DataScales, point: Point, forces: Arrays, tol: Array
 ) -> Sizes:
     """The sizes at a point, where the operators have the values `forces`."""
     count, share = _main_blocks(problem), rounding_share(tol)
@@ -103,7 +121,7 @@ def find_sizes(
     rows = magnitudes._couple(x) + jnp.abs(problem.rhs)
     least_length, longest = _data_lengths(problem, reference, point.x, x, rows, reactions)
 
-    most = jnp.maximum(MOST_CANCELLATION, _MOST_VIOLATION / tol) * longest
+    most = jnp.maximum(MAX_CANCELLATION, _MAX_VIOLATION / tol) * longest
     most = positive_or(most * reference.row_norms, jnp.inf)
     rows = jnp.maximum(rows, least_length * reference.row_norms)
     rows = jnp.minimum(rows, jnp.maximum(most, share * rows))
@@ -121,28 +139,35 @@ def find_sizes(
     least_price, noise = _data_prices(problem, reference, point.x, own, sizes, norms)
 
     def with_floors(size: Array, norm: Array, reaction: Array, constant: Array) -> Array:
-        # A huge multiplier excuses its own rounding, unless that would hide a cost in the data.
+        # A huge multiplier may add its own rounding to the size, unless that would hide a real
+        # cost.
         excused = jnp.where(constant > noise * norm, 0, share * reaction)
         return jnp.maximum(size, least_price * norm) + excused
 
     sizes = jax.tree.map(with_floors, sizes, norms, reactions, reference.constants)
-    return Sizes(rows, lengths, sizes, Floors(least_length, least_price, accounted))
+    return Sizes(rows, lengths, sizes, MinimumSizes(least_length, least_price, accounted))
 
 
 def _data_lengths(
-    problem: Problem, reference: Reference, x: Arrays, sizes: Arrays, rows: Array, reactions: Arrays
+    problem: Problem,
+    reference: DataScales,
+    x: Arrays,
+    sizes: Arrays,
+    rows: Array,
+    reactions: Arrays,
 ) -> tuple[Array, Array]:
-    """The least that an entry of x counts as, and the longest length that the data sets.
+    """The smallest size that an entry of x counts as, and the longest length in the data.
 
-    A length is set by each entry of b, by each bound, and by each constant force over its slope.
-    `sizes` are the magnitudes of x, pooled.
+    Each entry of b implies a length, as does each bound, and each constant term of f over its
+    slope. `sizes` are the pooled magnitudes of x.
     """
     count, per_row = _main_blocks(problem), 1 / reference.row_norms
     slopes = reference.slopes
-    # Each length comes with the other terms of its equation, as a datum may be small by chance.
+    # Each length is paired with the other terms of its equation, since one datum may be small by
+    # chance.
     stated = [(jnp.abs(problem.rhs) * per_row, rows * per_row)]
     stated += zip(
-        trees.over(reference.constants, slopes), trees.over(reactions, slopes), strict=True
+        trees.divide(reference.constants, slopes), trees.divide(reactions, slopes), strict=True
     )
     reached = [length for length, _ in stated]
     for i, (domain, part) in enumerate(zip(problem._domains, x, strict=True)):
@@ -165,28 +190,29 @@ def _data_lengths(
 
 
 def _accounted(problem: Problem, x: Arrays, own: Arrays, reactions: Arrays) -> Array:
-    """For each multiplier, the share that the operators' terms in its row account for.
+    """For each multiplier, the share of it that the operators' terms in its row explain.
 
-    It is a mean that is weighted by |x|, so a huge cost on an entry at 0 accounts for nothing.
+    It is a mean over the row, weighted by |x|. So a huge cost on an entry at 0 explains nothing.
     """
     count, magnitudes = _main_blocks(problem), _magnitudes(problem)
-    shares = jax.tree.map(lambda f, r: _MOST_REACTION * jnp.fmin(f / r, 1), own, reactions)
+    shares = jax.tree.map(lambda f, r: _MAX_REACTION * jnp.fmin(f / r, 1), own, reactions)
     weights = (*x[:count], *trees.zeros_like(x[count:]))
-    mean = magnitudes._couple(trees.times(weights, shares)) / magnitudes._couple(weights)
+    mean = magnitudes._couple(trees.multiply(weights, shares)) / magnitudes._couple(weights)
     return jnp.fmin(mean, 1)
 
 
 def _data_prices(
-    problem: Problem, reference: Reference, x: Arrays, own: Arrays, sizes: Arrays, norms: Arrays
+    problem: Problem, reference: DataScales, x: Arrays, own: Arrays, sizes: Arrays, norms: Arrays
 ) -> tuple[Array, Array]:
-    """The least that a multiplier counts as, and the price below which a cost is taken for 0.
+    """The smallest size that a multiplier counts as, and the price below which a cost is noise.
 
-    A price is set by each entry that an operator acts on: its size, over its column of A.
+    Each entry on which an operator acts implies a price: its size, over the norm of its column of
+    A.
     """
     prices = jax.tree.map(lambda f, size, n: jnp.where(f > 0, size / n, 0), own, sizes, norms)
     parts = zip(problem._domains, x, prices, strict=True)
     free = [jnp.where(domain._is_at_bound(part), 0, positive_or(p, 0)) for domain, part, p in parts]
-    stated = [positive_or(price, 0) for price in trees.over(reference.constants, norms)]
+    stated = [positive_or(price, 0) for price in trees.divide(reference.constants, norms)]
     noise = rounding.DATA_NOISE * jnp.minimum(*at_once(Largest(free), Largest(stated)))
     return positive_or(_smallest(prices, noise), 0), noise
 
@@ -209,9 +235,10 @@ def _smallest(values: Any, noise: Array) -> Array:
 def _slope_terms(
     block: Block, x: Array, force: Array, lengths: Array, anchor: Array | None = None
 ) -> Array:
-    """|J| @ lengths for the operator's Jacobian J or, from differences, an estimate from below.
+    """|J| @ lengths for the operator's Jacobian J, or a low estimate of it by finite differences.
 
-    A difference along one direction may cancel by chance, so a second goes towards the `anchor`.
+    A difference along one direction may cancel by chance. So if an `anchor` is given, a second one
+    is taken towards it.
     """
     operator, domain = block.operator, block.domain
     if isinstance(operator, Operator) and (known := operator.slope_terms(lengths)) is not None:
@@ -222,13 +249,13 @@ def _slope_terms(
 
     if not domain._separable:
         if anchor is None:
-            way = domain.project(x + pattern(x.shape, x.dtype) * lengths) - x
+            way = domain.project(x + pseudorandom(x.shape, x.dtype) * lengths) - x
             stretch = largest(lengths) / largest(way)
         else:  # a projection may be expensive, and a step towards the anchor needs none
             way = anchor - x
             stretch = jnp.maximum(largest(lengths) / largest(way), 1)
         return positive_or(stretch * response(x + _PROBE * way), 0)
-    step = _PROBE * pattern(x.shape, x.dtype) * lengths
+    step = _PROBE * pseudorandom(x.shape, x.dtype) * lengths
     # The probe turns back from a bound, where the operator may be undefined.
     scattered = domain.project(x + jnp.where(domain.project(x + step) == x + step, step, -step))
     if anchor is None:
@@ -238,7 +265,10 @@ def _slope_terms(
 
 
 def _pooled_forces(problem: Problem, x: Arrays, sizes: Arrays) -> Arrays:
-    """A huge cost that holds an entry at its bound must not excuse those that it is pooled with."""
+    """Pool the sizes of f, leaving out the entries that are at a bound.
+
+    A huge cost that holds one entry at its bound must not raise the size for the others.
+    """
     parts = zip(problem._domains, x, sizes, strict=True)
     free = tuple(
         s if d._separable else jnp.where(d._is_at_bound(part), 0, s) for d, part, s in parts

@@ -1,4 +1,4 @@
-"""The natural lengths of a general problem, which its first beta and its certificates need."""
+"""Typical lengths of x, estimated from the data. The first beta and certificates need them."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from sqp_jax._methods.tools.scaling import Scaling
 
 
 class Units(Node):
-    """Lengths are in equilibrated units."""
+    """The scales of a problem. Its lengths are in the units of the equilibrated problem."""
 
     scaling: Scaling
     # The point of the sets nearest to the origin, and the operators' values there.
@@ -25,24 +25,27 @@ class Units(Node):
 
 
 def find_units(problem: Problem, scaling: Scaling) -> Units:
-    """`scaling` equilibrates the problem without its slack."""
+    """Estimate the scales. `scaling` equilibrates the problem without its slack."""
     scaling, anchor, violation = _anchored(problem, scaling)
     force, d = problem.evaluate(anchor), scaling.columns
     reach, farthest = _reach(problem, d, anchor, force)
     bounds = (s._extent(x) / u for s, x, u in zip(problem._domains, anchor, d, strict=True))
     lengths = positive_or(jnp.concatenate([part.ravel() for part in (reach, *bounds)]), 0)
-    miss, offset = largest(scaling.rows * violation), largest(trees.over(anchor, d))
+    miss, offset = largest(scaling.rows * violation), largest(trees.divide(anchor, d))
 
     noise, cancelled = rounding.DATA_NOISE * largest(lengths), rounding.of_cancellation(miss.dtype)
     violation = jnp.where(miss <= jnp.maximum(noise, cancelled * offset), 0, violation)
-    length = trees.norm((scaling.rows * violation, trees.over(anchor, d)))
+    length = trees.norm((scaling.rows * violation, trees.divide(anchor, d)))
     length = jnp.where(length > noise, length, _geometric_mean(lengths, lengths > noise))
     longest = positive_or(largest((lengths, length, farthest)), 1)
     return Units(scaling, anchor, force, miss, length, longest)
 
 
 def _anchored(problem: Problem, scaling: Scaling) -> tuple[Scaling, Arrays, Array]:
-    """The scaling, the anchor and its violation. A slack takes the place and units of its rows."""
+    """The scaling, the anchor, and the violation there, with any slack included.
+
+    A slack starts at the value of its rows, and is measured in their units.
+    """
     main, slack = problem._without_slack()
     anchor = main._nearest_to_origin()
     violation = main.violation(anchor)
@@ -55,15 +58,16 @@ def _anchored(problem: Problem, scaling: Scaling) -> tuple[Scaling, Arrays, Arra
 
 
 def _reach(problem: Problem, d: Arrays, anchor: Arrays, force: Arrays) -> tuple[Array, Array]:
-    """Force over slope at the anchor, or 0 if the slope is lost in rounding.
+    """Two estimates of how far the operators move x: their value at the anchor over their slope.
 
-    The first estimate leaves out any entry whose own force does not change, as that may be a huge
-    penalty, which sets no length. The second keeps it, as it may also be a distant limit.
+    The first leaves out entries where f is constant, since a huge constant cost says nothing about
+    lengths. The second keeps them, since such a constant may also be a distant limit. Both are 0 if
+    the slope is lost in rounding.
     """
-    pull, noise = trees.times(d, force), rounding.of_cancellation(problem._dtype)
-    moved = problem.project(trees.subtract(anchor, trees.times(d, pull)))
-    move = trees.over(trees.subtract(moved, anchor), d)
-    change = trees.times(d, trees.subtract(problem.evaluate(moved), force))
+    pull, noise = trees.multiply(d, force), rounding.of_cancellation(problem._dtype)
+    moved = problem.project(trees.subtract(anchor, trees.multiply(d, pull)))
+    move = trees.divide(trees.subtract(moved, anchor), d)
+    change = trees.multiply(d, trees.subtract(problem.evaluate(moved), force))
     change = jax.tree.map(lambda c, p: jnp.where(abs(c) > noise * abs(p), c, 0), change, pull)
 
     def estimate(counted: Arrays) -> Array:
@@ -73,7 +77,8 @@ def _reach(problem: Problem, d: Arrays, anchor: Arrays, force: Arrays) -> tuple[
         )
         return positive_or(largest(pulls) * largest(moves) / largest(change), 0)
 
-    # Under a skew operator, no entry need both move and feel it.
+    # With a skew operator, the entries that move may not be those whose value of f changes. The
+    # first estimate is then 0, and the second takes its place.
     likely = estimate(jax.tree.map(lambda step, c: jnp.where(c == 0, 0, step), move, change))
     farthest = estimate(move)
     return positive_or(likely, farthest), farthest

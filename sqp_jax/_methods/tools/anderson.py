@@ -1,4 +1,8 @@
-"""Anderson acceleration of a fixed-point map on pytrees. The caller supplies the safeguard."""
+"""Anderson acceleration of a fixed-point map on pytrees. The caller supplies the safeguard.
+
+For a point z, its *image* is T(z), and its *residual* is T(z) - z. The method finds the combination
+of recent residuals that is smallest, and jumps to the same combination of their images.
+"""
 
 import functools
 from typing import Any
@@ -13,16 +17,20 @@ from sqp_jax._base.devices import by_platform
 from sqp_jax._base.reductions import Dot, Norm, at_once
 from sqp_jax._base.trees import Node
 
-# The ridge is eps to this power: enough to outweigh rounding in the Gram matrix, and no more.
+# The Gram matrix gets a ridge of eps to this power, relative to its diagonal. It is singular when
+# the residuals are nearly dependent, as they are near convergence.
 _RIDGE = 0.7
-# It also has a floor, a share of the squared residual, so that a difference of 0 gets no weight.
+# The ridge also includes this share of the squared residual, so that a tiny difference does not get
+# a huge weight.
 _NEGLIGIBLE = 1e-2
-_HEADROOM = 1e4  # keeps a pivot from underflowing
-_MOST_UNROLLED = 3  # so few pivots compile as soon as a loop does
+# And it is at least this many times the smallest float, so that no pivot underflows.
+_HEADROOM = 1e4
+# Elimination with up to this many pivots is written out. More would compile slower than a loop.
+_MAX_UNROLLED = 3
 
 
 class Anderson(Node):
-    """The last few differences of residuals and of images, in a ring."""
+    """The last few differences of residuals and of images, in a ring buffer."""
 
     residual_changes: Any
     image_changes: Any
@@ -37,7 +45,9 @@ class Anderson(Node):
     @classmethod
     def after(cls, memory: int, residual: Any, image: Any) -> "Anderson":
         """The memory of one point. The residual may have fewer parts than the image."""
-        residuals, images = jax.tree.map(functools.partial(trees.blanks, memory), (residual, image))
+        residuals, images = jax.tree.map(
+            functools.partial(trees.zero_stack, memory), (residual, image)
+        )
         gram = jnp.zeros((memory, memory), jax.tree.leaves(image)[0].dtype)
         return cls(residuals, images, gram, gram[0], residual, image, jnp.ones((), jnp.int32))
 
@@ -66,7 +76,8 @@ class Anderson(Node):
         image_changes = jax.tree.map(record, self.image_changes, trees.subtract(image, self.image))
         with jax.default_matmul_precision("highest"):
             target, own, size = _products(residual_changes, residual, change)
-            # Memory traffic is the cost here, and the new row of the Gram matrix needs none.
+            # The new row of the Gram matrix is a difference of known products, so it needs no pass
+            # over memory.
             row = jnp.where(place, own, target - self.target)
             gram = jnp.where(place[:, None], row[None, :], self.gram)
             gram = jnp.where(place[None, :], row[:, None], gram)
@@ -77,7 +88,7 @@ class Anderson(Node):
 
 
 def _products(rings: Any, residual: Any, change: Any) -> tuple[Array, Array, Array]:
-    """Each remembered change times the residual, the last one squared, and the residual's norm."""
+    """Each stored difference times the residual, the newest squared, and the residual's norm."""
     leaves = jax.tree.leaves(rings)
     if all(ring.ndim == 2 for ring in leaves):
         products = sum(jax.tree.leaves(jax.tree.map(jnp.matmul, rings, residual)))
@@ -105,7 +116,7 @@ def _least_squares(gram: Array, target: Array, size: Array, count: Array) -> Arr
     matrix = jnp.where(used[:, None] & used[None, :], gram + identity * ridge, identity)
     table = jnp.concatenate([matrix, jnp.where(used, target, 0)[:, None]], axis=1)
 
-    if memory <= _MOST_UNROLLED:
+    if memory <= _MAX_UNROLLED:
         weights = _eliminate(table)
     else:
         weights = by_platform(table, cpu=_eliminate_in_a_loop, accelerator=_eliminate)
@@ -122,7 +133,7 @@ def _pivot(k: Array | int, table: Array) -> Array:
 
 
 def _eliminate(table: Array) -> Array:
-    """Gauss and Jordan's method. Written out, a pivot is two kernels, and in a loop it is five."""
+    """Gauss-Jordan elimination, unrolled. A pivot then takes two kernels, and in a loop five."""
     for k in range(len(table)):
         table = _pivot(k, table)
     return table[:, -1]
@@ -130,7 +141,7 @@ def _eliminate(table: Array) -> Array:
 
 @jax.custom_batching.custom_vmap
 def _eliminate_in_a_loop(table: Array) -> Array:
-    """On a CPU the loop compiles far sooner, and runs as fast unless it is over a batch."""
+    """The same in a loop. On a CPU that compiles far sooner, and runs as fast except on a batch."""
     return repeat(jnp.int32(len(table)), _pivot, table)[:, -1]
 
 

@@ -1,4 +1,4 @@
-"""Natural units for the rows and columns of the couplings."""
+"""Equilibration: scales for the rows and columns of A that undo the user's choice of units."""
 
 from typing import TypeVar
 
@@ -15,7 +15,11 @@ from sqp_jax._core.problem import Arrays, Problem
 
 T = TypeVar("T")
 
-_LARGEST_EXPLICIT = 2**18  # a linear function with fewer entries than this is written out
+# A linear function with fewer entries than this is converted to a matrix, since a function can be
+# equilibrated only roughly.
+_LARGEST_EXPLICIT = 2**18
+# The passes that even out geometric means, and then Euclidean norms. The first remove wild units,
+# which the second would take far more passes to do.
 _GEOMETRIC_PASSES = 12
 _NORM_PASSES = 4
 
@@ -47,10 +51,10 @@ def _squared(problem: Problem) -> Problem:
 
 
 def equilibrate(problem: Problem) -> Scaling:
-    """Geometric means undo the user's units, then a few passes even out the Euclidean norms."""
+    """Equilibrate the couplings, and scale them so that their spectral norm is at most 1."""
     if (signs := on_single_entries(problem)) is not None:
         small = equilibrate(signs)
-        # One number serves for all the rows: a small loss, and far less memory to read.
+        # All rows get one scale. That costs a few iterations, but each reads far less memory.
         rows = jnp.exp(jnp.mean(jnp.log(small.rows)))
         rows /= _spectral_norm(signs, jnp.broadcast_to(rows, small.rows.shape), small.columns)
         return Scaling(rows, *jax.tree.map(lambda v: v.reshape(()), (small.columns, small.coupled)))
@@ -64,7 +68,7 @@ def equilibrate(problem: Problem) -> Scaling:
     def even_out(_: Array, scales: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
         rows, columns = scales
         sums = (
-            squares._couple(trees.times(ones, trees.times(columns, columns))),
+            squares._couple(trees.multiply(ones, trees.multiply(columns, columns))),
             column_sums(rows),
         )
         return jax.tree.map(
@@ -77,7 +81,7 @@ def equilibrate(problem: Problem) -> Scaling:
 
 
 def on_single_entries(problem: Problem) -> Problem | None:
-    """The problem on single entries, if its couplings treat all entries of the blocks alike."""
+    """The same problem on 1 x 1 blocks, if its couplings treat all entries alike, or else None."""
     couplings = [block.coupling for block in problem.blocks]
     uniform = all(
         isinstance(c, Entrywise) and c.stacked and c.scale.shape[1:] == (1, 1) for c in couplings
@@ -118,7 +122,7 @@ def _geometric(problem: Problem) -> tuple[Array, Arrays]:
     column_count, column_log = ones_at.adjoint(ones.multiplier), logs.adjoint(ones.multiplier)
 
     def sweep(_: Array, scales: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
-        rows = -(row_log + ones_at._couple(trees.times(ones.x, scales[1]))) / positive_or(
+        rows = -(row_log + ones_at._couple(trees.multiply(ones.x, scales[1]))) / positive_or(
             row_count, 1
         )
         parts = zip(problem._domains, column_log, ones_at.adjoint(rows), column_count, strict=True)
@@ -135,6 +139,6 @@ def _geometric(problem: Problem) -> tuple[Array, Arrays]:
 def _spectral_norm(problem: Problem, rows: Array, columns: Arrays) -> Array:
     def gram(y: Array) -> Array:
         back = problem.adjoint(rows * y)
-        return rows * problem._couple(trees.times(columns, trees.times(columns, back)))
+        return rows * problem._couple(trees.multiply(columns, trees.multiply(columns, back)))
 
     return spectral_norm(gram, rows)

@@ -1,1 +1,1 @@
-"""The default method on a road network: a few loadings of each origin, and their weights."""
+"""The form of the default method for road networks. Start with `rounds.py`."""

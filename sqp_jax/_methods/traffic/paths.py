@@ -10,15 +10,18 @@ from sqp_jax._base import rounding
 from sqp_jax._base.control import repeat, while_loop
 from sqp_jax._base.trees import Node, positive_or, static
 
-# Flows that mix several trees may circle, and are followed for this many times the longest path.
+# Flows that mix several trees may contain a cycle. They are traced back for at most this many times
+# the number of nodes, so that the loop ends.
 _LAPS = 4
 
 
 class Tree(Node):
-    # The cost of the shortest path to each node, and 1 on the last link of that path.
+    """The shortest paths from each origin."""
+
+    # The cost of the shortest path to each node. `shares` is 1 on the last link of such a path.
     times: Array
     shares: Array
-    # The number of that link, or the number of links where there is none.
+    # For each node, the index of that link, or the number of links if there is none.
     last: Array
 
 
@@ -39,7 +42,7 @@ class Graph(Node):
         return jnp.eye(self.nodes, self.zones, dtype=bool)
 
     def shortest(self, costs: Array, wanted: Array | bool = True) -> Tree:
-        """Bellman and Ford's method. A cost below 0, or NaN, counts as 0, so that it must end."""
+        """Bellman and Ford's method. A negative or NaN cost counts as 0, so that it must end."""
         lengths = jnp.where(self.is_open(), jnp.where(costs > 0, costs, 0)[:, None], jnp.inf)
         Carry = tuple[Array, Array, Array, Array]
 
@@ -61,7 +64,8 @@ class Graph(Node):
             jnp.asarray(wanted),
         )
         times, stamps, _, _ = while_loop(lambda carry: carry[3], relax, first)
-        # Links of no cost could make a cycle, so between equal times the one found first leads.
+        # Links of zero cost could close a cycle. So of two nodes with equal times, only the one
+        # that was reached first may precede the other.
         before, after = times[self.tail], times[self.head]
         leads = (before < after) | ((before == after) & (stamps[self.tail] < stamps[self.head]))
         # The compiler may compute a cost twice and round it differently, so equality is not exact.
@@ -90,8 +94,11 @@ class Graph(Node):
         return repeat(self.nodes.bit_length(), double, (first, parents))[0]
 
     def load(self, shares: Array, trips: Array) -> tuple[Array, Array]:
-        """The flows if each link carries this share of all that reaches its head, traced back from
-        the destinations; and for each origin whether all its trips arrived there."""
+        """The link flows if each link carries this share of all the flow that reaches its head.
+
+        Trips are traced back from their destinations. The second result says for each origin
+        whether all of its trips were traced back to it.
+        """
         Carry = tuple[Array, Array, Array]
         negligible = jnp.finfo(trips.dtype).eps * jnp.max(trips, axis=0, keepdims=True)
 

@@ -1,9 +1,9 @@
-"""The default method on a road network: restricted simplicial decomposition, by origin.
+"""Traffic equilibrium by restricted simplicial decomposition, applied to each origin.
 
-A *loading* is the link flows of all an origin's trips on one tree of shortest paths, or a mean of
-such flows. Any mean of loadings conserves flow, so the method needs no constraint for that. Each
-round measures the gap on new trees, puts them in place of the lightest loadings, and improves the
-weights.
+A *loading* is the link flows that result when all the trips of one origin take one tree of shortest
+paths, or a mean of such flows. Any mean of loadings conserves flow, so the method needs no
+constraint for that. Each *round* measures the gap on new shortest paths, makes new loadings from
+them in place of those with the least weight, and improves the weights.
 """
 
 import jax
@@ -15,36 +15,37 @@ from sqp_jax._base.spectral import product
 from sqp_jax._base.trees import Node, dot, largest, norm, normalised, positive_or, ratio
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Status
-from sqp_jax._methods.base import Findings, verdict
+from sqp_jax._methods.base import StepReport, status_if
 from sqp_jax._methods.general import derivative
 from sqp_jax._methods.traffic import tolls as limits
 from sqp_jax._methods.traffic.problem import TrafficProblem
 from sqp_jax._methods.traffic.shifts import shift, slopes_of
 from sqp_jax._methods.traffic.tolls import Tolls
-from sqp_jax._methods.traffic.weights import Pace, improve_weights
+from sqp_jax._methods.traffic.weights import StepControl, improve_weights
 
-MOST_ITERATIONS, fixed_point = 100_000, derivative.fixed_point
-# More loadings for each origin save rounds, but make each step dearer.
+MAX_ITERATIONS, fixed_point = 100_000, derivative.fixed_point
+# The loadings that each origin keeps. More would save rounds, but make each step more expensive.
 LOADINGS = 16
-# Nearly empty roads barely show in the gap. So in its first rounds a solve also waits until a round
-# moves the flows by at most a few times `tol`, or the gap is a tiny share of `tol`.
+# Nearly empty roads hardly affect the gap, so their flows may be wrong when it reaches `tol`. For
+# this many rounds, a solve therefore also waits until a round moves the flows by at most the second
+# number times `tol`, or until the gap is below the third share of `tol`.
 _SETTLING_ROUNDS, _SETTLED, _AMPLE = 24, 10, 5e-4
 
 
 class State(Node):
-    # By origin, loading and link; and by origin and loading.
+    # The loadings by origin, loading and link, and their weights by origin and loading.
     loadings: Array
     weights: Array
     tolls: Tolls
-    pace: Pace
-    # The steps that led here, which have not been reported yet.
+    control: StepControl
+    # The steps on the weights that led here. They are counted in the next report.
     pending: Array
     rounds: Array
     flows_before: Array
 
 
 def init(problem: TrafficProblem, start: Point) -> State:
-    """Send the trips as the start's flows divide them, and where it has none, by shortest paths."""
+    """Route the trips in the proportions of the start's flows, or else by shortest paths."""
     graph, (by_origin, flows) = problem.graph, start.x
     prices = start.multiplier[-len(flows) :]
     tree = graph.shortest(prices)
@@ -60,7 +61,7 @@ def init(problem: TrafficProblem, start: Point) -> State:
         loadings=jnp.broadcast_to(first[:, None], (len(first), count, len(flows))),
         weights=jnp.broadcast_to(jnp.eye(1, count, dtype=first.dtype), (len(first), count)),
         tolls=Tolls.first(problem, prices - problem.cost(flows), jnp.sum(first, axis=0)),
-        pace=Pace.first(len(first), first.dtype),
+        control=StepControl.first(len(first), first.dtype),
         pending=jnp.zeros((), jnp.int32),
         rounds=jnp.zeros((), jnp.int32),
         flows_before=jnp.sum(first, axis=0),
@@ -69,20 +70,22 @@ def init(problem: TrafficProblem, start: Point) -> State:
 
 def step(
     problem: TrafficProblem, state: State, tol: Array, remaining: Array
-) -> tuple[State, Findings]:
+) -> tuple[State, StepReport]:
     """Measure the gap on new trees, load them, and improve the weights."""
     graph, left = problem.graph, remaining - state.pending - 1
     by_origin = product(state.weights[:, None], state.loadings)[:, 0]
     flows = jnp.sum(by_origin, axis=0)
     costs, tolls = problem.cost(flows), state.tolls.at(problem, flows)
-    sound, prices = jnp.all((costs >= 0) & (costs < jnp.inf)), costs + tolls
-    tree, met = graph.shortest(prices, sound & (left >= 0)), jnp.minimum(flows, problem.limits)
+    is_usable, prices = jnp.all((costs >= 0) & (costs < jnp.inf)), costs + tolls
+    tree, met = graph.shortest(prices, is_usable & (left >= 0)), jnp.minimum(flows, problem.limits)
     spent = dot(prices, met)
     gap = jnp.abs(ratio(spent - problem.shortest_total(tree.times), spent))
     violation = limits.violation(problem, flows, tolls)
     residual, infeasible = largest((gap, violation, problem.imbalance(flows))), jnp.zeros((), bool)
     if problem.has_limits:
-        stalled = sound & (left >= 0) & (violation > jnp.maximum(tol, state.tolls.violation / 2))
+        stalled = (
+            is_usable & (left >= 0) & (violation > jnp.maximum(tol, state.tolls.violation / 2))
+        )
         infeasible = when(
             stalled, lambda _: limits.prove_infeasible(problem, tolls, stalled), infeasible
         )
@@ -92,18 +95,20 @@ def step(
     # A node that cannot be reached is given a time that makes no link from it worth taking.
     times = jnp.where(tree.times < jnp.inf, tree.times, largest(positive_or(tree.times, 0)))
     ray = jnp.pad(jnp.where(infeasible, normalised(tolls), 0), (times.size, 0))
-    findings = Findings(
+    report = StepReport(
         point=Point((by_origin.T, met), jnp.concatenate([times.ravel(), prices])),
         movement=residual,
         iterations=state.pending + 1,
         residual=residual,
         provisional=settling,
-        verdict=verdict(~sound, Status.NUMERICAL_FAILURE, verdict(infeasible, Status.INFEASIBLE)),
+        failure=status_if(
+            ~is_usable, Status.NUMERICAL_FAILURE, status_if(infeasible, Status.INFEASIBLE)
+        ),
         certificate=Point(None, ray),
     )
 
-    going = sound & ~infeasible & ((residual > tol) | settling) & (left > 0)
-    steps = jnp.where(going, jnp.minimum(state.pace.steps, left - 1), 0)
+    going = is_usable & ~infeasible & ((residual > tol) | settling) & (left > 0)
+    steps = jnp.where(going, jnp.minimum(state.control.steps, left - 1), 0)
     updated = state.tolls.updated(problem, flows, violation, gap)
     trips = jnp.where(going, problem.trips, 0)
 
@@ -117,15 +122,15 @@ def step(
     fresh = jnp.stack([whole.T, jnp.where(arrived[None], partial, whole).T], axis=1)
     loadings, weights = _with_loadings(state, fresh)
     # New tolls widen the gap, so with limits it does not show whether the rounds make progress.
-    pace = state.pace if problem.has_limits else state.pace.observing(gap)
-    weights, pace = improve_weights(
-        tolled, slopes, loadings, weights, by_origin, pace, steps, problem.is_gradient
+    control = state.control if problem.has_limits else state.control.observing(gap)
+    weights, control = improve_weights(
+        tolled, slopes, loadings, weights, by_origin, control, steps, problem.is_gradient
     )
-    return State(loadings, weights, updated, pace, steps, state.rounds + 1, flows), findings
+    return State(loadings, weights, updated, control, steps, state.rounds + 1, flows), report
 
 
 def _with_loadings(state: State, fresh: Array) -> tuple[Array, Array]:
-    """Merge each origin's lightest loadings, which changes no flow, to make room for fresh ones."""
+    """Merge each origin's loadings of least weight, changing no flow, and add fresh ones."""
     origins = jnp.arange(len(fresh), dtype=jnp.int32)[:, None]
     negated, places = jax.lax.top_k(-state.weights, fresh.shape[1] + 1)
     total = -jnp.sum(negated, axis=1, keepdims=True)

@@ -1,4 +1,7 @@
-"""Limits on flows, held by the method of multipliers: the paper's (2.1d), with a penalty a link."""
+"""Limits on link flows, enforced by the method of multipliers. The multipliers are tolls.
+
+The update is the paper's (2.1d), with a separate penalty for each link.
+"""
 
 from typing import Self
 
@@ -9,18 +12,23 @@ from sqp_jax._base import rounding
 from sqp_jax._base.trees import Node, dot, largest, positive_or, ratio
 from sqp_jax._methods.traffic.problem import TrafficProblem
 
-# At first, a flow over its limit by its own size is charged this many times the cost of a trip.
+# At first, a flow of twice its limit is charged this many times the mean cost of a trip.
 _FIRST_STRENGTH = 0.5
-# The penalty doubles after a round that leaves this share of the violation, unless the gap lags.
+# The penalty doubles after a round that leaves more than the first share of the violation. On real
+# networks that saves a third of the steps. But the violation must also exceed the gap by the second
+# factor, or the penalty makes the weights too hard to solve for.
 _SLOW, _GAP_LEAD = 0.7, 10
+# If the limits cannot be met, the penalty would otherwise double until it overflowed.
 _STRONGEST = 1e8
-_SHARE = 1e-2  # a limit is met relative to itself, plus this share of the largest flow
+# A violation is measured relative to the limit plus this share of the largest flow, since a limit
+# may be 0.
+_SHARE = 1e-2
 
 
 class Tolls(Node):
     multiplier: Array
     strength: Array
-    # The cost of a trip over each link's size, which makes `strength` a pure number.
+    # The mean cost of a trip over each link's limit. With this factor, `strength` has no units.
     unit: Array
     violation: Array
 
@@ -34,6 +42,7 @@ class Tolls(Node):
         )
 
     def at(self, problem: TrafficProblem, flows: Array) -> Array:
+        """The tolls at these flows: the multiplier, plus the penalty on any excess."""
         if not problem.has_limits:
             return jnp.zeros_like(flows)
         excess = jnp.where(jnp.isfinite(problem.limits), flows - problem.limits, 0)
@@ -58,7 +67,11 @@ def violation(problem: TrafficProblem, flows: Array, tolls: Array) -> Array:
 
 
 def prove_infeasible(problem: TrafficProblem, tolls: Array, wanted: Array) -> Array:
-    """Whether, with the tolls for lengths, the trips need more road than the limits allow."""
+    """Test the tolls as a certificate of infeasibility.
+
+    The limits cannot be met if the least tolls that the trips must pay exceed the most that the
+    limits let the links collect.
+    """
     needed = problem.shortest_total(problem.graph.shortest(tolls, wanted).times)
     allowed = jnp.sum(jnp.where(tolls > 0, tolls * problem.limits, 0))
     return needed > allowed * (1 + rounding.of_algorithm(tolls.dtype))

@@ -16,35 +16,35 @@ from jax import Array
 
 from sqp_jax._base.control import repeat
 from sqp_jax._base.spectral import product
-from sqp_jax._base.trees import Node, dot, largest, positive_or, ratio, select, single
+from sqp_jax._base.trees import Node, dot, largest, positive_or, ratio, select, to_float32
 from sqp_jax._sets.simplex import onto_simplex
 
 # Each weight's step is divided by its curvature. This share of the origin's largest curvature and
 # excess cost is added to it, so that a loading on empty roads does not get an endless step.
-_LEAST_CURVATURE = 1e-6
+_MIN_CURVATURE = 1e-6
 # The step length is multiplied by the first after a step is accepted, and by the second otherwise.
 _GROWTH, _BACKTRACK = 1.05, 0.7
 # A rejected step is also cut to what the curvature allows, but by at most this factor, as one steep
 # place says little about the rest.
-_MOST_CUT = 10
+_MAX_CUT = 10
 # A round starts with at least this step length, even if a kink in the costs cut the last round's.
 _SHORTEST = 1e-3
 # The reflected method needs a step of at most sqrt(2) - 1 times the gradient method's.
 _REFLECTED = 0.4
 # The damping starts at the first value, and is multiplied by the second, whenever a round has
 # widened the gap.
-_LEAST_DAMPING, _DAMPING_RISE = 0.03, 2
+_MIN_DAMPING, _DAMPING_RISE = 0.03, 2
 
 # Momentum needs many steps to cross a flat valley. So the number of steps in a round doubles if the
 # last round left more than the share `_SLOW` of its gap, and halves if it left less than `_FAST`.
-_FEWEST_STEPS, _MOST_STEPS, _SLOW, _FAST = 60, 960, 0.4, 0.2
+_FEWEST_STEPS, _MAX_STEPS, _SLOW, _FAST = 60, 960, 0.4, 0.2
 # A round can close most of the gap among its loadings and yet hardly move along such a valley, and
 # the next tree then opens the gap again. So once the network's gap has not halved in `_PATIENCE`
 # rounds, each round takes twice the steps of the last, up to a higher limit.
-_PATIENCE, _MOST_STEPS_IN_A_STALL = 6, 8 * _MOST_STEPS
+_PATIENCE, _MAX_STEPS_IN_A_STALL = 6, 8 * _MAX_STEPS
 
 
-class Pace(Node):
+class StepControl(Node):
     """What one round passes on to the next: the step length, damping and count of steps."""
 
     length: Array
@@ -60,18 +60,18 @@ class Pace(Node):
         return cls(zero + 1 / origins, zero, jnp.int32(_FEWEST_STEPS), zero + jnp.inf, jnp.int32(0))
 
     def observing(self, gap: Array) -> Self:
-        """The pace, once a round has measured the network's `gap`."""
+        """The control, once a round has measured the network's `gap`."""
         halved = gap < self.milestone / 2
         idle = jnp.where(halved, 0, self.idle + 1)
         return self._with(milestone=jnp.where(halved, gap, self.milestone), idle=idle)
 
     def after(self, left: Array, length: Array, is_gradient: bool) -> Self:
-        """The pace for the next round, if this one `left` that share of its gap."""
+        """The control for the next round, if this one `left` that share of its gap."""
         steps = jnp.where(left < _FAST, self.steps // 2, self.steps)
-        steps = jnp.clip(jnp.where(left > _SLOW, 2 * steps, steps), _FEWEST_STEPS, _MOST_STEPS)
-        doubled = jnp.minimum(2 * self.steps, _MOST_STEPS_IN_A_STALL)
+        steps = jnp.clip(jnp.where(left > _SLOW, 2 * steps, steps), _FEWEST_STEPS, _MAX_STEPS)
+        doubled = jnp.minimum(2 * self.steps, _MAX_STEPS_IN_A_STALL)
         steps = jnp.where(self.idle >= _PATIENCE, doubled, steps)
-        raised = jnp.clip(_DAMPING_RISE * self.damping, _LEAST_DAMPING, 1)
+        raised = jnp.clip(_DAMPING_RISE * self.damping, _MIN_DAMPING, 1)
         damping = self.damping if is_gradient else jnp.where(left > 1, raised, self.damping)
         return self._with(length=length, damping=damping, steps=steps)
 
@@ -99,7 +99,7 @@ class _Deviations(Node):
 
     def _times(self, apply: Callable[[Array], Array], v: Array) -> Array:
         size = positive_or(largest(v), 1)
-        return self.unit * size * apply(single(v / size)).astype(v.dtype)
+        return self.unit * size * apply(to_float32(v / size)).astype(v.dtype)
 
     def flows(self, weights: Array) -> Array:
         return self._times(lambda w: product(w, self.rows), weights.ravel())
@@ -117,11 +117,11 @@ def improve_weights(
     loadings: Array,
     weights: Array,
     by_origin: Array,
-    pace: Pace,
+    control: StepControl,
     steps: Array,
     is_gradient: bool,
-) -> tuple[Array, Pace]:
-    """Take `steps` steps, and return the weights, by origin and loading, and the next round's pace.
+) -> tuple[Array, StepControl]:
+    """Take `steps` steps. Returns the weights by origin and loading, and the next round's control.
 
     `slopes` are the derivatives of the link costs, and `by_origin` holds the present link flows.
     """
@@ -129,10 +129,10 @@ def improve_weights(
     first_costs, unit = cost(flows), positive_or(largest(flows), 1)
     origin_cost = product(by_origin, first_costs)[:, None]
     excess = product(loadings, first_costs) - origin_cost
-    rows = single((loadings - by_origin[:, None]) * (1 / unit)).reshape(weights.size, -1)
+    rows = to_float32((loadings - by_origin[:, None]) * (1 / unit)).reshape(weights.size, -1)
     deviations = _Deviations(rows, unit)
     curvature = deviations.curvatures(slopes).reshape(weights.shape)
-    least = _LEAST_CURVATURE * jnp.max(curvature + jnp.abs(excess), axis=1, keepdims=True)
+    least = _MIN_CURVATURE * jnp.max(curvature + jnp.abs(excess), axis=1, keepdims=True)
     # An origin with one route has loadings that differ only by rounding. Their curvature is then
     # far below the rounding in their costs, and dividing by it would turn noise into huge steps.
     metric = positive_or(curvature + least + jnp.finfo(dtype).eps * origin_cost, 1)
@@ -148,11 +148,11 @@ def improve_weights(
 
     def advance(_: Array, state: _Iterate) -> _Iterate:
         (w, v), (old_w, old_v) = state.now, state.before
-        momentum = jnp.minimum(state.run / (state.run + 3), 1 - pace.damping)
-        extrapolation = jnp.where(pace.damping > 0, jnp.minimum(state.run, 1), momentum)
+        momentum = jnp.minimum(state.run / (state.run + 3), 1 - control.damping)
+        extrapolation = jnp.where(control.damping > 0, jnp.minimum(state.run, 1), momentum)
         trial_w, trial_v = w + extrapolation * (w - old_w), v + extrapolation * (v - old_v)
         costs = cost(trial_v)
-        step_sizes = state.length * (1 - (1 - _REFLECTED) * jnp.sqrt(pace.damping)) / metric
+        step_sizes = state.length * (1 - (1 - _REFLECTED) * jnp.sqrt(control.damping)) / metric
         start = w + momentum * (w - old_w)
         new_w = onto_simplex(start - step_sizes * gradient(costs), 1, step_sizes)
         new_v = trial_v + deviations.flows(new_w - trial_w)
@@ -162,20 +162,20 @@ def improve_weights(
         rounding = jnp.finfo(dtype).eps * state.length * dot(costs, jnp.abs(new_v - trial_v))
         accepted = state.length * measured <= assumed + rounding
         # The momentum is restarted when it points uphill (O'Donoghue and Candes, 2015).
-        uphill = (dot((start - new_w) * metric, new_w - w) > 0) & (pace.damping == 0)
+        uphill = (dot((start - new_w) * metric, new_w - w) > 0) & (control.damping == 0)
         longer = jnp.minimum(_GROWTH * state.length, len(w[0]))
         taken = _Iterate((new_w, new_v), state.now, longer, jnp.where(uphill, 0, state.run + 1))
         allowed = jnp.clip(
-            positive_or(assumed / measured, 0), state.length / _MOST_CUT, state.length
+            positive_or(assumed / measured, 0), state.length / _MAX_CUT, state.length
         )
         return select(accepted, taken, state._with(length=_BACKTRACK * allowed))
 
-    here, length = (weights, flows), jnp.maximum(pace.length, _SHORTEST)
+    here, length = (weights, flows), jnp.maximum(control.length, _SHORTEST)
     state = repeat(steps, advance, _Iterate(here, here, length, jnp.zeros((), dtype)))
     found, reached = state.now
     left = ratio(_gap(found, gradient(cost(reached))), _gap(weights, excess))
-    next_pace = pace.after(left, state.length, is_gradient)
-    return found / jnp.sum(found, axis=1, keepdims=True), next_pace
+    next_control = control.after(left, state.length, is_gradient)
+    return found / jnp.sum(found, axis=1, keepdims=True), next_control
 
 
 def _gap(weights: Array, costs: Array) -> Array:

@@ -1,7 +1,7 @@
-"""Whether a convex shared constraint is met, and if not, whether it can be.
+"""Whether a game's convex shared constraint is met and, if it is not, whether it can be.
 
-The constraints, summed with their prices as weights, are convex, so they lie above their tangent.
-If that is positive for all strategies, they conflict.
+Sum the constraints, with their prices as weights. That sum is convex, so it lies above its tangent.
+If the tangent is positive for all strategies, no strategies are feasible.
 """
 
 from collections.abc import Callable
@@ -10,21 +10,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base.patterns import pattern
+from sqp_jax._base.pseudorandom import pseudorandom
 from sqp_jax._base.trees import dot, largest, normalised, positive_or, ratio, select
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution, Status
-from sqp_jax._methods.base import verdict
+from sqp_jax._methods.base import status_if
 from sqp_jax._models.games.shared import Priced, Rows
 from sqp_jax._sets.box import Box
 
-_SLACK = 100  # the function may exceed its limit by this many times `tol`, of its own size
-# By bits of precision: a proof covers all strategies within so many times the game's own length.
+# After a solve, the function may exceed its limit by this many times `tol`, relative to its own
+# size. The general test judges it beside its prices, and huge prices could hide a violation.
+_SLACK = 100
+# For each precision in bits: a proof must rule out all strategies within this many times the game's
+# own scale.
 _REACH = {64: 1e8, 32: 1e4}
 
 
 class Certifying(Priced):
-    """A `Priced` operator that can end a solve, whose prices would otherwise rise for ever."""
+    """A `Priced` operator that can prove infeasibility, where its prices rise for ever."""
 
     strategies: Box
 
@@ -51,12 +54,14 @@ class Certifying(Priced):
 
 
 def examine(solution: Solution, game: Certifying, rows: Rows, tol: Array) -> tuple[Array, Point]:
-    """The status and certificate that `solution` deserves, with the limit in its own units."""
+    """The final status and certificate, after testing the constraint in its own units."""
     x, excess = solution.x, game.excess(solution.x)
-    nearby = game.excess(game.strategies.project(x + game.length(x) * pattern(x.shape, x.dtype)))
+    nearby = game.excess(
+        game.strategies.project(x + game.length(x) * pseudorandom(x.shape, x.dtype))
+    )
     size = jnp.abs(game.limit) + positive_or(jnp.abs(nearby - excess), 0)
     unmet = jnp.any(excess > _SLACK * tol * size)
-    status = verdict(solution.converged & unmet, Status.MAX_ITERATIONS, solution.status)
+    status = status_if(solution.converged & unmet, Status.MAX_ITERATIONS, solution.status)
 
     prices, others = jnp.split(solution.multiplier, [len(excess)])
     alone = game.proves_infeasible(jnp.concatenate([x, prices]))
@@ -70,4 +75,4 @@ def examine(solution: Solution, game: Certifying, rows: Rows, tol: Array) -> tup
 
     proved = (unmet | (status == int(Status.INFEASIBLE))) & game.is_positive(summed, x)
     certificate = select(proved, Point(jnp.zeros_like(x), weights), solution.certificate)
-    return verdict(proved, Status.INFEASIBLE, status), certificate
+    return status_if(proved, Status.INFEASIBLE, status), certificate

@@ -12,16 +12,18 @@ from jax import Array
 from sqp_jax._base.caching import bounded_jit
 from sqp_jax._base.control import varying_like
 from sqp_jax._base.functions import Staged, as_pytree, stage
-from sqp_jax._base.patterns import pattern
+from sqp_jax._base.pseudorandom import pseudorandom
 from sqp_jax._base.trees import largest, positive_or, static
 from sqp_jax._core.operators import Operator
 from sqp_jax._sets.box import Box
 
-_LENGTHS = (0.03, -0.03, 1, -1, 30, -30)  # trial moves over the size of x: near, middling and far
+# The trial moves, relative to the size of x. A cost that is not convex may show it only nearby, or
+# only far away.
+_LENGTHS = (0.03, -0.03, 1, -1, 30, -30)
 
 
 class OwnGradients(Operator):
-    """Each player's gradient with respect to their own strategy, end to end."""
+    """The game's operator: each player's gradient in their own strategy, concatenated."""
 
     costs: tuple[Staged, ...]
     sizes: tuple[int, ...] = static()
@@ -53,18 +55,19 @@ def stage_costs(costs: Sequence[Any], n: int, dtype: Any, context: Any) -> tuple
 def has_better_reply(
     operator: OwnGradients, domain: Box, violation: Callable[[Array], Array], x: Array
 ) -> Array:
-    """Whether one of a few feasible moves gains a player more than a convex cost could.
+    """Whether one of a few feasible moves gains a player more than a convex cost could allow.
 
-    That proves a stationary x to be no equilibrium, as when a payoff was given for a cost.
-    `violation` is positive in each shared constraint that is broken.
+    That proves that a stationary x is no equilibrium, as when a payoff was given in place of a
+    cost. `violation` is positive for each shared constraint that is broken.
     """
     owners = np.repeat(np.arange(len(operator.sizes)), operator.sizes)
-    size, noise = positive_or(largest(x), 1), pattern(x.shape, x.dtype)
+    size, noise = positive_or(largest(x), 1), pseudorandom(x.shape, x.dtype)
     allowed, gradients = jnp.maximum(violation(x), 0), operator(x)
     lengths = jnp.array(_LENGTHS, x.dtype)[:, None]
     moves = size * jnp.concatenate([lengths * jnp.abs(noise)[None], lengths * noise[None]])
     reach = 1 + jnp.max(jnp.abs(moves), axis=1) / size
-    # A cost may be 0 at x only because its terms cancel. Elsewhere it shows their size.
+    # A cost may be 0 at x only because its terms cancel. Its value at a second point shows their
+    # size.
     known = jnp.stack([x, domain.project(x + size * noise / 2)])
 
     def gains(player: int, cost: Staged) -> Array:

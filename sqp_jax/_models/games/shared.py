@@ -27,7 +27,10 @@ class Rows(Node):
 
 
 class Priced(Operator):
-    """(x, p) -> (f(x) + g'(x)^T p, limit - g(x)). It is monotone if g is convex and p >= 0."""
+    """The operator of a game with a convex shared constraint g(x) <= limit, whose prices are p.
+
+    It maps (x, p) to (f(x) + g'(x)^T p, limit - g(x)), and is monotone if g is convex and p >= 0.
+    """
 
     inner: Operator
     function: Staged

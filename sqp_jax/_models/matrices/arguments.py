@@ -14,7 +14,7 @@ from sqp_jax._sets.hermitian import pack
 
 
 class Data(Node):
-    """Checked arguments. A semidefinite bound of None is absent."""
+    """The checked arguments of a nearness problem. A floor or a ceiling of None is absent."""
 
     target: Any
     lower: Any
@@ -28,10 +28,11 @@ class Data(Node):
     plain: bool = static(default=False)
     # Whether the fixed entries of a correlation matrix may make it singular, or nearly.
     may_be_singular: bool = static(default=False)
-    # How many times smaller than the largest each variable is bound to be, if that matters.
+    # For each variable, how many times smaller than the largest its diagonal bound makes it. It is
+    # None if the variables are known to have one scale.
     scales: Any = None
     constraints: tuple[Any, ...] = ()
-    # Whether many linear constraints may say that two entries are equal.
+    # Whether the linear constraints may include long chains that say that two entries are equal.
     may_tie: bool = static(default=False)
     hermitian: bool = static(default=False)
 
@@ -41,7 +42,7 @@ class Data(Node):
         return [(sign, b) for sign, b in ((1, self.floor), (-1, self.ceiling)) if b is not None]
 
     def in_precision(self, dtype: Any) -> Self:
-        """With arrays of one floating type, and matrices that are exactly symmetric."""
+        """The same data in one floating type, with matrices that are exactly symmetric."""
         changes = {}
         for name in ("target", "lower", "upper", "floor", "ceiling", "weights"):
             if (value := getattr(self, name)) is not None:
@@ -71,7 +72,7 @@ class Data(Node):
         return (pack(lower), pack(upper)) if self.hermitian else (lower, upper)
 
     def exactly_bounded(self, X: Array) -> Array:
-        """Undo the rounding that packing or rotating leaves in the bounds."""
+        """Put X exactly within its bounds again, after unpacking or rotating has added rounding."""
         if self.hermitian:
             held, values = self._held()
             exact = jnp.where(held & ~jnp.isnan(X), values, X)
@@ -130,6 +131,7 @@ def read_bounds(checks: Checks, shape: tuple[int, ...], lower: Any, upper: Any) 
 def read_order_bound(
     checks: Checks, name: str, shape: tuple[int, ...], value: Any, absent: float
 ) -> Any:
+    """Read a floor or a ceiling. A scalar may be `absent`, which is infinite."""
     if value is None:
         return None
     bound = read_symmetric(checks, name, shape, value)

@@ -1,4 +1,7 @@
-"""Whether one decomposition can serve a floor and a ceiling, and the factors that let it."""
+"""Whether one decomposition can serve both a floor and a ceiling, and the factors for that.
+
+`_methods/nearness/factored.py` explains the factors.
+"""
 
 import contextlib
 from typing import Any
@@ -18,16 +21,20 @@ from sqp_jax._methods.nearness.problem import Factors
 from sqp_jax._models.matrices.arguments import Data
 from sqp_jax._models.matrices.scales import power_of_two, weighting
 
-# The linearised step is slowed by the square of the condition number of ceiling - floor. Beyond
-# this one, the steps cost more than the decompositions that they save.
+# The factored form slows with the square of the condition number of ceiling - floor. Beyond this
+# one, its extra steps cost more than the decompositions that it saves.
 _WORST_CONDITION = 3.0
-# X is a sum with the factors' origin, which costs digits if that is far larger than Q.
+# X is computed as a sum with the factors' origin. That loses digits if the origin is more than this
+# many times Q.
 _FARTHEST_ORIGIN = 10
 
 
 def find_factors(data: Data, dtype: Any) -> tuple[Factors | None, Array | bool]:
-    """The factors in the user's units, and whether they suit. That is a `bool` if it can be known
-    before the solve is compiled, so that only one form need be."""
+    """The factors in the user's units, and whether the factored form should be used.
+
+    The second is a `bool` if it is known before the solve is compiled. Only one form is then
+    compiled.
+    """
     if data.floor is None or data.ceiling is None or data.hermitian:
         return None, False
     n, bounds = len(data.target), (data.floor, data.ceiling, data.weights)
@@ -57,7 +64,10 @@ def find_factors(data: Data, dtype: Any) -> tuple[Factors | None, Array | bool]:
 def _factorise(
     floor: Any, ceiling: Any, weights: Any, row: Array, dtype: Any
 ) -> tuple[Factors, Array, Array]:
-    """The factors, whether they suit, and the size of their origin. `row` gives only the order."""
+    """The factors, whether they are well conditioned, and their origin's size.
+
+    `row` is passed only for its length, n.
+    """
     floor, ceiling, weights = cast((floor, ceiling, weights), dtype, jnp.generic)
     diagonal = weighting(weights, dtype).diagonal
     metric, identity = jnp.outer(diagonal, diagonal), jnp.eye(len(row), dtype=dtype)

@@ -1,6 +1,8 @@
-"""The entries of a correlation matrix that cannot move, and the spectra of blocks of them.
+"""The entries of a correlation matrix that cannot move, and the spectra of their blocks.
 
-All shapes here depend on n alone, so the analysis is the same whether or not the data is traced.
+An entry is *held* if it has only one possible value. The *room* of a block's eigenvector is how far
+its eigenvalue lies above the floor. All shapes here depend on n alone, so the analysis is the same
+whether or not the data is traced.
 """
 
 from typing import Self
@@ -14,10 +16,11 @@ from sqp_jax._base.control import when
 from sqp_jax._base.spectral import compose, decompose, product
 from sqp_jax._base.trees import Node
 
-# A block whose eigenvalues all clear the floor by this much needs no special care.
-ROOMY = 0.25
-# No eigenvector is scaled as if it had less room than this. More would magnify rounding.
-LEAST_ROOM = 1e-4
+# A block whose eigenvectors all have this much room converges well as it is, and is not rotated.
+SAFE_ROOM = 0.25
+# No eigenvector is scaled as if it had less room than this, since a larger scale would magnify
+# rounding.
+MIN_ROOM = 1e-4
 
 
 class HeldEntries(Node):
@@ -26,19 +29,19 @@ class HeldEntries(Node):
     mask: Array
     values: Array
     floor: Array
-    # The mask of some disjoint blocks in which every entry is held, and their eigenvectors. An
-    # eigenvector's room is how far its eigenvalue lies above the floor.
+    # The mask of some disjoint blocks in which every entry is held, their eigenvectors, and the
+    # room of each.
     cliques: Array
     vectors: Array
     room: Array
 
     @classmethod
     def of(cls, lower: Array, upper: Array, floor: Array, wanted: Array) -> Self:
-        """Besides equal bounds, one that meets the largest possible correlation holds an entry."""
+        """Find the entries with equal bounds, or with a bound at the largest correlation."""
         at_top = (lower > 0) & _is_extreme(lower, floor)
         at_bottom = (upper < 0) & _is_extreme(upper, floor)
         mask = (lower == upper) | at_top | at_bottom
-        # As a sum, the identity is on the same mesh of devices as the bounds.
+        # Adding zeros puts the identity on the same mesh of devices as the bounds.
         eye = jnp.eye(len(lower), dtype=lower.dtype) + jnp.zeros_like(lower)
         values = jnp.where(mask, jnp.where(at_bottom, upper, lower), 0)
 
@@ -69,10 +72,11 @@ class HeldEntries(Node):
         return when(jnp.any(values != 0), composed, jnp.zeros_like(self.vectors))
 
     def exposing(self) -> Array:
-        """A semidefinite W that is zero but at held entries, and has <W, X - floor> = 0 on them.
+        """A semidefinite W with <W, X - floor> = 0 for every feasible X.
 
-        It is the projector on the cliques' null vectors, plus the signed Laplacian of the pairs at
-        the largest correlation. The second covers chains of such pairs, which are no cliques.
+        It is zero except at held entries. It is the projector on the blocks' null vectors, plus the
+        signed Laplacian of the pairs at the largest correlation. The Laplacian covers chains of
+        such pairs, which do not form whole blocks.
         """
         eye = jnp.eye(len(self.mask), dtype=bool)
         pairs = self.mask & _is_extreme(self.values, self.floor) & ~eye
@@ -86,7 +90,7 @@ class HeldEntries(Node):
         Along an eigenvector with room r, a violation v lets the rest of its row move by about
         v / sqrt(r). T is the identity on the blocks that are `ignored`.
         """
-        growth = (ROOMY / jnp.clip(self.room, LEAST_ROOM, ROOMY)) ** 0.25 - 1
+        growth = (SAFE_ROOM / jnp.clip(self.room, MIN_ROOM, SAFE_ROOM)) ** 0.25 - 1
         extra = self._within_cliques(jnp.where(self._is_null, 0, growth))
         return jnp.eye(len(extra), dtype=extra.dtype) + jnp.where(ignored, 0, extra)
 
@@ -97,10 +101,11 @@ def _is_extreme(correlations: Array, floor: Array) -> Array:
 
 
 def _disjoint_cliques(mask: Array, dtype: jax.typing.DTypeLike) -> Array:
-    """The mask of some disjoint blocks within `mask`. A variable that is in none stands alone.
+    """The mask of some disjoint blocks (cliques) in `mask`. Any other variable is a block alone.
 
-    Finding all cliques of a graph is intractable. But a variable whose neighbours are all joined to
-    each other marks one, and each variable joins the largest such clique that it is in.
+    Finding all the cliques of a graph is intractable. But if all the neighbours of a variable are
+    joined to each other, they form a clique with it. Each variable is put in the largest such
+    clique that contains it.
     """
     joined, index = mask.astype(dtype), jnp.arange(len(mask))
     sizes = jnp.sum(joined, axis=1)

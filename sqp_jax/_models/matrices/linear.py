@@ -1,4 +1,4 @@
-"""Linear constraints on a matrix, as rows that the method can use."""
+"""The user's linear constraints on a matrix, checked and then scaled for ADMM."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from sqp_jax._base.control import repeat
 from sqp_jax._base.functions import Staged, as_pytree, stage
 from sqp_jax._base.krylov import Linear, spectral_norm
 from sqp_jax._base.linearity import require_linear
-from sqp_jax._base.patterns import pattern
+from sqp_jax._base.pseudorandom import pseudorandom
 from sqp_jax._base.spectral import product
 from sqp_jax._base.trees import Node, largest, positive_or, static
 from sqp_jax._core.couplings import Coupling, LinearFunction, Matrix
@@ -27,13 +27,15 @@ from sqp_jax._sets.groups import Groups
 from sqp_jax._sets.hermitian import unpack
 from sqp_jax._sets.psd import PSDCone
 
-# Up to this many rows are written out, if they hold no more than this many numbers.
-MOST_WRITTEN, _MOST_ENTRIES = 64, 2**24
-_PROBES = 16  # they give the norm of a row that is not written out to about a fifth
+# The constraints are converted to explicit matrices if there are at most this many rows, with this
+# many entries in all. Their norms are then exact, and their products can use float32.
+MAX_WRITTEN, _MAX_ENTRIES = 64, 2**24
+# Otherwise each row's norm is estimated from this many random matrices, to about a fifth.
+_PROBES = 16
 
 
-class Read(Node):
-    """A checked constraint, on a real or a packed matrix. Complex values count as two rows."""
+class CheckedConstraint(Node):
+    """A checked constraint on a real or a packed matrix. A complex value counts as two rows."""
 
     function: Any
     lower: Any
@@ -56,7 +58,7 @@ class Read(Node):
         )
 
     def limits(self, dtype: Any) -> tuple[Array, Array]:
-        """Only an equality binds an imaginary part."""
+        """The bounds of the rows. An imaginary part is bounded only by an equality."""
         lower, upper = (self.as_rows(bound, dtype) for bound in (self.lower, self.upper))
         if not self.is_complex:
             return lower, upper
@@ -74,7 +76,7 @@ def holds_complex(constraints: Any) -> bool:
 
 def read_constraints(
     checks: Checks, constraints: Any, n: int, hermitian: bool, dtype: Any, context: Any
-) -> tuple[Read, ...]:
+) -> tuple[CheckedConstraint, ...]:
     return tuple(
         _read(checks, name, constraint, n, hermitian, dtype, (context, constraint))
         for name, constraint in named_constraints(constraints)
@@ -94,7 +96,7 @@ def _read(
     hermitian: bool,
     dtype: Any,
     context: Any,
-) -> Read:
+) -> CheckedConstraint:
     if callable(given.A):
         function = as_pytree(given.A)
     else:
@@ -126,7 +128,7 @@ def _read(
     lower, upper = read_limits(checks, name, given, shape, complex_too=is_complex)
     if is_complex:
         _refuse_complex_inequalities(checks, name, staged, lower, upper, shape, n, dtype)
-    return Read(staged, lower, upper, shape, bool(is_complex))
+    return CheckedConstraint(staged, lower, upper, shape, bool(is_complex))
 
 
 def _refuse_complex_inequalities(
@@ -140,7 +142,7 @@ def _refuse_complex_inequalities(
     dtype: Any,
 ) -> None:
     with jax.ensure_compile_time_eval():
-        real, imaginary = jnp.split(jnp.abs(staged(pattern((n, n), dtype))), 2)
+        real, imaginary = jnp.split(jnp.abs(staged(pseudorandom((n, n), dtype))), 2)
         varies = (imaginary > rounding.of_cancellation(dtype) * n * largest(real)).reshape(shape)
     checks.refuse(
         f"{name} puts an inequality on a complex value: take its real or imaginary part",
@@ -150,7 +152,7 @@ def _refuse_complex_inequalities(
 
 
 class ScaledRows(Coupling):
-    """X -> scale * A(X), for a function A that is not written out."""
+    """The map X -> scale * A(X), for a function A that is not converted to a matrix."""
 
     inner: LinearFunction
     scale: Array
@@ -164,12 +166,12 @@ class ScaledRows(Coupling):
         image = self.inner.adjoint(self.scale * y.astype(self.scale.dtype))
         return self.cone._symmetrised(image.astype(y.dtype))
 
-    def in_single(self) -> Self:
+    def in_float32(self) -> Self:
         return self
 
 
 class _Written(Coupling):
-    """X -> its inner products with a stack of matrices."""
+    """The map from X to its inner products with a stack of matrices."""
 
     matrix: Matrix
     n: int = static()
@@ -180,28 +182,28 @@ class _Written(Coupling):
     def adjoint(self, y: Array) -> Array:
         return self.matrix.adjoint(y).reshape(self.n, self.n)
 
-    def in_single(self) -> Self:
+    def in_float32(self) -> Self:
         return self._with(matrix=self.matrix.astype(jnp.float32))
 
 
-def all_rows(constraints: Sequence[Read], x: Array) -> Array:
+def all_rows(constraints: Sequence[CheckedConstraint], x: Array) -> Array:
     return jnp.concatenate([constraint.function(x) for constraint in constraints])
 
 
-def all_limits(constraints: Sequence[Read], dtype: Any) -> tuple[Array, Array]:
+def all_limits(constraints: Sequence[CheckedConstraint], dtype: Any) -> tuple[Array, Array]:
     lower, upper = zip(*(constraint.limits(dtype) for constraint in constraints), strict=True)
     return jnp.concatenate(lower), jnp.concatenate(upper)
 
 
 def pose_rows(
-    constraints: Sequence[Read], cone: PSDCone, metric: Array, n: int, unit: Array
+    constraints: Sequence[CheckedConstraint], cone: PSDCone, metric: Array, n: int, unit: Array
 ) -> tuple[LinearRows, Array]:
     """The rows for X / `unit`, scaled as the method needs them, and the scale of each."""
     dtype, m = unit.dtype, sum(constraint.size for constraint in constraints)
     function = LinearFunction(jax.tree_util.Partial(all_rows, constraints), (n, n), (m,))
     plain = ScaledRows(function, jnp.ones(m, dtype), cone)
     couple: Coupling
-    if m <= MOST_WRITTEN and m * n * n <= _MOST_ENTRIES:
+    if m <= MAX_WRITTEN and m * n * n <= _MAX_ENTRIES:
         stack = jax.vmap(plain.adjoint)(jnp.eye(m, dtype=dtype))
         top = positive_or(jnp.max(jnp.abs(jax.lax.stop_gradient(stack)), axis=(1, 2)), 1)[
             :, None, None
@@ -236,10 +238,11 @@ def pose_rows(
 
 
 def gains_within(groups: Groups, couple: ScaledRows, metric: Array) -> Array:
-    """The factors that restore the rows' scale, if they see only matrices that are tied so."""
+    """Factors that restore the rows' norms when X is confined to matrices with these ties."""
     n, metric = len(groups.labels), jnp.sqrt(groups.mean(metric**2))
     sizes = _sampled_norms(lambda x: couple.apply(groups.mean(x)), metric, n)
-    # A group spreads a row over at most n^2 entries. One that shrinks more has cancelled.
+    # Averaging over a group shrinks a row by at most n. If it shrinks more, it has cancelled, and
+    # rescaling would magnify rounding.
     untied = _sampled_norms(couple.apply, metric, n)
     sizes = jnp.where(sizes > untied / n, sizes, untied)
 
@@ -250,16 +253,18 @@ def gains_within(groups: Groups, couple: ScaledRows, metric: Array) -> Array:
 
 
 def _sampled_norms(rows: Linear, metric: Array, n: int) -> Array:
+    """An estimate of the norm of each row, from its values on random matrices."""
+
     def add(k: Array, total: Array) -> Array:
-        return jnp.hypot(total, rows(pattern((n, n), total.dtype, k) / metric))
+        return jnp.hypot(total, rows(pseudorandom((n, n), total.dtype, k) / metric))
 
     zero = jnp.zeros_like(rows(jnp.zeros((n, n), metric.dtype)))
-    # The mean square of a pattern is 7/12.
+    # The mean square of a pseudorandom entry is 7/12.
     return repeat(_PROBES, add, zero) * math.sqrt(12 / 7 / _PROBES)
 
 
-def _significant(constraints: Sequence[Read], sizes: Array) -> Array:
-    """The rows' sizes, with 0 for a part of a complex row that is mere rounding."""
+def _significant(constraints: Sequence[CheckedConstraint], sizes: Array) -> Array:
+    """The rows' norms, with 0 for the real or imaginary part of a row if it is only rounding."""
     ends, partners = np.cumsum([constraint.size for constraint in constraints])[:-1], []
     for constraint, own in zip(constraints, jnp.split(sizes, ends), strict=True):
         partners.append(jnp.roll(own, len(own) // 2) if constraint.is_complex else own)
@@ -268,7 +273,7 @@ def _significant(constraints: Sequence[Read], sizes: Array) -> Array:
 
 
 def _scale(sizes: Array, gram: Linear) -> Array:
-    """A factor for each row that gives all one size, and together the norm `SHARE`."""
+    """A factor for each row, such that all have equal norms, and together the norm `SHARE`."""
     scale = jnp.where(sizes > 0, 1 / positive_or(sizes, 1), 0)
 
     return scale * SHARE / spectral_norm(lambda v: scale * gram(scale * v), sizes)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import Checks, as_array, require_count, working_dtype
-from sqp_jax._base.patterns import pattern
+from sqp_jax._base.pseudorandom import pseudorandom
 from sqp_jax._base.spectral import decompose, product, symmetrise
 from sqp_jax._base.trees import dot, normalised, positive_or
 from sqp_jax._core.couplings import Absent
@@ -23,10 +23,10 @@ from sqp_jax._methods.loadings.duality import least_distance
 from sqp_jax._methods.loadings.problem import Misfit, UnitRows
 from sqp_jax._models.matrices import arguments
 
-# The start's rows are disturbed by this much. Leading eigenvectors alone may leave a row or a
-# column at zero, or keep a symmetry of C, and the method would then end at a saddle point.
+# The rows of the start get random noise of this size. The leading eigenvectors alone may have a
+# zero row or column, or keep a symmetry of C, and the method would then end at a saddle point.
 _DISTURBANCE = 1e-2
-# A fit that differs from C by less than this many times `tol` counts as exact.
+# A fit that differs from C by less than this many times `tol` counts as exact, and so as the best.
 _EXACT = 10
 
 
@@ -110,7 +110,7 @@ def read_columns(name: str, value: Any, variables: int) -> int:
 
 
 def _read_start(checks: Checks, init: Point | Solution | None, n: int, columns: int) -> Any:
-    """Loadings, or a matrix whose leading eigenvectors will give them; None for the other."""
+    """The start, as a pair (loadings, matrix) of which at most one is not None."""
     if init is None:
         return None, None
     given = init.loadings if isinstance(init, Fit) else init.x
@@ -176,11 +176,11 @@ def _squared_weights(weights: Any, is_diagonal: Array, dtype: Any) -> tuple[Any,
 def _leading(matrix: Array, columns: int) -> Array:
     """The loadings of the matrix's principal components, slightly disturbed."""
     values, vectors = (part[..., -columns:] for part in decompose(matrix))
-    noise = _DISTURBANCE / columns**0.5 * pattern(vectors.shape, vectors.dtype)
+    noise = _DISTURBANCE / columns**0.5 * pseudorandom(vectors.shape, vectors.dtype)
     return vectors * jnp.sqrt(jnp.maximum(values, 0))[None] + noise
 
 
 def _on_principal_axes(loadings: Array) -> Array:
-    """Any rotation of L gives the same X. In this one no column's sum is negative."""
+    """Rotate L so that its columns are orthogonal, and none has a negative sum."""
     rotated = product(loadings, decompose(product(loadings.T, loadings))[1][:, ::-1])
     return jnp.where(jnp.sum(rotated, axis=0, keepdims=True) < 0, -rotated, rotated)

@@ -1,4 +1,4 @@
-"""A nearness problem from its checked arguments to its solution, in the user's terms."""
+"""Solves a nearness problem from its checked arguments, and converts the result back."""
 
 import functools
 from typing import Any
@@ -12,7 +12,7 @@ from sqp_jax._base.checks import is_traced
 from sqp_jax._base.control import when
 from sqp_jax._base.members import on_own_device
 from sqp_jax._base.sharding import split_as
-from sqp_jax._base.spectral import like
+from sqp_jax._base.spectral import matching_dtype
 from sqp_jax._base.trees import normalised
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
@@ -26,7 +26,7 @@ from sqp_jax._methods.nearness.problem import Factors, NearnessProblem
 from sqp_jax._models.matrices.arguments import Data
 from sqp_jax._models.matrices.factoring import find_factors
 from sqp_jax._models.matrices.null_spaces import NullSpace
-from sqp_jax._models.matrices.posing import Frame, pose
+from sqp_jax._models.matrices.posing import Coordinates, pose
 from sqp_jax._models.matrices.slacks import search_with_slacks
 from sqp_jax._models.matrices.tied_rows import search_with_groups
 from sqp_jax._sets.face import Face
@@ -54,7 +54,7 @@ def _solve(
     dtype: Any,
 ) -> Solution:
     data = data.in_precision(dtype)
-    problem, frame = pose(data, valid, dtype)
+    problem, coordinates = pose(data, valid, dtype)
     problem = problem._with(always_exact=options.criterion != "kkt")
     if factors is not None:
         # XLA would fold products of constant factors, which it does very slowly.
@@ -62,9 +62,9 @@ def _solve(
             jax.tree.map(lambda v: jnp.asarray(v, dtype), factors)
         )
         factors = factors._with(
-            **{k: getattr(factors, k) / frame.unit for k in ("origin", "low", "high")}
+            **{k: getattr(factors, k) / coordinates.unit for k in ("origin", "low", "high")}
         )
-    init = _start(data, problem, frame, start)
+    init = _start(data, problem, coordinates, start)
     find = functools.partial(_search, options=options, valid=valid, factors=factors, suits=suits)
     found = search_with_groups(find, data, problem, init) if data.may_tie else find(problem, init)
     solution = with_derivative(problem, found)
@@ -72,14 +72,14 @@ def _solve(
     like_target = functools.partial(split_as, jax.lax.stop_gradient(data.target))
 
     def restore(point: Point) -> Point:
-        X = like_target(data.exactly_bounded(frame.back(point.x[0] * frame.unit)))
+        X = like_target(data.exactly_bounded(coordinates.backward(point.x[0] * coordinates.unit)))
         cones, *rows = problem.parted(point.multiplier)
         # On a face no semidefinite multiplier need exist. The part that is one is returned.
-        cones = frame.cone.compressed(cones) if isinstance(frame.cone, Face) else cones
-        return Point(X, _packed(_multipliers(data, frame, (cones, *rows))))
+        cones = coordinates.cone.compressed(cones) if isinstance(coordinates.cone, Face) else cones
+        return Point(X, _packed(_multipliers(data, coordinates, (cones, *rows))))
 
     point = restore(Point(solution.x, solution.multiplier))
-    ray = _certificate(data, *jax.lax.stop_gradient((problem, frame, solution)))
+    ray = _certificate(data, *jax.lax.stop_gradient((problem, coordinates, solution)))
     return solution._with(
         x=point.x,
         multiplier=point.multiplier,
@@ -90,35 +90,41 @@ def _solve(
     )
 
 
-def _start(data: Data, problem: NearnessProblem, frame: Frame, start: Point | None) -> Point:
+def _start(
+    data: Data, problem: NearnessProblem, coordinates: Coordinates, start: Point | None
+) -> Point:
     box, multiplier = problem.box, None
     x = box.domain.project(problem.distance.centre)
     if start is not None:
         (cones, *rows), dtype = start.multiplier, problem._dtype
-        kind = like(data.target, dtype)
-        x = frame.forth(jnp.asarray(start.x, kind)) / frame.unit
-        parts = [frame.forth(jnp.asarray(cones, kind))]
+        kind = matching_dtype(data.target, dtype)
+        x = coordinates.forward(jnp.asarray(start.x, kind)) / coordinates.unit
+        parts = [coordinates.forward(jnp.asarray(cones, kind))]
         if data.constraints:
             parts.append(
                 jnp.concatenate(
                     [c.as_rows(y, dtype) for c, y in zip(data.constraints, rows, strict=True)]
                 )
             )
-        pairs = zip(parts, frame.forces, strict=True)
+        pairs = zip(parts, coordinates.forces, strict=True)
         multiplier = problem.joined(
             [jnp.where(force == 0, 0, part / force) for part, force in pairs]
         )
     return Point((x,), multiplier)
 
 
-def _multipliers(data: Data, frame: Frame, parts: tuple[Array, ...]) -> tuple[Array, ...]:
-    """The stack for the cones, followed by an array for each of the user's linear constraints."""
-    cones, *rows = (part * force for part, force in zip(parts, frame.forces, strict=True))
+def _multipliers(
+    data: Data, coordinates: Coordinates, parts: tuple[Array, ...]
+) -> tuple[Array, ...]:
+    """The user's multipliers: the stack for the cones, then an array for each linear constraint."""
+    cones, *rows = (part * force for part, force in zip(parts, coordinates.forces, strict=True))
     if not data.constraints:
-        return (frame.back(cones),)
+        return (coordinates.backward(cones),)
     pieces = jnp.split(rows[0], np.cumsum([c.size for c in data.constraints])[:-1])
     pairs = zip(data.constraints, pieces, strict=True)
-    return frame.back(cones), *(constraint.from_rows(piece) for constraint, piece in pairs)
+    return coordinates.backward(cones), *(
+        constraint.from_rows(piece) for constraint, piece in pairs
+    )
 
 
 def _packed(parts: tuple[Array, ...]) -> Any:
@@ -127,20 +133,20 @@ def _packed(parts: tuple[Array, ...]) -> Any:
 
 
 def _certificate(
-    data: Data, problem: NearnessProblem, frame: Frame, solution: Solution
+    data: Data, problem: NearnessProblem, coordinates: Coordinates, solution: Solution
 ) -> tuple[Array, ...]:
     """The proof of a conflict in the user's terms, or zeros."""
     proof = problem.parted(solution.certificate.multiplier)
-    cones, *rows = _multipliers(data, frame, proof)
-    if frame.null_space is not None:
-        margin = frame.cost_unit * conflicts.margin(problem, proof)
-        cones = _semidefinite(frame.null_space, cones, margin)
+    cones, *rows = _multipliers(data, coordinates, proof)
+    if coordinates.null_space is not None:
+        margin = coordinates.cost_unit * conflicts.margin(problem, proof)
+        cones = _semidefinite(coordinates.null_space, cones, margin)
     return cones, *rows
 
 
 @on_own_device
 def _semidefinite(null_space: NullSpace, cones: Array, margin: Array) -> Array:
-    """A proof on a face of the cone, completed to one on the whole cone."""
+    """Extend a proof of infeasibility on a face of the cone to one on the whole cone."""
     needed = (null_space.dimension > 0) & jnp.any(cones != 0)
     # The branch takes the matrix out of its stack, as XLA would gather a stack of one.
     proof = when(needed, lambda Y: null_space.semidefinite_certificate(Y, margin), cones[0])
@@ -155,7 +161,7 @@ def _search(
     factors: Factors | None,
     suits: Array | None,
 ) -> Solution:
-    """Solve in the form that suits. If that is known only now, both are compiled."""
+    """Solve in the right form. If that is known only at run time, both forms are compiled."""
     if not is_fastest(options.method):
         return search_with_slacks(problem, init, options, valid)
     if suits is None:

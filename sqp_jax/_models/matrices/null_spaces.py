@@ -1,7 +1,7 @@
-"""The null space that fixed entries force on a correlation matrix, less its floor.
+"""The null space that fixed entries force on X - floor, for a correlation matrix X.
 
-Two variables at a correlation of 1 have equal rows, and the null vectors of any singular fixed
-block are null vectors of the whole matrix. The solver then works on that face of the cone.
+Two variables with a correlation of 1 have equal rows. More generally, a null vector of a fixed
+block is a null vector of the whole matrix. The solver then works on that face of the cone.
 """
 
 from typing import Self
@@ -30,7 +30,7 @@ class NullSpace(Node):
 
     @classmethod
     def of(cls, held: HeldEntries, wanted: Array) -> Self:
-        """The subspace that the `held` entries show. It is {0} unless it is `wanted`."""
+        """The null space that the `held` entries imply. It is {0} unless it is `wanted`."""
         exposing, zero = held.exposing(), jnp.zeros_like(held.values)
 
         def spanned(space: Self) -> Self:
@@ -47,7 +47,7 @@ class NullSpace(Node):
         return jnp.sum(self.values > 0, dtype=jnp.int32)
 
     def face(self, spanning: Array) -> Face:
-        """The face of the cone in coordinates in which the basis has become `spanning`."""
+        """The face of the cone, in coordinates in which `spanning` spans the null space."""
 
         def projector(identity: Array) -> Array:
             return identity - compose(jnp.sign(self.values), orthonormalise(spanning))
@@ -58,11 +58,11 @@ class NullSpace(Node):
     def marked(
         self, held: HeldEntries, lower: Array, upper: Array, floor: Array
     ) -> tuple[Array, ...]:
-        """The bounds and the floor, with no derivative where they make X singular.
+        """The bounds and the floor, with derivatives of NaN wherever they make X singular.
 
         Moving such an entry by t either leaves no feasible matrix, or moves X by about sqrt(t).
-        That is so for an entry in row i and column j if column j holds all the variables of a
-        null vector that involves i.
+        That is true of the entry in row i and column j if some null vector involves i, and column j
+        is held at all the variables of that null vector.
         """
         dtype, eye = self.values.dtype, jnp.eye(len(lower), dtype=bool)
         support = jnp.abs(self.exposing) > jnp.finfo(dtype).eps ** 0.5
@@ -76,11 +76,12 @@ class NullSpace(Node):
         )
 
     def semidefinite_certificate(self, Y: Array, margin: Array) -> Array:
-        """A proof of conflict on the whole cone, from one on the face that holds by `margin`.
+        """Extend Y, a proof of infeasibility on the face with this `margin`, to the cone.
 
-        Y is semidefinite but for its terms that touch the null space. If B couples that space to
-        the rest and N projects on it, then B + B' + B B' / s + s N is semidefinite for all s > 0.
-        A diagonal matrix above B B' / s costs half the margin, and W outweighs N at no cost.
+        Y is semidefinite except for its terms that involve the null space. Let B couple that space
+        to the rest, and let N project on it. Then B + B' + B B' / s + s N is semidefinite for all s
+        > 0. Adding a diagonal matrix that dominates B B' / s uses up half of the margin. Adding a
+        multiple of the exposing matrix that dominates N uses up none.
         """
         projector = product(self.basis, self.basis.T)
         touching = product(Y, projector)

@@ -1,4 +1,4 @@
-"""From checked arguments to a `NearnessProblem`, in a basis and units that suit the method."""
+"""Builds a `NearnessProblem` from checked arguments, in a basis and units that suit ADMM."""
 
 from typing import Any
 
@@ -23,35 +23,42 @@ from sqp_jax._sets.box import FixedDiagonal, interval
 from sqp_jax._sets.hermitian import PackedCone
 from sqp_jax._sets.psd import PSDCone
 
-# The cones see a small variable scaled up to within this factor of the largest. Any closer,
-# and its entries' weights become too light to converge.
+# For the cones, a small variable is scaled up to within this factor of the largest. Scaling it all
+# the way would make the weights of its entries so small that they would not converge.
 _UNSCALED = 100
 
 
-class Frame(Node):
-    """How the user's matrices and multipliers are written in the posed problem."""
+class Coordinates(Node):
+    """The change of basis and units between the user's problem and the one that is solved."""
 
     cone: PSDCone
     rotation: Rotation | None
     null_space: NullSpace | None
-    # The posed X is the user's over `unit`, and the objective is the user's over `cost_unit`.
+    # The solver's X is the user's divided by `unit`, and its objective is the user's divided by
+    # `cost_unit`.
     unit: Array
     cost_unit: Array
-    # The multipliers of the cones and of the rows are the user's over these.
+    # The solver's multipliers for the cones and for the rows are the user's divided by these.
     forces: tuple[Array, ...]
 
-    def forth(self, matrices: Array) -> Array:
+    def forward(self, matrices: Array) -> Array:
+        """Convert the user's matrices to the solver's basis."""
         packed = self.cone._point(symmetrise(matrices))
-        return packed if self.rotation is None else self.rotation.forth(packed)
+        return packed if self.rotation is None else self.rotation.forward(packed)
 
-    def back(self, points: Array) -> Array:
+    def backward(self, points: Array) -> Array:
+        """The inverse of `forward`."""
         points = self.cone._symmetrised(points)
-        return self.cone._matrix(points if self.rotation is None else self.rotation.back(points))
+        return self.cone._matrix(
+            points if self.rotation is None else self.rotation.backward(points)
+        )
 
 
-def pose(data: Data, valid: Array, dtype: Any) -> tuple[NearnessProblem, Frame]:
-    """The problem for `data`, which is in the working precision. Data that is not `valid` is
-    spared the search for singular blocks."""
+def pose(data: Data, valid: Array, dtype: Any) -> tuple[NearnessProblem, Coordinates]:
+    """Build the problem for `data`, which is in the working precision.
+
+    If the data is not `valid`, the search for singular blocks is skipped.
+    """
     cone, n = PackedCone() if data.hermitian else PSDCone(), len(data.target)
     target, (lower, upper) = cone._point(data.target), data.entry_bounds()
     weights, null_space, rotation = weighting(data.weights, dtype), None, None
@@ -67,7 +74,7 @@ def pose(data: Data, valid: Array, dtype: Any) -> tuple[NearnessProblem, Frame]:
             target, lower, upper = rotation.rotated(target, lower, upper)
             diagonal = diagonal * rotation.scales
             h, spanning = jax.lax.stop_gradient(h), product(rotation.basis.T, spanning)
-        # A rotated block is seen in its own scale already.
+        # A rotated block has been rescaled already, so the residual need not magnify it.
         magnifier = on_own_device(HeldEntries.magnifier)(
             held, jnp.asarray(False) if rotation is None else rotation.blocks
         )
@@ -98,11 +105,11 @@ def pose(data: Data, valid: Array, dtype: Any) -> tuple[NearnessProblem, Frame]:
         # As in `solve_qp`, the user's multiplier is positive at an upper bound.
         problem, forces = problem._with(rows=rows), [*forces, -unit * weights.typical * row_scale]
     cost_unit = unit**2 * weights.typical
-    return problem, Frame(cone, rotation, null_space, unit, cost_unit, tuple(forces))
+    return problem, Coordinates(cone, rotation, null_space, unit, cost_unit, tuple(forces))
 
 
 def _sizes(problem: NearnessProblem) -> dict[str, Array]:
-    """The scales by which an X that vanishes is judged."""
+    """The problem's `least_scale` and `extent`, which the residual needs if X is small beside Q."""
     box, target = problem.box.domain, problem.distance.centre
     couple, (lower, upper) = problem.box.coupling.scale, box._bounds(target)
     bounds = problem.rhs / couple

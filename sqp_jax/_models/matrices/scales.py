@@ -12,10 +12,12 @@ from sqp_jax._base.control import repeat
 from sqp_jax._base.spectral import symmetrise
 from sqp_jax._base.trees import Node, largest, positive_or
 
-# Rows are evened out in the mean of this power of h. A higher one suits heavy blocks, and a lower
-# one a few heavy entries.
+# The weights are equilibrated so that each row of h has the same mean of this power, in this many
+# passes. A higher power suits heavy blocks better, and a lower one a few heavy entries.
 _POWER, _PASSES = 0.75, 4
-_GRADED = 3  # variables within this factor of each other are judged well enough in one scale
+# Variables whose scales are within this factor of each other are treated as having one scale, which
+# is cheaper and loses little accuracy.
+_GRADED = 3
 
 
 def power_of_two(size: Array) -> Array:
@@ -29,18 +31,19 @@ def power_of_two(size: Array) -> Array:
 
 
 def as_matrix(bound: Array, n: int) -> Array:
-    """A semidefinite bound, which may be a multiple of the identity."""
+    """A floor or a ceiling as a matrix. A scalar stands for a multiple of the identity."""
     if bound.ndim:
         return bound
-    # An infinite bound becomes one that no iterate can feel, and whose square is still finite.
+    # An infinite bound is replaced by one that no iterate can reach, but whose square is finite.
     far = jnp.finfo(bound.dtype).eps ** -2
     return jnp.clip(bound, -far, far) * jnp.eye(n, dtype=bound.dtype)
 
 
 class Weighting(Node):
-    """H^2 = typical * h, and a vector d for which d d' is near sqrt(h).
+    """The weights, written as H^2 = typical * h, with a vector d for which d d' is near sqrt(h).
 
-    The cones see D X D, which is semidefinite when X is. That removes vector weights entirely.
+    The cone constraint is applied to D X D, which is semidefinite when X is. In those terms the
+    weights are nearly equal, and weights that are given by variable are exactly equal.
     """
 
     h: Array
@@ -79,7 +82,7 @@ def weighting(weights: Array | None, dtype: Any) -> Weighting:
 def variable_scales(upper: Any, target: Any) -> Any:
     """For each variable, how many times smaller than the largest its diagonal bound makes it.
 
-    It is None where that is known not to matter, and 1 throughout where it proves not to.
+    If the variables have about one scale, the result is None, or all ones if the data is traced.
     """
     if np.ndim(upper) != 2:
         return None

@@ -93,7 +93,8 @@ def shrink_correlation(
         reason = "max_condition must be at least 1"
         checks.refuse(reason, lambda _, a: ~(a >= 1), max_condition=max_condition)
     found = _solve(Shrinking(C, target, floor, max_condition), checks.passed, dtype=dtype)
-    # The solve tests the target anyway, so the host looks at it only if that is hidden or failed.
+    # The solve tests the target anyway. So the host decomposes it only if that test failed, or if
+    # its result is traced.
     is_visible = target is not None and not is_traced(target)
     if is_visible and (is_traced(found) or found.status == Status.INVALID_INPUT):
         lowest = np.linalg.eigvalsh(np.asarray(target, float))[0]
@@ -123,7 +124,7 @@ def _solve(problem: Shrinking, valid: Array, dtype: Any) -> Shrunk:
 
     problem = jax.tree.map(as_correlations, cast(problem, dtype, jnp.generic))
     found = least_alpha(*jax.lax.stop_gradient((problem, jnp.asarray(valid))))
-    # As a factor, NaN marks the derivatives of a member that failed as well as its values.
+    # Multiplying by NaN marks both the values and the derivatives of a member that failed.
     mark = jnp.where(found.status == int(Status.CONVERGED), 1, jnp.nan).astype(dtype)
     alpha = mark * with_derivative(problem, found.alpha)
     return Shrunk(problem.at(alpha), alpha, found.status, found.decompositions)

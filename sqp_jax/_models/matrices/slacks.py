@@ -1,4 +1,4 @@
-"""A nearness problem for the methods that need equations: each constraint gets a slack block."""
+"""A nearness problem as the paper's methods need it, with a slack for each constraint."""
 
 import jax
 import jax.numpy as jnp

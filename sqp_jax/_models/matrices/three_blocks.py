@@ -72,7 +72,8 @@ def three_block_problem(Q: Any, *, ceiling: Any, lower: Any = None, upper: Any =
         for centre, signs, domain in parts
     ]
     problem = Problem(blocks, xp.stack([M, xp.zeros_like(M), M]))
-    # `_as_built` is not a field, so a copy that JAX rebuilds from leaves does not have it.
+    # `_as_built` says that nobody has edited the problem. It is not a field, so a copy that JAX
+    # rebuilds from leaves does not have it.
     return problem._with(_shortcut=Shortcut(_has_its_form, _as_one_matrix), _as_built=True)
 
 
@@ -128,9 +129,9 @@ def _start(problem: Problem, init: Point) -> Point:
 
 
 def _multiplier(forces: Arrays, cones: Array) -> Array:
-    """The least multiplier that leaves three times `cones` of the `forces` on U and V.
+    """The multiplier of the three equations, from those of the two `cones` for X alone.
 
-    Each of the three equations follows from the other two, so there are many.
+    Each equation follows from the other two, so there are many. This one has the least norm.
     """
     on_u, on_v = forces[0] - 3 * cones[0], forces[1] - 3 * cones[1]
     first = (on_u + on_v) / 3

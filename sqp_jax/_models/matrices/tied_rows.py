@@ -1,6 +1,8 @@
-"""A nearness problem whose ties are taken out of its rows, and met exactly in the step for X.
+"""Solves a nearness problem with its ties removed from the linear constraints.
 
-As rows, a chain of k ties has a condition number of about k, and slows the method as much or more.
+A *tie* says that two entries are equal. As linear constraints, a chain of k ties has a condition
+number of about k, and slows ADMM at least as much. Here the tied entries form groups instead, and
+the step for X takes each group's mean.
 """
 
 from collections.abc import Callable
@@ -48,8 +50,11 @@ def search_with_groups(
     grouped = problem._with(blocks=(tied_box,), rows=remaining, groups=groups)
 
     def completed(multiplier: Any, force: Array | int) -> tuple[Array, Array]:
-        """The ties balance what the other constraints leave of a force, except that the entries
-        whose own bounds hold a group bear that group's sum."""
+        """The multipliers of all the rows, including the ties.
+
+        The ties balance whatever the other constraints leave of `force`. They cannot balance its
+        sum over a group, which is borne by the entries whose bounds limit that group.
+        """
         of_cones, of_others = multiplier[0], gains * multiplier[1]
         left = force - box.coupling.adjoint(of_cones) - others.adjoint(of_others)
         mean = groups.mean(left)
@@ -69,7 +74,10 @@ def search_with_groups(
 
 
 def _find(data: Data, lower: Array, upper: Array) -> tuple[Ties, Groups]:
-    """Ties between entries whose bounds conflict stay as rows, which can prove the conflict."""
+    """Find the ties and their groups.
+
+    Ties between entries whose bounds conflict stay as rows, so that a certificate can use them.
+    """
     ties = Ties.find(data.constraints, len(lower), data.hermitian, lower.dtype)
     groups = ties.groups()
     has_room = groups.largest(lower) <= -groups.largest(-upper)

@@ -1,7 +1,7 @@
-"""The linear constraints that say only that two entries are equal.
+"""Finds the *ties* among linear constraints: the rows that say only that two entries are equal.
 
-A user's constraint is known only as a function. So its ties are found by probing it, with shapes
-that do not depend on the answer, and the search is the same whether or not its data is traced.
+A user's constraint is known only as a function, so its ties are found by probing it. The shapes do
+not depend on the answer, so the search is the same whether or not the data is traced.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,10 +17,10 @@ from sqp_jax._base.caching import bounded_jit
 from sqp_jax._base.checks import is_traced
 from sqp_jax._base.control import repeat
 from sqp_jax._base.krylov import conjugate_gradients
-from sqp_jax._base.patterns import pattern
+from sqp_jax._base.pseudorandom import pseudorandom
 from sqp_jax._base.trees import Node, largest, positive_or, ratio
 from sqp_jax._engine.compiling import is_tracing
-from sqp_jax._models.matrices.linear import MOST_WRITTEN, Read, all_limits, all_rows
+from sqp_jax._models.matrices.linear import MAX_WRITTEN, CheckedConstraint, all_limits, all_rows
 from sqp_jax._sets.groups import Groups
 
 # A row counts as a tie if it acts as one, to within rounding, on this many test matrices. One would
@@ -28,13 +28,13 @@ from sqp_jax._sets.groups import Groups
 _TESTS = 3
 
 
-def may_tie(constraints: Sequence[Read], n: int, hermitian: bool, dtype: Any) -> bool:
-    """False if the rows are too few to make a long chain, or are known to hold no tie."""
+def may_tie(constraints: Sequence[CheckedConstraint], n: int, hermitian: bool, dtype: Any) -> bool:
+    """Whether the rows may hold a long chain of ties, so that a search is worthwhile."""
 
     def may_be_zero(*bounds: Any) -> bool:
         return is_traced(bounds) or bool(np.any(sum(np.abs(np.asarray(b)) for b in bounds) == 0))
 
-    if sum(c.size for c in constraints) <= MOST_WRITTEN:
+    if sum(c.size for c in constraints) <= MAX_WRITTEN:
         return False
     if not any(may_be_zero(c.lower, c.upper) for c in constraints):
         return False
@@ -49,7 +49,8 @@ class Ties(Node):
     The rows are those of `_mixed`. Any other row has a slope of 0, and joins entry 0 to itself.
     """
 
-    # For each entry of X, the flat index that stands for it: in a real matrix, an upper one.
+    # For each entry of X, the flat index that represents it. In a real matrix, an entry and its
+    # mirror image share one.
     places: Array
     first: Array
     second: Array
@@ -60,7 +61,9 @@ class Ties(Node):
     sign: Array
 
     @classmethod
-    def find(cls, constraints: Sequence[Read], n: int, hermitian: bool, dtype: Any) -> Self:
+    def find(
+        cls, constraints: Sequence[CheckedConstraint], n: int, hermitian: bool, dtype: Any
+    ) -> Self:
         index = jnp.arange(n * n, dtype=jnp.int32).reshape(n, n)
         places = index if hermitian else jnp.minimum(index, index.T)
         (lower, upper), (partner, sign) = all_limits(constraints, dtype), _partners(constraints)
@@ -72,7 +75,7 @@ class Ties(Node):
         first, second, slope = _decode(probe, n, lower)
 
         def agrees(seed: Array, so_far: Array) -> Array:
-            values = pattern((n * n,), dtype, seed)
+            values = pseudorandom((n * n,), dtype, seed)
             miss = probe(values) - slope * (values[first] - values[second])
             return so_far & (jnp.abs(miss) <= rounding.of_formula(dtype) * jnp.abs(slope))
 
@@ -84,7 +87,7 @@ class Ties(Node):
         return self.slope != 0
 
     def only(self, kept: Array) -> Self:
-        """Some of the ties. A complex row is one only if both of its halves are."""
+        """The ties that are `kept`. A complex row is a tie only if both of its halves are."""
         kept &= kept[self.partner]
         names = ("first", "second", "slope")
         return self._with(**{name: jnp.where(kept, getattr(self, name), 0) for name in names})
@@ -93,9 +96,10 @@ class Ties(Node):
         return Groups.joining(self.places, self.first, self.second)
 
     def multiplier(self, groups: Groups, force: Array) -> Array:
-        """The least multipliers of the ties that exert `force`, whose mean in each group is zero.
+        """The smallest multipliers of the ties that balance `force`, which sums to 0 in a group.
 
-        They are the currents in a network whose wires are the ties, so its Laplacian gives them.
+        They are the currents in an electrical network whose wires are the ties, so they come from
+        solving with its graph Laplacian.
         """
         places, labels = self.places.ravel(), groups.labels.ravel()
         zero, is_node = (
@@ -115,7 +119,7 @@ class Ties(Node):
             return zero.at[self.first].add(drops(potential)).at[self.second].add(-drops(potential))
 
         def centred(values: Array) -> Array:
-            """This keeps rounding from growing in the Laplacian's null space."""
+            """Remove each group's mean, or rounding would grow in the Laplacian's null space."""
             return jnp.where(is_node, values - total(values) / counts, 0)
 
         size, goal = positive_or(largest(force), 1), rounding.of_algorithm(force.dtype)
@@ -132,7 +136,7 @@ class Ties(Node):
 _find = bounded_jit(Ties.find, static_argnames=("n", "hermitian", "dtype"))
 
 
-def _partners(constraints: Sequence[Read]) -> tuple[Array, Array]:
+def _partners(constraints: Sequence[CheckedConstraint]) -> tuple[Array, Array]:
     partners, signs, start = [], [], 0
     for constraint in constraints:
         own, half = jnp.arange(constraint.size, dtype=jnp.int32), constraint.size // 2
@@ -148,10 +152,10 @@ def _mixed(rows: Array, partner: Array, sign: Array) -> Array:
 
 
 def _decode(probe: Callable[[Array], Array], n: int, like: Array) -> tuple[Array, Array, Array]:
-    """The p, q and c of each row, supposing that it is c (values[p] - values[q]).
+    """Find p, q and c for each row, supposing that the row is c (values[p] - values[q]).
 
     Some binary digit of p differs from that of q. A probe that is zero wherever that digit is 0
-    sees only one of the two entries, and can read off its row and its column.
+    sees only one of the two entries, so probing with the coordinates reads off its row and column.
     """
     index = jnp.arange(n * n, dtype=jnp.int32)
     coordinates = jnp.stack([index // n, index % n])

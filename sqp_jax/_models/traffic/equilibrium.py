@@ -21,14 +21,15 @@ from sqp_jax._engine.compiling import compiled
 from sqp_jax._engine.gradients import with_derivative
 from sqp_jax._engine.options import Options, read_options, read_start
 from sqp_jax._engine.solve import cast, search
-from sqp_jax._methods.base import verdict
+from sqp_jax._methods.base import status_if
 from sqp_jax._methods.traffic.paths import Graph
 from sqp_jax._methods.traffic.problem import TrafficProblem
 from sqp_jax._methods.traffic.rounds import LOADINGS
 from sqp_jax._models.traffic.network import Network, is_unreachable
 from sqp_jax._sets.box import interval, is_active
 
-# A solve holds about this many arrays of flows by link and origin, beside those of each loading.
+# A solve holds about this many arrays of flows by link and origin, plus the second number for each
+# loading. A network that would not fit in memory is refused before it crashes.
 _ARRAYS, _ARRAYS_A_LOADING = 25, 3
 
 
@@ -46,7 +47,7 @@ class _LinkCosts(Operator):
 
 
 class _Incidence(Coupling):
-    """Flows by link and origin -> (inflow - outflow by node and origin, minus the link totals)."""
+    """From flows by link and origin, to each node's net inflow and minus the link totals."""
 
     tail: Array
     head: Array
@@ -185,7 +186,7 @@ def _solve(data: Any, cost: Staged | None, options: Options, valid: Array, dtype
     found = search(problem, Point((hidden.x, start.x), hidden.multiplier), options, valid)
     negative = found.converged & jnp.any(fixed.cost(found.x[1]) < 0)
     solution = with_derivative(
-        problem, found._with(status=verdict(negative, Status.NUMERICAL_FAILURE, found.status))
+        problem, found._with(status=status_if(negative, Status.NUMERICAL_FAILURE, found.status))
     )
 
     def read(point: Point) -> Point:

@@ -11,12 +11,12 @@ from sqp_jax._repair import shrinking
 from sqp_jax._repair.dense import repair_dense
 from sqp_jax._repair.report import Report
 from sqp_jax._repair.request import Request, require_floor
-from sqp_jax._repair.shape import is_given
 from sqp_jax._repair.sparse import reporting
 from sqp_jax._repair.sparse.batches import solve_blocks
 from sqp_jax._repair.sparse.diagnosis import SparseDiagnosis
 from sqp_jax._repair.sparse.rules import Rules
 from sqp_jax._repair.sparse.table import Blocks, SparseTable
+from sqp_jax._repair.structure import is_given
 from sqp_jax._repair.task import DEFINITE
 
 
@@ -30,7 +30,7 @@ def repair_sparse(
     scaled, floor = found.scaled.copy(), max(request.least or 0, DEFINITE)
     named, facts = rules.by_block(blocks), dict[str, Any]()
     with jax.enable_x64(True):
-        if request.shape.shrinks:
+        if request.structure.shrinks:
             facts["alpha"] = _shrink(found, scaled, floor, request)
             alone = np.zeros(len(blocks.sizes), bool)
         else:
@@ -63,7 +63,7 @@ def _refuse_options(request: Request, options: dict[str, Any]) -> None:
     if options.get("init") is not None:
         raise ValueError("sparse=True cannot go with init: a start would be a dense matrix")
     for name in ("fixed", "decimals"):
-        if request.shape.shrinks and is_given(name, getattr(request, name)):
+        if request.structure.shrinks and is_given(name, getattr(request, name)):
             raise ValueError(
                 f"with sparse=True, shrinking cannot go with {name}: "
                 "each block would need an alpha of its own"
@@ -87,7 +87,7 @@ def _shrink(found: SparseDiagnosis, scaled: np.ndarray, floor: float, request: R
     """Shrink all of `scaled` towards the identity, and return alpha."""
     if found.unknown.any():
         raise ValueError(f"{found.names.name} has unknown entries, which cannot be shrunk")
-    limit = shrinking.read_condition(request.shape.max_condition)
+    limit = shrinking.read_condition(request.structure.max_condition)
     if not (shrinking.exceeds(found.spectra, limit, found.problems) or found.short.any()):
         return 0.0
     limits = shrinking.with_margins(floor, limit, found.blocks.sizes[-1] * np.abs(scaled).max())

@@ -8,7 +8,7 @@ import numpy as np
 from sqp_jax._core.solution import Status
 from sqp_jax._repair.plots import Evidence
 from sqp_jax._repair.report import Report
-from sqp_jax._repair.reporting import MOST_MOVED, is_listed, largest_places
+from sqp_jax._repair.reporting import MAX_MOVED, is_listed, largest_places
 from sqp_jax._repair.request import Request
 from sqp_jax._repair.sparse.diagnosis import SparseDiagnosis
 
@@ -39,7 +39,7 @@ def succeeded(found: SparseDiagnosis, values: np.ndarray, request: Request) -> R
         return tuple(zip(*ends, *(array[places].tolist() for array in arrays), strict=True))
 
     top = change.max() or 1.0
-    moved = largest_places(change * (upper & is_listed(change, found.scale)), MOST_MOVED)
+    moved = largest_places(change * (upper & is_listed(change, found.scale)), MAX_MOVED)
     shown = int(blocks.block_of[blocks.rows[moved[0]]]) if len(moved) else len(changed) - 1
     own = slice(*blocks.starts[shown : shown + 2])
     before = np.where(

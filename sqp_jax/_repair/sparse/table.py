@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from sqp_jax._base.devices import memory_of
-from sqp_jax._files.formats.guards import MOST_VARIABLES
+from sqp_jax._files.formats.guards import MAX_VARIABLES
 from sqp_jax._files.table import Table, as_table, frame_labels, is_frame, row_order
 
 # The repair of a block holds about so many matrices of its size, and the table so many numbers for
@@ -99,7 +99,7 @@ class Blocks:
     def _require_memory(self, names: Table) -> None:
         size, memory = int(self.sizes[-1]), memory_of(jax.local_devices()[0]) or np.inf
         needed = 8 * (_MATRICES_A_BLOCK * size**2 + _NUMBERS_AN_ENTRY * int(self.offsets[-1]))
-        if size > MOST_VARIABLES or needed > memory:
+        if size > MAX_VARIABLES or needed > memory:
             first = names.label(self.variables[self.starts[-2]])
             raise ValueError(
                 f"{names.name} has a connected block of {size} variables, which holds {first!r}. "

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 
-class Shape(NamedTuple):
+class Structure(NamedTuple):
     """What the user asks of the result's structure."""
 
     shrink: bool = False

@@ -1,7 +1,8 @@
-"""Whether a problem on which the method stalls is infeasible, or unbounded.
+"""Whether a problem on which the method stalls is infeasible, or is unbounded.
 
-An infeasible problem may have a direction of endless descent too. So once one is found the
-operators are switched off, and the method goes on to learn whether any point is feasible.
+A direction of unbounded descent does not settle that, since an infeasible problem may have one too.
+So once such a *ray* is found, the operators are set to zero, and the method goes on to find whether
+any point is feasible.
 """
 
 from collections.abc import Callable
@@ -15,13 +16,15 @@ from sqp_jax._base.trees import Node, select
 from sqp_jax._core.operators import Operator, Zero
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
-from sqp_jax._methods.base import RUNNING, verdict
+from sqp_jax._methods.base import RUNNING, status_if
 from sqp_jax._methods.stopping.certificates import certify
 from sqp_jax._methods.stopping.optimality import Residuals
 from sqp_jax._methods.stopping.units import Units
 
 
 class _Muted(Operator):
+    """An operator that can be switched off inside the loop."""
+
     operator: Callable[[Array], Array]
     off: Array
 
@@ -46,7 +49,7 @@ class _Muted(Operator):
 
 
 class UnboundedRay(Node):
-    """A direction of endless descent, or zero. It is None if the problem can have none."""
+    """A direction of unbounded descent. It is zero until found, and None if none can exist."""
 
     direction: Arrays | None
     found: Array
@@ -56,7 +59,7 @@ class UnboundedRay(Node):
         return cls(None if problem._is_projection else problem._zeros().x, jnp.zeros((), bool))
 
     def remaining_problem(self, problem: Problem) -> Problem:
-        """The problem that is left to solve."""
+        """The problem that is left to solve: once a ray is found, only its constraints."""
         if self.direction is None:
             return problem
         off = self.found
@@ -76,7 +79,10 @@ class UnboundedRay(Node):
         stalled: Array,
         tol: Array,
     ) -> tuple["UnboundedRay", Array, Point]:
-        """What is known after a look at the iterates' `drift`, the verdict, and its certificate."""
+        """If the method has `stalled`, try its last step (`drift`) as a certificate.
+
+        Returns what is now known of a ray, the status, and the certificate of that status.
+        """
 
         def look(_: object) -> tuple[Array, Point]:
             return certify(problem, units, residuals.point, drift)
@@ -86,6 +92,6 @@ class UnboundedRay(Node):
         found = status == int(Status.UNBOUNDED)
         known = UnboundedRay(select(found, certificate.x, self.direction), self.found | found)
         unbounded = self.found & (residuals.primal <= tol)
-        infeasible = verdict(status == int(Status.INFEASIBLE), Status.INFEASIBLE)
+        infeasible = status_if(status == int(Status.INFEASIBLE), Status.INFEASIBLE)
         ray = select(unbounded, self.direction, nothing.x)
-        return known, verdict(unbounded, Status.UNBOUNDED, infeasible), certificate._with(x=ray)
+        return known, status_if(unbounded, Status.UNBOUNDED, infeasible), certificate._with(x=ray)
