@@ -47,7 +47,11 @@ class _Parser(ArgumentParser):
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """argparse takes a number such as -1e-1 or -inf for an option, so = first joins it on."""
+    """Parse the arguments.
+
+    argparse takes a number such as -1e-1 or -inf for an option, so it is first joined to its flag
+    by "=".
+    """
     joined: list[str] = []
     for word in argv:
         if joined and _OPTION.fullmatch(joined[-1]) and _NEGATIVE.fullmatch(word):

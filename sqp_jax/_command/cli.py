@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _report_error(arguments: Namespace, message: str) -> None:
-    """In words on standard error, and with --json also as JSON, in place of the report."""
+    """Print an error on standard error. With --json, also print it in place of the report."""
     is_aside = result_takes_stdout(arguments)
     if arguments.json:
         print(json.dumps({"error": message}), file=sys.stderr if is_aside else sys.stdout)

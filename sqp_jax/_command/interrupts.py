@@ -17,7 +17,7 @@ from sqp_jax._files.output import atomic
 
 @contextlib.contextmanager
 def exiting_on_interrupt() -> Iterator[None]:
-    """A second thread learns of the signal by Python's wake-up socket, and ends the process."""
+    """End the process on Ctrl-C, from a second thread that Python's wake-up socket alerts."""
     ignored = signal.getsignal(signal.SIGINT) in (signal.SIG_IGN, None)
     if ignored or threading.current_thread() is not threading.main_thread():
         yield
@@ -41,7 +41,7 @@ def _watch(receiver: socket.socket) -> None:
     with receiver:
         while signals := receiver.recv(64):
             if signal.SIGINT in signals:
-                # Files that are moving into place all get there, and no other does.
+                # The lock lets files that are being moved into place finish, and stops any others.
                 with atomic.COMMITTING:
                     for draft in list(atomic.DRAFTS):
                         draft.unlink(missing_ok=True)

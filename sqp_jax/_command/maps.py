@@ -9,8 +9,10 @@ from sqp_jax._files.extras import need
 from sqp_jax._models.traffic.network import Network
 from sqp_jax._repair.plots import draw_history, figure_class
 
-_WIDEST = 4.0  # points, for the busiest link of a small network
-_SIDESTEP = 0.05  # each direction is drawn this share of a typical link's length to its right
+# The line width, in points, of the busiest link of a small network.
+_WIDEST = 4.0
+# Each link is drawn this share of a typical length to its right, so that both directions show.
+_SIDESTEP = 0.05
 
 
 def plot_traffic(network: Network, solution: Solution, places: np.ndarray | None) -> Any:

@@ -28,7 +28,8 @@ _PASSED_ON = (
     "rank",
     "factors",
 )
-_FAR_FROM_ONE = 0.1  # a diagonal entry this far from 1 is no rounding of it
+# A diagonal entry this far from 1 is not a rounded 1, so the user must say what the table is.
+_FAR_FROM_ONE = 0.1
 
 
 def repair(arguments: Namespace) -> int:
@@ -181,7 +182,7 @@ def _read_constraints(arguments: Namespace, table: Table, *names: str) -> dict[s
 
 
 def _require_column_used(arguments: Namespace, *sources: Any) -> None:
-    """A misspelt --column must not pass in silence, though each file by itself may ignore it."""
+    """Refuse a --column that no file used, since it may be misspelt."""
     is_used = any(reading._used_column_option for reading in _readings(*sources))
     if arguments.column is not None and not is_used:
         raise ValueError(

@@ -21,7 +21,8 @@ from sqp_jax._files.dialect import OPTIONS, Dialect
 from sqp_jax._files.formats import cells
 from sqp_jax._files.output.atomic import write_whole
 
-# JAX keeps no compiled programme that has a callback, so only long solves show their residual.
+# Showing the residual needs a callback, and JAX does not keep such programmes on disk. So it is
+# shown only for problems with at least this many entries.
 _LONG_SOLVE = 250_000
 
 
@@ -124,7 +125,7 @@ def say(
     succeeded: bool = True,
     written: list[str] | None = None,
 ) -> None:
-    """Report on standard output, unless the result went there, or this is a failure in words."""
+    """Print a report. It goes to standard error if it is a failure, or if the result is piped."""
     aside = result_takes_stdout(arguments) or not (succeeded or arguments.json)
     stream = sys.stderr if aside else sys.stdout
     if arguments.json:

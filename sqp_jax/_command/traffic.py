@@ -14,8 +14,10 @@ from sqp_jax._files.output import writing
 from sqp_jax._files.table import Table
 from sqp_jax._files.tntp.network import read_network, read_places
 
-_STEPS_A_ROUND = 20  # about the work of a round, in passes over the flows by origin
-_MIN_SHARE = 0.01  # of the largest weight in a proof of conflict, below which a link is not named
+# About the work of one round, in passes over the flows by origin.
+_STEPS_A_ROUND = 20
+# A link is named in a conflict if its weight in the proof is at least this share of the largest.
+_MIN_SHARE = 0.01
 _MAX_LISTED = 10
 
 

@@ -1,4 +1,4 @@
-"""How a file was read, and all that was in it but is no part of the matrix."""
+"""A record of how a file was read, and of everything in it that is not part of the matrix."""
 
 import re
 from dataclasses import dataclass, replace
@@ -41,7 +41,7 @@ class Reading:
         return public | {"skipped": [part._asdict() for part in self.skipped]}
 
     def lines(self, silent: bool = False) -> list[str]:
-        """The same in words. In a file of constraints, an entry with no number is just `silent`."""
+        """The record as lines of text. With `silent`, entries with no number are not mentioned."""
         parts = [f"{self.size} x {self.size}, " * self._is_square + self.layout, self.labels]
         parts += [f"{self.triangle} triangle"] * bool(self.triangle and "list" not in self.layout)
         if not silent:
@@ -53,7 +53,7 @@ class Reading:
         lines = [f"Read {self.file}: {'; '.join(parts)}", *(f"  {note}" for note in self.notes)]
         shown = self.skipped
         if len(shown) > _MAX_SHOWN:
-            # Rows that open alike, as those of p-values do, must not crowd out the others.
+            # Many rows may start alike, as rows of p-values do. They must not crowd out the others.
             openings = [re.sub(r"\S*\d.*", "", part.text) for part in shown]
             first = dict(zip(reversed(openings), reversed(shown), strict=True)).values()
             shown = tuple(part for part in shown if part in first)[:_MAX_SHOWN]

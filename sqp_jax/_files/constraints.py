@@ -48,7 +48,7 @@ def _prepared(grid: Grid, variables: Variables) -> Grid:
 
 
 def _by_label(grid: Grid, variables: Variables) -> Table | None:
-    """Part of a table, or a weight for each variable. Only the matrix's labels show these."""
+    """Read part of a table, or a weight for each variable, by the matrix's own labels."""
     is_weights = grid.dialect.role == "weights"
 
     def heads_weights(row: Row) -> bool:
@@ -64,7 +64,7 @@ def _by_label(grid: Grid, variables: Variables) -> Table | None:
 
 
 def _in_order_of(matrix: Table, table: Table, places: list[int]) -> Table:
-    """The table over all of the matrix's variables. Its own stand at these places among them."""
+    """Extend the table to all of the matrix's variables. Its own go to the given places."""
     values = np.full(matrix.values.shape, np.nan)
     values[np.ix_(places, places)] = table.values
     rows, columns = table.sheet_places

@@ -1,4 +1,4 @@
-"""A task as a call of the solver, padded so that small matrices share a few compiled programmes."""
+"""Calls the solver for a `Task`. Small matrices are padded, to share compiled programmes."""
 
 from typing import Any
 
@@ -14,12 +14,13 @@ from sqp_jax._models.matrices.completion import complete_within
 from sqp_jax._models.matrices.nearest import nearest_correlation, nearest_matrix
 from sqp_jax._repair.task import Task
 
-# Up to the last of these, a solve takes far less time than compiling one does.
+# Matrices up to the last of these sizes are padded to the next one. At such sizes, compiling for a
+# new shape takes far longer than the larger solve.
 _SIZES = (8, 20, 48)
 
 
 def _padded(matrix: np.ndarray, diagonal: Any, elsewhere: Any, size: int) -> np.ndarray:
-    """With more variables, which are uncorrelated with the rest and so change nothing."""
+    """The array with extra variables, which are uncorrelated and so change nothing."""
     whole = np.where(np.eye(size, dtype=bool), diagonal, elsewhere).astype(matrix.dtype)
     whole[: len(matrix), : len(matrix)] = matrix
     return whole
@@ -71,6 +72,6 @@ def _as_constraint(task: Task) -> LinearConstraint:
 
 
 def _spread(rows: Array, columns: Array, groups: Array, shapes: Array, X: Array) -> Array:
-    """What is left of each group's entries once their common part is taken out."""
+    """Each tied entry's difference from its group's common value. The ties hold if these are 0."""
     entries = jnp.asarray(X)[rows, columns]
     return entries - shapes * jax.ops.segment_sum(shapes * entries, groups, len(groups))[groups]

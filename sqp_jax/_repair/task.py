@@ -1,4 +1,4 @@
-"""A repair as arrays: what to come near, within which constraints."""
+"""A repair as arrays: the matrix to approximate, its constraints, and the outcome."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -10,13 +10,18 @@ from sqp_jax._core.solution import Status
 
 CONFLICT = "the constraints cannot all hold"
 UNFINISHED = "the solver did not finish; raise max_iterations, or loosen the constraints"
-# The least eigenvalue by default: far above what rounding, a file or Cholesky's method disturbs.
+# The default floor for the eigenvalues. It is far above the rounding in a file or in Cholesky's
+# method, so the result still factorises after it is saved.
 DEFINITE = 1e-9
 
 
 @dataclass(frozen=True)
 class Task:
-    """Entries are the user's over `scale`: correlations, unless the variances may move."""
+    """The arrays of a repair.
+
+    Its entries are the user's divided by `scale`, so they are correlations unless the variances may
+    move.
+    """
 
     target: np.ndarray
     scale: np.ndarray

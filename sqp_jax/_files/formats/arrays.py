@@ -111,7 +111,7 @@ def read_mat(name: str, file: IO[bytes], dialect: Dialect) -> Table:
 
 
 def read_parquet(name: str, file: IO[bytes], dialect: Dialect) -> Grid:
-    """The columns as cells under their names, so that any layout of a text file is recognised."""
+    """Read the columns as cells under their names, so that the layouts of text files apply."""
     parquet = need("pyarrow.parquet", "parquet", f"{name}: this format")
     with naming_damage(name):
         source = parquet.ParquetFile(file)

@@ -1,4 +1,4 @@
-"""Many rows of a list, by column. Arrow splits them if it is installed, as it is far faster."""
+"""Splits many rows of a list into columns, with the far faster Arrow if that is installed."""
 
 import collections
 import csv
@@ -20,7 +20,7 @@ class Labels(NamedTuple):
 
 
 class Block(Protocol):
-    """A row that stops short has blank cells in the other columns."""
+    """Some rows of a list, stored by column. A short row has blank cells in the last columns."""
 
     @property
     def numbers(self) -> np.ndarray:
@@ -105,7 +105,7 @@ def split_block(text: str, numbers: range, delimiter: str) -> Block:
 
 
 def _split_with_arrow(text: str, numbers: range, delimiter: str) -> Block | None:
-    """None unless each line is one row, and all have as many cells."""
+    """Split with Arrow. It gives None unless each line is one row, and all are equally long."""
     import pyarrow
     import pyarrow.csv
 

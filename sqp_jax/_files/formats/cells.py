@@ -1,4 +1,4 @@
-"""Numbers as people type them."""
+"""Parses numbers as people type them, and classifies other cells."""
 
 import functools
 import re
@@ -21,7 +21,8 @@ _DASHES = re.compile("[-\u2010-\u2015\u2212]{1,3}")
 # Stars and daggers mark significance.
 _MARKS = "*\u2217\u2020\u2021"
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
-# Every dash is a minus, and spaces and apostrophes only ever group digits.
+# Every kind of dash becomes a minus sign. Spaces and apostrophes only group digits, and are
+# dropped.
 _PLAIN = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-")
     | dict.fromkeys("\u00a0\u202f\u2009'\u2019", " ")
@@ -67,7 +68,7 @@ def parse(cell: str, decimal: str) -> float | None:
     if not (match := _NUMBERS[decimal].fullmatch(text)):
         return _WORDS.get(text.lower())
     digits = re.sub(rf"[^-+\d{decimal}]", "", match[1]).replace(",", ".")
-    # Moving the exponent, and not dividing, makes 12.3% the very number that 0.123 is.
+    # Changing the exponent makes 12.3% exactly the float 0.123, which dividing by 100 would not.
     return float(f"{digits}e{int(match[2] or 0) - 2 * len(match[3])}")
 
 

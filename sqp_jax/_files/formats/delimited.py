@@ -22,9 +22,12 @@ _RULE = re.compile(r"[-+|=: ]*-{3}[-+|=: ]*")
 _LITERAL = re.compile(
     r"\s*+(?:[\w.]++\s*=\s*)?(?:[\w.]++\()?\[((?:[-+\d.eE,;\s\[\]]++|(?i:nan|null))*+)\)?;?\s*"
 )
-_SAMPLE_LINES, _SAMPLE_LENGTH = 10, 2000  # from each end of the file, to find its delimiter
-_LONG_LINE = 400  # characters, from which a line's numbers are converted without splitting it
-# The lines at each end of a long list, which show its layout; and the characters parsed at a time.
+# The delimiter is guessed from this many lines at each end of the file, cut to this length.
+_SAMPLE_LINES, _SAMPLE_LENGTH = 10, 2000
+# The numbers in a line of this many characters or more are converted without splitting it.
+_LONG_LINE = 400
+# A long list's layout is found from this many lines at each end. The rest is parsed this many
+# characters at a time, which bounds the memory.
 _END_LINES, _BLOCK = 200, 2**21
 
 
@@ -54,7 +57,7 @@ def _split(name: str, text: str, dialect: Dialect, notes: tuple[str, ...]) -> Gr
 
 
 def _without_rules(lines: list[str]) -> list[str]:
-    """Stata and Markdown draw rules, and Stata parts the labels from the numbers by a bar."""
+    """Remove the lines that Stata and Markdown draw, and Stata's bar after the labels."""
     rules = {line for line in lines if line.lstrip(" |+:=")[:3] == "---" and _RULE.fullmatch(line)}
     has_bar = any("-+-" in rule for rule in rules) and all(line.count("|") <= 1 for line in lines)
     lines = ["" if line in rules else line for line in lines] if rules else lines

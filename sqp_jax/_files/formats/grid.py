@@ -1,4 +1,4 @@
-"""A file as rows of cells, each known by its kind."""
+"""A file as a grid of cells, each classified as a number, text, a blank and so on."""
 
 import functools
 import itertools
@@ -17,7 +17,8 @@ T = TypeVar("T")
 
 # The first cells of a row may be labels, so they are always kept as text.
 HEAD = 4
-_LONG_ROW = 50  # cells, from which it pays to convert them in one call
+# From this many cells on, a row's numbers are converted in one call, which is faster.
+_LONG_ROW = 50
 _FILLED = re.compile(f"[^{BLANK}]")
 
 
@@ -50,7 +51,7 @@ class Row:
             return self.head[column]
         if self.tail is None or self.kind(column) == BLANK:
             return ""
-        # Splitting a row for good would take much memory, if each row were asked for one cell.
+        # The cells are not kept, since splitting every row of a large file would take much memory.
         place = column - len(self.head)
         if column == len(self) - 1:
             return self.tail.text.rpartition(self.tail.delimiter)[2]

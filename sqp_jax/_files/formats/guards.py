@@ -1,4 +1,4 @@
-"""What every reader of a matrix refuses: a file that is too large, damaged or ambiguous."""
+"""The checks that all readers share, for files that are too large, damaged or ambiguous."""
 
 import contextlib
 import math
@@ -12,7 +12,8 @@ MAX_VARIABLES = 12_000
 MAX_BYTES = 2**32
 # The rows or columns that a grid of cells may have beside its matrix, for titles and labels.
 MARGIN = 100
-WIDEST_LIST = 24  # columns
+# A file with more columns than this is never taken for a list.
+WIDEST_LIST = 24
 
 
 def limit(name: str, shape: tuple[int, ...]) -> None:
@@ -26,7 +27,7 @@ def limit_cells(name: str, count: int) -> None:
 
 @contextlib.contextmanager
 def naming_damage(name: str) -> Iterator[None]:
-    """Libraries raise all manner of errors on a damaged file."""
+    """Turn the many errors that libraries raise on a damaged file into one that names it."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -9,7 +9,8 @@ import numpy as np
 from sqp_jax._files.formats.cells import BLANK, MISSING, NUMBER
 
 _CHARACTERS = b"0123456789+-.eEna"
-_REPAYS_ARROW = 10_000  # characters, from which Arrow's faster conversion repays its import
+# From this many characters on, Arrow's faster conversion is worth the time to import it.
+_REPAYS_ARROW = 10_000
 
 
 class PlainCells(NamedTuple):
@@ -51,7 +52,8 @@ def _cleaned(text: str, delimiter: str) -> str:
     if "%" in text:
         for space in "\u00a0\u202f" + " " * (delimiter != " "):
             text = text.replace(space + "%", "%")
-        # Moving the exponent, and not dividing, makes 12.3% the very number that 0.123 is.
+        # Changing the exponent makes 12.3% exactly the float 0.123, which dividing by 100 would
+        # not.
         text = text.replace("%", "e-2")
     return text.replace("\u2212", "-")
 
@@ -62,7 +64,7 @@ def has_arrow() -> bool:
 
 
 def _convert(text: str, delimiter: str) -> np.ndarray | None:
-    """Both ways round correctly, and refuse all that is not a number."""
+    """Convert with Arrow or NumPy. Both round correctly, and refuse anything but numbers."""
     try:
         if len(text) > _REPAYS_ARROW and has_arrow():
             import pyarrow.compute

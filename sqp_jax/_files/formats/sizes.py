@@ -1,4 +1,4 @@
-"""Refusing text that is too large a table as it arrives, and not after gigabytes are parsed."""
+"""Refuses too large a table while its text arrives, and not after gigabytes have been parsed."""
 
 import re
 
@@ -7,7 +7,8 @@ from sqp_jax._files.formats.guards import MARGIN, MAX_VARIABLES, WIDEST_LIST, li
 
 _ROWS_A_VARIABLE = 4  # SPSS gives each variable up to this many rows
 _MAX_ROWS = _ROWS_A_VARIABLE * (MAX_VARIABLES + MARGIN)
-_LONGEST_CELL = 1000  # bytes, on average over a line
+# A line whose cells average more bytes than this is not a row of numbers.
+_LONGEST_CELL = 1000
 _TO_SPACES = bytes.maketrans(b",;|", b"   ")
 _QUOTED = re.compile(rb'"[^"\n]*"')
 
@@ -57,7 +58,7 @@ class SizeWatch:
             limit(self._name, (entries - spare,))
 
     def _limit_list(self) -> None:
-        """So many lines can only be a list of pairs, whose labels repeat while its lines do not."""
+        """Refuse too many lines, unless they are a list of pairs, whose labels repeat."""
         rows = [tuple(line.translate(_TO_SPACES).split()) for line in self._starts[:_MAX_ROWS]]
         columns = ({row[c] for row in rows if c < len(row)} for c in range(3))
         fewest = min(map(len, columns))

@@ -13,7 +13,7 @@ from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.formats.sizes import SizeWatch
 
 _GZIP, _PIECE = b"\x1f\x8b", 2**20
-# After this many bytes, the rate at which a file unpacks predicts its size to about as many.
+# After this many unpacked bytes, the rate so far is used to predict the size of a gzip file.
 _TRIAL = 2**26
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

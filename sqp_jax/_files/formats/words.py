@@ -1,4 +1,4 @@
-"""The words that people use in tables for other things than the names of variables."""
+"""The words in tables that are not names of variables, such as statistics and headings."""
 
 import functools
 import re

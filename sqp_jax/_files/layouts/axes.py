@@ -1,4 +1,4 @@
-"""Finding a header and a column of labels that name the same variables."""
+"""Finds a header and a column of labels that name the same variables."""
 
 import collections
 import itertools
@@ -10,8 +10,10 @@ from sqp_jax._files.formats.cells import BLANK, NUMBER, TEXT
 from sqp_jax._files.formats.grid import HEAD, Grid, Row, consecutive
 from sqp_jax._files.layouts import names
 
-_SEARCHED_ROWS = 6  # the header comes within this many rows of numbers
-_LARGE = 50  # beyond this many variables, the search takes short cuts
+# The header is sought only above this many rows of numbers.
+_SEARCHED_ROWS = 6
+# With more variables than this, the search stops at the first good match, to save time.
+_LARGE = 50
 _WRAP_MARKS = ("\\", "...")  # pandas ends a wrapped header with one
 
 Key = Callable[[str], str]
@@ -157,7 +159,11 @@ def _is_header(grid: Grid, axes: Axes, matched: list[str]) -> bool:
 
 
 def _are_labels(axes: Axes, header: Row, below: list[Row], matched: list[str]) -> bool:
-    """A symmetric matrix's first row matches its first column too, so numbers need evidence."""
+    """Whether matching cells are labels.
+
+    The first row of a symmetric matrix matches its first column too, so numbers need further
+    evidence.
+    """
     column, numbers = axes.column, list(filter(cells.is_number, matched))
     corner = "" if axes.shifted else header.cell(column)
     if corner == names.CORNER:

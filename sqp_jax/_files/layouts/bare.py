@@ -1,4 +1,8 @@
-"""A table with labels on one side at most. The labels set its size, or else its own rows do."""
+"""Finds a table that has labels on one side only, or none.
+
+Each rule proposes *windows*: squares of cells that might be the matrix. The labels set the size of
+a window or, if there are none, the rows of numbers do.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -17,7 +21,10 @@ _LABEL_COLUMNS = 3  # row labels stand within this many columns of the left edge
 
 
 def find(grid: Grid, size: int | None) -> Frame:
-    """The first symmetric window that fits. Else an asymmetric one, for its error or its mean."""
+    """The first symmetric window that fits.
+
+    If there is none, an asymmetric one is returned, which the caller refuses or symmetrises.
+    """
     fallback = None
     for windows in _search(grid, size):
         fits = [found for window in windows if (found := fit(grid, window, size))]
@@ -36,7 +43,7 @@ def find(grid: Grid, size: int | None) -> Frame:
 
 
 def _has_numbers_for_labels(grid: Grid, frame: Frame) -> bool:
-    """Such labels could be a row of a table that is not square: only symmetry vouches for them."""
+    """Whether the labels are numbers. They could be data, unless the window is symmetric."""
     return grid.dialect.labels is None and all(map(cells.is_number, frame.labels or [""]))
 
 
@@ -57,7 +64,7 @@ def _search(grid: Grid, size: int | None) -> Search:
 
 
 def _core(grid: Grid) -> list[Row]:
-    """The rows that surely belong to the table: they have no more words than the fullest."""
+    """The rows that surely belong to the table: those with no more words than the fullest row."""
 
     def fullness(row: Row) -> tuple[float, int]:
         return row.numbers - row.kinds.count(TEXT) / 2, row.number
@@ -81,7 +88,7 @@ def _without_title(core: list[Row]) -> list[Row]:
 
 
 def _by_row_labels(grid: Grid, column: int, said: str | None) -> Search:
-    """Each label is a variable, even one with no numbers, if the columns leave room for it."""
+    """Windows with a variable for each row label, even one whose row has no numbers."""
     left = column + 1
     rows = [row for row in grid.rows if row.kind(column) != BLANK]
     full = [
@@ -130,7 +137,7 @@ def _refuse_unmatched_header(grid: Grid, full: list[Row], column: int) -> None:
 
 
 def _by_header(grid: Grid, core: list[Row], said: str | None) -> Search:
-    """A row of labels above the numbers. Of several, the others hold units or the like."""
+    """Windows under a row of labels. If there are several such rows, the others hold units."""
     above = _worded_rows_above(grid, core, said)
     for header in _likeliest_first(grid, above):
         heads, is_last = _heads(grid, header), header is above[-1]
@@ -222,7 +229,7 @@ def _without_spacers(grid: Grid, rows: list[Row], width: int) -> list[Row]:
 
 
 def _by_shape(grid: Grid, core: list[Row], size: int | None) -> Search:
-    """No labels: the file's rows and delimiters if they make a square, or else its filled cells."""
+    """Windows with no labels: the whole file if it is square, or else its filled cells."""
     top = core[0].number if core else 0
     numeric = (row for row in grid.rows if row.kind(row.start) != TEXT)
     rows = [row for row in numeric if row.number >= top or not row.numbers]
@@ -254,7 +261,7 @@ def _by_shape(grid: Grid, core: list[Row], size: int | None) -> Search:
 
 
 def _by_numbers(grid: Grid, core: list[Row]) -> Search:
-    """Labels that are numbers, such as years or maturities, on one side of a symmetric table."""
+    """Windows whose labels are numbers, such as years or maturities, on one side."""
     if len(core) < 2:
         return
     margin, heads = min(row.start for row in core), core[0].cells[core[0].start : core[0].extent]

@@ -1,4 +1,4 @@
-"""The numbers in cells. Matrices, lists, weights and limits are all read by these rules."""
+"""Reads the numbers in cells. Matrices, lists, weights and limits all use these rules."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -67,7 +67,8 @@ def _decimal_mark(grid: Grid, runs: list[Run], locate: Locator) -> str:
     said = grid.dialect.decimal
     if said and "decimal" not in grid.dialect.hints:
         return said
-    # Without a comma in sight, 1.234 is in doubt only where decimal commas are the custom.
+    # If no number has a comma, 1.234 is ambiguous only in a file from a place that uses decimal
+    # commas.
     if grid.delimiter != ";" and not any(
         (row.tail and row.tail.mark == ",") or "," in "".join(row.head) for row, _ in runs
     ):
@@ -105,7 +106,7 @@ def dash_value(grid: Grid, place: str) -> float:
 
 
 def fill_dash(grid: Grid, values: np.ndarray, i: int, j: int, place: str) -> None:
-    """On the diagonal, or across from a number, a dash only fills a space."""
+    """Resolve a dash. On the diagonal, or opposite a number, it is only a placeholder."""
     if i != j and np.isnan(values[j, i]):
         values[i, j] = dash_value(grid, place)
     elif grid.dialect.dash == "zero" and (

@@ -1,4 +1,4 @@
-"""Why no layout fits a grid."""
+"""Explains why no layout fits a grid."""
 
 import collections
 from typing import NoReturn

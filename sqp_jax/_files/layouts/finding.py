@@ -1,4 +1,4 @@
-"""From a grid to a labelled table: try the layouts, and see that nothing is left unexplained."""
+"""Finds the table in a grid. It tries each layout, and checks that every cell is explained."""
 
 import dataclasses
 

@@ -1,4 +1,4 @@
-"""Where a layout has found each variable's label and each value."""
+"""A `Frame` records where a layout found each variable's label and each value."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -45,6 +45,6 @@ class Frame:
 
 
 def compact(columns: list[int]) -> Sequence[int]:
-    """A `range` if the columns make one, which a large table is read by far more quickly."""
+    """The columns as a `range` if they are consecutive, since that is much faster to read."""
     run = range(columns[0], columns[0] + len(columns)) if columns else range(0)
     return run if columns == list(run) else columns

@@ -1,7 +1,8 @@
-"""Telling a margin, such as a total or a volatility, from a variable that has lost its label.
+"""Tells a *margin* from a variable that has lost its label.
 
-A margin is left out and named in the report. If neither its name nor its cells show that a row or a
-column is a margin, the file is refused: it may be cut short, or a label misspelt.
+A margin is a row or a column beside the matrix, such as a total or a volatility. It is left out,
+and named in the report. If neither its name nor its cells show that it is one, the file is refused:
+it may be cut short, or a label may be misspelt.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,8 @@ from sqp_jax._files.formats import words
 from sqp_jax._files.formats.cells import BLANK, NUMBER, TEXT
 from sqp_jax._files.formats.grid import Row
 
-_SAMPLE = 30  # variables, which show what kind of table it is
+# The kind of table is judged from this many variables, so that a large file is not read twice.
+_SAMPLE = 30
 _PRINTED = 0.005  # how far printing to two decimals may move an entry
 
 
@@ -59,7 +61,7 @@ class Body(NamedTuple):
         upper: list[tuple[Row, int]],
         lower: list[tuple[Row, int]],
     ) -> bool:
-        """Whether a line of cells, in the `upper` and `lower` triangles, is no variable's."""
+        """Whether a row or a column, given by its cells in each triangle, is no variable's."""
         if words.is_statistic(label):
             return True
         kinds = [row.kind(column) for row, column in line]

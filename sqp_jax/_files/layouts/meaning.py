@@ -1,4 +1,4 @@
-"""Tables whose cells were all read, but whose numbers do not mean what they seem to."""
+"""Catches tables whose cells are all numbers, but do not mean what they seem to."""
 
 import dataclasses
 
@@ -13,7 +13,7 @@ _TYPICAL_PERCENTAGE, _LARGE_PERCENTAGE = 2, 10
 
 
 def as_meant(table: Table, dialect: Dialect) -> Table:
-    """The table without zeros that only pad it. A slip that a repair would hide is refused."""
+    """Remove zeros that only pad a triangle, and refuse slips that a repair would hide."""
     table = _without_padding(table)
     if dialect.role == "correlations" and len(table.values) > 1:
         _refuse_slipped_row(table)

@@ -1,4 +1,4 @@
-"""When two spellings are one variable's name, and which texts are no variable's."""
+"""Decides when two spellings name one variable, and which texts cannot be names."""
 
 import difflib
 import itertools
@@ -14,8 +14,10 @@ CORNER = "label"
 _NUMBERED = re.compile(
     r"(?:[VX]|Var)?[(\[]?,?(\d+),?[.:)\]]?(?:(?<=[.:)\]])\s*(?=\D)(.+)|\s+(?:[-\u2013] )?(.+))?"
 )
-_ALIKE = 0.75  # by difflib's measure, from which one text may be a misspelling of another
-_LONGEST_NAME = 4  # words, beyond which a lone cell is taken for a note
+# Texts at least this similar, by difflib's measure, may be misspellings of each other.
+_ALIKE = 0.75
+# A lone cell with more words than this is taken for a note, and not a label.
+_LONGEST_NAME = 4
 
 
 def is_numbered(label: str) -> bool:

@@ -1,4 +1,4 @@
-"""Console output, in which spaces part the cells and also the words of a label."""
+"""Handles console output, in which spaces separate both the cells and the words of a label."""
 
 import dataclasses
 

@@ -1,4 +1,4 @@
-"""SPSS and SAS, which give each variable several rows and name the statistic in each."""
+"""Handles SPSS and SAS, which give each variable several rows, one for each statistic."""
 
 import dataclasses
 import re

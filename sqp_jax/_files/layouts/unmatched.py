@@ -1,4 +1,4 @@
-"""The labels that stand on only one axis of a table. Each is a margin's, or else a fault."""
+"""Handles labels that are on only one axis of a table. Each belongs to a margin, or is an error."""
 
 import collections
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ class Unmatched:
         return row.cell(self.axes.column)
 
     def set_margins_aside(self, frame: Frame) -> None:
-        """Those that their cells or their names show to be margins. So is a label that repeats."""
+        """Set aside the lines that their cells, their names or a repeated label show to be margins."""
         first = {self.axes.name(row): row for row in self.own}
         is_square = first.keys() >= self.places.keys()
         in_order = [first[name] for name in self.places] if is_square else self.own
@@ -59,7 +59,7 @@ class Unmatched:
         self.rows = [row for row in self.rows if self._is_near(row)]
 
     def set_attributes_aside(self, frame: Frame, labels: list[str]) -> None:
-        """Those whose names suggest a margin, unless a row and a column may be one variable's."""
+        """Set aside lines with names like `weight`, unless a row and a column may belong together."""
         if any(row.kind(c) == NUMBER for row in self.rows for c in self.columns):
             return
         columns = [c for c in self.columns if words.is_attribute(self.heads[c], labels)]

@@ -1,4 +1,4 @@
-"""A square of cells that may be the matrix, and the tests that it must pass."""
+"""A *window* is a square of cells that may be the matrix. These are the tests that it must pass."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,8 +16,10 @@ from sqp_jax._files.layouts.frame import Frame
 ABSENT = Row(0, [])
 _YEAR_LIKE = 100  # a lone number above this, over a table, is a title
 _NEARLY_ONE = 0.01  # how far rounding may take a correlation matrix's diagonal
-_MIRRORED = 1e-3  # how far printing may part an entry from its mirror image
-_SAMPLE = 50  # rows, which show whether a window is symmetric
+# Printing may make an entry differ from its mirror image by this much.
+_MIRRORED = 1e-3
+# Symmetry is judged from this many rows, so that a large file is not read for each window.
+_SAMPLE = 50
 
 
 class Window(NamedTuple):
@@ -27,7 +29,8 @@ class Window(NamedTuple):
     header: Row | None = None
     heads: list[str] | None = None
     column: int | None = None
-    # Whether blank rows or columns were taken for a margin, which only a diagonal can vouch for.
+    # Whether blank rows or columns were trimmed. Such a window is accepted only if it has a
+    # diagonal.
     trimmed: bool = False
 
 

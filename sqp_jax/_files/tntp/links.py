@@ -10,7 +10,8 @@ from sqp_jax._files.tntp.file import File
 from sqp_jax._files.tntp.headings import COLUMNS, USUAL_PLACES
 
 _FEWEST_FIELDS, _USUAL_FIELDS = 7, 10
-_LARGEST_POWER = 10  # of a cost curve in practice. A speed that slips into its place is larger.
+# Real cost curves have a power of at most this. A larger one is a speed in the wrong column.
+_LARGEST_POWER = 10
 
 
 class Heading(NamedTuple):

@@ -11,7 +11,8 @@ from sqp_jax._files.tntp.links import Links, read_links
 from sqp_jax._files.tntp.trips import read_trips
 from sqp_jax._models.traffic.network import Network, is_unreachable
 
-_MAX_FLOWS = 2**31  # links times zones, which is the size of the problem
+# The most links times zones. The solver indexes its flows with 32-bit integers.
+_MAX_FLOWS = 2**31
 
 
 class NetworkFiles(NamedTuple):

@@ -14,10 +14,10 @@ from sqp_jax._repair.definite import MARGIN, TIGHT
 from sqp_jax._repair.sparse.table import Blocks
 from sqp_jax._repair.task import lowest
 
-# Each padded size is compiled once, which takes as long as a thousand small solves. A larger block
-# is a batch of its own size.
+# Blocks are padded to these sizes, because compiling for each new size takes as long as a thousand
+# small solves. A larger block is solved at its own size.
 _SIZES = (16, 32, 64, 128, 256, 512, 1024)
-# The entries in a chunk on the device, and in the padded stack that the host holds at once.
+# Limits on memory: the entries in one chunk on the device, and in the padded stack on the host.
 _CHUNK_ENTRIES, _STACK_ENTRIES = 2**16, 2**22
 
 

@@ -1,4 +1,7 @@
-"""The nearest correlation matrix to one that is block diagonal has the same blocks."""
+"""The repair of a sparse table, one connected block of variables at a time.
+
+That is exact, because the nearest correlation matrix to a block diagonal one has the same blocks.
+"""
 
 import dataclasses
 from typing import Any
@@ -37,10 +40,11 @@ def repair_sparse(
             alone = _needing_care(found, rules, request)
             alone[list(named)] = True
             batched = found.short & ~alone
-            # A block that its batch leaves unsolved gets a dense repair, which has more to try.
+            # A block that was not solved in its batch gets the dense repair, which has more
+            # fallbacks.
             alone |= solve_blocks(blocks, scaled, batched, floor, options | {"history": False})
 
-    # An entry that did not move keeps its very digits.
+    # An entry that did not move keeps exactly the value that it was given.
     values = np.where(scaled == found.scaled, found.values, scaled * found.scale)
     if request.keep_variances:
         values[found.is_diagonal] = found.variances[blocks.rows[found.is_diagonal]]
@@ -71,7 +75,7 @@ def _refuse_options(request: Request, options: dict[str, Any]) -> None:
 
 
 def _needing_care(found: SparseDiagnosis, rules: Rules, request: Request) -> np.ndarray:
-    """The blocks that must change in some other way than to their nearest correlation matrix."""
+    """The blocks that need more than a plain nearest correlation matrix, and are solved alone."""
     values = found.scaled if request.keep_variances else found.values
     outside = (values < rules.bounds["lower"]) | (values > rules.bounds["upper"])
     outside &= ~found.is_diagonal & (found.scale > 0)

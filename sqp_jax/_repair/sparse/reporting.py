@@ -26,7 +26,7 @@ def failed(found: SparseDiagnosis, of_block: Report) -> Report:
 
 
 def succeeded(found: SparseDiagnosis, values: np.ndarray, request: Request) -> Report:
-    """The report of the repaired `values`, but for its matrix."""
+    """The report for the repaired `values`. The caller adds the matrix."""
     blocks, problems = found.blocks, _problems(found)
     scaled = np.divide(values, found.scale, 1.0 * found.is_diagonal, where=found.scale > 0)
     spectra, change = blocks.spectra(scaled), np.abs(np.nan_to_num(values - found.values))

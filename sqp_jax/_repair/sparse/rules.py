@@ -18,9 +18,10 @@ Entries = dict[tuple[int, int], float]
 
 
 class Rules:
-    """A block can be repaired alone if the rules allow 0 between it and the others.
+    """The user's constraints (rules) on single entries and on all entries.
 
-    So each entry that a rule names counts as a link between its two variables.
+    A block can be repaired alone only if no rule joins it to another. So each entry that a rule
+    names counts as a link between its two variables.
     """
 
     def __init__(self, names: Table, request: Request) -> None:

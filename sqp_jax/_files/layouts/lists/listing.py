@@ -1,4 +1,4 @@
-"""Which rows of a file are a list, and which row heads them."""
+"""Finds which rows of a file form a list, and which row is its heading."""
 
 import collections
 import dataclasses
@@ -61,7 +61,7 @@ class Listing:
 
 
 def counts_rows(rows: Sequence[Row], column: int) -> int | None:
-    """0 or 1, if a column counts the rows from there."""
+    """If a column only numbers the rows, the number that it starts from (0 or 1), or else None."""
     texts = [row.cell(column) for row in rows]
     for first in (0, 1):
         by_place = (str(first + k) for k in range(len(rows)))
@@ -82,7 +82,7 @@ def worded_columns(rows: list[Row]) -> list[int]:
 
 
 def without_unnamed_heading(rows: list[Row], expected: int) -> list[Row]:
-    """pandas heads a column that has no name with 0, which then looks like a first value."""
+    """Drop the 0 with which pandas heads an unnamed column. It looks like a first value."""
     is_headed = len(rows) == expected + 1 and [*filter(None, rows[0].cells)] == ["0"]
     return rows[1:] if is_headed else rows
 

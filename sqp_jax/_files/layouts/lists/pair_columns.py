@@ -1,4 +1,4 @@
-"""Which two columns of a list hold the labels of its pairs."""
+"""Finds which two columns of a list hold the labels of its pairs."""
 
 import collections
 import itertools

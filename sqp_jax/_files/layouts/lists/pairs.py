@@ -26,7 +26,8 @@ from sqp_jax._files.layouts.lists.pair_columns import constraint_columns, label_
 from sqp_jax._files.layouts.lists.values import value_column
 from sqp_jax._files.table import Table, with_labels
 
-_FEWEST_FOR_A_PATTERN = 4  # variables, among which a missing pair stands out
+# With at least this many variables, a list that lacks one pair suggests a misspelt label.
+_FEWEST_FOR_A_PATTERN = 4
 
 
 def find_matrix(grid: Grid) -> Table | None:
@@ -86,7 +87,7 @@ def find_constraints(grid: Grid, variables: names.Variables) -> Table | None:
 
 
 def _refuse_bare_list(listing: Listing, variables: names.Variables) -> None:
-    """Only a mask needs no values, and then no other column may be what picks its pairs."""
+    """Refuse a list with no values, unless it is a mask and no other column selects its pairs."""
     grid, n = listing.grid, len(variables.labels)
     if grid.dialect.role != "fixed":
         grid.fail("it lists pairs, but gives no values for them")
@@ -111,7 +112,7 @@ def _in_order(contents: Contents) -> list[str]:
 
 
 def _refuse_respellings(grid: Grid, labels: list[str], places: list[np.ndarray]) -> None:
-    """Labels that differ only in case or a full stop are two variables only if a row pairs them."""
+    """Refuse labels that differ only in case or a full stop, unless some row pairs them."""
     seen, (rows, columns) = dict[str, int](), places
     for i, label in enumerate(labels):
         j = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), i)

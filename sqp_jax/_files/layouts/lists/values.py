@@ -1,4 +1,4 @@
-"""Which column of a list holds its values."""
+"""Finds which column of a list holds its values."""
 
 import numpy as np
 
