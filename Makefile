@@ -4,8 +4,7 @@ VENV ?= .venv
 GPU_VENV ?= .venv-gpu
 RUN = $(VENV)/bin/python
 PYTEST = $(RUN) -m pytest -q -n auto --maxprocesses 4 --dist loadfile
-ON_ACCELERATOR = $(addprefix tests/,models/test_nearness.py models/test_nearness_conflicts.py \
-	models/test_correlation.py models/test_qp.py engine/test_batch.py engine/test_gradients.py)
+ON_ACCELERATOR = $(addprefix tests/,models/nearness models/test_qp.py engine/test_batch.py engine/test_gradients.py)
 
 .PHONY: demo test test-all check-device check-gpu-build lint bench bench-quick tables notebooks clean
 .PRECIOUS: $(VENV)/has-%

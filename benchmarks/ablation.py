@@ -55,8 +55,8 @@ def _first_order() -> Iterator[Run]:
 def _ordered() -> Iterator[Run]:
     method = sj.AdaptiveSQP(mu=0.01)
     yield from sweep.general_runs(range(4), [(15, 40)], method, **_LIMIT)
-    for eigenvalues, seed in itertools.product(RANGES, range(5)):
-        problem = three_blocks(paper_instance(30, eigenvalues, seed))[0]
+    for n, eigenvalues in itertools.product((30, 250), RANGES):
+        problem = three_blocks(paper_instance(n, eigenvalues))[0]
         yield _unchecked(sj.solve(problem, method=method, **_LIMIT))
 
 

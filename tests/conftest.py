@@ -1,5 +1,6 @@
 """Tests run in float64 unless they say otherwise, with implicit promotion of any kind forbidden."""
 
+import gc
 import importlib.metadata
 import os
 from pathlib import Path
@@ -28,6 +29,10 @@ from sqp_jax._base.devices import accelerator_branches  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+# Tracing makes millions of small objects. Recording where each came from, and searching them for
+# garbage as often as Python would, takes a tenth of the tests' time.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000)
 
 
 def pytest_collection_modifyitems(items):

@@ -2,9 +2,12 @@
 
 import csv
 
+import pytest
+
 from benchmarks import tables
 
 
+@pytest.mark.slow
 def test_a_small_table_counts_the_work_and_finds_the_answer():
     name = "ParallelSplitting (reconstruction)"
     runs = list(tables.measure(tables.cases([6], 2, [name])))

@@ -50,6 +50,7 @@ def test_a_refitted_operator_is_solved_afresh(hide, wrap):
         np.testing.assert_allclose(solve(operator).x[0], centre, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_refitted_coupling_set_and_cost():
     model, bound = Model(), Model()
     bound.project = bound.__call__
@@ -78,6 +79,7 @@ def with_vjp(centre):
 
 
 @pytest.mark.parametrize("rule", [with_jvp, with_vjp])
+@pytest.mark.slow
 def test_a_refitted_derivative_rule_in_a_cost(rule):
     """Only the rule knows the centre. The value is made flat, so that no reply refutes it."""
     model = Model()
@@ -91,6 +93,7 @@ def test_a_refitted_derivative_rule_in_a_cost(rule):
         np.testing.assert_allclose(found, centre, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_refitted_derivative_rule_in_a_gradient():
     def first(centre):
         return solve(lambda x: model(x) - centre).x[0][0]
@@ -118,6 +121,7 @@ def test_new_functions_with_the_same_trace_compile_once(bind):
     np.testing.assert_allclose(found, CENTRES[1], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_solve_batch_reads_its_function_afresh():
     settings = {}
 
@@ -192,6 +196,7 @@ def test_gradients_of_an_operator_that_closes_over_other_kinds_of_array():
     assert np.sum(in_spectrum * spectrum).real == pytest.approx(-inverse[0] @ b, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_first_use_inside_jit_leaves_the_users_cache_alone():
     script = """import jax, numpy as np, sqp_jax as sj
 traces = []

@@ -108,6 +108,7 @@ def test_traffic(run):
     np.testing.assert_allclose(pd.read_csv("flows.csv")["flow"], [100, 100, 100, 250], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_traffic_factors_and_pictures(run):
     Path("net.tntp").write_text(NET)
     Path("trips.tntp").write_text(TRIPS)
@@ -176,6 +177,7 @@ def test_a_useless_constraint_file_is_an_error(run, content, message):
     assert code == 2 and message in err
 
 
+@pytest.mark.slow
 def test_the_report_says_what_was_read_and_written(run):
     Path("in.csv").write_text("Table 2\n" + BROKEN + "Source: our own survey\n")
     code, out, _ = run("repair in.csv -o out.csv --lower -9e-1 --decimals 3 --equal a,b=a,c")

@@ -74,6 +74,7 @@ def test_correlation_with_three_equal_invalid_blocks():
     )
 
 
+@pytest.mark.slow
 def test_all_modes_agree_and_a_failed_member_gets_nan():
     C = 2 * np.eye(4) - np.eye(4, k=1) - np.eye(4, k=-1)
 
@@ -110,6 +111,7 @@ def test_an_answer_that_is_not_unique_has_no_gradient():
     assert np.isfinite(value) and np.isnan(slope)
 
 
+@pytest.mark.slow
 def test_three_blocks_with_redundant_constraints_and_the_papers_method():
     instance = paper_instance(5)
 
@@ -181,6 +183,7 @@ def test_game_in_what_its_costs_close_over():
     )
 
 
+@pytest.mark.slow
 def test_traffic_in_demand_costs_and_limits():
     """Three routes, of which the first is at its limit. The unknowns are route flows and costs."""
 
@@ -243,11 +246,13 @@ def test_the_hessian_of_a_correlation_matrix_with_repeated_eigenvalues(fixed):
     np.testing.assert_allclose(jax.jit(second)(np.zeros(2)), wanted, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_example_fits_a_model():
     example = runpy.run_path(str(EXAMPLES / "fit_through_correlation.py"))
     np.testing.assert_allclose(example["main"](), example["TRUTH"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_example_removes_the_braess_paradox():
     toll, time = runpy.run_path(str(EXAMPLES / "braess_toll.py"))["main"]()
     assert toll >= 13 - 1e-3 and time == pytest.approx(83, abs=1e-3)

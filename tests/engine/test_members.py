@@ -50,6 +50,7 @@ QUICK = ("qp", "correlation")
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in WORKS]
 )
+@pytest.mark.slow
 def test_an_invalid_member_adds_no_kernel(name):
     clean = np.stack([instances(1, 8)[0][0]] * 2)
     mixed = clean * np.array([1, np.nan])[:, None, None]

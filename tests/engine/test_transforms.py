@@ -91,6 +91,7 @@ def test_a_thousand_calls_neither_compile_nor_grow():
     [(nearest, "16x2x32x32"), (lambda C, *_: sj.nearest_correlation(C), "16x32x32")],
     ids=["matrix", "correlation"],
 )
+@pytest.mark.slow
 def test_it_lowers_for_accelerators(platform, find, stack):
     shapes = [jax.ShapeDtypeStruct((16, 32, 32), np.float32)] * 4
     function = jax.jit(jax.vmap(lambda *arguments: find(*arguments).x))
@@ -125,6 +126,7 @@ PRODUCTS = {
 
 
 @pytest.mark.parametrize("name", PRODUCTS)
+@pytest.mark.slow
 def test_no_product_may_fall_to_tf32(name):
     shape = jax.ShapeDtypeStruct((3, 3), np.float32)
     assert imprecise_products(lambda a: a @ a, shape)
@@ -148,6 +150,7 @@ def test_two_large_batches_side_by_side_do_not_hang():
     assert converged.all()
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting():
     script = "import jax; was = dict(jax.config.values); from sqp_jax import *; "
     script += "assert was == jax.config.values"

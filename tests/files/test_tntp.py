@@ -1,5 +1,6 @@
 """`read_tntp`."""
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -74,7 +75,7 @@ GAPS = NET.replace("3 4 500", "3 40 500").replace("4 2 800", "40 2 800")
 def test_quirks_read_like_a_clean_file(read, quirk):
     clean, found = read(), read(**quirk)
     assert jax.tree.structure(found) == jax.tree.structure(clean)
-    jax.tree.map(np.testing.assert_array_equal, found, clean)
+    chex.assert_trees_all_equal(found, clean)
 
 
 @pytest.mark.parametrize(

@@ -25,6 +25,7 @@ def solve(Q, M, lower, upper, method=ROOTED, **options):
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 5e-6), (np.float32, 1e-3)])
+@pytest.mark.slow
 def test_the_papers_problem_at_any_scale(dtype, error):
     for eigenvalues in RANGES:
         i = paper_instance(N, eigenvalues)
@@ -133,6 +134,7 @@ def test_the_root_certifies_through_a_front_end():
     assert found.converged and relative_error(found.x, exact(i)) < 5e-6
 
 
+@pytest.mark.slow
 def test_the_theta_number_of_a_pentagon():
     """Lovasz (1979) found it to be the square root of 5."""
     solution = sj.solve(cones.theta(np.array([(i, (i + 1) % 5) for i in range(5)]), 5).problem)
@@ -140,6 +142,7 @@ def test_the_theta_number_of_a_pentagon():
 
 
 @pytest.mark.parametrize("build", [cones.toeplitz, cones.complementarity])
+@pytest.mark.slow
 def test_other_cone_problems_against_cvxpy(build):
     import cvxpy
 

@@ -43,6 +43,7 @@ def test_the_rounding_of_a_distant_point_does_not_hide_infeasibility():
 
 @pytest.mark.parametrize("bits", PRECISIONS)
 @pytest.mark.parametrize("kind", ["mixed lengths", "mixed costs", "mixed variables"])
+@pytest.mark.slow
 def test_the_first_order_form_is_never_wrong_on_mixed_units(kind, bits):
     options = {"method": FIRST_ORDER, "max_iterations": 3000}
     with jax.enable_x64(bits == 64):
@@ -70,6 +71,7 @@ def test_nonlinear_operators_on_a_box_and_simplices(kind, bits):
 
 
 @pytest.mark.parametrize("bits", PRECISIONS)
+@pytest.mark.slow
 def test_a_cart_pole_controller(bits):
     problem = cart_pole()
     solution = sj.solve_qp(*(part.astype(f"float{bits}") for part in problem[:5]))
@@ -92,6 +94,7 @@ def test_entries_end_exactly_on_their_bounds_and_a_warm_start_is_kept():
         np.testing.assert_allclose(nearby.x, sj.solve_qp(P, q + 0.01, A, lower, upper).x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_history_records_each_step_and_changes_none():
     arguments = programmes.generate(0, "strict", 12).arguments
     plain, watched = sj.solve_qp(*arguments), sj.solve_qp(*arguments, history=True)
@@ -142,6 +145,7 @@ def opaque(x):
         pytest.param(reverse_only, True, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_an_operator_with_a_false_derivative_or_none(identity, by_newton):
     p = sweep.plant(0, "skew", 4, 10, decades=0)
     solution = sj.solve(sj.Problem(sj.Block(lambda x: p.M @ identity(x) + p.q, p.A), p.b))
@@ -198,6 +202,7 @@ def test_bad_settings_are_named():
 
 
 @pytest.mark.parametrize("bits", PRECISIONS)
+@pytest.mark.slow
 def test_the_derivative_in_mixed_units_and_with_repeated_rows(bits):
     """On the active set, the optimality conditions are a linear system, which NumPy solves."""
 

@@ -37,6 +37,7 @@ def priced(centre, shift, limit, scale, method, upper, tied):
         (np.float64, sj.AdaptiveSQP(mu=0.01), 1e12, True),
     ],
 )
+@pytest.mark.slow
 def test_a_limit_that_cannot_be_met_is_never_converged(dtype, method, upper, tied):
     rng, count = np.random.default_rng(0), 12
     centres, shifts = 5 * rng.normal(size=(count, 3)), rng.uniform(-3, 1, (count, 3))
@@ -51,6 +52,7 @@ def test_a_limit_that_cannot_be_met_is_never_converged(dtype, method, upper, tie
 
 
 @pytest.mark.parametrize(("dtype", "bound"), [(np.float32, 1e7), (np.float64, 1e18)])
+@pytest.mark.slow
 def test_a_distant_bound_does_not_make_a_violation_look_like_rounding(dtype, bound):
     cost, box = np.array([1, 2], dtype), sj.Box(np.zeros(2, dtype), np.full(2, bound, dtype))
     block = sj.Block(lambda x: cost + 0 * x, np.ones((1, 2), dtype), box)
@@ -137,6 +139,7 @@ def test_forbidden_entries_may_be_the_most(domain):
 
 
 @pytest.mark.parametrize(("dtype", "forbidden"), [(np.float32, 1e6), (np.float64, 1e12)])
+@pytest.mark.slow
 def test_an_assignment_with_forbidden_pairs(dtype, forbidden, form):
     n, rng = 10, np.random.default_rng(0)
     sums = np.r_[np.kron(np.eye(n), np.ones(n)), np.kron(np.ones(n), np.eye(n))].astype(dtype)
@@ -164,6 +167,7 @@ def test_the_tails_of_smooth_data_are_not_solved_to_rounding():
     np.testing.assert_allclose(solution.x, np.linalg.solve(P, bump), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_slopes_are_not_probed_on_a_bound_where_the_operator_is_undefined():
     answer = np.logspace(0, -6, 12)
 
@@ -184,6 +188,7 @@ class LastTwoNonNegative:
 
 
 @pytest.mark.parametrize("domain", [sj.Box([-np.inf] * 3 + [0, 0], None), LastTwoNonNegative()])
+@pytest.mark.slow
 def test_all_forces_may_vanish_but_those_against_bounds(domain):
     slopes, costs = np.array([1, 3, 0.2, 1, 1]), np.array([0, 0, 0, 1, 2.0])
     block = sj.Block(lambda x: slopes * x + costs + 0.1 * jnp.roll(x, 1), None, domain, (5,))

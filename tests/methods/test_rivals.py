@@ -41,6 +41,7 @@ def planted(x, pressure, multiplier):
     ],
     ids=lambda method: type(method).__name__,
 )
+@pytest.mark.slow
 def test_planted_answers_under_jit_and_vmap(method):
     rng = np.random.default_rng(1)
     signed, multiplier = rng.uniform(-0.5, 1.5, (4, 2, 3)), rng.normal(size=(4, 2))
@@ -91,6 +92,7 @@ METHODS = (
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_every_method_keeps_float32_in_every_front_end(name, method):
     """Tracing alone shows this, so the whole grid is cheap."""
 

@@ -77,6 +77,7 @@ def test_only_a_singular_completion_is_infeasible():
     assert sj.complete_matrix(C, CYCLE).status == sj.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_float32_and_another_method():
     C = np.where(CYCLE, 0.4 + 0.6 * np.eye(N), np.nan)
     wanted = np.asarray(sj.complete_matrix(C, CYCLE).x)

@@ -78,6 +78,7 @@ def test_nearly_singular_and_impossible_blocks_with_traced_masks():
     )
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_a_turned_block():
     C, fixed, _, _ = stressed(0, (0.9, 0.8, 0.95))
     D = factor_correlations(N, seed=5)
@@ -90,6 +91,7 @@ def weighted_sum(D, **arguments):
     return (D * sj.nearest_correlation(**arguments).x).sum()
 
 
+@pytest.mark.slow
 def test_gradients_in_the_weights_of_a_rotated_block():
     """The direction treats the block's rows differently, which the rotation alone cannot follow."""
     C, fixed, _, _ = stressed(0, (0.99, 0.8, 0.95))
@@ -107,6 +109,7 @@ def all_traced(C, fixed, lower, weights, floor):
 
 @pytest.mark.parametrize("shape", ["pair", "chain", "block", "block with a tail", "bound"])
 @pytest.mark.parametrize("floor", [0, 0.125])
+@pytest.mark.slow
 def test_jit_keeps_the_algorithm_for_correlations_at_their_largest(shape, floor):
     C, fixed, groups, signs = stressed(1, (1, 1, 1))
     group, lower = groups[1][: 2 if shape in ("pair", "bound") else None], np.full((N, N), -0.9)
@@ -145,6 +148,7 @@ def test_jit_keeps_the_rotation_when_the_weights_are_traced():
 
 
 @pytest.mark.parametrize("lower", [None, -0.9])
+@pytest.mark.slow
 def test_a_singular_block_has_no_derivative_and_the_other_entries_keep_theirs(lower):
     C, fixed, groups, _ = stressed(0, (1, 0, 0))
     block, D = np.zeros((N, N), bool), factor_correlations(N, seed=5)
@@ -185,6 +189,7 @@ def test_a_conflict_with_a_singular_pair_has_a_semidefinite_certificate(gap):
 
 
 @pytest.mark.parametrize("method", [sj.AdaptiveSQP(mu=0.01), sj.InexactSQP()])
+@pytest.mark.slow
 def test_the_papers_methods_solve_a_singular_block_with_bounds(method):
     C, fixed, groups, signs = stressed(0, (1, 1, 1))
     bound = np.where(fixed, 1, 0.9)

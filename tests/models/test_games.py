@@ -50,6 +50,7 @@ def test_cournot_market_with_a_shared_cap():
     assert solution.multiplier[1, 0] == 0
 
 
+@pytest.mark.slow
 def test_harkers_game():
     costs = [
         lambda x: x[0] ** 2 + 8 / 3 * x[0] * x[1] - 34 * x[0],
@@ -70,6 +71,7 @@ def test_zero_sum_game_with_players_of_different_sizes():
     np.testing.assert_allclose(solution.x, [1, 1, 2, 2, 2], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_stationary_point_that_a_player_would_leave_is_refused():
     def find(sign, lower, upper):
         costs = [

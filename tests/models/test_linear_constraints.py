@@ -67,6 +67,7 @@ def test_portfolios_and_an_average_correlation(seed):
 @pytest.mark.parametrize(
     "method", [sj.AdaptiveSQP(), sj.AdaptiveSQP(mu=0.01)], ids=["default", "root"]
 )
+@pytest.mark.slow
 def test_toeplitz_under_a_ceiling(method):
     i = paper_instance(10)
     shifts = sj.LinearConstraint(lambda X: X[1:, 1:] - X[:-1, :-1], 0, 0)
@@ -109,6 +110,7 @@ def test_density_matrices_and_their_gradients(branches):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_hermitian_correlations_and_ceilings(seed):
     C, fixed = 0.7 * hermitian(seed), np.abs(np.subtract.outer(range(N), range(N))) == N - 1
     plain = sj.nearest_correlation(C)
@@ -126,6 +128,7 @@ def test_hermitian_correlations_and_ceilings(seed):
     assert found.converged and relative_error(found.x, wanted) < 1e-5
 
 
+@pytest.mark.slow
 def test_complex64_stays_complex64():
     rho = (0.3 * hermitian(0)).astype(np.complex64)
     solution = sj.nearest_matrix(rho, constraints=sj.LinearConstraint(np.eye(N), 1, 1))
@@ -153,6 +156,7 @@ def test_conflicts_come_with_a_certificate():
         assert diagonal.sum() + y[y != 0] @ np.where(y > 0, upper, lower)[y != 0] < -1e-3
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_constraints():
     C, (A, _, _) = symmetric(1, N), portfolios(0)
     A /= A.sum(axis=(1, 2), keepdims=True)

@@ -64,6 +64,7 @@ def test_dantzigs_transport_model():
     np.testing.assert_allclose(-solution.multiplier[2:5], [0.225, 0.153, 0.126], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_no_constraints_and_plain_bounds():
     P, q = np.array([[2, 1], [1, 2]]), [-3, 3]
     free = sj.solve_qp(P, q)
@@ -106,6 +107,7 @@ def test_verdicts_agree_with_highs(seed, form):
         assert q @ d < 0 and (A @ d).min() > -1e-7 and (A @ d)[finite].max(initial=0) < 1e-7
 
 
+@pytest.mark.slow
 def test_many_right_hand_sides_each_get_their_own_status():
     A = scipy.sparse.csr_array([[1.0, 1], [1, 0], [0, 1]])
 

@@ -87,6 +87,7 @@ def shifted_answer(instance, floor):
     return exact(dataclasses.replace(instance, Q=Q, floor=floor))
 
 
+@pytest.mark.slow
 def test_changed_equations_are_solved_as_they_stand():
     instance = paper_instance(N)
     solution = sj.solve(shifted(instance, 0.8))

@@ -103,6 +103,7 @@ def test_random_towns(branches, tol):
         assert imbalance(network, solution.x) < 1e-13
 
 
+@pytest.mark.slow
 def test_tolls_make_limited_flows_an_equilibrium():
     for seed in range(3):
         network = grid_network(seed)
@@ -132,6 +133,7 @@ def test_two_way_roads_in_sioux_falls(data):
     assert solution.converged and abs(relative_gap(network, solution.x, cost(solution.x))) <= 1e-6
 
 
+@pytest.mark.slow
 def test_dafermos_example_and_its_gradient(branches):
     """Two-way roads from S. Dafermos, Transportation Science 14 (1980), 42-54."""
     network = sj.Network([0, 0, 0, 1, 1], [1, 1, 1, 0, 0], 1, 1, [[0, 210], [120, 0]])
@@ -192,6 +194,7 @@ def test_limits_are_enforced_by_their_tolls():
     np.testing.assert_allclose(tolled.x, solution.x, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_many_demands_on_one_network():
     def find(trips):
         return sj.solve_traffic(braess(demand=jnp.array([[0, trips], [0, 0]])), limits=5.0)
@@ -207,12 +210,14 @@ def test_many_demands_on_one_network():
     )
 
 
+@pytest.mark.slow
 def test_warm_start_and_a_traced_network():
     solve = jax.jit(lambda network, init=None: sj.solve_traffic(network, init=init))
     cold = solve(braess())
     assert solve(braess(), cold).iterations < cold.iterations // 4
 
 
+@pytest.mark.slow
 def test_odd_cost_curves_and_zones_that_may_not_be_crossed():
     """Three parallel links cost 1 + sqrt(v), 3 and 4. The free route crosses zone 2."""
     network = sj.Network(

@@ -88,6 +88,7 @@ def test_tied_entries_are_exactly_equal():
         sj.repair_correlation(frame(BROKEN), equal=[[("tin", "zinc"), ("tin", "gold")]])
 
 
+@pytest.mark.slow
 def test_variances_that_may_move():
     S = np.array([[0.12, 0.03, 0.02], [0.03, 0.2, 0.01], [0.02, 0.01, 1e-5]])
     assert "keep_variances=False" in repr(sj.repair_covariance(S))
@@ -120,6 +121,7 @@ def test_sparse_input_and_a_path(tmp_path):
         np.testing.assert_allclose(sj.repair_correlation(table).matrix, wanted, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_small_sizes_share_a_few_programmes():
     with compilations() as seen:
         for n in range(3, 41):
@@ -133,6 +135,7 @@ def test_small_sizes_share_a_few_programmes():
 @pytest.mark.parametrize(
     "stem", ["Quarterly return of the emerging-market fund no. ", "\u682a\u4fa1"]
 )
+@pytest.mark.slow
 def test_labels_in_a_picture_differ_and_raise_no_warning(stem):
     names = [f"{stem}{k}" for k in range(30)]
     report = sj.repair_correlation(pd.DataFrame(factor_correlations(30, days=30), names, names))

@@ -119,6 +119,7 @@ def test_the_projection_on_a_simplex_is_a_shift_and_a_clip():
 
 
 @pytest.mark.parametrize("method", [sj.AdaptiveSQP(), sj.AdaptiveSQP(0.01), sj.InexactSQP()])
+@pytest.mark.slow
 def test_rock_paper_scissors_on_simplices(method):
     payoff = np.array([[0.0, -1, 2], [1, 0, -1], [-2, 1, 0]])
     block = sj.Block(lambda x: x[::-1] @ payoff, None, sj.Simplex(), (2, 3))

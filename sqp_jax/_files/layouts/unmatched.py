@@ -33,7 +33,7 @@ class Unmatched:
         return row.cell(self.axes.column)
 
     def set_margins_aside(self, frame: Frame) -> None:
-        """Set aside the lines that their cells, their names or a repeated label show to be margins."""
+        """Set aside the lines whose cells, names or repeated label show them to be margins."""
         first = {self.axes.name(row): row for row in self.own}
         is_square = first.keys() >= self.places.keys()
         in_order = [first[name] for name in self.places] if is_square else self.own
@@ -59,7 +59,7 @@ class Unmatched:
         self.rows = [row for row in self.rows if self._is_near(row)]
 
     def set_attributes_aside(self, frame: Frame, labels: list[str]) -> None:
-        """Set aside lines with names like `weight`, unless a row and a column may belong together."""
+        """Set aside lines with names like `weight`, unless they may be one variable's."""
         if any(row.kind(c) == NUMBER for row in self.rows for c in self.columns):
             return
         columns = [c for c in self.columns if words.is_attribute(self.heads[c], labels)]

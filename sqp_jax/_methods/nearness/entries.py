@@ -10,13 +10,8 @@ from sqp_jax._base import rounding
 from sqp_jax._base.reductions import Dot, Largest, Norm, at_once
 from sqp_jax._base.spectral import congruence
 from sqp_jax._base.trees import Node, largest, ratio
-from sqp_jax._methods.nearness.problem import (
-    BoxStep,
-    Cones,
-    NearnessProblem,
-    SplitConstraint,
-    Terms,
-)
+from sqp_jax._methods.nearness.constraint import BoxStep, Cones, SplitConstraint, Terms
+from sqp_jax._methods.nearness.problem import NearnessProblem
 
 # In the residual, a weight counts as at least this share of a typical one. Dividing by a smaller
 # one would magnify rounding, and the solve could never end.

@@ -21,17 +21,16 @@ from sqp_jax._base.devices import by_platform
 from sqp_jax._base.reductions import Sum, at_once
 from sqp_jax._base.spectral import product
 from sqp_jax._base.trees import Node, largest, positive_or, ratio, to_float32
-from sqp_jax._methods.nearness.problem import (
+from sqp_jax._methods.nearness.constraint import (
     RELAXATION,
     BasePoint,
     BoxStep,
-    ConeCoupling,
     Cones,
     Model,
-    NearnessProblem,
     Shift,
     Terms,
 )
+from sqp_jax._methods.nearness.problem import ConeCoupling, NearnessProblem
 
 # This is added to the preconditioner's diagonal, which is 0 for an entry on which Z does not
 # depend.

@@ -14,8 +14,9 @@ from sqp_jax._base.control import batch_maximum, repeat, while_loop
 from sqp_jax._base.devices import by_platform
 from sqp_jax._base.reductions import Norm, at_once
 from sqp_jax._base.trees import Node, add_scaled, positive_or, select, to_float32, zeros_like
+from sqp_jax._methods.nearness.constraint import BasePoint, Model, Shift
 from sqp_jax._methods.nearness.entries import Round, box_step
-from sqp_jax._methods.nearness.problem import BasePoint, Model, NearnessProblem, Shift
+from sqp_jax._methods.nearness.problem import NearnessProblem
 from sqp_jax._methods.tools.anderson import Anderson
 from sqp_jax._sets.groups import Groups
 

@@ -12,15 +12,15 @@ from jax import Array
 
 from sqp_jax._base.trees import add_scaled, ratio, to_float32
 from sqp_jax._core.couplings import Coupling
-from sqp_jax._methods.nearness.problem import (
+from sqp_jax._methods.nearness.constraint import (
     BasePoint,
     BoxStep,
     Model,
-    NearnessProblem,
     Shift,
     SplitConstraint,
     Terms,
 )
+from sqp_jax._methods.nearness.problem import NearnessProblem
 
 # The rows are scaled so that |A X| <= SHARE |a X|. A larger share would slow all the other
 # constraints, and a smaller one the rows.

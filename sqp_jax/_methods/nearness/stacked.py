@@ -13,16 +13,8 @@ from jax import Array
 from sqp_jax._base import rounding
 from sqp_jax._base.spectral import PositivePart
 from sqp_jax._base.trees import to_float32
-from sqp_jax._methods.nearness.problem import (
-    BasePoint,
-    BoxStep,
-    ConeCoupling,
-    Cones,
-    Model,
-    NearnessProblem,
-    Shift,
-    Terms,
-)
+from sqp_jax._methods.nearness.constraint import BasePoint, BoxStep, Cones, Model, Shift, Terms
+from sqp_jax._methods.nearness.problem import ConeCoupling, NearnessProblem
 
 
 class Stacked(Cones):

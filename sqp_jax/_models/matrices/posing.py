@@ -16,8 +16,8 @@ from sqp_jax._methods.nearness.problem import ConeCoupling, NearnessProblem
 from sqp_jax._models.matrices.arguments import Data
 from sqp_jax._models.matrices.fixed_blocks import Rotation, WeightChange
 from sqp_jax._models.matrices.held_entries import HeldEntries
-from sqp_jax._models.matrices.linear import pose_rows
 from sqp_jax._models.matrices.null_spaces import NullSpace
+from sqp_jax._models.matrices.row_scaling import pose_rows
 from sqp_jax._models.matrices.scales import as_matrix, power_of_two, weighting
 from sqp_jax._sets.box import FixedDiagonal, interval
 from sqp_jax._sets.hermitian import PackedCone

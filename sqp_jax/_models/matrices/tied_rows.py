@@ -18,7 +18,7 @@ from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
 from sqp_jax._methods.nearness.problem import LinearRows, NearnessProblem
 from sqp_jax._models.matrices.arguments import Data
-from sqp_jax._models.matrices.linear import ScaledRows, gains_within
+from sqp_jax._models.matrices.row_scaling import ScaledRows, gains_within
 from sqp_jax._models.matrices.ties import Ties
 from sqp_jax._sets.box import interval
 from sqp_jax._sets.groups import Groups

@@ -20,7 +20,8 @@ from sqp_jax._base.krylov import conjugate_gradients
 from sqp_jax._base.pseudorandom import pseudorandom
 from sqp_jax._base.trees import Node, largest, positive_or, ratio
 from sqp_jax._engine.compiling import is_tracing
-from sqp_jax._models.matrices.linear import MAX_WRITTEN, CheckedConstraint, all_limits, all_rows
+from sqp_jax._models.matrices.linear import CheckedConstraint, all_limits, all_rows
+from sqp_jax._models.matrices.row_scaling import MAX_WRITTEN
 from sqp_jax._sets.groups import Groups
 
 # A row counts as a tie if it acts as one, to within rounding, on this many test matrices. One would

@@ -73,5 +73,6 @@ def test_barely_feasible_is_not_infeasible(last):
         {"method": sj.InexactSQP(), "criterion": "step", "tol": 1e-2},
     ],
 )
+@pytest.mark.slow
 def test_no_option_calls_an_infeasible_problem_converged(options):
     assert not nearest(INFEASIBLE["low ceiling"], max_iterations=500, **options).converged
