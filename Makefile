@@ -6,7 +6,7 @@ RUN = $(VENV)/bin/python
 PYTEST = $(RUN) -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 ON_ACCELERATOR = $(addprefix tests/,models/nearness models/test_qp.py engine/test_batch.py engine/test_gradients.py)
 
-.PHONY: demo test test-all check-device check-gpu-build lint bench bench-quick tables notebooks clean
+.PHONY: demo test test-all check-device check-gpu-build lint docs tutorials bench bench-quick tables notebooks clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-base
@@ -34,6 +34,13 @@ lint: $(VENV)/has-lint $(VENV)/has-all
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 
+# Any warning, such as for a broken link, fails the build. Open site/index.html to read the result.
+docs: $(VENV)/has-docs
+	$(RUN) -m mkdocs build
+
+tutorials: $(VENV)/has-all
+	for page in docs/tutorials/*.md; do $(RUN) tools/tutorials.py --update $$page || exit; done
+
 bench: $(VENV)/has-bench
 	$(RUN) -m benchmarks $(ARGS)
 
@@ -47,8 +54,7 @@ notebooks: $(VENV)/has-test
 	$(RUN) notebooks/run.py
 
 clean:
-	rm -rf $(VENV) $(GPU_VENV) benchmarks/output
-
+	rm -rf $(VENV) $(GPU_VENV) benchmarks/output site
 $(RUN):
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "sqp_jax needs Python 3.11 or later")'
 	$(PYTHON) -m venv $(VENV)

@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 
 from benchmarks import sweep
+from tests.helpers import run_python
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
 
 
 def anchors(page):
@@ -20,14 +22,14 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.name)
 def test_links_and_file_names_lead_somewhere(page):
     text = page.read_text()
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
         path = page.parent / (target or page.name)
         assert path.exists(), target
         assert not anchor or anchor in anchors(path), anchor
-    patterns = ("sqp_jax/**/*.py", "tests/*/*.py", "benchmarks/*/*.py", "*/*.py")
+    patterns = ("sqp_jax/**/*.py", "tests/**/*.py", "benchmarks/*/*.py", "*/*.py")
     sources = [source for pattern in patterns for source in ROOT.glob(pattern)]
     for name in re.findall(r"`([\w/]+\.py)`", text):
         assert any(source.match(name) for source in sources), name
@@ -35,11 +37,8 @@ def test_links_and_file_names_lead_somewhere(page):
 
 @pytest.mark.slow
 def test_converged_answers_pass_the_manuals_check(form):
-    code, names = (
-        re.search(r"```python\n(.*?)```", (ROOT / "docs/statuses.md").read_text(), re.S),
-        {},
-    )
-    exec(code[1], names)
+    section = (ROOT / "docs/statuses.md").read_text().partition("## Checking `CONVERGED`")[2]
+    exec(re.search(r"```python\n(.*?)```", section, re.DOTALL)[1], names := {})
     for kind, seed in itertools.product(sweep.KINDS, range(20)):
         p = sweep.plant(seed, kind, 15, 40)
         solution = sweep.solve(p, form)
@@ -63,6 +62,14 @@ def test_examples_run(page):
             exec(compile(code, page.name, "exec"), {"__name__": __name__})
     finally:
         jax.config.update("jax_enable_x64", True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
+def test_tutorials_run_and_draw(page, tmp_path):
+    run_python(
+        str(ROOT / "tools" / "tutorials.py"), str(page), JAX_COMPILATION_CACHE_DIR=str(tmp_path)
+    )
 
 
 @pytest.mark.slow

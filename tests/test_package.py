@@ -15,6 +15,7 @@ import sqp_jax as sj
 from sqp_jax._command.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
+INTERFACE = ROOT / "tests" / "interface.txt"
 LAYERS = [
     "_base",
     "_sets",
@@ -61,24 +62,20 @@ def flags():
         yield " ".join(["sqp-jax", *command.split(), *(n for n in names if n != "--help")])
 
 
-def test_the_reference_pins_every_flag():
-    page = (ROOT / "docs" / "reference.md").read_text()
-    listed = re.findall(r"```text\n(.*?)\n```", page, re.DOTALL)[1].replace("\n    ", " ")
-    assert listed.splitlines() == list(flags())
+def test_no_signature_or_flag_changes_by_accident():
+    """`interface.txt` may gain names and optional arguments, and must lose nothing."""
+    assert INTERFACE.read_text().splitlines() == [*signatures(), "", *flags()]
 
 
-def test_the_reference_pins_every_public_signature():
+def test_the_reference_has_every_public_name_and_field():
     page = (ROOT / "docs" / "reference.md").read_text()
-    assert re.search(r"```text\n(.*?)\n```", page, re.DOTALL)[1].splitlines() == list(signatures())
-    for name in ("Solution", "Report"):
-        rows = re.findall(
-            r"^\| (`.*?) \|", page.split(f"## `{name}`")[1].split("\n## ")[0], re.MULTILINE
-        )
-        kind = getattr(sj, name)
-        public = {
-            n for n in (*vars(kind), *(f.name for f in dataclasses.fields(kind))) if n[0] != "_"
-        }
-        assert set(re.findall(r"`(\w+)", " ".join(rows))) == public
+    assert sorted(re.findall(r"^::: sqp_jax\.(\w+)", page, re.MULTILINE)) == sorted(sj.__all__)
+    for kind in (sj.Solution, sj.Report):
+        fields = {field.name for field in dataclasses.fields(kind) if field.name[0] != "_"}
+        assert set(re.findall(r"^    (\w+):", inspect.getdoc(kind), re.MULTILINE)) == fields
+
+
+def test_statuses_keep_their_numbers():
     assert [status.name for status in sj.Status] == [
         "CONVERGED",
         "MAX_ITERATIONS",

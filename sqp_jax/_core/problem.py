@@ -39,7 +39,7 @@ class Point(Node):
 
 
 class Block(Node):
-    """One block of variables x_i, with its operator f_i, coupling A_i and set X_i.
+    """One block of variables in a `Problem`, with its operator, its coupling and its set.
 
     Args:
         operator: a monotone map from the block's array to an array of the same shape.
@@ -81,9 +81,12 @@ def slack_block(domain: ConvexSet, rhs: Array) -> Block:
 
 
 class Problem(Node):
-    """Find x_i in X_i, and a multiplier lam, with sum_i A_i x_i = rhs and
+    """A structured monotone variational inequality: blocks that are tied by linear constraints.
 
-        <y_i - x_i, f_i(x_i) - A_i' lam> >= 0  for all y_i in X_i.
+    Each block has an operator `f_i`, a coupling `A_i` and a set `X_i`. A solution is an `x_i` in
+    each set, and a multiplier, such that `sum_i A_i x_i = rhs` and
+
+        <y_i - x_i, f_i(x_i) - A_i' multiplier> >= 0  for all y_i in X_i.
 
     Args:
         blocks: one `Block`, or a sequence of them.
@@ -108,15 +111,15 @@ class Problem(Node):
     # The rest is for use by methods. By then `prepare` has fixed every shape and the precision.
 
     def evaluate(self, x: Arrays) -> Arrays:
-        """f_i(x_i) for each block. For use inside a `Method`."""
+        """`f_i(x_i)` for each block. For use inside a `Method`."""
         return tuple(block.operator(part) for block, part in zip(self.blocks, x, strict=True))
 
     def violation(self, x: Arrays) -> Array:
-        """sum_i A_i x_i - rhs. For use inside a `Method`."""
+        """`sum_i A_i x_i - rhs`. For use inside a `Method`."""
         return self._couple(x) - self.rhs
 
     def adjoint(self, multiplier: Array) -> Arrays:
-        """A_i' multiplier for each block. For use inside a `Method`."""
+        """`A_i' multiplier` for each block. For use inside a `Method`."""
         return tuple(self._adjoint(i, multiplier) for i in range(len(self.blocks)))
 
     def project(self, x: Arrays) -> Arrays:

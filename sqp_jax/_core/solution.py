@@ -12,7 +12,16 @@ from sqp_jax._core.problem import Point
 
 
 class Status(enum.IntEnum):
-    """How a solve ended."""
+    """How a solve ended. It is an integer enumeration, so it compares equal to `Solution.status`.
+
+    Attributes:
+        CONVERGED: the residual is within `tol`.
+        MAX_ITERATIONS: the solve stopped before that, so `x` is not accurate.
+        INFEASIBLE: the constraints cannot all hold.
+        UNBOUNDED: the problem is feasible, but has no solution.
+        INVALID_INPUT: traced input broke a rule, or the problem is not convex.
+        NUMERICAL_FAILURE: an operator was not finite, or the iterates overflowed.
+    """
 
     CONVERGED = 0
     MAX_ITERATIONS = 1
@@ -57,12 +66,12 @@ class Solution(Node):
         x: the answer: one array a block from `solve`, and one array from a front end.
         multiplier: the multiplier of the linear constraints.
         status: a `Status`, as an integer array.
-        iterations: how many predictions were made.
+        iterations: how many iterations were made.
         residual: the last value of the stopping criterion.
         history: with `history=True`, the residual after each iteration, then NaN.
         certificate: a `Point` that proves `INFEASIBLE` (its multiplier) or `UNBOUNDED` (its x),
             and is zero otherwise.
-        average: from `InexactSQP`, the weighted average of Theorem 5.3.
+        average: from `InexactSQP` and `ExactSQP`, the weighted average of Theorem 5.3.
         relative_gap: from `solve_traffic`, the relative gap of the flows.
     """
 

@@ -53,9 +53,9 @@ def solve(
         method: the default needs no tuning; `InexactSQP()` is the paper's algorithm as printed.
         init: a `Point`, or an earlier `Solution` as a warm start. It is projected on the sets.
         tol: the residual at which to stop: by default 1e-6 in float64, and 1e-4 in float32.
-        max_iterations: the most predictions to make. The default depends on the method.
+        max_iterations: the most iterations to make. The default depends on the method.
         criterion: "kkt" stops on the relative optimality residuals of `problem`. "step" is the
-            paper's rule, max|z - predictor| over its first value.
+            paper's rule, `max|z - predictor|` over its first value.
         history: whether to record the residual after each iteration.
         progress: whether to show a progress bar, which costs a host callback at each check.
 

@@ -36,7 +36,7 @@ class Step(Node):
 
     Attributes:
         point: the predictor, with each block in its set. It is judged, and returned at the end.
-        movement: max|z - predictor|, on which `criterion="step"` stops.
+        movement: `max|z - predictor|`, on which `criterion="step"` stops.
     """
 
     point: Point

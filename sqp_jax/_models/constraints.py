@@ -11,12 +11,13 @@ from sqp_jax._base.trees import Node
 
 
 class LinearConstraint(Node):
-    """The constraint lower <= A(x) <= upper.
+    """The constraint `lower <= A(x) <= upper`.
 
     Args:
         A: for a matrix X, a stack (m, n, n) whose inner products with X are bounded, or a linear
             JAX function of X. For a game, a dense or sparse matrix.
-        lower, upper: scalars, or arrays shaped like A(x). They may be equal; None is no bound.
+        lower: a scalar, or an array shaped like `A(x)`. None is no bound.
+        upper: the same. If the two are equal, the constraint is an equation.
     """
 
     A: Any

@@ -30,19 +30,20 @@ _MAX_BRIEF_ENTRIES = 5000
 def solve_qp(
     P: Any, q: Any, A: Any = None, lower: Any = None, upper: Any = None, **options: Any
 ) -> Solution:
-    """Minimise x'Px / 2 + q'x subject to lower <= A x <= upper.
+    """Minimise `x @ P @ x / 2 + q @ x` subject to `lower <= A @ x <= upper`.
 
     Args:
         P: a symmetric positive semidefinite matrix, dense or sparse, with both triangles. It may
             be singular, and None or 0 gives a linear programme.
         q: a vector.
         A: a dense or sparse matrix. If it is None, any bounds apply to x itself.
-        lower, upper: scalars or vectors. They may be equal; None, and 1e20 or more, is infinite.
+        lower: a scalar or a vector. None, or a magnitude of 1e20 or more, is no bound.
+        upper: the same. A row whose bounds are equal is an equation.
         **options: as for `solve`.
 
     Returns:
-        A `Solution` whose `x` is the minimiser. Its `multiplier` y has P x + q + A'y = 0, with
-        y_i > 0 where row i is at `upper`, and y_i < 0 where it is at `lower`.
+        A `Solution` whose `x` is the minimiser. Its `multiplier` y has `P @ x + q + A.T @ y = 0`.
+        It is positive where a row is at `upper`, and negative where it is at `lower`.
     """
     checks = Checks()
     settings, init = read_options(checks, **options)

@@ -53,19 +53,20 @@ def repair_correlation(
             entry's value or, if that is NaN too, is unknown. Unknown entries get the completion
             of largest determinant.
         fixed: the entries to keep: a boolean mask, a DataFrame, or a list of pairs of labels.
-        lower, upper: bounds off the diagonal: a scalar, a matrix, a DataFrame or {(a, b): bound}.
+        lower: a lower bound off the diagonal: a scalar, a matrix, a DataFrame or `{(a, b): bound}`.
+        upper: the same from above.
         min_eigenvalue: a floor for the eigenvalues. By default it is just above 0.
         weights: by entry, in the forms of `lower`, or by variable, as a vector, a Series or
-            {label: weight}. Those not given are 1.
+            `{label: weight}`. Those not given are 1.
         equal: groups of entries that must be equal, each a list of pairs of labels.
         decimals: round to this many decimals, and be valid as rounded.
         symmetrise: whether to take the mean of mirror entries that differ, and not refuse them.
         shrink: whether to move all entries that are not `fixed` towards 0 by the least share that
             makes the matrix valid, in place of finding the nearest.
         max_condition: a limit on the largest eigenvalue over the smallest. It implies `shrink`.
-        rank, factors: fit a matrix of this rank, or with so many factors, and report its
-            `loadings`. The result is then stationary, and may not be the nearest of all. One of
-            limited rank has no Cholesky factor.
+        rank: fit a matrix of this rank, and report its `loadings`. It has no Cholesky factor. The
+            result is stationary, and may not be the nearest of all.
+        factors: the same for a model with this many factors, which does have a Cholesky factor.
         sparse: whether to repair each connected block of the table by itself, and return a sparse
             matrix. Nothing of size n x n is then made of a SciPy sparse table.
         **options: `tol`, `max_iterations`, `progress` and the other options of `solve`.

@@ -25,9 +25,10 @@ class Report:
         status: a `Status`.
         problems: what was wrong with the input, in sentences. It is empty for valid input.
         distance: the Frobenius norm of the change in the known entries.
-        min_eigenvalue_before, min_eigenvalue_after: of the correlations. The first is NaN if
-            some entries were unknown.
-        moved: the entries that moved most, as (row, column, before, after).
+        min_eigenvalue_before: the smallest eigenvalue of the given correlations, or NaN if some
+            entries were unknown.
+        min_eigenvalue_after: the smallest eigenvalue of the repaired correlations.
+        moved: the five entries that moved most, as (row, column, before, after).
         conflicts: the entries whose constraints cannot all hold, as (row, column).
         zero_variance: the variables that keep a zero row.
         filled: the entries that were unknown, as (row, column, value).
@@ -37,7 +38,7 @@ class Report:
         nearest_distance: after shrinking a matrix of up to 500 variables, the distance of the
             nearest valid matrix, with no limit on its condition number. Otherwise it is NaN.
         loadings: with `rank` or `factors`, L, with a row for each variable. Off the diagonal,
-            `matrix` is L L'.
+            `matrix` is `L @ L.T`. Otherwise it is None.
         is_global: with those, whether it is proved that no such matrix is nearer.
     """
 

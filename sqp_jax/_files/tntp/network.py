@@ -83,9 +83,10 @@ def read_tntp(
     gaps closed. A link with no capacity and no travel time is free.
 
     Args:
-        net_path, trips_path: the `_net.tntp` and `_trips.tntp` files.
-        toll_factor, distance_factor: the cost of a unit of toll and of length. By default they
-            come from <TOLL FACTOR> and <DISTANCE FACTOR>, or else are 0.
+        net_path: the `_net.tntp` file.
+        trips_path: the `_trips.tntp` file.
+        toll_factor: the cost of a unit of toll. By default it is the file's `<TOLL FACTOR>`, or 0.
+        distance_factor: the same for a unit of length, and `<DISTANCE FACTOR>`.
 
     Raises:
         ValueError: naming the file and the line, or a pair of zones that no path joins.

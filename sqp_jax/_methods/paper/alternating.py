@@ -94,7 +94,8 @@ class ProximalADM(_TwoBlocks):
 
     Args:
         beta: the penalty.
-        r, s: the weights of the two blocks' proximal terms.
+        r: the weight of the first block's proximal term.
+        s: that of the second block's.
     """
 
     def _resolve(self, domain: Any, centre: Array, r: Any, v: Array, stiffness: Array) -> Array:
@@ -110,7 +111,8 @@ class LogQuadraticADM(_TwoBlocks):
 
     Args:
         beta: the penalty, H = beta I.
-        r, s: the weights R = r I and S = s I of the two blocks' proximal terms.
+        r: the weight of the first block's proximal term, R = r I.
+        s: that of the second block's, S = s I.
         mu: the weight of the logarithmic term, in (0, 1).
     """
 

@@ -43,9 +43,11 @@ def solve_game(
     Args:
         costs: for each player, their scalar cost as a JAX function of the whole flat vector x.
         sizes: how many entries of x each player controls, in order.
-        lower, upper: bounds on x, scalars or vectors; None is no bound.
-        shared, limit: the constraints `shared @ x <= limit`. `shared` is dense or sparse.
-            Or it is a smooth convex JAX function of x, for `shared(x) <= limit`.
+        lower: a lower bound on x: a scalar or a vector. None is no bound.
+        upper: the same from above.
+        shared: a dense or sparse matrix, for the constraints `shared @ x <= limit`. Or a smooth
+            convex JAX function of x, for `shared(x) <= limit`.
+        limit: the limits of those constraints.
         constraints: a `LinearConstraint` or a list of them, for equalities and ranges.
         **options: as for `solve`.
 

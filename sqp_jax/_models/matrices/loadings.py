@@ -56,7 +56,9 @@ class Fit(Solution):
 
 
 def low_rank_correlation(C: Any, rank: int, *, weights: Any = None, **options: Any) -> Fit:
-    """Find a correlation matrix X = L L' of at most this rank that minimises |H o (X - C)|_F.
+    """Find a correlation matrix `X = L @ L.T` of at most this rank that is near C.
+
+    It minimises the Frobenius norm of `H * (X - C)`, where H holds the weights.
 
     The problem is not convex, so `CONVERGED` means that no small change brings X nearer to first
     order. There is no derivative.
@@ -64,8 +66,8 @@ def low_rank_correlation(C: Any, rank: int, *, weights: Any = None, **options: A
     Args:
         C: a real symmetric matrix. Its diagonal is ignored.
         rank: the number of columns of L, from 1 to n. It may not be traced.
-        weights: a symmetric matrix H, or a vector w for H = sqrt(w w'). Zeros are allowed.
-        **options: as for `solve`, but for `method`. `init` may also be a `Point` of loadings.
+        weights: a symmetric matrix H, or a vector w for `H = sqrt(outer(w, w))`. Zeros are allowed.
+        **options: as for `solve`, except `method`. `init` may also be a `Point` of loadings.
 
     Returns:
         A `Solution` whose `x` is X, with two more fields. `loadings` is L, whose rows have length
@@ -75,7 +77,7 @@ def low_rank_correlation(C: Any, rank: int, *, weights: Any = None, **options: A
 
 
 def factor_correlation(C: Any, factors: int, *, weights: Any = None, **options: Any) -> Fit:
-    """Find a correlation matrix X = L L' + a diagonal that minimises |H o (X - C)|_F.
+    """Find a correlation matrix X near C that is `L @ L.T` plus a diagonal.
 
     The arguments and the result are those of `low_rank_correlation`, with `factors` columns in L.
     Its rows have length at most 1, and the diagonal part holds each variable's own variance.

@@ -34,25 +34,30 @@ def nearest_matrix(
     constraints: Any = None,
     **options: Any,
 ) -> Solution:
-    """Minimise |H o (X - Q)|_F subject to floor <= X <= ceiling and lower <= X_ij <= upper.
+    """Find the symmetric matrix X nearest to Q, within semidefinite and entrywise bounds.
+
+    It minimises the Frobenius norm of `H * (X - Q)`, where H holds the weights, such that
+    `X - floor` and `ceiling - X` are positive semidefinite, and `lower <= X <= upper` by entry.
 
     The returned X is exactly symmetric, and meets `lower` and `upper` exactly. It meets `floor`
-    and `ceiling` to within `tol`: no eigenvalue strays by more than tol |X|_F.
+    and `ceiling` to within `tol`: no eigenvalue strays by more than `tol` times the norm of X.
 
     Args:
         Q: a symmetric or Hermitian matrix, dense or sparse.
-        lower, upper: entrywise bounds, scalars or symmetric matrices, perhaps infinite or equal.
-            Off the diagonal of a complex matrix they must be one or the other.
-        floor, ceiling: bounds in the semidefinite order: a symmetric matrix, a scalar s for s I,
-            or None for no bound.
-        weights: a symmetric matrix H, or a vector w for H = sqrt(w w'). Zeros are allowed, and
-            then X need not be unique.
+        lower: a lower bound on the entries: a scalar or a symmetric matrix. It may be infinite.
+        upper: the same from above. An entry whose bounds are equal is fixed. Off the diagonal, an
+            entry of a complex matrix may be fixed, but not otherwise bounded.
+        floor: a lower bound in the semidefinite order: a symmetric matrix, a scalar for that
+            multiple of the identity, or None for no bound.
+        ceiling: the same from above.
+        weights: a symmetric matrix H, or a vector w for `H = sqrt(outer(w, w))`. Zeros are allowed,
+            and then X need not be unique.
         constraints: a `LinearConstraint`, or a list of them. They hold to within `tol`.
         **options: as for `solve`.
 
     Returns:
         A `Solution` whose `x` is X. Its `multiplier` stacks the semidefinite multipliers of the
-        floor and of the ceiling, of those that are not None, for the objective |H o (X - Q)|^2 / 2.
+        floor and of the ceiling, if those are not None. The objective is half the squared norm.
         With `constraints` it is a tuple: that stack, then an array for each constraint.
     """
     checks = Checks()
@@ -83,22 +88,26 @@ def nearest_correlation(
     constraints: Any = None,
     **options: Any,
 ) -> Solution:
-    """Find the correlation matrix X that minimises |H o (X - C)|_F.
+    """Find the correlation matrix X that minimises the Frobenius norm of `H * (X - C)`.
 
     The returned X is exactly symmetric, with an exact unit diagonal, and meets `fixed`, `lower`
-    and `upper` exactly. Its smallest eigenvalue is at least min_eigenvalue - tol |X|_F. For a
-    matrix that Cholesky's method must accept, use `repair_correlation`.
+    and `upper` exactly. Its smallest eigenvalue may be below `min_eigenvalue` by `tol` times the
+    norm of X. For a matrix that Cholesky's method must accept, use `repair_correlation`.
+
+    The diagonal of X is 1, whatever the diagonals of `C`, `fixed`, `lower` and `upper` say.
 
     Args:
         C: a symmetric or Hermitian matrix, dense or sparse.
         fixed: a symmetric boolean mask of the entries that keep their value.
-        lower, upper: bounds on the entries off the diagonal, scalars or symmetric matrices.
+        lower: a lower bound on the entries off the diagonal: a scalar or a symmetric matrix.
+        upper: the same from above.
         min_eigenvalue: a floor for the eigenvalues, from 0 to 1.
-        weights: a symmetric matrix H, or a vector w for H = sqrt(w w'). Zeros are allowed.
+        weights: a symmetric matrix H, or a vector w for `H = sqrt(outer(w, w))`. Zeros are allowed.
         constraints: a `LinearConstraint`, or a list of them. They hold to within `tol`.
         **options: as for `solve`.
 
-    The diagonal of X is 1 whatever the diagonals of `C`, `fixed`, `lower` and `upper` say.
+    Returns:
+        A `Solution` whose `x` is X, and whose `multiplier` is as for `nearest_matrix`.
     """
     checks = Checks()
     C = arguments.read_target(checks, "C", C)

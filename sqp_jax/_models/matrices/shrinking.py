@@ -63,7 +63,7 @@ class Shrunk(Node):
 def shrink_correlation(
     C: Any, target: Any = None, *, min_eigenvalue: Any = 0.0, max_condition: Any = None
 ) -> Shrunk:
-    """Find the least alpha for which X = alpha * target + (1 - alpha) * C meets the limits.
+    """Find the least alpha for which `X = alpha * target + (1 - alpha) * C` meets the limits.
 
     X is exactly symmetric, has an exact unit diagonal, and keeps every entry in which C and the
     target agree. It meets the limits to rounding. It works under `jit`, `vmap` and `grad`.

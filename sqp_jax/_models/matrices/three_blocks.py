@@ -28,16 +28,17 @@ _SIGNS = ((1, 1, 0), (1, 0, 1), (0, -1, 1))
 
 
 def three_block_problem(Q: Any, *, ceiling: Any, lower: Any = None, upper: Any = None) -> Problem:
-    """The paper's form of: minimise |X - Q|_F with 0 <= X <= ceiling and lower <= X_ij <= upper.
+    """The problem of `nearest_matrix`, posed with three blocks as in the paper's (6.2)-(6.5).
 
     Pass it to `solve`, whose `x` is then (U, V, W). U and V are semidefinite, W is within the
-    bounds, and U = W = X and V = ceiling - X to within `tol`. The default method solves it as
+    bounds, and `U = W = X` and `V = ceiling - X` to within `tol`. The default method solves it as
     `nearest_matrix` does. For the paper's own, pass `InexactSQP()` or `AdaptiveSQP(mu=0.01)`.
 
     Args:
         Q: a symmetric matrix.
-        ceiling: a symmetric matrix, or a scalar s for s I.
-        lower, upper: entrywise bounds, scalars or symmetric matrices, perhaps infinite or equal.
+        ceiling: a symmetric matrix, or a scalar for that multiple of the identity.
+        lower: a lower bound on the entries: a scalar or a symmetric matrix. It may be infinite.
+        upper: the same from above.
     """
     checks = Checks()
     Q = arguments.read_target(checks, "Q", Q)

@@ -29,10 +29,14 @@ class Network(Node):
     A link costs `free_flow_time * (1 + b * (flow / capacity) ** power) + toll`.
 
     Args:
-        tail, head: the node at which each link starts, and the one at which it ends.
-        free_flow_time, capacity, b, power: the cost curve, as scalars or one value a link.
-            `capacity` is a parameter of the curve, and not a limit.
+        tail: the node at which each link starts.
+        head: the node at which each link ends.
+        free_flow_time: the cost of an empty link. Each parameter of the cost is a scalar, or has
+            one value for each link.
+        capacity: the flow at which the cost has risen by the share `b`. It is not a limit.
         demand: a square matrix of trips from each zone to each. The diagonal is ignored.
+        b: that share.
+        power: how steeply the cost rises with the flow.
         toll: a fixed extra cost, in units of time.
         first_thru_node: a path may start or end at a node below this one, but not pass through it.
         nodes: the number of nodes. It is needed only if `tail` and `head` are traced.
