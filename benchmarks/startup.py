@@ -1,5 +1,6 @@
 """The first call of each front end, in a new process: tracing, compiling and one solve."""
 
+import os
 import statistics
 import subprocess
 import sys
@@ -11,8 +12,13 @@ _CALLS = {
     "[1, 1])",
     "nearest_matrix": "sj.nearest_matrix(Q, lower=lower, upper=upper, ceiling=M)",
     "nearest_correlation": "sj.nearest_correlation(Q)",
+    "nearest_matrix under jit and grad": "jax.jit(jax.grad(lambda Q, M: "
+    "sj.nearest_matrix(Q, lower=lower, upper=upper, ceiling=M).x[0, 1]))(Q, M)",
 }
 _PROGRAMME = """
+import os, sys
+if sys.argv[1] == "one core":
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import time, jax, numpy as np, sqp_jax as sj
 jax.config.update("jax_enable_x64", True)
 Q, M, lower, upper = map(np.asarray, sj.random_instance(jax.random.key(0), 50))
@@ -23,13 +29,15 @@ print(time.perf_counter() - start)
 
 
 def first_calls(quick: bool) -> list[dict]:
-    def seconds(call: str) -> float:
-        return float(subprocess.check_output([sys.executable, "-c", _PROGRAMME.format(call)]))
+    """XLA compiles in parallel, so the times are also taken on one core, where Linux allows it."""
 
+    def seconds(call: str, cores: str) -> float:
+        command = [sys.executable, "-c", _PROGRAMME.format(call), cores]
+        runs = (float(subprocess.check_output(command)) for _ in range(1 if quick else 3))
+        return statistics.median(runs)
+
+    choices = ["all cores", *["one core"] * hasattr(os, "sched_setaffinity")]
     return [
-        {
-            "call": name,
-            "seconds": statistics.median(seconds(call) for _ in range(1 if quick else 3)),
-        }
+        {"call": name} | {f"s, {cores}": seconds(call, cores) for cores in choices}
         for name, call in _CALLS.items()
     ]

@@ -16,11 +16,10 @@ class PublicSignatures(griffe.Extension):
     def on_package(self, *, pkg: griffe.Module, **_) -> None:
         for name in sqp_jax.__all__:
             value, documented = getattr(sqp_jax, name), pkg[name].final_target
+            # Users read these results, and never build them.
             if documented.is_class and name not in ("Report", "Solution", "Status"):
                 constructor = griffe.Function("__init__", parameters=_parameters(value))
                 documented.set_member("__init__", constructor)
-            elif documented.is_class:  # users read these results, and never build them
-                documented.members.pop("__init__", None)
 
     def on_function_instance(self, *, func: griffe.Function, **_) -> None:
         for parameter in func.parameters:
