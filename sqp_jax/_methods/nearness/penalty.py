@@ -1,6 +1,6 @@
 """The rule for the ADMM penalty beta, which is relative to a typical weight.
 
-After each round, beta moves towards the ratio of how far the multiplier and the point have moved.
+At each review, beta moves towards the ratio of how far the multiplier and the point have moved.
 If the iterates drift, that ratio is proportional to beta itself, so it would run away without
 limits.
 """
@@ -12,7 +12,7 @@ from jax import Array
 
 from sqp_jax._base.pseudorandom import pseudorandom
 from sqp_jax._base.reductions import Norm, at_once
-from sqp_jax._base.trees import Node, ratio
+from sqp_jax._base.trees import Node, ratio, select
 from sqp_jax._methods.nearness.entries import Round
 from sqp_jax._methods.nearness.problem import NearnessProblem
 
@@ -24,11 +24,14 @@ _HIGH = 2.0
 # Q counts as distant once |f(X)| is this many times |X|. The upper limits then grow with |f(X)|, or
 # a solve can take ten times the work.
 _FAR = 8
-# The largest factor by which one round changes beta. The ratio is 0 or infinite if one side has not
+# The largest factor by which one review changes beta. The ratio is 0 or infinite if one side has not
 # moved.
 _LARGEST_CHANGE = 4
 # beta is fixed from this round on, which the proof of convergence needs.
 _LAST_ROUND = 1000
+# Between two changes, beta waits for a fifth of the rounds so far. Each change resets the safeguard,
+# so changing it in every round can double the work of a long solve.
+_REVIEW_SHARE = 5
 # `generic_beta` applies for this many rounds. Bounds in general position are met by then, so a
 # longer solve shows that its assumption was wrong.
 _GENERIC_ROUNDS = 10
@@ -56,15 +59,16 @@ def _sketch(matrices: Array) -> Array:
 
 class Penalty(Node):
     beta: Array
-    # Sketches of the point in the cones, and of the multiplier, in the last round.
+    # Sketches of the point in the cones, and of the multiplier, at the last review.
     snapshot: tuple[Array, Array]
+    next_review: Array
     rounds: Array
 
     @classmethod
     def first(cls, beta: Array, like: Array) -> Self:
         count = jnp.zeros((), jnp.int32)
         blank = jnp.zeros((*like.shape[:-1], _PROBES), like.dtype)
-        return cls(beta, (blank, blank), count)
+        return cls(beta, (blank, blank), count, count)
 
     def reviewed(self, problem: NearnessProblem, found: Round, most: Array) -> Self:
         """The penalty after one more round. `most` is the safeguard's present limit on beta."""
@@ -79,5 +83,10 @@ class Penalty(Node):
         aim = jnp.clip(aim, MIN_BETA, scale * _HIGH * jnp.sqrt(1 + p))
         generic = found.cones.generic_beta(problem, found.box, aim)
         aim = jnp.minimum(jnp.where(rounds <= _GENERIC_ROUNDS, generic, aim), scale * most)
-        beta = jnp.where((rounds > 1) & (rounds < _LAST_ROUND), aim, self.beta)
-        return self._with(beta=beta, snapshot=(point, multiplier), rounds=rounds)
+        due = (rounds >= self.next_review) & (rounds < _LAST_ROUND)
+        return self._with(
+            beta=jnp.where(due & (rounds > 1), aim, self.beta),
+            snapshot=select(due, (point, multiplier), self.snapshot),
+            next_review=jnp.where(due, rounds + 1 + rounds // _REVIEW_SHARE, self.next_review),
+            rounds=rounds,
+        )
