@@ -38,5 +38,6 @@ def of_cancellation(dtype: Any) -> float:
 
 
 # Data that another program computed in float64 holds numbers such as 1e-17 where 0 was meant. An
-# entry below this share of the largest is taken for such a zero, whatever our own precision.
-DATA_NOISE = of_cancellation(jnp.float64)
+# entry below this share of the largest is taken for such a zero, whatever our own precision. It
+# cannot be higher, since published linear programmes have real costs that are barely above it.
+DATA_NOISE = 2e-13

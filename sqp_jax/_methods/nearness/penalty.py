@@ -24,12 +24,12 @@ _HIGH = 2.0
 # Q counts as distant once |f(X)| is this many times |X|. The upper limits then grow with |f(X)|, or
 # a solve can take ten times the work.
 _FAR = 8
-# The largest factor by which one review changes beta. The ratio is 0 or infinite if one side has not
-# moved.
+# The largest factor by which one review changes beta. The ratio is 0 or infinite if one side has
+# not moved.
 _LARGEST_CHANGE = 4
 # beta is fixed from this round on, which the proof of convergence needs.
 _LAST_ROUND = 1000
-# Between two changes, beta waits for a fifth of the rounds so far. Each change resets the safeguard,
+# Between two changes, beta waits for a fifth of the rounds so far. A change resets the safeguard,
 # so changing it in every round can double the work of a long solve.
 _REVIEW_SHARE = 5
 # `generic_beta` applies for this many rounds. Bounds in general position are met by then, so a
