@@ -1,5 +1,7 @@
 """`solve_game`."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -138,6 +140,45 @@ def test_a_convex_shared_constraint_meets_its_optimality_conditions(branches):
         np.testing.assert_allclose([x @ P @ x / scale, x[0] - x[3]], [4, 0.1], atol=1e-4)
     warm = sj.solve_game(costs, [2] * 3, **game, init=solution)
     assert warm.iterations < solution.iterations
+
+
+@pytest.mark.slow
+def test_the_units_of_a_convex_shared_constraint_do_not_matter(branches):
+    costs, M, q = quadratic_game(4)
+    d = np.arange(1.0, 7)
+
+    @jax.jit
+    def solve(length, money, unit):
+        def shared(x):
+            return unit * jnp.stack([d @ (x / length) ** 2, jnp.sum(jnp.exp(x / length))])
+
+        scaled = [lambda x, cost=cost: money * cost(x / length) for cost in costs]
+        limit = unit * jnp.array([4, 1e3])
+        return sj.solve_game(scaled, [2] * 3, shared=shared, limit=limit, max_iterations=200)
+
+    for length, money, unit in itertools.product([1.0, 1e3], [1e-4, 1.0], [1e-8, 1.0, 1e8]):
+        solution = solve(length, money, unit)
+        x, price = np.asarray(solution.x) / length, float(solution.multiplier[0])
+        assert solution.converged
+        force = M @ x + q + price * unit / money * 2 * d * x
+        np.testing.assert_allclose(np.minimum(x, force), 0, atol=1e-4)
+        np.testing.assert_allclose(d @ x**2, 4, atol=1e-4)
+    # Here a gradient step from 0 makes the exponential about 1e300, which hides the scale of x.
+    assert solve(1e-3, 1e-4, 1.0).status in (sj.Status.CONVERGED, sj.Status.MAX_ITERATIONS)
+
+
+@pytest.mark.parametrize(("x64", "length", "unit"), [(True, 1.0, 1e6), (False, 1e4, 1.0)])
+@pytest.mark.slow
+def test_a_small_price_does_not_pass_for_zero(x64, length, unit):
+    """The market's gradients are infinite at 0, so its data suggests no scale for the price."""
+    costs = [lambda x, cost=cost: cost(x / length) for cost in cournot_costs()]
+    game = {"shared": lambda x: unit * jnp.sum((x / length) ** 2), "limit": 4000 * unit}
+    with jax.enable_x64(x64):
+        solution = sj.solve_game(costs, [1] * 5, **game)
+    x, price = np.asarray(solution.x, float) / length, float(solution.multiplier[0]) * unit
+    gains = np.array([-jax.grad(cost)(x)[i] for i, cost in enumerate(cournot_costs())])
+    assert bool(solution.converged) == np.allclose(gains, 2 * price * x, rtol=1e-3)
+    assert solution.converged or not x64
 
 
 @pytest.mark.slow

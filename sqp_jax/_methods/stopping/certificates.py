@@ -99,7 +99,9 @@ def _unbounded(
 
     far_off = radius(problem._dtype)
     reach = far_off * units.longest
-    distance = _FARTHER * reach
+    # If the operator grows as fast as an exponential, the trial step overshoots and `longest` is
+    # far too short. The operator would then seem constant, unless it is called at least as far out.
+    distance = jnp.maximum(_FARTHER * reach, units.trial_step)
     back = jnp.minimum(_BASE * reach / _size(units, point.x), 1)
     base = trees.add_scaled(units.anchor, back, trees.subtract(point.x, units.anchor))
     here, far = (problem.evaluate(trees.add_scaled(base, t, ray)) for t in (0.0, distance))

@@ -22,13 +22,15 @@ class Units(Node):
     # A guess at the Euclidean norm of x, and the longest length in the data.
     length: Array
     longest: Array
+    # The length of the trial step by which the operators' slope was estimated.
+    trial_step: Array
 
 
 def find_units(problem: Problem, scaling: Scaling) -> Units:
     """Estimate the scales. `scaling` equilibrates the problem without its slack."""
     scaling, anchor, violation = _anchored(problem, scaling)
     force, d = problem.evaluate(anchor), scaling.columns
-    reach, farthest = _reach(problem, d, anchor, force)
+    reach, farthest, trial_step = _reach(problem, d, anchor, force)
     bounds = (s._extent(x) / u for s, x, u in zip(problem._domains, anchor, d, strict=True))
     lengths = positive_or(jnp.concatenate([part.ravel() for part in (reach, *bounds)]), 0)
     miss, offset = largest(scaling.rows * violation), largest(trees.divide(anchor, d))
@@ -38,7 +40,7 @@ def find_units(problem: Problem, scaling: Scaling) -> Units:
     length = trees.norm((scaling.rows * violation, trees.divide(anchor, d)))
     length = jnp.where(length > noise, length, _geometric_mean(lengths, lengths > noise))
     longest = positive_or(largest((lengths, length, farthest)), 1)
-    return Units(scaling, anchor, force, miss, length, longest)
+    return Units(scaling, anchor, force, miss, length, longest, trial_step)
 
 
 def _anchored(problem: Problem, scaling: Scaling) -> tuple[Scaling, Arrays, Array]:
@@ -57,12 +59,12 @@ def _anchored(problem: Problem, scaling: Scaling) -> tuple[Scaling, Arrays, Arra
     return scaling, (*anchor, level), violation - level
 
 
-def _reach(problem: Problem, d: Arrays, anchor: Arrays, force: Arrays) -> tuple[Array, Array]:
+def _reach(problem: Problem, d: Arrays, anchor: Arrays, force: Arrays) -> tuple[Array, ...]:
     """Two estimates of how far the operators move x: their value at the anchor over their slope.
 
     The first leaves out entries where f is constant, since a huge constant cost says nothing about
     lengths. The second keeps them, since such a constant may also be a distant limit. Both are 0 if
-    the slope is lost in rounding.
+    the slope is lost in rounding. The third result is the length of the trial step.
     """
     pull, noise = trees.multiply(d, force), rounding.of_cancellation(problem._dtype)
     moved = problem.project(trees.subtract(anchor, trees.multiply(d, pull)))
@@ -81,7 +83,7 @@ def _reach(problem: Problem, d: Arrays, anchor: Arrays, force: Arrays) -> tuple[
     # first estimate is then 0, and the second takes its place.
     likely = estimate(jax.tree.map(lambda step, c: jnp.where(c == 0, 0, step), move, change))
     farthest = estimate(move)
-    return positive_or(likely, farthest), farthest
+    return positive_or(likely, farthest), farthest, largest(move)
 
 
 def _geometric_mean(values: Array, counted: Array) -> Array:

@@ -98,13 +98,15 @@ def _solve(
     domain = strategies = interval(lower, upper)
     priced = None
     if shared is not None:
-        priced = Certifying(players, shared, jnp.broadcast_to(limit, count), strategies)
+        limit = jnp.broadcast_to(limit, count)
+        priced = Certifying(players, shared, limit, jnp.ones_like(limit), strategies)
+        priced = priced.balanced(strategies, n)
         dearest = jnp.where(jnp.isfinite(priced.limit), jnp.inf, 0).astype(dtype)
         lowest = jnp.pad(jnp.broadcast_to(lower, n), (0, count))
         domain = interval(lowest, jnp.concatenate([jnp.broadcast_to(upper, n), dearest]))
         if start is not None:
             prices, others = jnp.split(start.multiplier, [count])
-            start = Point(jnp.concatenate([start.x, prices]), others)
+            start = Point(jnp.concatenate([start.x, prices / priced.units]), others)
 
     def is_false(found: Array) -> Array:
         own, box, linear, convex = jax.lax.stop_gradient((players, strategies, rows, priced))
@@ -122,15 +124,16 @@ def _solve(
     )
     if priced is None:
         return solution
-    solution = _with_prices_as_multipliers(solution, n)
+    solution = _with_prices_as_multipliers(solution, priced.units)
     fixed = jax.lax.stop_gradient((solution, priced, rows))
     status, certificate = examine(*fixed, jnp.asarray(options.tolerance(dtype), dtype))
     return solution._with(status=status, certificate=certificate)
 
 
-def _with_prices_as_multipliers(solution: Solution, n: int) -> Solution:
+def _with_prices_as_multipliers(solution: Solution, units: Array) -> Solution:
     def moved(point: Point) -> Point:
-        return Point(point.x[:n], jnp.concatenate([point.x[n:], point.multiplier]))
+        x, prices = jnp.split(point.x, [len(point.x) - len(units)])
+        return Point(x, jnp.concatenate([units * prices, point.multiplier]))
 
     answer, proof = moved(Point(solution.x, solution.multiplier)), moved(solution.certificate)
     return solution._with(

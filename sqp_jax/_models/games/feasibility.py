@@ -1,7 +1,7 @@
-"""Whether a game's convex shared constraint is met and, if it is not, whether it can be.
+"""Whether the answer to a game with a convex shared constraint is right, or the game infeasible.
 
-Sum the constraints, with their prices as weights. That sum is convex, so it lies above its tangent.
-If the tangent is positive for all strategies, no strategies are feasible.
+To prove it infeasible, sum the constraints, with their prices as weights. That sum is convex, so it
+lies above its tangent. If the tangent is positive for all strategies, none of them is feasible.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from sqp_jax._base.trees import dot, largest, normalised, positive_or, ratio, se
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution, Status
 from sqp_jax._methods.base import status_if
-from sqp_jax._models.games.shared import Priced, Rows
+from sqp_jax._models.games.shared import PROBE, Priced, Rows
 from sqp_jax._sets.box import Box
 
 # After a solve, the function may exceed its limit by this many times `tol`, relative to its own
@@ -33,6 +33,9 @@ class Certifying(Priced):
 
     def proves_infeasible(self, x: Array) -> Array:
         x, prices = jnp.split(x, [len(x) - len(self.limit)])
+        return self.prices_prove_infeasible(x, self.units * prices)
+
+    def prices_prove_infeasible(self, x: Array, prices: Array) -> Array:
         return self.is_positive(lambda y: dot(normalised(prices), self.excess(y)), x)
 
     def is_positive(self, convex: Callable[[Array], Array], x: Array) -> Array:
@@ -53,18 +56,36 @@ class Certifying(Priced):
         return positive_or(largest(x) + positive_or(reach, 0), 1)
 
 
+def _stationarity(game: Certifying, x: Array, prices: Array, row_force: Array) -> Array:
+    """The natural residual of the strategies alone, relative to the largest of its terms."""
+
+    def terms(y: Array) -> Array:
+        return jnp.stack([game.inner(y), jax.vjp(game.excess, y)[1](prices)[0], row_force])
+
+    length, box = game.length(x), game.strategies
+    nearby = box.project(x + PROBE * length * pseudorandom(x.shape, x.dtype))
+    here, there = jax.lax.map(terms, jnp.stack([x, nearby]))
+    step = ratio(here.sum(axis=0), largest((here, (there - here) / PROBE)))
+    return largest(x - box.project(x - length * step)) / length
+
+
 def examine(solution: Solution, game: Certifying, rows: Rows, tol: Array) -> tuple[Array, Point]:
-    """The final status and certificate, after testing the constraint in its own units."""
+    """The final status and certificate, after testing the answer in the user's own units."""
     x, excess = solution.x, game.excess(solution.x)
     nearby = game.excess(
         game.strategies.project(x + game.length(x) * pseudorandom(x.shape, x.dtype))
     )
     size = jnp.abs(game.limit) + positive_or(jnp.abs(nearby - excess), 0)
     unmet = jnp.any(excess > _SLACK * tol * size)
-    status = status_if(solution.converged & unmet, Status.MAX_ITERATIONS, solution.status)
-
     prices, others = jnp.split(solution.multiplier, [len(excess)])
-    alone = game.proves_infeasible(jnp.concatenate([x, prices]))
+    # Only a constraint that binds may have a price. The general test has seen to small errors, so
+    # this one looks only for the gross ones that prices in the wrong units can hide from it.
+    gross = jnp.sqrt(tol)
+    binding = jnp.where(excess >= -gross * size, prices, 0)
+    wrong = unmet | (_stationarity(game, x, binding, rows.matrix.adjoint(others)[: len(x)]) > gross)
+    status = status_if(solution.converged & wrong, Status.MAX_ITERATIONS, solution.status)
+
+    alone = game.prices_prove_infeasible(x, prices)
     weights = normalised(jnp.concatenate([prices, jnp.where(alone, 0, others)]))
     own, others = jnp.split(weights, [len(excess)])
     ends = jnp.where(others > 0, rows.upper, jnp.where(others < 0, rows.lower, 0))
