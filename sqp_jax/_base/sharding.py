@@ -5,12 +5,14 @@ on every device, which defeats the purpose of splitting. So the product is writt
 """
 
 import functools
+import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
+from jax.extend.mlir.dialects import sdy
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
@@ -30,14 +32,11 @@ def matmul(left: Array, right: Array) -> Array:
 
 
 def split_as(model: Array, array: Array) -> Array:
-    """Return `array`, split over devices as `model` is.
+    """Return `array`, split over devices as `model` is. The two have the same shape.
 
     Without this, XLA may gather the result of a branch on every device.
     """
-    if not _is_automatic(_mesh(model)):
-        return array
-    # XLA gives the operands of an entrywise operation one sharding, and then removes this one.
-    return jnp.where(jnp.ones_like(model, bool), array, model.astype(array.dtype))
+    return _split_as.bind(model, array) if _is_automatic(_mesh(model)) else array
 
 
 def _is_automatic(mesh: Any) -> bool:
@@ -112,3 +111,25 @@ ad.defjvp(
     lambda change, left, right, mesh: _plain(change, right),
     lambda change, left, right, mesh: _plain(left, change),
 )
+
+
+def _grouped(_: Any, model: Any, array: Any) -> list[Any]:
+    """Put two values in one sharding group of Shardy, which is XLA's partitioner by default."""
+    if jax.config.values.get("jax_use_shardy_partitioner", True):
+        group = next(_groups)
+        sdy.sharding_group(model, group)
+        sdy.sharding_group(array, group)
+    return [array]
+
+
+def _batched_pair(arrays: Any, axes: Any) -> tuple[Array, int]:
+    return _split_as.bind(*jax.vmap(lambda *pair: pair, tuple(axes))(*arrays)), 0
+
+
+# JAX has no function for this in every version that we support.
+_split_as, _groups = core.Primitive("split_as"), itertools.count()
+_split_as.def_impl(lambda model, array: array)
+_split_as.def_abstract_eval(lambda model, array: array)
+mlir.register_lowering(_split_as, _grouped)
+batching.primitive_batchers[_split_as] = _batched_pair
+ad.defjvp(_split_as, None, lambda change, model, array: change)
