@@ -34,7 +34,13 @@ def collectives(module: Module) -> Iterator[str]:
 
 def gathered_matrices(module: Module, n: int) -> Iterator[str]:
     """Where a matrix of order n is split by rows, only a decomposition may have half or more."""
+    # XLA names a gather either after the operation that needs it, or after the one before.
+    decomposed = {
+        name for user in module.everything() if "syevd" in user.target for name in user.operands
+    }
     for instruction in module.everything():
+        if instruction.name in decomposed:
+            continue
         gathers = instruction.opcode.startswith(("all-gather", "all-reduce"))
         if gathers and not instruction.opcode.endswith("-done"):
             is_large = max(result.size for result in instruction.results) >= n * n // 2

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 from jax.interpreters import batching, mlir
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from sqp_jax._base import jaxprs
 from sqp_jax._base.devices import accelerator_branches, by_platform
@@ -95,7 +95,8 @@ def _lowered(context: Any, *arrays: Any, shared: int, **settings: Any) -> Any:
     )
     devices = getattr(context.module_context.axis_context, "num_devices", 1)
     if devices > 1 and context.avals_in[-1].shape[0] % devices == 0:
-        mesh, split = AbstractMesh((devices,), ("members",)), PartitionSpec("members")
+        mesh = AbstractMesh((devices,), ("members",), axis_types=(AxisType.Auto,))
+        split = PartitionSpec("members")
         specs = (PartitionSpec(),) * shared + (split,) * (len(arrays) - shared)
         run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     return mlir.lower_fun(run, multiple_results=True)(context, *arrays)
