@@ -41,7 +41,7 @@ _MAX_REACTION = 10
 _TIE_BREAK = 1e-9
 # An operator's slope is estimated over this share of a length, which is local but far above
 # rounding.
-_PROBE = 1 / 256
+PROBE = 1 / 256
 # If all of x tends to 0, it counts as the data's shortest length times eps to this power. That is
 # about the default `tol`. Without a floor, a solution at 0 could never pass.
 _VANISHING_POWER = 0.4
@@ -245,7 +245,7 @@ def _slope_terms(
         return known
 
     def response(probe: Array) -> Array:
-        return positive_or(jnp.abs(operator(probe) - force) / _PROBE, 0)
+        return positive_or(jnp.abs(operator(probe) - force) / PROBE, 0)
 
     if not domain._separable:
         if anchor is None:
@@ -254,13 +254,13 @@ def _slope_terms(
         else:  # a projection may be expensive, and a step towards the anchor needs none
             way = anchor - x
             stretch = jnp.maximum(largest(lengths) / largest(way), 1)
-        return positive_or(stretch * response(x + _PROBE * way), 0)
-    step = _PROBE * pseudorandom(x.shape, x.dtype) * lengths
+        return positive_or(stretch * response(x + PROBE * way), 0)
+    step = PROBE * pseudorandom(x.shape, x.dtype) * lengths
     # The probe turns back from a bound, where the operator may be undefined.
     scattered = domain.project(x + jnp.where(domain.project(x + step) == x + step, step, -step))
     if anchor is None:
         return response(scattered)
-    probes = jnp.stack([scattered, x + _PROBE * (anchor - x)])
+    probes = jnp.stack([scattered, x + PROBE * (anchor - x)])
     return jnp.max(jax.lax.map(response, probes), axis=0)
 
 

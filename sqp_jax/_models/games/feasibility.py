@@ -15,7 +15,8 @@ from sqp_jax._base.trees import dot, largest, normalised, positive_or, ratio, se
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution, Status
 from sqp_jax._methods.base import status_if
-from sqp_jax._models.games.shared import PROBE, Priced, Rows
+from sqp_jax._methods.stopping.sizes import PROBE
+from sqp_jax._models.games.shared import Priced, Rows
 from sqp_jax._sets.box import Box
 
 # After a solve, the function may exceed its limit by this many times `tol`, relative to its own
@@ -56,13 +57,15 @@ class Certifying(Priced):
         return positive_or(largest(x) + positive_or(reach, 0), 1)
 
 
-def _stationarity(game: Certifying, x: Array, prices: Array, row_force: Array) -> Array:
+def _stationarity(
+    game: Certifying, x: Array, length: Array, prices: Array, row_force: Array
+) -> Array:
     """The natural residual of the strategies alone, relative to the largest of its terms."""
 
     def terms(y: Array) -> Array:
         return jnp.stack([game.inner(y), jax.vjp(game.excess, y)[1](prices)[0], row_force])
 
-    length, box = game.length(x), game.strategies
+    box = game.strategies
     nearby = box.project(x + PROBE * length * pseudorandom(x.shape, x.dtype))
     here, there = jax.lax.map(terms, jnp.stack([x, nearby]))
     step = ratio(here.sum(axis=0), largest((here, (there - here) / PROBE)))
@@ -71,10 +74,8 @@ def _stationarity(game: Certifying, x: Array, prices: Array, row_force: Array) -
 
 def examine(solution: Solution, game: Certifying, rows: Rows, tol: Array) -> tuple[Array, Point]:
     """The final status and certificate, after testing the answer in the user's own units."""
-    x, excess = solution.x, game.excess(solution.x)
-    nearby = game.excess(
-        game.strategies.project(x + game.length(x) * pseudorandom(x.shape, x.dtype))
-    )
+    x, excess, length = solution.x, game.excess(solution.x), game.length(solution.x)
+    nearby = game.excess(game.strategies.project(x + length * pseudorandom(x.shape, x.dtype)))
     size = jnp.abs(game.limit) + positive_or(jnp.abs(nearby - excess), 0)
     unmet = jnp.any(excess > _SLACK * tol * size)
     prices, others = jnp.split(solution.multiplier, [len(excess)])
@@ -82,7 +83,8 @@ def examine(solution: Solution, game: Certifying, rows: Rows, tol: Array) -> tup
     # this one looks only for the gross ones that prices in the wrong units can hide from it.
     gross = jnp.sqrt(tol)
     binding = jnp.where(excess >= -gross * size, prices, 0)
-    wrong = unmet | (_stationarity(game, x, binding, rows.matrix.adjoint(others)[: len(x)]) > gross)
+    row_force = rows.matrix.adjoint(others)[: len(x)]
+    wrong = unmet | (_stationarity(game, x, length, binding, row_force) > gross)
     status = status_if(solution.converged & wrong, Status.MAX_ITERATIONS, solution.status)
 
     alone = game.prices_prove_infeasible(x, prices)

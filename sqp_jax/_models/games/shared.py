@@ -15,12 +15,10 @@ from sqp_jax._base.pseudorandom import pseudorandom
 from sqp_jax._base.trees import Node, largest, positive_or
 from sqp_jax._core.couplings import Matrix, SparseMatrix, as_matrix
 from sqp_jax._core.operators import Operator
+from sqp_jax._methods.stopping.sizes import PROBE
 from sqp_jax._models.constraints import named_constraints, read_limits
 from sqp_jax._models.rows import read_bound
 from sqp_jax._sets.box import Box
-
-# Slopes are measured over this share of a length. Over all of it, an exponential could overflow.
-PROBE = 1 / 256
 
 
 class Rows(Node):
@@ -69,6 +67,7 @@ class Priced(Operator):
         force = jnp.minimum(*(positive_or(largest(f), jnp.inf) for f in (here, there)))
         reach = positive_or(force / largest(there - here), 0)
         # A constraint's size is its room at the anchor, plus its change over the players' reach.
+        # That change is extrapolated from a short step, since an exponential could overflow.
         room = -game.excess(anchor)
         change = (game.excess(box.project(anchor + PROBE * reach * step)) + room) / PROBE
         sizes = positive_or(room, 0) + positive_or(jnp.abs(change), 0)
