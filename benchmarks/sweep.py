@@ -16,7 +16,16 @@ import jax
 import numpy as np
 
 import sqp_jax as sj
-from benchmarks.families import loadings, nearness, operators, programmes, traffic
+from benchmarks.families import (
+    barriers,
+    games,
+    loadings,
+    nearness,
+    operators,
+    programmes,
+    singular,
+    traffic,
+)
 
 KINDS = ("strict", "singular", "linear", "skew", "rotation")
 SIZES = ((4, 10), (15, 40), (50, 100))
@@ -24,7 +33,10 @@ SIZES = ((4, 10), (15, 40), (50, 100))
 # a planted matrix may exceed the residual, whereas a traffic equilibrium's gap is the residual.
 FAMILIES = {
     "programmes": (programmes, 100),
+    "singular": (singular, 100),
     "operators": (operators, 100),
+    "barriers": (barriers, 100),
+    "games": (games, 100),
     "nearness": (nearness, 100),
     "loadings": (loadings, 10),
     "traffic": (traffic, 2),

@@ -8,6 +8,7 @@ never stop. There is one allowance for each kind of computation, and no caller h
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 
 def _eps(dtype: Any) -> float:
@@ -35,6 +36,12 @@ def of_cancellation(dtype: Any) -> float:
     It is generous, because the callers would take such a remainder for the scale of the problem.
     """
     return 1000 * _eps(dtype)
+
+
+def least_gap(x: Array) -> Array:
+    """The least distance from x at which a number is still distinct, and has all of its digits."""
+    info = jnp.finfo(x.dtype)
+    return jnp.maximum(2 * info.eps * jnp.abs(x), info.tiny / info.eps)
 
 
 # Data that another program computed in float64 holds numbers such as 1e-17 where 0 was meant. An

@@ -27,8 +27,11 @@ class Operator(Node):
         """|J| @ lengths, if the Jacobian J is constant and known."""
         return None if self.slope is None else jnp.abs(self.slope) * lengths
 
-    def proves_infeasible(self, x: Array) -> Array | bool:
-        """For an operator that encodes constraints: whether `x` proves that they conflict."""
+    def proves_infeasible(self, x: Array, lengths: Array) -> Array | bool:
+        """For an operator that encodes constraints: whether `x` proves that they conflict.
+
+        `lengths` are the units of x.
+        """
         return False
 
 

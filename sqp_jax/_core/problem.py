@@ -19,7 +19,7 @@ from sqp_jax._base.functions import as_pytree
 from sqp_jax._base.linearity import is_affine
 from sqp_jax._base.trees import Node, static
 from sqp_jax._core.couplings import Entrywise, as_coupling
-from sqp_jax._core.operators import Distance, Zero
+from sqp_jax._core.operators import Affine, Distance, Zero
 from sqp_jax._sets.base import ConvexSet, Projected
 from sqp_jax._sets.box import NonNegative
 from sqp_jax._sets.product import map_sets
@@ -73,6 +73,8 @@ class Block(Node):
         )
 
     def _is_affine(self, dtype: Any) -> bool:
+        if isinstance(self.operator, Zero | Affine | Distance):
+            return True
         return is_affine(self.operator, jax.ShapeDtypeStruct(self.shape, dtype))
 
 

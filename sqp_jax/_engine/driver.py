@@ -19,7 +19,7 @@ from sqp_jax._engine.options import Options
 from sqp_jax._engine.stopping import Memory, StoppingRule
 from sqp_jax._methods.base import RUNNING, Method, StepReport, status_if
 from sqp_jax._methods.default import is_fastest
-from sqp_jax._methods.stopping.sizes import DataScales
+from sqp_jax._methods.stopping.units import Units
 
 
 class _Outcome(Node):
@@ -52,7 +52,7 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
     count = jnp.zeros((), jnp.int32)
     _, shapes = jax.eval_shape(_step, method, problem, state, tol, count)
     rule = StoppingRule(
-        problem, DataScales.of(problem, start) if shapes.residual is None else None, tol
+        problem, Units.of(problem, start.x) if shapes.residual is None else None, tol
     )
 
     def advance(loop: _Loop) -> _Loop:

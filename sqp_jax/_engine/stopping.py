@@ -11,7 +11,7 @@ from sqp_jax._base.trees import Node, largest, ratio, select
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._methods.base import StepReport
 from sqp_jax._methods.stopping.optimality import measure, without_multiplier_if
-from sqp_jax._methods.stopping.sizes import DataScales
+from sqp_jax._methods.stopping.units import Units
 
 # Measuring the KKT residual takes a projection. Where that is expensive (a PSD cone), the residual
 # is estimated from the step's length, and is measured only if the estimate is within this factor of
@@ -49,16 +49,16 @@ class Decision(Node):
 class StoppingRule(Node):
     problem: Problem
     # None if the method measures its own residual.
-    reference: DataScales | None
+    units: Units | None
     tol: Array
 
     def _measure(self, report: StepReport) -> tuple[Array, Array]:
         """The residual, and whether it is that of the point with a multiplier of 0."""
-        if self.reference is None:
+        if self.units is None:
             assert report.residual is not None
             return report.residual, jnp.zeros((), bool)
-        residuals = measure(self.problem, self.reference, report.point, self.tol)
-        return residuals.worst, residuals.floors.price == 0
+        residuals = measure(self.problem, self.units, report.point, self.tol)
+        return residuals.worst, residuals.is_unpriced
 
     def by_kkt(
         self,
@@ -69,7 +69,7 @@ class StoppingRule(Node):
         must: Array | bool,
     ) -> Decision:
         """Test the optimality conditions. If `must` is true, an estimate will not do."""
-        if must is True or self.reference is None or self.problem._on_boxes:
+        if must is True or self.units is None or self.problem._on_boxes:
             residual, cleared = self._measure(report)
             point = without_multiplier_if(cleared, report.point)
             passed = (residual <= self.tol) & jnp.logical_not(report.provisional)

@@ -38,10 +38,6 @@ class ConvexSet(Node):
         """A point well inside the set, if one is known."""
         return self.project(jnp.ones_like(like))
 
-    def _is_at_bound(self, x: Array) -> Array:
-        """Which entries of a point in the set lie on a bound of their own, as far as is known."""
-        return x == 0
-
     def _support(self, v: Array) -> tuple[Array, Array]:
         """The support function, for proofs of infeasibility.
 

@@ -63,11 +63,6 @@ class Intervals(ConvexSet):
         margin = jnp.minimum(1, (upper - lower) / 2)
         return jnp.clip(jnp.ones_like(like), lower + margin, upper - margin)
 
-    def _is_at_bound(self, x: Array) -> Array:
-        lower, upper = self._bounds(x)
-        # The root approaches a bound without reaching it, so the test allows for rounding.
-        return jnp.minimum(x - lower, upper - x) <= jnp.finfo(x.dtype).eps * largest(x)
-
     def _support(self, v: Array) -> tuple[Array, Array]:
         lower, upper = self._bounds(v)
         bound = jnp.where(v > 0, upper, lower)

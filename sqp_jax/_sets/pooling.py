@@ -38,6 +38,14 @@ def pooled(sets: Sequence[ConvexSet], *sizes: Sequence[Array]) -> list[tuple[Arr
     return [tuple(one(k, i, a) for i, a in enumerate(arrays)) for k, arrays in enumerate(sizes)]
 
 
+def tied_mean(domain: ConvexSet, values: Array) -> Array:
+    """Replace each value by the mean over the entries that the set ties it to."""
+    if domain._separable:
+        return values
+    axis = -1 if domain._by_rows else None
+    return jnp.broadcast_to(jnp.mean(values, axis, keepdims=True), values.shape)
+
+
 def _by_rows(sizes: Array) -> Array:
     top = positive_or(jnp.max(sizes, -1, keepdims=True), 1)
     mean = jnp.mean((sizes / top) ** 2, -1, keepdims=True)

@@ -13,6 +13,7 @@ from sqp_jax._methods.general.curvature import FIRST_ROUNDS, fit_metric
 from sqp_jax._methods.general.penalty import multiplier_ratio
 from sqp_jax._methods.general.simultaneous import Simultaneous
 from sqp_jax._methods.general.sweep import Metric
+from sqp_jax._methods.stopping.units import Units
 from sqp_jax._methods.tools.scaling import equilibrate
 
 # beta is the ratio of the multiplier to x, but within this factor of the ratio of f(x) to x. A
@@ -24,7 +25,7 @@ _MIN_BETA = 1e-2
 
 def _metric_at(main: Problem, z: Point) -> Metric:
     """A metric for the step. Any metric gives the same derivative, but GMRES needs a good one."""
-    scaling = equilibrate(main)
+    scaling = equilibrate(main, Units.of(main, z.x).lengths)
     force = trees.norm(trees.multiply(scaling.columns, main.evaluate(z.x)))
     beta = positive_or(force / trees.norm(trees.divide(z.x, scaling.columns)), 1)
     beta = jnp.clip(

@@ -44,8 +44,8 @@ class _Muted(Operator):
     def is_monotone(self) -> bool:
         return isinstance(self.operator, Operator) and self.operator.is_monotone
 
-    def proves_infeasible(self, x: Array) -> Array | bool:
-        return isinstance(self.operator, Operator) and self.operator.proves_infeasible(x)
+    def proves_infeasible(self, x: Array, lengths: Array) -> Array | bool:
+        return isinstance(self.operator, Operator) and self.operator.proves_infeasible(x, lengths)
 
 
 class UnboundedRay(Node):
@@ -85,7 +85,7 @@ class UnboundedRay(Node):
         """
 
         def look(_: object) -> tuple[Array, Point]:
-            return certify(problem, units, residuals.point, drift)
+            return certify(problem, units, residuals.point, drift, stalled)
 
         nothing = Point(trees.zeros_like(self.direction), problem._zeros().multiplier)
         status, certificate = when(stalled, look, (jnp.array(RUNNING, jnp.int32), nothing))

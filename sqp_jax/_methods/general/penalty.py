@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base import trees
+from sqp_jax._base import rounding, trees
 from sqp_jax._base.reductions import Norm, at_once
 from sqp_jax._base.trees import Node, positive_or
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._methods.stopping.optimality import Residuals
-from sqp_jax._methods.stopping.units import Units
+from sqp_jax._methods.stopping.units import Units, geometric_mean
 from sqp_jax._methods.tools.scaling import Scaling, without_noise
 
 # The ratio of the primal to the dual residual also moves beta, and is clipped to the first factor.
@@ -51,6 +51,23 @@ def _without_outliers(forces: list[Arrays]) -> list[Arrays]:
     return clipped
 
 
+def _expected_norm(problem: Problem, units: Units, scaling: Scaling) -> Array:
+    """A guess at the Euclidean norm of x, in the units of the equilibrated problem.
+
+    It is what the constraints force on x. If they hold at the anchor, it is a typical bound, or how
+    far the operators would move x.
+    """
+    (main, slack), d = problem._without_slack(), scaling.columns
+    violation = main.violation(units.anchor[: len(main.blocks)])
+    violation -= 0 if slack is None else slack.project(violation)
+    forced = trees.norm((scaling.rows * violation, trees.divide(units.anchor, d)))
+    costs = trees.multiply(units.cost_lengths, units.lengths)
+    bounds = tuple(s._extent(x) for s, x in zip(problem._domains, units.anchor, strict=True))
+    typical = geometric_mean([trees.divide(lengths, d) for lengths in (costs, bounds)])
+    own = geometric_mean(trees.divide(units.lengths, d))
+    return jnp.where(forced > rounding.DATA_NOISE**0.5 * typical, forced, positive_or(typical, own))
+
+
 class Penalty(Node):
     """beta, and what its rule remembers."""
 
@@ -69,21 +86,22 @@ class Penalty(Node):
         return cls(beta, least, unknown, unknown, start, jnp.ones_like(beta))
 
     @classmethod
-    def from_slopes(cls, problem: Problem, units: Units, start: Point) -> Self:
+    def from_slopes(cls, problem: Problem, units: Units, scaling: Scaling, start: Point) -> Self:
         """The first beta for a projection problem that is solved without acceleration."""
-        pairs = zip(problem.blocks, units.scaling.columns, strict=True)
+        pairs = zip(problem.blocks, scaling.columns, strict=True)
         beta = _OVER_SLOPE * trees.largest([block.operator.slope * d**2 for block, d in pairs])
         return cls._starting(beta, beta, start)
 
     @classmethod
-    def first(cls, problem: Problem, units: Units, start: Point) -> Self:
+    def first(cls, problem: Problem, units: Units, scaling: Scaling, start: Point) -> Self:
         """The first beta for any other problem: a typical f(x), over a typical x."""
-        d = units.scaling.columns
-        typical_entry = units.length / sum(part.size for part in units.anchor) ** 0.5
+        d = scaling.columns
+        length = _expected_norm(problem, units, scaling)
+        typical_entry = length / sum(part.size for part in units.anchor) ** 0.5
         away = problem.evaluate(problem.project(trees.add_scaled(units.anchor, typical_entry, d)))
-        near, far = _without_outliers([trees.multiply(d, f) for f in (units.force, away)])
+        near, far = _without_outliers([trees.multiply(d, f) for f in (units.forces, away)])
         near, far = positive_or(trees.norm(near), 0), positive_or(trees.norm(far), 0)
-        beta = positive_or(jnp.maximum(near, far) / units.length, 1)
+        beta = positive_or(jnp.maximum(near, far) / length, 1)
         return cls._starting(beta, jnp.zeros_like(beta), start)
 
     def observed(self, residuals: Residuals) -> Self:

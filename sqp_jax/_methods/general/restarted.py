@@ -18,8 +18,7 @@ from sqp_jax._methods.general.restarts import Restarts
 from sqp_jax._methods.general.schedule import Schedule
 from sqp_jax._methods.general.sweep import Iteration, Metric
 from sqp_jax._methods.stopping.optimality import measure
-from sqp_jax._methods.stopping.sizes import DataScales
-from sqp_jax._methods.stopping.units import Units, find_units
+from sqp_jax._methods.stopping.units import Units
 from sqp_jax._methods.tools.anderson import Anderson
 from sqp_jax._methods.tools.scaling import Scaling, equilibrate
 
@@ -34,8 +33,8 @@ _MAX_FAULTS, _PROGRESS = 100, 0.9
 
 
 class State(Node):
-    reference: DataScales
     units: Units
+    scaling: Scaling
     epoch: Epoch
     penalty: Penalty
     restarts: Restarts
@@ -48,21 +47,22 @@ class State(Node):
 
 def init(iteration: Iteration, problem: Problem, start: Point) -> State:
     main = iteration.split(problem)[0]
-    units = find_units(problem, equilibrate(problem._without_slack()[0]))
+    units = Units.of(problem, start.x)
+    scaling = _with_slack(problem, equilibrate(problem._without_slack()[0], units.lengths))
     z, slack = Point(start.x[: len(main.blocks)], start.multiplier), start.x[len(main.blocks) :]
     zero, count, no = jnp.zeros((), main._dtype), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     fitted = jax.eval_shape(
-        lambda: fit_metric(main, _scaling(main, units), zero, z.x, (zero,) * len(z.x), 0)
+        lambda: fit_metric(main, _scaling(main, scaling), zero, z.x, (zero,) * len(z.x), 0)
     )
     metric = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), fitted)
     memory = min(iteration.memory(problem), main._size)
     anderson = Anderson.empty(memory, z) if memory else None
     last = Accepted(z, slack, trees.zeros_like(z), zero + jnp.inf)
     return State(
-        reference=DataScales.of(problem, start),
         units=units,
+        scaling=scaling,
         epoch=Epoch(z, metric, anderson, no, last, zero, count),
-        penalty=(Penalty.first if memory else Penalty.from_slopes)(problem, units, z),
+        penalty=(Penalty.first if memory else Penalty.from_slopes)(problem, units, scaling, z),
         restarts=Restarts.first(),
         ray=UnboundedRay.none_yet(problem),
         diagnostics=Diagnostics(count, no),
@@ -86,7 +86,7 @@ def step(
 
     last = epoch.last
     point = last.predictor._with(x=last.predictor.x + last.slack)
-    residuals = measure(problem, state.reference, point, tol)
+    residuals = measure(problem, state.units, point, tol)
     drift = trees.divide(last.step, epoch.metric.weights)
     stalled = running & (last.size > _STALLED * state.epoch.last.size) & (residuals.worst > tol)
     ray, status, certificate = state.ray.examined(
@@ -106,8 +106,8 @@ def step(
     schedule = state.schedule.after(count, residuals.worst, tol, expensive=not problem._on_boxes)
     progressed = residuals.worst < _PROGRESS * state.best
     successor = State(
-        reference=state.reference,
         units=state.units,
+        scaling=state.scaling,
         epoch=epoch,
         penalty=state.penalty.observed(residuals),
         restarts=state.restarts.reviewed(epoch, schedule.iterations),
@@ -121,14 +121,22 @@ def step(
     return successor, report
 
 
-def _scaling(main: Problem, units: Units) -> Scaling:
-    count, whole = len(main.blocks), units.scaling
+def _with_slack(problem: Problem, scaling: Scaling) -> Scaling:
+    """Extend a scaling to the slack, if there is one, which is measured in the units of its rows."""
+    if problem._without_slack()[1] is None:
+        return scaling
+    columns, coupled = 1 / scaling.rows, jnp.ones_like(problem.rhs)
+    return Scaling(scaling.rows, (*scaling.columns, columns), (*scaling.coupled, coupled))
+
+
+def _scaling(main: Problem, whole: Scaling) -> Scaling:
+    count = len(main.blocks)
     return Scaling(whole.rows, whole.columns[:count], whole.coupled[:count])
 
 
 def _restart_if(due: Array, main: Problem, state: State) -> State:
     """Begin a new epoch from the last predictor, with a new beta and a new metric."""
-    scaling, epoch = _scaling(main, state.units), state.epoch
+    scaling, epoch = _scaling(main, state.scaling), state.epoch
     z, first = epoch.last.predictor, state.restarts.count == 0
 
     def refit(_: object) -> tuple[Array, Metric]:

@@ -16,7 +16,8 @@ from sqp_jax._methods.base import FixedPoint
 from sqp_jax._methods.newton.flat import Flat
 from sqp_jax._methods.newton.interior import Scales
 from sqp_jax._methods.newton.jacobians import matrix_of
-from sqp_jax._methods.stopping.sizes import DataScales, find_sizes
+from sqp_jax._methods.stopping.sizes import find_sizes
+from sqp_jax._methods.stopping.units import Units
 
 # The Jacobian is singular if the solution or its multiplier is not unique. Adding this to its
 # diagonal, for each precision in bits, makes it invertible. It is only a preconditioner, so GMRES
@@ -44,14 +45,15 @@ def fixed_point(problem: Problem, point: Point) -> FixedPoint:
 def _scales_at(flat: Flat, z: Point) -> Scales:
     problem, (x, slack) = flat.problem, z.x
     forces, tol = problem.evaluate(z.x), jnp.ones((), x.dtype)
-    floors = find_sizes(problem, DataScales.of(problem, z), z, forces, tol).floors
-    floors = floors._with(price=positive_or(floors.price, 1))
+    units = Units.of(problem, z.x)
+    floors = find_sizes(problem, units, z, forces, tol).floors
+    floors = floors._with(prices=positive_or(floors.prices, 1 / units.rows))
     # An inactive row should not set the scale of x. So its size includes its distance from its
     # limits.
     n, terms = flat.n, flat.terms(flat.jacobian(x))
     room = jnp.minimum(slack - flat.lower[n:], flat.upper[n:] - slack)
     room = jnp.minimum(
-        room, jnp.finfo(x.dtype).eps ** -2 * (terms[n:] @ jnp.abs(x) + floors.length)
+        room, jnp.finfo(x.dtype).eps ** -2 * (terms[n:] @ jnp.abs(x) + floors.lengths[1])
     )
     values = jnp.concatenate([x, slack + jnp.copysign(room, slack + flat.rhs)])
     return Scales.at(values, z.multiplier, terms, forces[0], flat.rhs, floors)

@@ -9,7 +9,7 @@ from sqp_jax._base import trees
 from sqp_jax._base.trees import Node, positive_or
 from sqp_jax._core.problem import Point
 from sqp_jax._methods.newton.flat import Flat
-from sqp_jax._methods.stopping.sizes import MinimumSizes
+from sqp_jax._methods.stopping.sizes import Floors
 
 
 class Iterate(Node):
@@ -60,12 +60,12 @@ class Scales(Node):
         terms: Array,
         force: Array,
         rhs: Array,
-        floors: MinimumSizes,
+        floors: Floors,
     ) -> Self:
         """The scales at a point. `terms` is |J| stacked on |A|."""
         n = terms.shape[1]
-        x = jnp.maximum(jnp.abs(values[:n]), floors.length)
-        multiplier = jnp.maximum(jnp.abs(multiplier), floors.price)
+        x = jnp.maximum(jnp.abs(values[:n]), floors.lengths[0])
+        multiplier = jnp.maximum(jnp.abs(multiplier), floors.prices)
         own = jnp.abs(force) + multiplier @ terms[n:], jnp.abs(values[n:] + rhs)
         sizes = positive_or(terms @ x + jnp.concatenate(own), 1)
         # An unknown's natural size is the change in it that alters some equation by that equation's

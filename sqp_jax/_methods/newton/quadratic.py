@@ -17,8 +17,8 @@ from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import RUNNING, StepReport, status_if
 from sqp_jax._methods.newton.flat import Flat
 from sqp_jax._methods.newton.run import Run
+from sqp_jax._methods.newton.steps import LONGEST_WAIT
 from sqp_jax._methods.stopping.certificates import certify
-from sqp_jax._methods.stopping.units import find_units
 
 # A start that is too near the bounds can make the steps jam. So a run that is stuck is followed by
 # one that starts this many times further inside, up to this many runs in all.
@@ -27,6 +27,8 @@ _WIDENING, _MAX_RUNS = 1e3, 3
 # a conflict between rows, and an infeasible QP would seem solved. So the start stays near enough
 # for `tol` to reveal a conflict of this share of the data.
 _MIN_CONFLICT = 1e-3
+# A slow run aims for this share of `tol`, which takes it a step or two more.
+_POLISHED = 1e-3
 
 
 class State(Node):
@@ -61,7 +63,7 @@ def step(
     def look(_: object) -> tuple[Array, Point]:
         values, multiplier = run.progress.drift
         drift = Point(tuple(jnp.split(values, [flat.n])), multiplier)
-        return certify(flat.problem, find_units(flat.problem, run.setup.scaling), run.point, drift)
+        return certify(flat.problem, run.units, run.point, drift, stalled)
 
     # A certificate is sought only after a step has been measured and has failed. Most QPs never do
     # so.
@@ -74,7 +76,7 @@ def step(
     residual = jnp.where(descends, jnp.inf, report.residual)
     better = measured & (residual < state.least)
     best, least = select(better, (run.point, residual), (state.best, state.least))
-    stuck = run.is_stuck(tol) & ~found & (status == RUNNING)
+    stuck = run.is_stuck(tol) & ~found & (status == RUNNING) & (least > tol)
     gives_up = stuck & (state.stuck_runs + 1 >= _MAX_RUNS)
     successor = State(
         run=select(stuck | found, run.restarted(), run),
@@ -83,7 +85,12 @@ def step(
         best=best,
         least=least,
     )
-    point, residual = select(gives_up, (best, least), (run.point, residual))
+    # A slow run is tested at every step, so its first answer to pass is only just within `tol`. It
+    # goes on for as long as each step keeps the residual within twice its best.
+    is_slow = (run.progress.steps > LONGEST_WAIT) & (residual < 2 * state.least)
+    is_slow &= ~run.is_stuck(0 * tol)
+    polishing = is_slow & passed & (residual > _POLISHED * tol) & (report.iterations < remaining)
+    point, residual = select(gives_up | (least <= tol), (best, least), (run.point, residual))
     ray = select(unbounded, state.ray, trees.zeros_like(state.ray))
     status = status_if(
         unbounded, Status.UNBOUNDED, status_if(gives_up, Status.MAX_ITERATIONS, status)
@@ -91,6 +98,7 @@ def step(
     return successor, report._with(
         point=flat.restored(point),
         residual=residual,
+        provisional=report.provisional | polishing,
         failure=status,
         certificate=flat.restored(certificate._with(x=ray)),
     )

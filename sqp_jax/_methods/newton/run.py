@@ -16,8 +16,8 @@ from sqp_jax._methods.newton.interior import Iterate, on_bounds
 from sqp_jax._methods.newton.search import Model
 from sqp_jax._methods.newton.steps import Progress, take_steps
 from sqp_jax._methods.stopping.optimality import measure
-from sqp_jax._methods.stopping.sizes import DataScales, MinimumSizes
-from sqp_jax._methods.tools.scaling import Scaling
+from sqp_jax._methods.stopping.sizes import Floors
+from sqp_jax._methods.stopping.units import Units
 
 # A run is stuck after this many steps in a row without progress, or this many in all, which is
 # twice what hard QPs take. Without these limits, the fallback would never start.
@@ -27,43 +27,43 @@ _MAX_FUTILE, _MAX_STEPS = 5, 100
 class Setup(Node):
     """What a run computes once, at its start."""
 
-    # The units, and the proportions in which the products of gaps and duals are kept.
-    scaling: Scaling
+    # The proportions in which the products of gaps and duals are kept.
     weights: Array
     # The entries of x that enter no equation and have no cost. They keep their starting value.
     idle: Array
 
 
 class Run(Node):
-    reference: DataScales
+    units: Units
     progress: Progress
     setup: Setup
     # The last answer, its residual, and the minimum sizes that the stopping test found there.
     point: Point
     residual: Array
-    floors: MinimumSizes
+    floors: Floors
     # Whether the start has been tested. A warm start may need no step at all.
     begun: Array
 
     @classmethod
     def at(cls, flat: Flat, point: Point) -> Self:
-        """A run that has not begun. All fields but `point` and `reference` are placeholders."""
+        """A run that has not begun. All fields but `point` and `units` are placeholders."""
         x, values = point.x[0], jnp.concatenate(point.x)
         pairs, one = jnp.stack([values] * 2), jnp.ones((), x.dtype)
         model = None if is_quadratic(flat.source) else Model(jnp.outer(x, x), x, x)
+        units = Units.of(flat.problem, point.x)
         return cls(
-            reference=DataScales.of(flat.problem, point),
+            units=units,
             progress=Progress.at(Iterate(values, point.multiplier, pairs, pairs), model),
-            setup=Setup(Scaling(point.multiplier, (x,), (x,)), values, jnp.zeros_like(x, bool)),
+            setup=Setup(values, jnp.zeros_like(x, bool)),
             point=point,
             residual=one,
-            floors=MinimumSizes(one, one, jnp.ones_like(point.multiplier)),
+            floors=Floors(units.lengths, 1 / units.rows, jnp.ones_like(point.multiplier)),
             begun=jnp.zeros((), bool),
         )
 
     def restarted(self) -> Self:
         """A run from the point nearest to the origin."""
-        point = Point(self.reference.anchor, jnp.zeros_like(self.point.multiplier))
+        point = Point(self.units.anchor, jnp.zeros_like(self.point.multiplier))
         return self._with(point=point, begun=jnp.zeros_like(self.begun))
 
     def is_stuck(self, tol: Array) -> Array:
@@ -88,13 +88,13 @@ class Run(Node):
         point = on_bounds(flat, progress.z, progress.scales)
         point = point._with(x=(jnp.where(idle, self.point.x[0], point.x[0]), point.x[1]))
         point = select(fresh, self.point, point)
-        measured = measure(flat.problem, self.reference, point, tol)
+        measured = measure(flat.problem, self.units, point, tol)
         due, passed = fresh | progress.due | (steps == remaining), measured.worst <= tol
 
         found = measured.floors
         floors = found._with(
-            length=positive_or(found.length, self.floors.length),
-            price=positive_or(found.price, self.floors.price),
+            lengths=tuple(map(positive_or, found.lengths, self.floors.lengths)),
+            prices=positive_or(found.prices, self.floors.prices),
             accounted=jnp.where(fresh, 1, found.accounted),
         )
         floors, residual = select(due, (floors, measured.worst), (self.floors, self.residual))
@@ -104,7 +104,7 @@ class Run(Node):
             (progress, self.setup),
         )
         successor = type(self)(
-            self.reference, *parts, measured.point, residual, floors, running | self.begun
+            self.units, *parts, measured.point, residual, floors, running | self.begun
         )
         movement = largest(trees.subtract(measured.point, self.point))
         return successor, StepReport(
@@ -121,10 +121,9 @@ class Run(Node):
         force, J = flat.operator(x), flat.hessian if model is None else flat.jacobian(x)
         terms = flat.terms(J)
         parts = start.connected_parts(terms)
-        scaling = start.equilibrate(terms, parts)
-        z, weights = start.first_iterate(flat, x, force, terms, parts, scaling, margin)
+        z, weights = start.first_iterate(flat, x, force, terms, parts, self.units, margin)
         if model is not None:
             sizes = jnp.abs(force) + jnp.abs(J) @ jnp.abs(x)
             model = Model.at(J, force, sizes).after(z.values[: flat.n] - x)
         idle = (force == 0) & (jnp.ones(len(terms), x.dtype) @ terms == 0)
-        return Progress.at(z, model), Setup(scaling, weights, idle)
+        return Progress.at(z, model), Setup(weights, idle)

@@ -8,40 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base.control import repeat, while_loop
-from sqp_jax._base.rounding import DATA_NOISE
+from sqp_jax._base.control import while_loop
 from sqp_jax._base.trees import positive_or
 from sqp_jax._methods.newton.flat import Flat
 from sqp_jax._methods.newton.interior import Iterate
-from sqp_jax._methods.tools.scaling import Scaling
-
-# The passes of equilibration. A rough result is enough for a start.
-_PASSES = 5
-# Bounds may be far more distant than the solution. So the length that they suggest is limited to
-# this many times the start's violation. Otherwise the iterates would drift wherever the solution is
-# not unique, and take up to twice the steps.
-_MAX_ROOM = 1e2
-
-
-def equilibrate(terms: Array, parts: Array) -> Scaling:
-    """Scales that bring the sums in each row and column of [[|J|, |A'|], [|A|, 0]] near 1.
-
-    `terms` holds |J|, and below it |A|. In each of the connected `parts`, J is first scaled to 1.
-    """
-    n = terms.shape[1]
-    ones = jnp.ones(n, terms.dtype)
-    weight = 1 / positive_or(jax.ops.segment_max(terms[:n] @ ones, parts[:n], n)[parts[:n]], 1)
-
-    def even_out(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
-        columns = scales[1]
-        sums = terms @ columns
-        rows = 1 / positive_or(sums[n:], 1)
-        return rows, jnp.sqrt(
-            columns / positive_or(weight * sums[:n] + rows @ terms[n:], 1 / columns)
-        )
-
-    rows, columns = repeat(_PASSES, even_out, (jnp.ones_like(terms[n:, 0]), ones))
-    return Scaling(rows, (columns,), (ones,))
+from sqp_jax._methods.stopping.units import Units
 
 
 def connected_parts(terms: Array) -> Array:
@@ -59,33 +30,31 @@ def connected_parts(terms: Array) -> Array:
 
 
 def first_iterate(
-    flat: Flat, x: Array, force: Array, terms: Array, parts: Array, scaling: Scaling, margin: Array
+    flat: Flat, x: Array, force: Array, terms: Array, parts: Array, units: Units, margin: Array
 ) -> tuple[Iterate, Array]:
     """An iterate near x, and the product of each of its gaps and duals.
 
     Both are `margin` times further from 0 than the data suggests.
     """
-    n, d = flat.n, scaling.columns[0]
-    units = jnp.concatenate([d, 1 / scaling.rows])
+    n, d, scale = flat.n, units.lengths[0], jnp.concatenate(units.lengths)
     wanted = jnp.concatenate([x, flat.matrix @ x - flat.rhs])
     values = jnp.clip(wanted, flat.lower, flat.upper)
 
-    # In equilibrated units, each part's greatest slope, force and violation, and its typical gap.
+    # In the problem's units, each part's greatest slope, force and violation, and its typical gap.
     of_x = jnp.stack([d * (terms[:n] @ d), d * jnp.abs(force)], axis=1)
     sizes = jnp.pad(positive_or(of_x, 0), ((0, len(flat.rhs)), (0, 0)))
-    sizes = jnp.column_stack([sizes, jnp.abs(wanted - values) / units])
+    sizes = jnp.column_stack([sizes, jnp.abs(wanted - values) / scale])
     slope, pull, violation = jax.ops.segment_max(sizes, parts, len(parts))[parts].T
-    logs = jnp.log(jnp.stack([values - flat.lower, flat.upper - values], axis=1) / units[:, None])
+    logs = jnp.log(jnp.stack([values - flat.lower, flat.upper - values], axis=1) / scale[:, None])
     logs = jnp.where(jnp.isfinite(logs)[..., None], jnp.stack([logs, jnp.ones_like(logs)], -1), 0)
     total, count = jax.ops.segment_sum(logs[:, 0] + logs[:, 1], parts, len(parts))[parts].T
     room = jnp.exp(total / count)
-    room = jnp.where(violation > DATA_NOISE * room, jnp.minimum(room, _MAX_ROOM * violation), room)
 
     # The operator would move x by pull / slope, unless the bounds stop it first.
     length = jnp.fmax(violation, jnp.fmin(positive_or(pull / slope, jnp.nan), room))
     length = margin * positive_or(length, 1)
     product = length * positive_or(jnp.maximum(margin * pull, slope * length), 1)
-    inset = jnp.minimum(length * units, (flat.upper - flat.lower) / 2)
+    inset = jnp.minimum(length * scale, (flat.upper - flat.lower) / 2)
     values = jnp.clip(values, flat.lower + inset, flat.upper - inset)
     gaps = jnp.maximum(jnp.stack([values - flat.lower, flat.upper - values]), inset[None])
     duals = jnp.where(flat.bounded, product[None] / gaps, 0)

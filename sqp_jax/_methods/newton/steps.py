@@ -12,7 +12,7 @@ from sqp_jax._methods.newton.direction import Linearisation, find_direction
 from sqp_jax._methods.newton.flat import Flat
 from sqp_jax._methods.newton.interior import Iterate, Scales
 from sqp_jax._methods.newton.search import Model, is_refuted, trusted_length
-from sqp_jax._methods.stopping.sizes import MinimumSizes
+from sqp_jax._methods.stopping.sizes import Floors
 
 # A step goes the first share of the way to the nearest bound. As the error falls, that share rises
 # to the second, which saves a tenth of the steps.
@@ -27,7 +27,7 @@ _DAMPING_GROWTH = 1e2
 # The stopping test costs half a step. So it begins only when the error seems to be within `tol`, or
 # after this many steps. It also begins after a futile step, or a move of the second number times
 # the point's scale, which suggest that there is no solution.
-_LONGEST_WAIT, _SUSPICIOUS_SIZE = 15, 1e4
+LONGEST_WAIT, _SUSPICIOUS_SIZE = 15, 1e4
 
 
 class Progress(Node):
@@ -59,7 +59,7 @@ class Progress(Node):
 
 
 def take_steps(
-    flat: Flat, first: Progress, weights: Array, floors: MinimumSizes, tol: Array, most: Array
+    flat: Flat, first: Progress, weights: Array, floors: Floors, tol: Array, most: Array
 ) -> Progress:
     """Take at most `most` steps, and stop as soon as a test is due."""
     fixed_terms = flat.terms(flat.hessian) if first.model is None else None
@@ -78,7 +78,7 @@ def _step(
     now: Progress,
     terms: Array | None,
     weights: Array,
-    floors: MinimumSizes,
+    floors: Floors,
     tol: Array,
     running: Array,
 ) -> Progress:
@@ -134,5 +134,5 @@ def _step(
         steps=now.steps + 1,
         futile=jnp.where(futile, now.futile + 1, 0),
         ran_off=now.ran_off | huge,
-        due=now.due | nearly | suspicious | (now.steps + 1 >= _LONGEST_WAIT),
+        due=now.due | nearly | suspicious | (now.steps + 1 >= LONGEST_WAIT),
     )

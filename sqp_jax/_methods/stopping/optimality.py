@@ -1,28 +1,21 @@
 """The test for `CONVERGED`: the relative residuals of the optimality (KKT) conditions.
 
 There are three: the violation of A x = b, the violation of stationarity, and the duality gap. Each
-equation is divided by the size of its own terms, which `sizes.py` finds, so the result is a
-componentwise backward error of the user's problem. Nothing here depends on a method's penalty or
-step length, so a parameter that grows without bound cannot make a solve look converged.
+equation is divided by its own size, which `sizes.py` finds. So no residual changes if the user
+rescales a variable, a row or the objective. Nothing here depends on a method's penalty or step
+length, so a parameter that grows without bound cannot make a solve look converged.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base import trees
+from sqp_jax._base import rounding, trees
 from sqp_jax._base.reductions import AllFinite, Dot, Largest, Sum, at_once
 from sqp_jax._base.trees import Node, largest, positive_or, ratio
-from sqp_jax._core.problem import Arrays, Point, Problem
-from sqp_jax._methods.stopping.sizes import (
-    MAX_CANCELLATION,
-    DataScales,
-    MinimumSizes,
-    Sizes,
-    find_sizes,
-    rounding_share,
-)
-from sqp_jax._sets.base import ConvexSet
+from sqp_jax._core.problem import Arrays, Block, Point, Problem
+from sqp_jax._methods.stopping.sizes import MAX_VIOLATION, Floors, Sizes, find_sizes, rounding_share
+from sqp_jax._methods.stopping.units import Units
 
 # The longest trial step in the test of stationarity, as a multiple of the entry's own size. Without
 # it, a gradient entry whose size is nearly 0 would overflow.
@@ -43,9 +36,11 @@ class Residuals(Node):
     primal: Array
     dual: Array
     gap: Array
-    # The point at which they were measured, and the lower limits on the sizes that they divide by.
+    # The point at which they were measured, and the floors of the sizes that they divide by.
     point: Point
-    floors: MinimumSizes
+    floors: Floors
+    # Whether no operator acts on a constrained variable. The point's multiplier is then set to 0.
+    is_unpriced: Array
 
     @property
     def worst(self) -> Array:
@@ -57,12 +52,11 @@ def without_multiplier_if(condition: Array, point: Point) -> Point:
     return point._with(multiplier=trees.select(condition, zero, point.multiplier))
 
 
-def measure(problem: Problem, reference: DataScales, point: Point, tol: Array) -> Residuals:
+def measure(problem: Problem, units: Units, point: Point, tol: Array) -> Residuals:
     """Feasibility, stationarity and the duality gap of a point whose blocks are in their sets."""
     x, forces = point.x, problem.evaluate(point.x)
-    sizes = find_sizes(problem, reference, point, forces, tol)
-    # If the operators are zero on every constrained variable, then 0 is an exact multiplier.
-    point = without_multiplier_if(sizes.floors.price == 0, point)
+    sizes = find_sizes(problem, units, point, forces, tol)
+    point = without_multiplier_if(sizes.least_work == 0, point)
     multiplier, violation = point.multiplier, problem.violation(x)
 
     # Stationarity is measured by the natural residual x - P(x - t g), where P projects on the sets
@@ -71,43 +65,80 @@ def measure(problem: Problem, reference: DataScales, point: Point, tol: Array) -
     gradient = trees.subtract(forces, problem.adjoint(multiplier))
     steps = jax.tree.map(ratio, gradient, sizes.forces)
     steps = jax.tree.map(lambda step: step.clip(-_LONGEST_STEP, _LONGEST_STEP), steps)
-    natural = trees.subtract(
-        x, problem.project(trees.subtract(x, trees.multiply(sizes.lengths, steps)))
-    )
+    moved = problem.project(trees.subtract(x, trees.multiply(sizes.lengths, steps)))
+    natural = trees.subtract(x, moved)
     relative = jax.tree.map(ratio, natural, sizes.lengths)
+    unsteady = tuple(map(_unsteady, problem.blocks, x, moved, forces, gradient))
 
-    primal, dual, finite, work, objective, row_gap, set_gap, unbalanced = at_once(
+    primal, dual, finite = at_once(
         Largest(ratio(violation, sizes.rows)),
-        Largest(relative),
+        Largest((relative, jax.tree.map(ratio, unsteady, sizes.forces))),
         AllFinite((gradient, sizes.rows)),
-        Sum(_work(problem, reference, x, forces, sizes, tol)),
-        Dot(x, forces),
-        Dot(multiplier, violation),
-        Dot(gradient, natural),
-        Dot(*jax.tree.map(jnp.abs, (x, trees.multiply(relative, sizes.forces)))),
     )
-    # The gap is needed too: on an ill-conditioned problem, small errors in each equation can add up
-    # to a large error in the objective.
+    products = Dot(multiplier, violation), Dot(gradient, natural)
+    gap = _gap(
+        problem, units, sizes, x, forces, trees.multiply(relative, sizes.forces), products, tol
+    )
+    gap = jnp.where(finite, gap, jnp.inf)
+    return Residuals(primal, dual, gap, point, sizes.floors, sizes.least_work == 0)
+
+
+def _gap(
+    problem: Problem,
+    units: Units,
+    sizes: Sizes,
+    x: Arrays,
+    forces: Arrays,
+    unbalanced: Arrays,
+    slackness: tuple[Dot, Dot],
+    tol: Array,
+) -> Array:
+    """How far small errors in each equation add up, as they can on an ill-conditioned problem.
+
+    `unbalanced` is the part of the gradient that no bound holds, and `slackness` asks for the two
+    sums of complementary products.
+    """
+    share = jnp.maximum(_CANCELLED_SHARE, rounding_share(tol))
+
+    def plain(block: Block, x: Array, force: Array, constant: Array, size: Array) -> Array:
+        # On a cone, huge products of single entries may cancel in any basis but the right one.
+        own = jnp.abs(x * force if block.domain._separable else jnp.mean(x * force))
+        return own + jnp.abs(x) * jnp.minimum(positive_or(constant, 0), size)
+
+    def cancelled(x: Array, size: Array, datum: Array) -> Array:
+        return jnp.abs(x) * jnp.minimum(share * size, positive_or(datum, 0) / MAX_VIOLATION)
+
+    way = trees.subtract(x, units.anchor)
+    costs = tuple(jnp.where(jnp.isfinite(force), force, 0) for force in units.forces)
+    plain_work, extra_work, objective, slackness, error, pull, cost = at_once(
+        Sum(tuple(map(plain, problem.blocks, x, forces, units.constants, sizes.forces))),
+        Sum(tuple(map(cancelled, x, sizes.forces, sizes.data_forces))),
+        Dot(x, forces),
+        slackness,
+        Dot(*jax.tree.map(jnp.abs, (x, unbalanced))),
+        Dot(way, unbalanced),
+        Dot(way, costs),
+    )
+    plain_work += sizes.least_work
+    work = plain_work + extra_work
     objective = _OBJECTIVE_SHARE * jnp.abs(objective)
     objective += jnp.maximum(_WORK_SHARE, rounding_share(tol)) * work
-    gap = jnp.maximum(
-        ratio(jnp.abs(row_gap) + jnp.abs(set_gap), objective), ratio(unbalanced, work)
+    # Far along a ray, the whole fall in the cost is unbalanced, however gently it falls.
+    on_ray = jnp.fmin(tol / MAX_VIOLATION * jnp.abs(pull / cost), ratio(jnp.abs(cost), plain_work))
+    gap = largest((ratio(sum(map(jnp.abs, slackness)), objective), ratio(error, work), on_ray))
+    return jnp.where(jnp.isfinite(work), gap, jnp.inf)
+
+
+def _unsteady(block: Block, x: Array, moved: Array, force: Array, gradient: Array) -> Array:
+    """The part of the gradient that a nearby bound does not excuse.
+
+    The natural residual takes an entry that is near a bound to be on it. That is fair only if the
+    operator is about the same there, which a logarithm or a pole is not.
+    """
+    if block._is_affine(x.dtype):
+        return jnp.zeros_like(x)
+    stays = jnp.abs(x - moved) <= 2 * rounding.least_gap(x)
+    change = (
+        block.operator(jnp.where(stays, x, moved) if block.domain._separable else moved) - force
     )
-    gap = jnp.where(finite & jnp.isfinite(work), gap, jnp.inf)
-    return Residuals(primal, dual, gap, point, sizes.floors)
-
-
-def _work(
-    problem: Problem, reference: DataScales, x: Arrays, forces: Arrays, sizes: Sizes, tol: Array
-) -> Arrays:
-    """Each entry's share of the work. For a QP they sum to about |x|'(|P x + q| + |q|)."""
-    share = jnp.maximum(_CANCELLED_SHARE, rounding_share(tol))
-    most = positive_or(MAX_CANCELLATION * largest(reference.constants), jnp.inf)
-
-    def work(domain: ConvexSet, *parts: Array) -> Array:
-        x, force, constant, length, size = parts
-        terms = jnp.abs(force) + jnp.fmin(constant, size) + jnp.minimum(share * size, most)
-        return jnp.where(domain._is_at_bound(x), jnp.abs(x), length) * terms
-
-    parts = x, forces, reference.constants, sizes.lengths, sizes.forces
-    return tuple(map(work, problem._domains, *parts))
+    return jnp.where(stays, 0, jnp.fmin(jnp.abs(change), jnp.abs(gradient)))

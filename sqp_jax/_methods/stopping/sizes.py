@@ -1,192 +1,196 @@
 """The size by which the stopping test divides each equation's residual.
 
-An equation's size is the sum of the magnitudes of its own terms (Oettli and Prager, 1964), so it
-does not depend on the units of any other equation. Below, a *length* is a size in the units of x,
-and a *price* is one in the units of the multiplier. Two cases need more than that sum.
+An equation's size is the sum of the magnitudes of its own terms (Oettli and Prager, 1964). Two
+cases need more than that sum, and the problem's `Units` supply it.
 
-- All the terms of an equation may vanish at the solution, and then no residual is small enough. So
-  each entry of x counts as at least the shortest length that the data implies, and each multiplier
-  as at least the smallest such price.
-- Huge terms that cancel each other would make any residual look small. That happens when the
-  iterates diverge on a problem with no solution. So beyond a limit, such terms count only for their
-  own rounding error.
+- **A floor.** If an equation has no constant, all of its terms may vanish at the solution, and then
+  no residual is small enough. So it counts as at least the size of a small datum.
+- **A cap.** Huge terms that cancel would make any residual look small, as when the iterates run
+  away. So beyond a multiple of the data, they count only for their own rounding.
+
+A single number that stands for a length, such as `span` below, is a multiple of the units.
 """
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import rounding, trees
-from sqp_jax._base.pseudorandom import pseudorandom
-from sqp_jax._base.reductions import Largest, Smallest, at_once
-from sqp_jax._base.trees import Node, largest, positive_or
-from sqp_jax._core.operators import Operator
+from sqp_jax._base.reductions import Largest, at_once
+from sqp_jax._base.trees import Node, harmonic_mean, largest, positive_or
 from sqp_jax._core.problem import Arrays, Block, Point, Problem
-from sqp_jax._methods.tools.scaling import on_single_entries
+from sqp_jax._methods.stopping.units import (
+    Units,
+    geometric_mean,
+    known_slope_terms,
+    row_bounds,
+    scattered,
+)
+from sqp_jax._methods.tools.scaling import magnitudes
 from sqp_jax._sets.pooling import pooled
 
-# Terms that cancel count in full up to this many times the size that the data implies.
-MAX_CANCELLATION = 1e2
-# In a row of A x = b the limit is higher if `tol` is small: the row may be violated by this share
-# of the data's longest length. A problem whose solution is far larger than its data could not
-# converge otherwise.
-_MAX_VIOLATION = 1e-2
+# However large its terms are, an equation may be violated by at most this share of its data.
+MAX_VIOLATION = 1e-2
 # A' multiplier counts in full up to this many times the terms of f that it balances. Multipliers
 # that are not unique can grow without bound, and would then hide an error in stationarity.
 _MAX_REACTION = 10
-# In `_accounted`, an entry of x that is 0 gets this share of its length as its weight. A row whose
-# entries are all 0 would otherwise have no mean.
-_TIE_BREAK = 1e-9
 # An operator's slope is estimated over this share of a length, which is local but far above
 # rounding.
-PROBE = 1 / 256
-# If all of x tends to 0, it counts as the data's shortest length times eps to this power. That is
-# about the default `tol`. Without a floor, a solution at 0 could never pass.
-_VANISHING_POWER = 0.4
+_PROBE = 1 / 256
 
 
-class DataScales(Node):
-    """The scales that the problem's data implies. They are computed once, before the loop."""
+class Floors(Node):
+    """The smallest sizes that the entries of x, and of the multiplier, count as."""
 
-    # The *anchor* is the point of the sets nearest to the origin. The *constants* are the
-    # magnitudes of the operators' values there. For f(x) = P x + q on the orthant, these are 0 and
-    # |q|.
-    anchor: Arrays
-    constants: Arrays
-    # The sum of the magnitudes in each row of the operators' Jacobians there.
-    slopes: Arrays
-    # The same for each row of A, without any slack, and for each column.
-    row_norms: Array
-    column_norms: Arrays
-    # The size of the starting point, which is used if the data implies no length.
-    start_length: Array
-
-    @classmethod
-    def of(cls, problem: Problem, start: Point) -> Self:
-        # If all entries of a block are coupled alike, one number stands for them.
-        small = on_single_entries(problem) or problem
-        main, ones = small._without_slack()[0], jax.tree.map(jnp.ones_like, small._zeros())
-        anchor, length = problem._nearest_to_origin(), positive_or(largest(start.x), 1)
-        forces, lengths = problem.evaluate(anchor), tuple(length * part for part in ones.x)
-        terms = map(_slope_terms, problem.blocks, anchor, forces, lengths)
-        return cls(
-            anchor=anchor,
-            constants=tuple(jnp.abs(force) for force in forces),
-            slopes=tuple(part / length for part in terms),
-            row_norms=_magnitudes(main)._couple(ones.x[: len(main.blocks)]),
-            column_norms=_magnitudes(small).adjoint(ones.multiplier),
-            start_length=length,
-        )
-
-
-class MinimumSizes(Node):
-    """The smallest sizes that entries are compared with."""
-
-    # The smallest size that an entry of x counts as, and the smallest that a multiplier does.
-    length: Array
-    price: Array
+    lengths: Arrays
+    prices: Array
     # For each multiplier, the share of it that the operators' values explain.
     accounted: Array
 
 
 class Sizes(Node):
-    # The size of each row of A x = b, of each entry of x, and of each entry of f(x) - A'
-    # multiplier.
+    # The size of each row of A x = b, of each entry of x, and of each entry of f - A' multiplier.
     rows: Array
     lengths: Arrays
     forces: Arrays
-    floors: MinimumSizes
+    # The size that the data alone gives each entry of f, which a runaway iterate cannot raise.
+    data_forces: Arrays
+    # The work that a small force does over a short length. It is 0 if no operator acts at all.
+    least_work: Array
+    floors: Floors
 
 
 def rounding_share(tol: Array) -> Array:
-    """The share s of a term for which an error of `tol` times s is just that term's rounding.
-
-    Adding s times a term to a size allows for the rounding in that term, and for nothing more.
-    """
+    """The share s of a term for which an error of `tol` times s is just that term's rounding."""
     return jnp.minimum(rounding.of_sum(tol.dtype) / tol, 1)
 
 
-def find_sizes(
-    problem: Problem, reference: DataScales, point: Point, forces: Arrays, tol: Array
-) -> Sizes:
+def _most(data: Array, tol: Array) -> Array:
+    """The cap that a datum puts on a size. A datum of 0 puts none."""
+    return positive_or(jnp.maximum(MAX_VIOLATION / tol, 1) * data, jnp.inf)
+
+
+def find_sizes(problem: Problem, units: Units, point: Point, forces: Arrays, tol: Array) -> Sizes:
     """The sizes at a point, where the operators have the values `forces`."""
-    count, share = _main_blocks(problem), rounding_share(tol)
-    magnitudes, domains = _magnitudes(problem), problem._domains
-    reactions = magnitudes.adjoint(jnp.abs(point.multiplier))
-    x, pooled_reactions, norms = pooled(
-        domains, jax.tree.map(jnp.abs, point.x), reactions, reference.column_norms
+    (x,) = pooled(problem._domains, tuple(map(jnp.abs, point.x)))
+    data = _DataLengths.at(problem, units, x)
+    least = tuple(data.short * unit for unit in units.lengths)
+    rows, lengths = _row_sizes(problem, units, data, x, tol), tuple(map(jnp.maximum, x, least))
+    sizes, data_forces, work, accounted = _force_sizes(problem, units, data, point, forces, x, tol)
+    if problem._without_slack()[1] is not None:
+        lengths = (*lengths[:-1], rows)
+    floors = Floors(least, work / units.rows, accounted)
+    return Sizes(rows, lengths, sizes, data_forces, data.short * work, floors)
+
+
+class _DataLengths(Node):
+    """The lengths that the data implies: b, the bounds, and each constant of f over its slope."""
+
+    # That of a small datum, and that below which a datum is taken for a rounded 0.
+    short: Array
+    noise: Array
+    # The longest in the constraints, or 0 if even that is lost in the rounding of x.
+    widest: Array
+
+    @classmethod
+    def at(cls, problem: Problem, units: Units, x: Arrays) -> Self:
+        extents = tuple(d._extent(part) for d, part in zip(problem._domains, x, strict=True))
+        x, bounds = (trees.divide(lengths, units.lengths) for lengths in (x, extents))
+        rhs = jnp.abs(problem.rhs) / units.rows
+        span, longest_rhs, longest_cost = at_once(*map(Largest, (x, rhs, units.cost_lengths)))
+        # A bound that lies far beyond x may be a stand-in for infinity.
+        near = tuple(jnp.where(MAX_VIOLATION * bound <= span, bound, 0) for bound in bounds)
+        widest = jnp.maximum(longest_rhs, largest(near))
+        longest = jnp.maximum(longest_cost, widest)
+        eps, scale = jnp.finfo(span.dtype).eps, jnp.minimum(span, longest)
+        noise = rounding.DATA_NOISE * scale
+        # Huge data hardly raises a harmonic mean, and a datum that is small by chance lowers it
+        # less than it would a minimum.
+        lengths = rhs, bounds, units.cost_lengths
+        short = harmonic_mean(
+            jax.tree.map(lambda v: positive_or(jnp.where(v > noise, v, 0), 0), lengths)
+        )
+        # If all of x tends to 0, it has vanished once it is tiny beside the data, or the start.
+        before = jnp.minimum(short, positive_or(longest, positive_or(units.start_length, 1)))
+        short = jnp.minimum(short, span + jnp.sqrt(eps) * before)
+        return cls(short, noise, jnp.where(widest > eps * scale / 4, widest, 0))
+
+
+def _row_sizes(problem: Problem, units: Units, data: _DataLengths, x: Arrays, tol: Array) -> Array:
+    terms, bounds = magnitudes(problem), row_bounds(problem)
+    bounds = jnp.where(bounds > data.noise * units.rows, bounds, jnp.inf)
+    # A variable's datum is about the least change in it that would use up one of its rows' bounds.
+    (own,) = pooled(
+        problem._domains, tuple(positive_or(1 / v, 0) for v in terms.adjoint(1 / bounds))
     )
-    rows = magnitudes._couple(x) + jnp.abs(problem.rhs)
-    least_length, longest = _data_lengths(problem, reference, point.x, x, rows, reactions)
-
-    most = jnp.maximum(MAX_CANCELLATION, _MAX_VIOLATION / tol) * longest
-    most = positive_or(most * reference.row_norms, jnp.inf)
-    rows = jnp.maximum(rows, least_length * reference.row_norms)
-    rows = jnp.minimum(rows, jnp.maximum(most, share * rows))
-    lengths = (*(jnp.maximum(part, least_length) for part in x[:count]), *[rows] * len(x[count:]))
-
-    slope_terms = tuple(
-        map(_slope_terms, problem.blocks, point.x, forces, lengths, reference.anchor)
-    )
-    own = jax.tree.map(lambda f, terms: jnp.abs(f) + terms, forces, slope_terms)
-    own, reactions = _pooled_forces(problem, point.x, own), pooled_reactions
-    accounted = _accounted(problem, trees.add_scaled(x, _TIE_BREAK, lengths), own, reactions)
-    (counted,) = pooled(domains, magnitudes.adjoint(accounted * jnp.abs(point.multiplier)))
-    sizes = jax.tree.map(jnp.add, own, counted)
-
-    least_price, noise = _data_prices(problem, reference, point.x, own, sizes, norms)
-
-    def with_floors(size: Array, norm: Array, reaction: Array, constant: Array) -> Array:
-        # A huge multiplier may add its own rounding to the size, unless that would hide a real
-        # cost.
-        excused = jnp.where(constant > noise * norm, 0, share * reaction)
-        return jnp.maximum(size, least_price * norm) + excused
-
-    sizes = jax.tree.map(with_floors, sizes, norms, reactions, reference.constants)
-    return Sizes(rows, lengths, sizes, MinimumSizes(least_length, least_price, accounted))
+    capped = tuple(jnp.minimum(part, _most(datum, tol)) for part, datum in zip(x, own, strict=True))
+    whole, sizes = (terms._couple(v) + jnp.abs(problem.rhs) for v in (x, capped))
+    if problem._on_boxes:  # on a cone, a single entry of b is no scale
+        sizes = jnp.minimum(sizes, _most(bounds, tol))
+    sizes = jnp.maximum(sizes, jnp.minimum(data.short * units.rows, bounds))
+    sizes = jnp.maximum(sizes, rounding_share(tol) * whole)
+    # Not even rounding excuses a violation that is large beside all of the constraints' data.
+    return jnp.minimum(sizes, _most(_MAX_REACTION * data.widest * units.rows, tol))
 
 
-def _data_lengths(
+def _force_sizes(
     problem: Problem,
-    reference: DataScales,
+    units: Units,
+    lengths: _DataLengths,
+    point: Point,
+    forces: Arrays,
     x: Arrays,
-    sizes: Arrays,
-    rows: Array,
-    reactions: Arrays,
-) -> tuple[Array, Array]:
-    """The smallest size that an entry of x counts as, and the longest length in the data.
+    tol: Array,
+) -> tuple[Arrays, Arrays, Array, Array]:
+    """The sizes, those of the data, the work of a small force over a unit, and `accounted`."""
+    domains, terms, u = problem._domains, magnitudes(problem), units.lengths
+    floored = jax.tree.map(lambda x, u: jnp.maximum(x, lengths.short * u), x, u)
+    parts = problem.blocks, point.x, forces, x, floored, units.anchor
+    local, wide = zip(*map(_slope_terms, *parts), strict=True)
+    (reactions,) = pooled(domains, terms.adjoint(jnp.abs(point.multiplier)))
+    stated = _has_constant(units, lengths, trees.add_scaled(local, 1, reactions))
+    # An equation with a constant needs no floor. A floor could be far longer than its own variable,
+    # and the slope of a logarithm would then swamp it.
+    slopes = jax.tree.map(jnp.where, stated, local, wide)
 
-    Each entry of b implies a length, as does each bound, and each constant term of f over its
-    slope. `sizes` are the pooled magnitudes of x.
+    data = trees.add_scaled(units.constants, lengths.short, units.slopes)
+    typical = geometric_mean(trees.multiply(data, u))
+    data = jax.tree.map(lambda datum, u: jnp.maximum(datum, typical / u), data, u)
+    capped = jax.tree.map(lambda slope, datum: jnp.minimum(slope, _most(datum, tol)), slopes, data)
+    own = _pooled_forces(problem, point.x, jax.tree.map(lambda f, s: abs(f) + s, forces, capped))
+    accounted = _accounted(
+        problem, trees.add_scaled(x, jnp.finfo(tol.dtype).eps, floored), own, reactions
+    )
+    (counted,) = pooled(domains, terms.adjoint(accounted * jnp.abs(point.multiplier)))
+    sizes = trees.add_scaled(own, 1, counted)
+    # The floor comes from the equations that cannot vanish.
+    lasting = jax.tree.map(lambda has, slope: has | (slope > 0), stated, wide)
+    works = jax.tree.map(lambda lasts, s, u: jnp.where(lasts, s * u, 0), lasting, sizes, u)
+    work = positive_or(harmonic_mean(works), 0)
+
+    def finished(has: Array, size: Array, u: Array, slope: Array, reaction: Array) -> Array:
+        # A huge multiplier may add its own rounding to the size, unless that would hide a cost.
+        floor, cancelled = jnp.where(has, 0, work / u), slope + jnp.where(has, 0, reaction)
+        return jnp.maximum(size, floor) + rounding_share(tol) * cancelled
+
+    return jax.tree.map(finished, stated, sizes, u, slopes, reactions), data, work, accounted
+
+
+def _has_constant(units: Units, lengths: _DataLengths, terms: Arrays) -> Arrays:
+    """Which entries of f have a constant that is more than a rounded 0.
+
+    A constant is compared with its own slope, and with the constants in its rows. Those count for
+    no more than the greatest that other `terms` balance, since a penalty may be huge.
     """
-    count, per_row = _main_blocks(problem), 1 / reference.row_norms
-    slopes = reference.slopes
-    # Each length is paired with the other terms of its equation, since one datum may be small by
-    # chance.
-    stated = [(jnp.abs(problem.rhs) * per_row, rows * per_row)]
-    stated += zip(
-        trees.divide(reference.constants, slopes), trees.divide(reactions, slopes), strict=True
+    balanced = tuple(map(jnp.minimum, units.constants, terms))
+    greatest = largest(trees.multiply(balanced, units.lengths))
+    parts = zip(units.constants, units.slopes, units.nearby_costs, units.lengths, strict=True)
+    return tuple(
+        constant > lengths.noise * slope + rounding.DATA_NOISE * jnp.minimum(greatest / u, nearby)
+        for constant, slope, nearby, u in parts
     )
-    reached = [length for length, _ in stated]
-    for i, (domain, part) in enumerate(zip(problem._domains, x, strict=True)):
-        unit, others = (1, sizes[i]) if i < count else (per_row, rows * per_row)
-        extent = domain._extent(part)
-        stated.append((unit * extent, others))
-        # A bound that x has not reached may be a stand-in for infinity.
-        on_bound = domain._is_at_bound(part) if domain._separable else jnp.isfinite(extent)
-        reached.append(jnp.where(on_bound, unit * jnp.abs(part), 0))
-    reached = [positive_or(length, 0) for length in reached]
-    longest, span = at_once(Largest(reached), Largest(sizes[:count]))
-    shortest = _smallest(
-        [jnp.where(length > 0, length + others, 0) for length, others in stated],
-        noise=rounding.DATA_NOISE * jnp.minimum(span, longest),
-    )
-    shortest = jnp.minimum(shortest, positive_or(longest, jnp.inf))
-    share = jnp.finfo(span.dtype).eps ** _VANISHING_POWER
-    vanishing = share * jnp.minimum(shortest, positive_or(longest, reference.start_length))
-    return jnp.minimum(shortest, span + vanishing), longest
 
 
 def _accounted(problem: Problem, x: Arrays, own: Arrays, reactions: Arrays) -> Array:
@@ -194,83 +198,41 @@ def _accounted(problem: Problem, x: Arrays, own: Arrays, reactions: Arrays) -> A
 
     It is a mean over the row, weighted by |x|. So a huge cost on an entry at 0 explains nothing.
     """
-    count, magnitudes = _main_blocks(problem), _magnitudes(problem)
+    count, terms = len(problem._without_slack()[0].blocks), magnitudes(problem)
     shares = jax.tree.map(lambda f, r: _MAX_REACTION * jnp.fmin(f / r, 1), own, reactions)
     weights = (*x[:count], *trees.zeros_like(x[count:]))
-    mean = magnitudes._couple(trees.multiply(weights, shares)) / magnitudes._couple(weights)
+    mean = terms._couple(trees.multiply(weights, shares)) / terms._couple(weights)
     return jnp.fmin(mean, 1)
 
 
-def _data_prices(
-    problem: Problem, reference: DataScales, x: Arrays, own: Arrays, sizes: Arrays, norms: Arrays
-) -> tuple[Array, Array]:
-    """The smallest size that a multiplier counts as, and the price below which a cost is noise.
-
-    Each entry on which an operator acts implies a price: its size, over the norm of its column of
-    A.
-    """
-    prices = jax.tree.map(lambda f, size, n: jnp.where(f > 0, size / n, 0), own, sizes, norms)
-    parts = zip(problem._domains, x, prices, strict=True)
-    free = [jnp.where(domain._is_at_bound(part), 0, positive_or(p, 0)) for domain, part, p in parts]
-    stated = [positive_or(price, 0) for price in trees.divide(reference.constants, norms)]
-    noise = rounding.DATA_NOISE * jnp.minimum(*at_once(Largest(free), Largest(stated)))
-    return positive_or(_smallest(prices, noise), 0), noise
-
-
-def _main_blocks(problem: Problem) -> int:
-    """How many blocks there are without a slack, which comes last."""
-    return len(problem._without_slack()[0].blocks)
-
-
-def _magnitudes(problem: Problem) -> Problem:
-    """The problem with |A| in place of A."""
-    return problem._recoupled([block.coupling.magnitudes() for block in problem.blocks])
-
-
-def _smallest(values: Any, noise: Array) -> Array:
-    """The smallest entry above `noise`, or infinity."""
-    return at_once(Smallest([jnp.where(v > noise, v, jnp.inf) for v in values]))[0]
-
-
 def _slope_terms(
-    block: Block, x: Array, force: Array, lengths: Array, anchor: Array | None = None
-) -> Array:
-    """|J| @ lengths for the operator's Jacobian J, or a low estimate of it by finite differences.
+    block: Block, x: Array, force: Array, local: Array, wide: Array, anchor: Array
+) -> tuple[Array, Array]:
+    """|J| @ local and |J| @ wide for the operator's Jacobian J at x, or low estimates of them.
 
-    A difference along one direction may cancel by chance. So if an `anchor` is given, a second one
-    is taken towards it.
+    A finite difference along one direction may cancel by chance, so a second one is taken towards
+    the anchor.
     """
-    operator, domain = block.operator, block.domain
-    if isinstance(operator, Operator) and (known := operator.slope_terms(lengths)) is not None:
-        return known
+    if (known := known_slope_terms(block, wide)) is not None:
+        return known, known
 
     def response(probe: Array) -> Array:
-        return positive_or(jnp.abs(operator(probe) - force) / PROBE, 0)
+        return positive_or(jnp.abs(block.operator(probe) - force) / _PROBE, 0)
 
-    if not domain._separable:
-        if anchor is None:
-            way = domain.project(x + pseudorandom(x.shape, x.dtype) * lengths) - x
-            stretch = largest(lengths) / largest(way)
-        else:  # a projection may be expensive, and a step towards the anchor needs none
-            way = anchor - x
-            stretch = jnp.maximum(largest(lengths) / largest(way), 1)
-        return positive_or(stretch * response(x + PROBE * way), 0)
-    step = PROBE * pseudorandom(x.shape, x.dtype) * lengths
-    # The probe turns back from a bound, where the operator may be undefined.
-    scattered = domain.project(x + jnp.where(domain.project(x + step) == x + step, step, -step))
-    if anchor is None:
-        return response(scattered)
-    probes = jnp.stack([scattered, x + PROBE * (anchor - x)])
-    return jnp.max(jax.lax.map(response, probes), axis=0)
+    inwards = x + _PROBE * (anchor - x)
+    if not block.domain._separable:  # a projection may be expensive, and this step needs none
+        radial = response(inwards)
+        return radial, positive_or(wide / local * radial, 0)
+    probes = [inwards, *(scattered(block, x, _PROBE * lengths) for lengths in (local, wide))]
+    radial, *others = jax.lax.map(response, jnp.stack(probes))
+    return jnp.maximum(radial, others[0]), jnp.maximum(radial, others[1])
 
 
 def _pooled_forces(problem: Problem, x: Arrays, sizes: Arrays) -> Arrays:
-    """Pool the sizes of f, leaving out the entries that are at a bound.
+    """Pool the sizes of f, leaving out the entries that are 0.
 
-    A huge cost that holds one entry at its bound must not raise the size for the others.
+    A huge cost that holds one entry at 0 must not raise the size for the others.
     """
     parts = zip(problem._domains, x, sizes, strict=True)
-    free = tuple(
-        s if d._separable else jnp.where(d._is_at_bound(part), 0, s) for d, part, s in parts
-    )
+    free = tuple(s if d._separable else jnp.where(part == 0, 0, s) for d, part, s in parts)
     return tuple(map(positive_or, *pooled(problem._domains, free, sizes)))

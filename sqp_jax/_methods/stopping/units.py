@@ -1,91 +1,287 @@
-"""Typical lengths of x, estimated from the data. The first beta and certificates need them."""
+"""The units that a problem's own data implies for each variable and each row.
+
+If the user rescales a variable, a row or the objective, these units are rescaled with it. So
+whatever is computed in them does not depend on the user's units. That holds by construction: each
+formula here combines only quantities that have the same dimension.
+
+The first guess at a variable's unit is a bound on it, or the length at which its cost matters.
+Sweeps of geometric means then bring the entries of A, and the operators' slopes, near 1 in these
+units, as in the scaling of Curtis and Reid (1972). That spreads the guesses to variables that have
+no data of their own, and averages away a distant bound or a huge cost.
+"""
+
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base import rounding, trees
+from sqp_jax._base.control import when, while_loop
+from sqp_jax._base.pseudorandom import pseudorandom
+from sqp_jax._base.reductions import Dot, Sum, at_once
 from sqp_jax._base.trees import Node, largest, positive_or
-from sqp_jax._core.problem import Arrays, Problem
-from sqp_jax._methods.tools.scaling import Scaling
+from sqp_jax._core.operators import Operator
+from sqp_jax._core.problem import Arrays, Block, Problem
+from sqp_jax._methods.tools.scaling import magnitudes, with_entries, written_out
+from sqp_jax._sets.pooling import pooled, tied_mean
+
+# The sweeps end when no unit changes by more than this factor, since units need only be rough.
+_SETTLED = 1.1
+# Each sweep reaches one equation further from the data. On a long chain of equations, they end
+# after this many, so that they cost less than the solve.
+_MAX_SWEEPS = 60
 
 
 class Units(Node):
-    """The scales of a problem. Its lengths are in the units of the equilibrated problem."""
+    """A problem's units, and the magnitudes of its data. They are found once, before the loop."""
 
-    scaling: Scaling
-    # The point of the sets nearest to the origin, and the operators' values there.
+    # The unit of each entry of x, and that of each row of A x = b.
+    lengths: Arrays
+    rows: Array
+    # The *anchor* is the point of the sets nearest to the origin. The *constants* are the
+    # magnitudes of the operators' values there, and the *slopes* are those of their changes over
+    # one unit. For f(x) = P x + q on the orthant, these are 0, |q| and |P| @ lengths. Where an
+    # operator is not finite at the anchor, its constant is infinite and its slope is 0.
     anchor: Arrays
-    force: Arrays
-    # The largest violation of a constraint at the anchor.
-    miss: Array
-    # A guess at the Euclidean norm of x, and the longest length in the data.
-    length: Array
-    longest: Array
-    # The length of the trial step by which the operators' slope was estimated.
-    trial_step: Array
+    forces: Arrays
+    constants: Arrays
+    slopes: Arrays
+    # For each entry, a mean of the constants of the entries with which it shares a row.
+    nearby_costs: Arrays
+    # The largest entry of the starting point, in these units.
+    start_length: Array
 
+    @property
+    def cost_lengths(self) -> Arrays:
+        """How many units each entry must move for its slope to match its constant, or else 0."""
+        return tuple(positive_or(v, 0) for v in trees.divide(self.constants, self.slopes))
 
-def find_units(problem: Problem, scaling: Scaling) -> Units:
-    """Estimate the scales. `scaling` equilibrates the problem without its slack."""
-    scaling, anchor, violation = _anchored(problem, scaling)
-    force, d = problem.evaluate(anchor), scaling.columns
-    reach, farthest, trial_step = _reach(problem, d, anchor, force)
-    bounds = (s._extent(x) / u for s, x, u in zip(problem._domains, anchor, d, strict=True))
-    lengths = positive_or(jnp.concatenate([part.ravel() for part in (reach, *bounds)]), 0)
-    miss, offset = largest(scaling.rows * violation), largest(trees.divide(anchor, d))
-
-    noise, cancelled = rounding.DATA_NOISE * largest(lengths), rounding.of_cancellation(miss.dtype)
-    violation = jnp.where(miss <= jnp.maximum(noise, cancelled * offset), 0, violation)
-    length = trees.norm((scaling.rows * violation, trees.divide(anchor, d)))
-    length = jnp.where(length > noise, length, _geometric_mean(lengths, lengths > noise))
-    longest = positive_or(largest((lengths, length, farthest)), 1)
-    return Units(scaling, anchor, force, miss, length, longest, trial_step)
-
-
-def _anchored(problem: Problem, scaling: Scaling) -> tuple[Scaling, Arrays, Array]:
-    """The scaling, the anchor, and the violation there, with any slack included.
-
-    A slack starts at the value of its rows, and is measured in their units.
-    """
-    main, slack = problem._without_slack()
-    anchor = main._nearest_to_origin()
-    violation = main.violation(anchor)
-    if slack is None:
-        return scaling, anchor, violation
-    level = slack.project(violation)
-    columns, coupled = 1 / scaling.rows, jnp.ones_like(violation)
-    scaling = Scaling(scaling.rows, (*scaling.columns, columns), (*scaling.coupled, coupled))
-    return scaling, (*anchor, level), violation - level
-
-
-def _reach(problem: Problem, d: Arrays, anchor: Arrays, force: Arrays) -> tuple[Array, ...]:
-    """Two estimates of how far the operators move x: their value at the anchor over their slope.
-
-    The first leaves out entries where f is constant, since a huge constant cost says nothing about
-    lengths. The second keeps them, since such a constant may also be a distant limit. Both are 0 if
-    the slope is lost in rounding. The third result is the length of the trial step.
-    """
-    pull, noise = trees.multiply(d, force), rounding.of_cancellation(problem._dtype)
-    moved = problem.project(trees.subtract(anchor, trees.multiply(d, pull)))
-    move = trees.divide(trees.subtract(moved, anchor), d)
-    change = trees.multiply(d, trees.subtract(problem.evaluate(moved), force))
-    change = jax.tree.map(lambda c, p: jnp.where(abs(c) > noise * abs(p), c, 0), change, pull)
-
-    def estimate(counted: Arrays) -> Array:
-        pulls, moves = (
-            jax.tree.map(lambda c, v: jnp.where(c == 0, 0, v), counted, part)
-            for part in (pull, move)
+    @classmethod
+    def of(cls, problem: Problem, start: Arrays) -> Self:
+        anchor = problem._nearest_to_origin()
+        origin = _Origin(problem, anchor, problem.evaluate(anchor))
+        lengths = _swept(origin, _first_guess(origin), start)
+        main, slack = problem._without_slack()
+        rows = magnitudes(main)._couple(lengths[: len(main.blocks)])
+        rows = positive_or(rows, positive_or(row_bounds(problem), 1))
+        lengths = lengths if slack is None else (*lengths[:-1], rows)
+        start_length = largest(trees.divide(start, lengths))
+        nearby = _nearby(problem, lengths, rows, origin.constants)
+        slopes = tuple(positive_or(slope, 0) for slope in origin.slopes(lengths))
+        return cls(
+            lengths, rows, anchor, origin.forces, origin.constants, slopes, nearby, start_length
         )
-        return positive_or(largest(pulls) * largest(moves) / largest(change), 0)
-
-    # With a skew operator, the entries that move may not be those whose value of f changes. The
-    # first estimate is then 0, and the second takes its place.
-    likely = estimate(jax.tree.map(lambda step, c: jnp.where(c == 0, 0, step), move, change))
-    farthest = estimate(move)
-    return positive_or(likely, farthest), farthest, largest(move)
 
 
-def _geometric_mean(values: Array, counted: Array) -> Array:
-    count = jnp.maximum(jnp.sum(counted, dtype=values.dtype), 1)
-    return jnp.exp(jnp.sum(jnp.log(jnp.where(counted, values, 1))) / count)
+def _nearby(problem: Problem, lengths: Arrays, rows: Array, constants: Arrays) -> Arrays:
+    terms = magnitudes(problem)
+    works = tuple(positive_or(c * u, 0) for c, u in zip(constants, lengths, strict=True))
+    by_row = terms._couple(trees.multiply(lengths, works)) / rows
+    means = trees.divide(terms.adjoint(by_row / rows), terms.adjoint(1 / rows))
+    return tuple(positive_or(v, 0) for v in trees.divide(means, lengths))
+
+
+def row_bounds(problem: Problem) -> Array:
+    """The magnitude of each row's own bound: its entry of b, or its slack's limit, or else 0."""
+    slack = problem._without_slack()[1]
+    limits = 0 if slack is None else positive_or(slack._extent(problem.rhs), 0)
+    bounds: Array = jnp.abs(problem.rhs) + limits
+    return bounds
+
+
+def known_slope_terms(block: Block, lengths: Array) -> Array | None:
+    """|J| @ lengths, if the operator's Jacobian J is constant and known."""
+    return block.operator.slope_terms(lengths) if isinstance(block.operator, Operator) else None
+
+
+def scattered(block: Block, x: Array, lengths: Array) -> Array:
+    """A point of the block's set about `lengths` from x, in a direction that looks random."""
+    domain, step = block.domain, pseudorandom(x.shape, x.dtype) * lengths
+    if domain._separable:
+        # The step turns back from a bound, where the operator may be undefined.
+        step = jnp.where(domain.project(x + step) == x + step, step, -step)
+    result: Array = domain.project(x + step)
+    return result
+
+
+def _logarithm(sizes: Array) -> Array:
+    """The logarithm of each positive, finite size. Any other size is unknown, and gives NaN."""
+    return jnp.log(positive_or(sizes, jnp.nan))
+
+
+def _mean(logarithms: Any) -> Array:
+    """The mean of those that are known, or NaN."""
+    known = jax.tree.map(lambda v: (~jnp.isnan(v)).astype(v.dtype), logarithms)
+    return jnp.divide(*at_once(Sum(jax.tree.map(_or_zero, logarithms)), Sum(known)))
+
+
+def geometric_mean(sizes: Any) -> Array:
+    """The geometric mean of the positive, finite sizes, or 0 if there is none."""
+    return positive_or(jnp.exp(_mean(jax.tree.map(_logarithm, sizes))), 0)
+
+
+def _or_zero(logarithm: Array) -> Array:
+    return _or_else(logarithm, 0)
+
+
+def _or_else(logarithm: Array, fallback: Array | float) -> Array:
+    return jnp.where(jnp.isnan(logarithm), fallback, logarithm)
+
+
+class _Origin(Node):
+    """The operators at the anchor."""
+
+    problem: Problem
+    anchor: Arrays
+    forces: Arrays
+
+    @property
+    def constants(self) -> Arrays:
+        sizes = tuple(jnp.where(jnp.isfinite(f), jnp.abs(f), jnp.inf) for f in self.forces)
+        return pooled(self.problem._domains, sizes)[0]
+
+    def changes(self, lengths: Arrays) -> Arrays:
+        """How much the operators change over these lengths. It is infinite if they overflow."""
+        return tuple(map(_change, self.problem.blocks, self.anchor, self.forces, lengths))
+
+    def slopes(self, lengths: Arrays) -> Arrays:
+        """The same changes, for the operators' linearisations at the anchor."""
+        dtype = self.problem._dtype
+        eps = jnp.finfo(dtype).eps
+        # A long step keeps an affine operator's change clear of the rounding in its constant.
+        steps = [
+            eps**-0.5 if block._is_affine(dtype) else eps**0.25 for block in self.problem.blocks
+        ]
+        changes = self.changes(trees.multiply(tuple(steps), lengths))
+        return pooled(self.problem._domains, trees.divide(changes, tuple(steps)))[0]
+
+
+def _change(block: Block, anchor: Array, force: Array, lengths: Array) -> Array:
+    if (known := known_slope_terms(block, lengths)) is not None:
+        return known
+    if block._is_affine(force.dtype):  # it is defined outside its set too
+        probe = anchor + pseudorandom(anchor.shape, anchor.dtype) * lengths
+    else:
+        probe = scattered(block, anchor, lengths)
+    found = jnp.nan_to_num(jnp.abs(block.operator(probe) - force), nan=jnp.inf, posinf=jnp.inf)
+    is_lost = found <= rounding.of_algorithm(force.dtype) * jnp.abs(force)
+    return jnp.where(is_lost | ~jnp.isfinite(force), 0, found)
+
+
+def _first_guess(origin: _Origin) -> Arrays:
+    """Logarithms of lengths from the bounds and from b, or else from the costs, or else NaN."""
+    problem, constants = origin.problem, origin.constants
+    domains = problem._domains
+    bounds = tuple(_logarithm(d._extent(x)) for d, x in zip(domains, origin.anchor, strict=True))
+    guess = _Means.of(problem).over_columns(_logarithm(row_bounds(problem)), bounds)
+    # A cost implies a length once there is a typical *work*, which is a length times a force.
+    costs = tuple(map(_logarithm, constants))
+    work = _mean(trees.add_scaled(guess, 1, costs))
+    needed = jnp.isnan(work) & ~jnp.isnan(_mean(costs))
+    work = when(needed, lambda _: _work_of_operators(origin, needed), work)
+    return tuple(_or_else(length, work - cost) for length, cost in zip(guess, costs, strict=True))
+
+
+def _work_of_operators(origin: _Origin, needed: Array) -> Array:
+    """The logarithm of the work over which the operators change by as much as their constants.
+
+    It is a power of two that is found by bisection, so it needs no first guess.
+    """
+    inverses = tuple(positive_or(1 / constant, 0) for constant in origin.constants)
+    count, info = at_once(Sum(jax.tree.map(jnp.sign, inverses)))[0], jnp.finfo(inverses[0].dtype)
+
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = jnp.floor((ends[0] + ends[1]) / 2)
+        changes = origin.changes(tuple(jnp.exp2(middle) * inverse for inverse in inverses))
+        is_short = at_once(Dot(changes, inverses))[0] < count
+        return jnp.where(is_short, middle, ends[0]), jnp.where(is_short, ends[1], middle)
+
+    widest = jnp.full_like(count, info.maxexp // 2)
+    _, high = while_loop(lambda e: needed & (e[1] - e[0] > 1), halve, (-widest, widest))
+    # Constant operators imply no work. The problem is then a cone, which has no scale to find.
+    return jnp.where(high < widest, high, 0) * jnp.log(jnp.full_like(count, 2))
+
+
+class _Means(Node):
+    """Geometric means over the nonzero entries of A, as arithmetic means of logarithms."""
+
+    problem: Problem
+    # A with 1, and with log|a|, in place of each nonzero entry a. They are None for a large linear
+    # function. Its entries are unknown, so sums of magnitudes stand in for the means.
+    pattern: Problem | None
+    logarithms: Problem | None
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        explicit = written_out(problem)
+        pattern = with_entries(explicit, lambda a: (a != 0).astype(a.dtype))
+        return cls(problem, pattern, with_entries(explicit, lambda a: _or_zero(_logarithm(abs(a)))))
+
+    def _sums(self, apply: Any, values: Any) -> tuple[Any, Any]:
+        """The sums of log|a| + value over the known values, and the counts of their terms."""
+        if self.pattern is None:
+            sizes = jax.tree.map(lambda v: _or_zero(jnp.exp(v)), values)
+            sums = jax.tree.map(_logarithm, apply(magnitudes(self.problem), sizes))
+            return jax.tree.map(_or_zero, sums), jax.tree.map(_is_known, sums)
+        known, values = jax.tree.map(_is_known, values), jax.tree.map(_or_zero, values)
+        sums = trees.add_scaled(apply(self.logarithms, known), 1, apply(self.pattern, values))
+        return sums, apply(self.pattern, known)
+
+    def over_rows(self, lengths: Arrays) -> Array:
+        """The size of a typical term in each row."""
+        return jnp.divide(*self._sums(Problem._couple, lengths))
+
+    def over_columns(self, rows: Array, own: Arrays) -> Arrays:
+        """The mean of the lengths that a variable's rows imply, and of one of its `own`."""
+        parts = zip(self.problem._domains, *self._sums(Problem.adjoint, -rows), own, strict=True)
+        return tuple(
+            tied_mean(domain, _or_zero(length) - total)
+            / tied_mean(domain, count + _is_known(length))
+            for domain, total, count, length in parts
+        )
+
+
+def _is_known(logarithm: Array) -> Array:
+    return (~jnp.isnan(logarithm)).astype(logarithm.dtype)
+
+
+def _for_work(block: Block, old: Array, slope: Array, work: Array) -> Array:
+    """The logarithm of a unit over which the `slope` at the `old` one comes nearer to the `work`.
+
+    An affine operator's work is quadratic in the unit, so half of the correction is right. Any
+    other may be far steeper, so its correction is halved again, and is at most a factor of e.
+    """
+    wanted = work - jnp.log(jnp.where(slope > 0, slope, jnp.nan))
+    change = (wanted - old) / 2
+    if not block._is_affine(old.dtype):
+        change = jnp.clip(change / 2, -1, 1)
+    return jnp.where(jnp.isnan(old) & jnp.isfinite(wanted), wanted, old + change)
+
+
+def _swept(origin: _Origin, guess: Arrays, start: Arrays) -> Arrays:
+    """The units, from the logarithms of a first guess."""
+    means = _Means.of(origin.problem)
+    domains = origin.problem._domains
+
+    def sweep(carry: tuple[Arrays, Arrays, Array]) -> tuple[Arrays, Arrays, Array]:
+        last, moves, count = carry
+        # Nesterov's momentum lets k sweeps even out about k^2 / 4 times as much as one.
+        old = trees.add_scaled(last, jnp.maximum(count - 1, 0) / (count + 2), moves)
+        slopes = origin.slopes(tuple(_or_zero(jnp.exp(v)) for v in old))
+        work = _mean(trees.add_scaled(old, 1, tuple(map(_logarithm, slopes))))
+        own = tuple(
+            _for_work(*p, work) for p in zip(origin.problem.blocks, old, slopes, strict=True)
+        )
+        new = tuple(map(_or_else, means.over_columns(means.over_rows(old), own), old))
+        reached = largest(trees.subtract(*jax.tree.map(_is_known, (new, last))))
+        moves = tuple(map(_or_zero, trees.subtract(new, last)))
+        is_settled = (reached == 0) & (jnp.exp(largest(moves)) < _SETTLED)
+        return new, moves, jnp.where(is_settled, _MAX_SWEEPS, count + 1)
+
+    first = guess, trees.zeros_like(guess), jnp.zeros((), origin.problem._dtype)
+    found = while_loop(lambda carry: carry[2] < _MAX_SWEEPS, sweep, first)[0]
+    # A variable that no datum reaches has only its start, or else the user's own units.
+    typical, (sizes,) = _or_zero(_mean(found)), pooled(domains, tuple(map(jnp.abs, start)))
+    rest = (_or_else(_logarithm(size), typical) for size in sizes)
+    return tuple(jnp.exp(_or_else(*pair)) for pair in zip(found, rest, strict=True))

@@ -18,9 +18,7 @@ T = TypeVar("T")
 # A linear function with fewer entries than this is converted to a matrix, since a function can be
 # equilibrated only roughly.
 _LARGEST_EXPLICIT = 2**18
-# The passes that even out geometric means, and then Euclidean norms. The first remove wild units,
-# which the second would take far more passes to do.
-_GEOMETRIC_PASSES = 12
+# The passes that even out the Euclidean norms. A few are enough, as they start from rough units.
 _NORM_PASSES = 4
 
 
@@ -45,20 +43,28 @@ def without_noise(sizes: T) -> T:
     return jax.tree.map(lambda size: jnp.where(size > noise, size, 0), sizes)
 
 
+def magnitudes(problem: Problem) -> Problem:
+    """The problem with |A| in place of A."""
+    return problem._recoupled([block.coupling.magnitudes() for block in problem.blocks])
+
+
 def _squared(problem: Problem) -> Problem:
     """The problem with every entry of its couplings squared."""
     return problem._recoupled([block.coupling.squares() for block in problem.blocks])
 
 
-def equilibrate(problem: Problem) -> Scaling:
-    """Equilibrate the couplings, and scale them so that their spectral norm is at most 1."""
-    if (signs := on_single_entries(problem)) is not None:
-        small = equilibrate(signs)
+def equilibrate(problem: Problem, lengths: Arrays) -> Scaling:
+    """Equilibrate the couplings, and scale them so that their spectral norm is at most 1.
+
+    `lengths` are rough units for x, such as those of `Units`.
+    """
+    if (signs := _on_single_entries(problem)) is not None:
+        small = equilibrate(signs, jax.tree.map(jnp.ones_like, signs._zeros().x))
         # All rows get one scale. That costs a few iterations, but each reads far less memory.
         rows = jnp.exp(jnp.mean(jnp.log(small.rows)))
         rows /= _spectral_norm(signs, jnp.broadcast_to(rows, small.rows.shape), small.columns)
         return Scaling(rows, *jax.tree.map(lambda v: v.reshape(()), (small.columns, small.coupled)))
-    problem = _written_out(problem)
+    problem = written_out(problem)
     squares, ones = _squared(problem), jax.tree.map(jnp.ones_like, problem._zeros().x)
 
     def column_sums(rows: Array) -> Arrays:
@@ -75,12 +81,17 @@ def equilibrate(problem: Problem) -> Scaling:
             lambda s, total: s / positive_or(s * s * total, 1) ** 0.25, scales, sums
         )
 
-    rows, columns = repeat(_NORM_PASSES, even_out, _geometric(problem))
+    pairs = zip(problem._domains, lengths, strict=False)
+    columns = tuple(jnp.exp(domain._metric(jnp.log(unit), jnp.mean)) for domain, unit in pairs)
+    # Units may be huge or tiny as a whole, and their squares must not overflow.
+    columns = jax.tree.map(lambda unit: unit / trees.largest(columns), columns)
+    rows = 1 / positive_or(magnitudes(problem)._couple(trees.multiply(ones, columns)), 1)
+    rows, columns = repeat(_NORM_PASSES, even_out, (rows, columns))
     coupled = tuple((sums > 0).astype(rows.dtype) for sums in column_sums(rows))
     return Scaling(rows / _spectral_norm(problem, rows, columns), columns, coupled)
 
 
-def on_single_entries(problem: Problem) -> Problem | None:
+def _on_single_entries(problem: Problem) -> Problem | None:
     """The same problem on 1 x 1 blocks, if its couplings treat all entries alike, or else None."""
     couplings = [block.coupling for block in problem.blocks]
     uniform = all(
@@ -92,7 +103,8 @@ def on_single_entries(problem: Problem) -> Problem | None:
     return problem._with(blocks=blocks, rhs=problem.rhs[:, :1, :1])
 
 
-def _written_out(problem: Problem) -> Problem:
+def written_out(problem: Problem) -> Problem:
+    """The problem with a matrix in place of each small linear function."""
     couplings = [block.coupling for block in problem.blocks]
     return problem._recoupled([
         (c.matrix(problem._dtype, _LARGEST_EXPLICIT) or c) if isinstance(c, LinearFunction) else c
@@ -100,40 +112,10 @@ def _written_out(problem: Problem) -> Problem:
     ])  # fmt: skip
 
 
-def _mapped(problem: Problem, function: EntryMap) -> Problem | None:
+def with_entries(problem: Problem, function: EntryMap) -> Problem | None:
+    """The problem with `function` applied to each entry of A, or None if some are unknown."""
     couplings = [block.coupling.entries(function) for block in problem.blocks]
     return None if any(c is None for c in couplings) else problem._recoupled(couplings)
-
-
-def _geometric(problem: Problem) -> tuple[Array, Arrays]:
-    """Scales that bring the logarithms of the nonzero entries near 0 in the mean square."""
-
-    def counts(entries: Array) -> Array:
-        return without_noise(jnp.abs(entries)) > 0
-
-    zero = problem._zeros()
-    ones = jax.tree.map(jnp.ones_like, zero)
-    units = tuple(domain._metric(x) for domain, x in zip(problem._domains, ones.x, strict=True))
-    ones_at = _mapped(problem, lambda a: counts(a).astype(a.dtype))
-    logs = _mapped(problem, lambda a: jnp.log(jnp.where(counts(a), jnp.abs(a), 1)))
-    if ones_at is None or logs is None:
-        return ones.multiplier, units
-    row_count, row_log = ones_at._couple(ones.x), logs._couple(ones.x)
-    column_count, column_log = ones_at.adjoint(ones.multiplier), logs.adjoint(ones.multiplier)
-
-    def sweep(_: Array, scales: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
-        rows = -(row_log + ones_at._couple(trees.multiply(ones.x, scales[1]))) / positive_or(
-            row_count, 1
-        )
-        parts = zip(problem._domains, column_log, ones_at.adjoint(rows), column_count, strict=True)
-        return rows, tuple(
-            -domain._metric(log + rest, jnp.mean) / positive_or(domain._metric(count, jnp.mean), 1)
-            for domain, log, rest, count in parts
-        )
-
-    exponents = repeat(_GEOMETRIC_PASSES, sweep, trees.zeros_like((ones.multiplier, units)))
-    scales: tuple[Array, Arrays] = jax.tree.map(jnp.exp, exponents)
-    return scales
 
 
 def _spectral_norm(problem: Problem, rows: Array, columns: Arrays) -> Array:

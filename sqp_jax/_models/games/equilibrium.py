@@ -17,7 +17,7 @@ from sqp_jax._core.solution import Solution
 from sqp_jax._engine.compiling import compiled
 from sqp_jax._engine.options import Options, read_options, read_start
 from sqp_jax._engine.solve import cast
-from sqp_jax._models.games.feasibility import Certifying, examine
+from sqp_jax._models.games.feasibility import Certifying, with_proof
 from sqp_jax._models.games.players import OwnGradients, has_better_reply, stage_costs
 from sqp_jax._models.games.shared import read_limit, read_rows, stacked, stage_shared
 from sqp_jax._models.rows import read_bound, solve_rows
@@ -99,14 +99,13 @@ def _solve(
     priced = None
     if shared is not None:
         limit = jnp.broadcast_to(limit, count)
-        priced = Certifying(players, shared, limit, jnp.ones_like(limit), strategies)
-        priced = priced.balanced(strategies, n)
+        priced = Certifying(players, shared, limit, strategies)
         dearest = jnp.where(jnp.isfinite(priced.limit), jnp.inf, 0).astype(dtype)
         lowest = jnp.pad(jnp.broadcast_to(lower, n), (0, count))
         domain = interval(lowest, jnp.concatenate([jnp.broadcast_to(upper, n), dearest]))
         if start is not None:
             prices, others = jnp.split(start.multiplier, [count])
-            start = Point(jnp.concatenate([start.x, prices / priced.units]), others)
+            start = Point(jnp.concatenate([start.x, prices]), others)
 
     def is_false(found: Array) -> Array:
         own, box, linear, convex = jax.lax.stop_gradient((players, strategies, rows, priced))
@@ -124,16 +123,15 @@ def _solve(
     )
     if priced is None:
         return solution
-    solution = _with_prices_as_multipliers(solution, priced.units)
-    fixed = jax.lax.stop_gradient((solution, priced, rows))
-    status, certificate = examine(*fixed, jnp.asarray(options.tolerance(dtype), dtype))
+    solution = _with_prices_as_multipliers(solution, count)
+    status, certificate = with_proof(*jax.lax.stop_gradient((solution, priced, domain, rows)))
     return solution._with(status=status, certificate=certificate)
 
 
-def _with_prices_as_multipliers(solution: Solution, units: Array) -> Solution:
+def _with_prices_as_multipliers(solution: Solution, count: int) -> Solution:
     def moved(point: Point) -> Point:
-        x, prices = jnp.split(point.x, [len(point.x) - len(units)])
-        return Point(x, jnp.concatenate([units * prices, point.multiplier]))
+        x, prices = jnp.split(point.x, [len(point.x) - count])
+        return Point(x, jnp.concatenate([prices, point.multiplier]))
 
     answer, proof = moved(Point(solution.x, solution.multiplier)), moved(solution.certificate)
     return solution._with(

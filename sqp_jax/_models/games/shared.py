@@ -1,7 +1,7 @@
 """The constraints that players share: rows of matrices, and a convex function."""
 
 import itertools
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,11 @@ from jax import Array
 from sqp_jax._base.checks import Checks, as_array
 from sqp_jax._base.control import varying_like
 from sqp_jax._base.functions import Staged, as_pytree, stage
-from sqp_jax._base.pseudorandom import pseudorandom
-from sqp_jax._base.trees import Node, largest, positive_or
+from sqp_jax._base.trees import Node
 from sqp_jax._core.couplings import Matrix, SparseMatrix, as_matrix
 from sqp_jax._core.operators import Operator
-from sqp_jax._methods.stopping.sizes import PROBE
 from sqp_jax._models.constraints import named_constraints, read_limits
 from sqp_jax._models.rows import read_bound
-from sqp_jax._sets.box import Box
 
 
 class Rows(Node):
@@ -33,13 +30,11 @@ class Priced(Operator):
     """The operator of a game with a convex shared constraint g(x) <= limit, whose prices are p.
 
     It maps (x, p) to (f(x) + g'(x)^T p, limit - g(x)), and is monotone if g is convex and p >= 0.
-    For the solver, p is divided by `units`, and limit - g(x) is multiplied by them.
     """
 
     inner: Operator
     function: Staged
     limit: Array
-    units: Array
 
     def excess(self, x: Array) -> Array:
         """g(x) - limit, and 0 where there is no limit."""
@@ -49,29 +44,8 @@ class Priced(Operator):
     def __call__(self, x: Array) -> Array:
         strategies, prices = jnp.split(varying_like(x, self), [len(x) - len(self.limit)])
         excess, pull_back = jax.vjp(self.excess, strategies)
-        reaction = pull_back(self.units * prices)[0]
-        return jnp.concatenate([self.inner(strategies) + reaction, -self.units * excess])
-
-    def balanced(self, strategies: Box, n: int) -> Self:
-        """The same game, with `units` that make no constraint larger than the players' gradients.
-
-        A larger one has a price that is far smaller than x. The stopping test would take that price
-        for 0, and overlook its error. Large prices do no such harm, and are left as they are.
-        """
-        game, box = jax.lax.stop_gradient((self, strategies))
-        step = jnp.abs(pseudorandom((n,), self.limit.dtype))
-        anchor = box.project(jnp.zeros_like(step))
-        # A gradient may be huge at the anchor, as a price is at zero output. It may also be huge a
-        # step away, if x has small units. So the smaller of the two is the typical one.
-        here, there = game.inner(anchor), game.inner(box.project(anchor + step))
-        force = jnp.minimum(*(positive_or(largest(f), jnp.inf) for f in (here, there)))
-        reach = positive_or(force / largest(there - here), 0)
-        # A constraint's size is its room at the anchor, plus its change over the players' reach.
-        # That change is extrapolated from a short step, since an exponential could overflow.
-        room = -game.excess(anchor)
-        change = (game.excess(box.project(anchor + PROBE * reach * step)) + room) / PROBE
-        sizes = positive_or(room, 0) + positive_or(jnp.abs(change), 0)
-        return self._with(units=jnp.minimum(positive_or(force / sizes, 1), 1))
+        reaction = pull_back(prices)[0]
+        return jnp.concatenate([self.inner(strategies) + reaction, -excess])
 
 
 def read_rows(checks: Checks, shared: Any, limit: Any, constraints: Any, n: int) -> list[Rows]:
