@@ -249,7 +249,12 @@ class LinearFunction(Coupling):
     def matrix(self, dtype: Any, most: int) -> Matrix | None:
         """The explicit matrix, or None if finding it needs an array of more than `most` entries."""
         m, n = math.prod(self.target), math.prod(self.source)
-        return None if max(m, n) * n > most else Matrix(self.dense(self.source, self.target, dtype))
+        if max(m, n) * n <= most:
+            return Matrix(self.dense(self.source, self.target, dtype))
+        if m * n > most or m > n:
+            return None
+        rows = jax.vmap(self.adjoint)(jnp.eye(m, dtype=dtype).reshape(m, *self.target))
+        return Matrix(rows.reshape(m, n))
 
 
 class _Sampled(Coupling):

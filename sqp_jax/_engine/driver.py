@@ -20,6 +20,7 @@ from sqp_jax._engine.stopping import Memory, StoppingRule
 from sqp_jax._methods.base import RUNNING, Method, StepReport, status_if
 from sqp_jax._methods.default import is_fastest
 from sqp_jax._methods.stopping.units import Units
+from sqp_jax._methods.tools.barriers import interior
 
 
 class _Outcome(Node):
@@ -145,8 +146,8 @@ def _begin(problem: Problem, init: Point | None, valid: Array) -> tuple[Point, A
     # An operator may be undefined on the boundary, as a price is at zero output.
     if not problem._is_projection:
         x = tuple(
-            jnp.where(is_defined, part, (part + domain._interior(part)) / 2)
-            for domain, part, is_defined in zip(problem._domains, x, defined, strict=True)
+            jnp.where(is_defined, part, inside)
+            for part, inside, is_defined in zip(x, interior(problem, x), defined, strict=True)
         )
         finite = all_finite(problem.evaluate(x))
     status = jnp.where(finite, RUNNING, Status.NUMERICAL_FAILURE)

@@ -16,6 +16,7 @@ from sqp_jax._base.trees import Node, positive_or, select
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._methods.general.sweep import Iteration, Metric
 from sqp_jax._methods.tools.anderson import Anderson
+from sqp_jax._methods.tools.barriers import Barriers
 
 # An accelerated point is dropped if its step is more than this many times the previous step.
 # Without that test, some problems take a hundred times the iterations.
@@ -67,7 +68,12 @@ class Diagnostics(Node):
 
 
 def iterate(
-    iteration: Iteration, problem: Problem, epoch: Epoch, diagnostics: Diagnostics, running: Array
+    iteration: Iteration,
+    problem: Problem,
+    barriers: Barriers,
+    epoch: Epoch,
+    diagnostics: Diagnostics,
+    running: Array,
 ) -> tuple[Epoch, Diagnostics]:
     """Make one iteration, and accept or reject it.
 
@@ -75,15 +81,21 @@ def iterate(
     accuracy criterion (2.2) fails. In the last case the metric is enlarged.
     """
     z, last, anderson = epoch.z, epoch.last, epoch.anderson
-    outcome = iteration.sweep(problem, epoch.metric, z)
-    step = trees.multiply(epoch.metric.weights, trees.subtract(outcome.successor, z))
+    z = z._with(x=barriers.within_reach(z.x, last.predictor.x))
+    local, extra = with_barriers(iteration, problem, barriers, epoch.metric, z)
+    problem = barriers.narrowed(problem, z.x)
+    outcome = iteration.sweep(problem, local, z)
+    step = trees.multiply(local.weights, trees.subtract(outcome.successor, z))
     (size,) = at_once(Norm(step))
     worse = epoch.accelerated & ~(size <= _SAFEGUARD * last.size)
     counts = ~worse & jnp.isfinite(size) & outcome.accurate
 
     def review(_: object) -> tuple[Array, Metric]:
         undefined = ~trees.all_finite(outcome.force)
-        larger = iteration.enlarged(problem, epoch.metric, z, outcome)
+        larger = iteration.enlarged(problem, local, z, outcome)
+        if extra is not None:  # the barriers' part is measured afresh at each step
+            grown = trees.subtract(larger.curvature, extra)
+            larger = larger.with_curvature(tuple(map(jnp.maximum, grown, epoch.metric.curvature)))
         return undefined, select(undefined, epoch.metric, larger)
 
     undefined, metric = when(
@@ -99,16 +111,30 @@ def iterate(
         length=epoch.length + 1,
     )
     faults = diagnostics.faults + (~worse & ~jnp.isfinite(size)).astype(jnp.int32)
-    return _accelerated(successor, counts), Diagnostics(
+    return _accelerated(successor, counts, barriers), Diagnostics(
         faults, diagnostics.not_monotone | outcome.not_monotone
     )
 
 
-def _accelerated(epoch: Epoch, counts: Array) -> Epoch:
+def with_barriers(
+    iteration: Iteration, problem: Problem, barriers: Barriers, metric: Metric, z: Point
+) -> tuple[Metric, Arrays | None]:
+    """The metric for one step from z, and the curvature that barriers have added to it."""
+    if not barriers.are_possible:
+        return metric, None
+    extra = barriers.curvature(problem, z.x, iteration.bracket(problem, metric, z))
+    return metric.with_curvature(trees.add_scaled(metric.curvature, 1, extra)), extra
+
+
+def _accelerated(epoch: Epoch, counts: Array, barriers: Barriers) -> Epoch:
     """Jump on from the plain successor z, if the iteration that found it was accepted."""
     if epoch.anderson is None:
         return epoch
     anderson, jump, size = epoch.anderson.extrapolate(epoch.last.step, epoch.z)
+    # An entry near a barrier hardly counts in the fit, so it ignores a jump that is long beside it.
+    gaps = barriers.distances(epoch.last.predictor.x)
+    pairs = zip(jump.x, gaps, strict=True)
+    jump = jump._with(x=tuple(jnp.where((d > 0) & (jnp.abs(j) > d / 2), 0, j) for j, d in pairs))
     allowed = _JUMP_BUDGET * epoch.first_size / epoch.length.astype(size.dtype) ** _JUMP_DECAY
     (reach,) = at_once(Norm(trees.multiply(epoch.metric.weights, jump)))
     share = positive_or(jnp.minimum(1, allowed / reach), 0)

@@ -38,6 +38,10 @@ class Ordered(Iteration):
         r = tuple(2 / (1 + mu) * strictness * _SHARE * g for g in metric.primal)
         return inexact.Parameters(mu, r, metric.penalty, rooted=self.mu is not None)
 
+    def bracket(self, problem: Problem, metric: Metric, z: Point) -> Array:
+        bracket: Array = z.multiplier - metric.penalty * problem.violation(z.x)
+        return bracket
+
     def sweep(self, problem: Problem, metric: Metric, z: Point) -> Sweep:
         parameters, z = self._parameters(metric), z._with(x=operator_domain(problem, z.x))
         prediction, force = inexact.predict(problem, parameters, z), problem.evaluate(z.x)

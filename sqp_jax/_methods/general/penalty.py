@@ -16,6 +16,7 @@ from sqp_jax._base.trees import Node, positive_or
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._methods.stopping.optimality import Residuals
 from sqp_jax._methods.stopping.units import Units, geometric_mean
+from sqp_jax._methods.tools.barriers import Barriers
 from sqp_jax._methods.tools.scaling import Scaling, without_noise
 
 # The ratio of the primal to the dual residual also moves beta, and is clipped to the first factor.
@@ -41,6 +42,19 @@ def multiplier_ratio(scaling: Scaling, z: Point) -> Array:
     """The norm of the multiplier, over that of the variables that enter a constraint."""
     x = trees.multiply(scaling.coupled, trees.divide(z.x, scaling.columns))
     return jnp.divide(*at_once(Norm(z.multiplier / scaling.rows), Norm(x)))
+
+
+def most_beta(main: Problem, scaling: Scaling, barriers: Barriers, z: Point) -> Array:
+    """A limit on beta for a problem with barriers, or else infinity.
+
+    An entry near a barrier hardly moves, whatever the multiplier does. The ratio of their moves
+    would then raise beta without end. So beta stays within a multiple of f(x) over x.
+    """
+    d, gaps = scaling.columns, barriers.distances(z.x)
+    slopes = trees.multiply(barriers.curvature(main, z.x, z.multiplier), gaps)
+    forces = jax.tree.map(lambda f, s, d: d * (jnp.abs(f) + s), main.evaluate(z.x), slopes, d)
+    most = _MAX_IMBALANCE * jnp.divide(*at_once(Norm(forces), Norm(trees.divide(z.x, d))))
+    return jnp.where(trees.largest(gaps) > 0, positive_or(most, jnp.inf), jnp.inf)
 
 
 def _without_outliers(forces: list[Arrays]) -> list[Arrays]:

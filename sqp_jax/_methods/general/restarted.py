@@ -10,16 +10,23 @@ from sqp_jax._base.trees import Node, largest, select
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import StepReport, status_if
-from sqp_jax._methods.general.acceleration import Accepted, Diagnostics, Epoch, iterate
+from sqp_jax._methods.general.acceleration import (
+    Accepted,
+    Diagnostics,
+    Epoch,
+    iterate,
+    with_barriers,
+)
 from sqp_jax._methods.general.curvature import FIRST_ROUNDS, fit_metric
 from sqp_jax._methods.general.no_solution import UnboundedRay
-from sqp_jax._methods.general.penalty import Penalty
+from sqp_jax._methods.general.penalty import Penalty, most_beta
 from sqp_jax._methods.general.restarts import Restarts
 from sqp_jax._methods.general.schedule import Schedule
 from sqp_jax._methods.general.sweep import Iteration, Metric
 from sqp_jax._methods.stopping.optimality import measure
 from sqp_jax._methods.stopping.units import Units
 from sqp_jax._methods.tools.anderson import Anderson
+from sqp_jax._methods.tools.barriers import Barriers
 from sqp_jax._methods.tools.scaling import Scaling, equilibrate
 
 MAX_ITERATIONS = 100_000
@@ -35,6 +42,7 @@ _MAX_FAULTS, _PROGRESS = 100, 0.9
 class State(Node):
     units: Units
     scaling: Scaling
+    barriers: Barriers
     epoch: Epoch
     penalty: Penalty
     restarts: Restarts
@@ -61,6 +69,7 @@ def init(iteration: Iteration, problem: Problem, start: Point) -> State:
     return State(
         units=units,
         scaling=scaling,
+        barriers=Barriers.of(main, z.x),
         epoch=Epoch(z, metric, anderson, no, last, zero, count),
         penalty=(Penalty.first if memory else Penalty.from_slopes)(problem, units, scaling, z),
         restarts=Restarts.first(),
@@ -80,14 +89,15 @@ def step(
     state = _restart_if(due, iteration.split(problem)[0], state)
     epoch, diagnostics = repeat(
         count,
-        lambda k, carry: iterate(iteration, problem, *carry, k < count),
+        lambda k, carry: iterate(iteration, problem, state.barriers, *carry, k < count),
         (state.epoch, state.diagnostics),
     )
 
     last = epoch.last
     point = last.predictor._with(x=last.predictor.x + last.slack)
     residuals = measure(problem, state.units, point, tol)
-    drift = trees.divide(last.step, epoch.metric.weights)
+    metric, _ = with_barriers(iteration, problem, state.barriers, epoch.metric, last.predictor)
+    drift = trees.divide(last.step, metric.weights)
     stalled = running & (last.size > _STALLED * state.epoch.last.size) & (residuals.worst > tol)
     ray, status, certificate = state.ray.examined(
         problem, state.units, residuals, drift, stalled, tol
@@ -108,6 +118,7 @@ def step(
     successor = State(
         units=state.units,
         scaling=state.scaling,
+        barriers=state.barriers,
         epoch=epoch,
         penalty=state.penalty.observed(residuals),
         restarts=state.restarts.reviewed(epoch, schedule.iterations),
@@ -122,7 +133,7 @@ def step(
 
 
 def _with_slack(problem: Problem, scaling: Scaling) -> Scaling:
-    """Extend a scaling to the slack, if there is one, which is measured in the units of its rows."""
+    """Extend a scaling to the slack, if there is one, which has the units of its rows."""
     if problem._without_slack()[1] is None:
         return scaling
     columns, coupled = 1 / scaling.rows, jnp.ones_like(problem.rhs)
@@ -141,8 +152,20 @@ def _restart_if(due: Array, main: Problem, state: State) -> State:
 
     def refit(_: object) -> tuple[Array, Metric]:
         beta = state.penalty.next_beta(scaling, z, first)
+        if state.barriers.are_possible:
+            beta = jnp.minimum(beta, most_beta(main, scaling, state.barriers, z))
         rounds = jnp.where(first & due, FIRST_ROUNDS, 1)
-        return beta, fit_metric(main, scaling, beta, z.x, epoch.metric.curvature, rounds)
+        metric = fit_metric(main, scaling, beta, z.x, epoch.metric.curvature, rounds)
+        # Near a barrier the curvature is measured at each step, since it soon changes.
+        pairs = zip(
+            state.barriers.distances(z.x),
+            metric.curvature,
+            (beta / u**2 for u in scaling.columns),
+            strict=True,
+        )
+        return beta, metric.with_curvature(
+            tuple(jnp.where(d > 0, jnp.finfo(c.dtype).eps * g, c) for d, c, g in pairs)
+        )
 
     beta, metric = when(due, refit, (state.penalty.beta, epoch.metric))
     return state._with(

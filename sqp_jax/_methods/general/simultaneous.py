@@ -32,6 +32,10 @@ class Simultaneous(Iteration):
     def split(self, problem: Problem) -> tuple[Problem, ConvexSet | None]:
         return problem._without_slack()
 
+    def bracket(self, problem: Problem, metric: Metric, z: Point) -> Array:
+        bracket: Array = z.multiplier
+        return bracket
+
     def sweep(self, problem: Problem, metric: Metric, z: Point) -> Sweep:
         """One iteration. Here z.multiplier is lambda - beta H (A x - b), the bracket in (2.10)."""
         (main, slack), g = self.split(problem), metric.primal

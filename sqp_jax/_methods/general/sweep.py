@@ -59,6 +59,10 @@ class Iteration(Node):
         """The blocks that are iterated on, and the set of a slack that is solved for exactly."""
         return problem, None
 
+    def bracket(self, problem: Problem, metric: Metric, z: Point) -> Array:
+        """lambda - beta H (A x - b), against which (2.10) moves the first block."""
+        raise NotImplementedError
+
     def sweep(self, problem: Problem, metric: Metric, z: Point) -> Sweep:
         raise NotImplementedError
 

@@ -33,9 +33,9 @@ class ExactSQP(SQPMethod):
     It shows what the inexact prediction saves, and takes the arguments of `InexactSQP` but `eta`.
     """
 
-    def step(
-        self, problem: Problem, state: State, tol: Array, remaining: Array
-    ) -> tuple[State, Step]:
+    def _iterate(
+        self, problem: Problem, state: State, remaining: Array
+    ) -> tuple[State, Step, Array]:
         z, parameters = state.z, state.parameters
         g = parameters.g.x
 
@@ -73,4 +73,4 @@ class ExactSQP(SQPMethod):
         # Whatever is left of xi enters the step length, so the theory holds if (2.2) does.
         sums = sum_up(parameters, z, prediction)
         is_usable = is_accurate(parameters.mu, ETA, sums) & (remaining > 0)
-        return self._finish(problem, state, prediction, sums, is_usable)
+        return *self._finish(problem, state, prediction, sums, is_usable), jnp.ones_like(length)

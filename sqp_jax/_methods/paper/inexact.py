@@ -17,6 +17,7 @@ from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import ETA, Method, Step, StepReport, status_if
 from sqp_jax._methods.stopping.monotonicity import is_refuted
+from sqp_jax._methods.tools.barriers import Barriers
 from sqp_jax._sets.base import ConvexSet
 from sqp_jax._sets.product import map_sets
 
@@ -143,6 +144,7 @@ class State(Node):
     average: Point
     weight: Array
     not_monotone: Array
+    barriers: Barriers
 
 
 class SQPMethod(Method):
@@ -189,9 +191,28 @@ class SQPMethod(Method):
             lambda v: jnp.asarray(v, problem._dtype),
             (self.mu, self._diagonals(problem), self.beta, self.h),
         )
-        return State(
-            start, Parameters(mu, r, beta * h), start, jnp.zeros_like(mu), jnp.zeros((), bool)
+        parameters, barriers = Parameters(mu, r, beta * h), Barriers.of(problem, start.x)
+        return State(start, parameters, start, jnp.zeros_like(mu), jnp.zeros((), bool), barriers)
+
+    def step(
+        self, problem: Problem, state: State, tol: Array, remaining: Array
+    ) -> tuple[State, Step]:
+        # The paper assumes operators that are finite on the boundary. Where one is not, R gains its
+        # slope, and the step stops short of the bound.
+        own, x = state.parameters, state.z.x
+        bracket = state.z.multiplier - own.penalty * problem.violation(x)
+        r = trees.add_scaled(own.r, 2, state.barriers.curvature(problem, x, bracket))
+        local = state._with(parameters=own._with(r=r))
+        successor, report, growth = self._iterate(
+            state.barriers.narrowed(problem, x), local, remaining
         )
+        return successor._with(parameters=own._with(r=tuple(growth * r for r in own.r))), report
+
+    def _iterate(
+        self, problem: Problem, state: State, remaining: Array
+    ) -> tuple[State, Step, Array]:
+        """One iteration, and the factor by which it had to enlarge R."""
+        raise NotImplementedError
 
     def _average(self, state: State) -> Point:
         return state.average
@@ -210,7 +231,8 @@ class SQPMethod(Method):
         average = select(is_usable & jnp.isfinite(tau), average, state.average)
         not_monotone = state.not_monotone | is_refuted(problem, z.x, prediction.point.x)
         successor = correct(problem, parameters, z, prediction.field, tau)
-        return State(successor, parameters, average, weight, not_monotone), StepReport(
+        state = state._with(z=successor, average=average, weight=weight, not_monotone=not_monotone)
+        return state, StepReport(
             point=prediction.point,
             movement=sums.movement,
             failure=status_if(~is_usable, Status.NUMERICAL_FAILURE),
@@ -248,9 +270,9 @@ class InexactSQP(SQPMethod):
         checks.between("eta", self.eta, 0, 1)
         super()._check(checks, problem)
 
-    def step(
-        self, problem: Problem, state: State, tol: Array, remaining: Array
-    ) -> tuple[State, Step]:
+    def _iterate(
+        self, problem: Problem, state: State, remaining: Array
+    ) -> tuple[State, Step, Array]:
         z, eta = state.z, jnp.asarray(self.eta, problem._dtype)
 
         def attempt(last: _Attempt) -> _Attempt:
@@ -272,4 +294,5 @@ class InexactSQP(SQPMethod):
         state, prediction = state._with(parameters=found.parameters), found.prediction
         multiplier = z.multiplier - found.parameters.penalty * prediction.field.multiplier
         prediction = prediction._with(point=prediction.point._with(multiplier=multiplier))
-        return self._finish(problem, state, prediction, found.sums, found.accurate)
+        growth = jnp.ldexp(jnp.ones_like(eta), jnp.maximum(found.count - 1, 0))
+        return *self._finish(problem, state, prediction, found.sums, found.accurate), growth

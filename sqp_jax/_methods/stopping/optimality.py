@@ -77,7 +77,15 @@ def measure(problem: Problem, units: Units, point: Point, tol: Array) -> Residua
     )
     products = Dot(multiplier, violation), Dot(gradient, natural)
     gap = _gap(
-        problem, units, sizes, x, forces, trees.multiply(relative, sizes.forces), products, tol
+        problem,
+        units,
+        sizes,
+        x,
+        forces,
+        gradient,
+        trees.multiply(relative, sizes.forces),
+        products,
+        tol,
     )
     gap = jnp.where(finite, gap, jnp.inf)
     return Residuals(primal, dual, gap, point, sizes.floors, sizes.least_work == 0)
@@ -89,6 +97,7 @@ def _gap(
     sizes: Sizes,
     x: Arrays,
     forces: Arrays,
+    gradient: Arrays,
     unbalanced: Arrays,
     slackness: tuple[Dot, Dot],
     tol: Array,
@@ -100,10 +109,21 @@ def _gap(
     """
     share = jnp.maximum(_CANCELLED_SHARE, rounding_share(tol))
 
-    def plain(block: Block, x: Array, force: Array, constant: Array, size: Array) -> Array:
+    def plain(
+        block: Block,
+        x: Array,
+        force: Array,
+        constant: Array,
+        size: Array,
+        least: Array,
+        gradient: Array,
+    ) -> Array:
         # On a cone, huge products of single entries may cancel in any basis but the right one.
         own = jnp.abs(x * force if block.domain._separable else jnp.mean(x * force))
-        return own + jnp.abs(x) * jnp.minimum(positive_or(constant, 0), size)
+        constant = jnp.minimum(positive_or(constant, 0), size)
+        # A cost that the rows balance does work over the least length, even where x has vanished.
+        balanced = jnp.clip(jnp.abs(force) - jnp.abs(gradient), 0, constant)
+        return own + jnp.abs(x) * constant + least * balanced
 
     def cancelled(x: Array, size: Array, datum: Array) -> Array:
         return jnp.abs(x) * jnp.minimum(share * size, positive_or(datum, 0) / MAX_VIOLATION)
@@ -111,7 +131,20 @@ def _gap(
     way = trees.subtract(x, units.anchor)
     costs = tuple(jnp.where(jnp.isfinite(force), force, 0) for force in units.forces)
     plain_work, extra_work, objective, slackness, error, pull, cost = at_once(
-        Sum(tuple(map(plain, problem.blocks, x, forces, units.constants, sizes.forces))),
+        Sum(
+            tuple(
+                map(
+                    plain,
+                    problem.blocks,
+                    x,
+                    forces,
+                    units.constants,
+                    sizes.forces,
+                    sizes.floors.lengths,
+                    gradient,
+                )
+            )
+        ),
         Sum(tuple(map(cancelled, x, sizes.forces, sizes.data_forces))),
         Dot(x, forces),
         slackness,

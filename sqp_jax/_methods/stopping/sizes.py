@@ -36,6 +36,9 @@ MAX_VIOLATION = 1e-2
 # A' multiplier counts in full up to this many times the terms of f that it balances. Multipliers
 # that are not unique can grow without bound, and would then hide an error in stationarity.
 _MAX_REACTION = 10
+# If all of x tends to 0, it counts as the data's length times eps to this power, which is about the
+# default `tol`. Without that, a solution at 0 could never pass.
+_VANISHING_POWER = 0.4
 # An operator's slope is estimated over this share of a length, which is local but far above
 # rounding.
 _PROBE = 1 / 256
@@ -114,7 +117,7 @@ class _DataLengths(Node):
         )
         # If all of x tends to 0, it has vanished once it is tiny beside the data, or the start.
         before = jnp.minimum(short, positive_or(longest, positive_or(units.start_length, 1)))
-        short = jnp.minimum(short, span + jnp.sqrt(eps) * before)
+        short = jnp.minimum(short, span + eps**_VANISHING_POWER * before)
         return cls(short, noise, jnp.where(widest > eps * scale / 4, widest, 0))
 
 

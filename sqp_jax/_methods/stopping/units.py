@@ -156,6 +156,15 @@ class _Origin(Node):
         changes = self.changes(trees.multiply(tuple(steps), lengths))
         return pooled(self.problem._domains, trees.divide(changes, tuple(steps)))[0]
 
+    def stiffness(self, lengths: Arrays) -> Arrays:
+        """The force that should do the typical work over each length.
+
+        It is the slope. A nonlinear operator may be flat only at the anchor, so its constant counts
+        too.
+        """
+        parts = zip(self.problem.blocks, self.slopes(lengths), self.constants, strict=True)
+        return tuple(s if b._is_affine(s.dtype) else s + positive_or(c, 0) for b, s, c in parts)
+
 
 def _change(block: Block, anchor: Array, force: Array, lengths: Array) -> Array:
     if (known := known_slope_terms(block, lengths)) is not None:
@@ -268,12 +277,14 @@ def _swept(origin: _Origin, guess: Arrays, start: Arrays) -> Arrays:
         last, moves, count = carry
         # Nesterov's momentum lets k sweeps even out about k^2 / 4 times as much as one.
         old = trees.add_scaled(last, jnp.maximum(count - 1, 0) / (count + 2), moves)
-        slopes = origin.slopes(tuple(_or_zero(jnp.exp(v)) for v in old))
+        slopes = origin.stiffness(tuple(_or_zero(jnp.exp(v)) for v in old))
         work = _mean(trees.add_scaled(old, 1, tuple(map(_logarithm, slopes))))
         own = tuple(
             _for_work(*p, work) for p in zip(origin.problem.blocks, old, slopes, strict=True)
         )
-        new = tuple(map(_or_else, means.over_columns(means.over_rows(old), own), old))
+        new = means.over_columns(means.over_rows(old), own)
+        # Sampled sums are too noisy to iterate on, so they only fill in what is unknown.
+        new = tuple(map(_or_else, *((old, new) if means.pattern is None else (new, old))))
         reached = largest(trees.subtract(*jax.tree.map(_is_known, (new, last))))
         moves = tuple(map(_or_zero, trees.subtract(new, last)))
         is_settled = (reached == 0) & (jnp.exp(largest(moves)) < _SETTLED)

@@ -81,6 +81,8 @@ def equilibrate(problem: Problem, lengths: Arrays) -> Scaling:
             lambda s, total: s / positive_or(s * s * total, 1) ** 0.25, scales, sums
         )
 
+    if with_entries(problem, jnp.abs) is None:  # units from samples are worse than the user's own
+        lengths = ones
     pairs = zip(problem._domains, lengths, strict=False)
     columns = tuple(jnp.exp(domain._metric(jnp.log(unit), jnp.mean)) for domain, unit in pairs)
     # Units may be huge or tiny as a whole, and their squares must not overflow.
