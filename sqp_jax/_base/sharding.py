@@ -39,6 +39,12 @@ def split_as(model: Array, array: Array) -> Array:
     return _split_as.bind(model, array) if _is_automatic(_mesh(model)) else array
 
 
+def is_on_mesh(tree: Any) -> bool:
+    """Whether any of its arrays may be split over several devices."""
+    mesh = _mesh(*jax.tree.leaves(tree))
+    return bool(mesh.size > 1) and not mesh.manual_axes
+
+
 def _is_automatic(mesh: Any) -> bool:
     return bool(mesh.size > 1) and set(mesh.axis_types) == {AxisType.Auto}
 

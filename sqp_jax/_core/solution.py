@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 import enum
 from typing import Any
 
@@ -88,6 +89,8 @@ class Solution(Node):
     _not_monotone: Array
     # Variables that a warm start needs, but that are not part of `x`.
     _hidden: Any
+    # The method's state, from which a solve that ran out of iterations can go on.
+    _saved: Any = dataclasses.field(default=None, kw_only=True)
 
     @property
     def converged(self) -> Array:

@@ -14,11 +14,11 @@ from sqp_jax._base.reductions import All, AllFinite, at_once
 from sqp_jax._base.trees import Node, all_finite, select
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution, Status
-from sqp_jax._engine import progress
+from sqp_jax._engine import progress, resuming
 from sqp_jax._engine.options import Options
 from sqp_jax._engine.stopping import Memory, StoppingRule
 from sqp_jax._methods.base import RUNNING, Method, StepReport, status_if
-from sqp_jax._methods.default import is_fastest
+from sqp_jax._methods.default import AdaptiveSQP, is_fastest
 from sqp_jax._methods.stopping.units import Units
 from sqp_jax._methods.tools.barriers import interior
 
@@ -50,6 +50,12 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
     limit = options.max_iterations or method._default_iterations(problem)
     start, status = _begin(problem, init, valid)
     state = method.init(problem, start)
+    # Only the default method learns enough as it goes for its state to be worth saving.
+    resumes = isinstance(method, AdaptiveSQP)
+    saves = resumes and options.saved_length != 1
+    if saves or (resumes and options.saved is not None):
+        key = resuming.checksum(problem, method, state)
+        state = resuming.restored(options.saved, key, state)
     count = jnp.zeros((), jnp.int32)
     _, shapes = jax.eval_shape(_step, method, problem, state, tol, count)
     rule = StoppingRule(
@@ -95,6 +101,7 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
         new = _Outcome(
             point, residual, status, iterations, history, report.certificate, not_monotone
         )
+        state = for_members(running, state, loop.state) if saves else state
         return _Loop(state, decision.memory, for_members(running, new, last))
 
     no_proof = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes.certificate)
@@ -107,7 +114,13 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
         advance,
         _Loop(state, Memory.blank(unknown), first),
     )
-    return _solution(problem, loop.outcome, method._average(loop.state))
+    solution = _solution(problem, loop.outcome, method._average(loop.state))
+    if not saves:
+        return solution._with(_saved=resuming.nothing(options.saved_length))
+    ran_out = (solution.status == int(Status.MAX_ITERATIONS)) & (solution.iterations >= limit)
+    return solution._with(
+        _saved=resuming.saved(loop.state, jnp.where(ran_out, key, 0), options.saved_length)
+    )
 
 
 @bounded_jit

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sqp_jax._base.checks import Checks, as_array, require_count, require_shape
+from sqp_jax._base.checks import Checks, as_array, is_traced, require_count, require_shape
 from sqp_jax._base.trees import Node, static
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
@@ -21,6 +21,10 @@ class Options(Node):
     criterion: str = static()
     history: bool = static()
     progress: bool = static()
+    # The state that `init` has saved, if any, and the length of the array in which this solve saves
+    # its own. None is as long as that needs, and 1 saves nothing.
+    saved: Any = None
+    saved_length: int | None = static(default=1)
 
     def tolerance(self, dtype: Any) -> Any:
         if self.tol is not None:
@@ -56,7 +60,14 @@ def read_options(
     if max_iterations is not None:
         max_iterations = min(require_count("max_iterations", max_iterations), 2**31 - 1)
     method._check(checks, None)
-    return Options(method, tol, max_iterations, criterion, bool(history), bool(progress)), init
+    saved = init._saved if isinstance(init, Solution) else None
+    saved = saved if np.ndim(saved) == 1 else None
+    # A state is several times the size of x, so it is saved only if the user expects to run out.
+    # A traced `init` may be the carry of a loop, whose shapes must not change.
+    length = len(saved) if saved is not None and is_traced(saved) else None if max_iterations else 1
+    saved = None if saved is None or len(saved) == 1 else saved
+    flags = bool(history), bool(progress)
+    return Options(method, tol, max_iterations, criterion, *flags, saved, length), init
 
 
 def read_start(

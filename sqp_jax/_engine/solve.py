@@ -1,5 +1,6 @@
 """`solve`, and the entry to the engine that front ends use."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,8 +13,10 @@ from sqp_jax._base.checks import Checks
 from sqp_jax._base.control import varying_like
 from sqp_jax._base.functions import Staged
 from sqp_jax._base.members import over_members
+from sqp_jax._base.sharding import is_on_mesh
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution
+from sqp_jax._engine import resuming
 from sqp_jax._engine.compiling import compiled
 from sqp_jax._engine.driver import iterate
 from sqp_jax._engine.gradients import with_derivative
@@ -131,11 +134,20 @@ def _one_of(
     problem, other, init, options, valid = varying_like(
         (problem, other, init, options, valid), condition
     )
-    return jax.lax.cond(
-        condition,
-        lambda: first(problem, init, options, valid & condition),
-        lambda: second(other, init, options, valid & ~condition),
-    )
+    branches: list[Callable[[], Solution]] = [
+        functools.partial(first, problem, init, options, valid & condition),
+        functools.partial(second, other, init, options, valid & ~condition),
+    ]
+    if options.saved_length is None:  # each has a state of its own, and the shorter is padded
+        traced = [jax.jit(branch) for branch in branches]
+        length = max(jax.eval_shape(branch)._saved.size for branch in traced)
+        branches = [functools.partial(_with_room, branch, length) for branch in traced]
+    return jax.lax.cond(condition, *branches)
+
+
+def _with_room(solver: Callable[[], Solution], length: int) -> Solution:
+    solution = solver()
+    return solution._with(_saved=resuming.padded(solution._saved, length))
 
 
 def cast(tree: Any, dtype: Any, kind: Any = jnp.floating) -> Any:
@@ -161,6 +173,8 @@ def search(
     """
     checks = Checks()
     options.method._check(checks, problem)
+    if options.saved_length is None and is_on_mesh(problem):
+        options = options._with(saved_length=1)  # saving a state would gather it on one device
     # One progress bar needs the members of a batch to advance together.
     width = options.method._members_at_once(problem)
     loop = _either if options.progress else over_members(_either_once, width)

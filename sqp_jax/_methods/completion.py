@@ -95,7 +95,7 @@ def step(
     # <K, X> is at least the least eigenvalue of any X in the box, times the trace of K.
     infeasible = dot(K, x) <= jnp.finfo(K.dtype).eps ** _SINGULAR * jnp.trace(K)
 
-    wanted = (residual > tol) & ~infeasible & (remaining > 1)
+    wanted = (residual > tol) & ~infeasible & (remaining > 0)
     goal = jnp.clip(jnp.maximum(residual, tol / residual / 2), 0, _LOOSEST_GOAL)
     allowed = jnp.where(wanted, _MAX_CG_STEPS, 0)
     successor = when(wanted, lambda state: _advance(problem, state, S, x, goal, allowed), state)

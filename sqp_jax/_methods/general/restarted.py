@@ -115,13 +115,23 @@ def step(
 
     schedule = state.schedule.after(count, residuals.worst, tol, expensive=not problem._on_boxes)
     progressed = residuals.worst < _PROGRESS * state.best
-    successor = State(
-        units=state.units,
-        scaling=state.scaling,
-        barriers=state.barriers,
+    checked = (
+        state.penalty.observed(residuals),
+        state.restarts.reviewed(epoch, schedule.iterations),
+        schedule,
+    )
+    # A check that only the limit on iterations brought on changes nothing. A solve that goes on
+    # from here then takes the same steps as one that never stopped.
+    unchecked = (
+        state.penalty,
+        state.restarts._with(due=jnp.zeros_like(due)),
+        state.schedule.waited(count),
+    )
+    penalty, restarts, schedule = select(count < state.schedule.until_check, unchecked, checked)
+    successor = state._with(
         epoch=epoch,
-        penalty=state.penalty.observed(residuals),
-        restarts=state.restarts.reviewed(epoch, schedule.iterations),
+        penalty=penalty,
+        restarts=restarts,
         ray=ray,
         diagnostics=diagnostics._with(faults=jnp.where(progressed, 0, diagnostics.faults)),
         best=jnp.where(progressed, residuals.worst, state.best),

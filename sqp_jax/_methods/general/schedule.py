@@ -27,6 +27,10 @@ class Schedule(Node):
         """The first check follows the first iteration, since a warm start may need no more."""
         return cls(jnp.zeros((), jnp.int32), jnp.ones((), jnp.int32), zero)
 
+    def waited(self, count: Array) -> Self:
+        """The schedule after so many iterations without a check."""
+        return self._with(iterations=self.iterations + count, until_check=self.until_check - count)
+
     def after(self, count: Array, residual: Array, tol: Array, expensive: bool) -> Self:
         iterations = self.iterations + count
         wait = jnp.minimum(iterations, _LONGEST_WAIT)

@@ -118,7 +118,7 @@ def step(
     gap = level - reached
     # Solve no more accurately than the linearisation holds, or than `tol` needs.
     goal = jnp.clip(jnp.maximum(residual, _MARGIN * tol / residual), _TIGHTEST_GOAL, _LOOSEST_GOAL)
-    wanted = keep & (residual > tol) & (remaining > 1)
+    wanted = keep & (residual > tol) & (remaining > 0)
     allowed = jnp.where(wanted, _MAX_MODEL_STEPS, 0)
     direction = when(wanted, lambda gap: _solve_model(projection, gap, goal, allowed), gap)
     return select(

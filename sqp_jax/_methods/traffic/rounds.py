@@ -110,7 +110,8 @@ def step(
     going = is_usable & ~infeasible & ((residual > tol) | settling) & (left > 0)
     steps = jnp.where(going, jnp.minimum(state.control.steps, left - 1), 0)
     updated = state.tolls.updated(problem, flows, violation, gap)
-    trips = jnp.where(going, problem.trips, 0)
+    # The last round still makes its loadings, since a later solve may go on from them.
+    trips = jnp.where(going | (is_usable & (left == 0)), problem.trips, 0)
 
     def tolled(flows: Array) -> Array:
         return problem.cost(flows) + updated.at(problem, flows)
