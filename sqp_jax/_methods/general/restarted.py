@@ -106,7 +106,8 @@ def step(
     report = StepReport(
         point=residuals.point,
         movement=jnp.where(last.size < jnp.inf, largest(drift), jnp.inf),
-        iterations=count,
+        # Testing a start counts as an iteration only if the start passes.
+        iterations=jnp.maximum(count, (residuals.worst <= tol).astype(jnp.int32)),
         residual=jnp.where(state.ray.found, jnp.inf, residuals.worst),
         failure=status_if(failed, Status.NUMERICAL_FAILURE, status),
         certificate=certificate,

@@ -24,8 +24,8 @@ class Schedule(Node):
 
     @classmethod
     def first(cls, zero: Array) -> Self:
-        """The first check follows the first iteration, since a warm start may need no more."""
-        return cls(jnp.zeros((), jnp.int32), jnp.ones((), jnp.int32), zero)
+        """The first check is of the start itself, since a warm start may need no iteration."""
+        return cls(jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32), zero)
 
     def waited(self, count: Array) -> Self:
         """The schedule after so many iterations without a check."""
@@ -33,10 +33,10 @@ class Schedule(Node):
 
     def after(self, count: Array, residual: Array, tol: Array, expensive: bool) -> Self:
         iterations = self.iterations + count
-        wait = jnp.minimum(iterations, _LONGEST_WAIT)
+        wait = jnp.clip(iterations, 1, _LONGEST_WAIT)
         if expensive:
             rate = jnp.log(self.residual / residual) / count.astype(residual.dtype)
-            rate = jnp.where(self.iterations == 0, _HOPED_RATE, rate)
+            rate = jnp.where(count == 0, _HOPED_RATE, rate)
             needed = positive_or(jnp.log(residual / tol) / rate, _LONGEST_WAIT)
             wait = jnp.ceil(jnp.clip(needed, _SHORTEST_WAIT, _LONGEST_WAIT)).astype(jnp.int32)
         return self._with(iterations=iterations, until_check=wait, residual=residual)

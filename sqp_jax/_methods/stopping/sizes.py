@@ -111,14 +111,22 @@ class _DataLengths(Node):
         noise = rounding.DATA_NOISE * scale
         # Huge data hardly raises a harmonic mean, and a datum that is small by chance lowers it
         # less than it would a minimum.
-        lengths = rhs, bounds, units.cost_lengths
-        short = harmonic_mean(
-            jax.tree.map(lambda v: positive_or(jnp.where(v > noise, v, 0), 0), lengths)
-        )
+        costs = tuple(map(_above, units.cost_lengths, _cost_noise(problem, noise)))
+        short = harmonic_mean((_above(rhs, noise), [_above(v, noise) for v in bounds], costs))
         # If all of x tends to 0, it has vanished once it is tiny beside the data, or the start.
         before = jnp.minimum(short, positive_or(longest, positive_or(units.start_length, 1)))
         short = jnp.minimum(short, span + eps**_VANISHING_POWER * before)
         return cls(short, noise, jnp.where(widest > eps * scale / 4, widest, 0))
+
+
+def _above(sizes: Array, noise: Array | float) -> Array:
+    """The finite sizes that are above `noise`, and 0 for the others."""
+    return positive_or(jnp.where(sizes > noise, sizes, 0), 0)
+
+
+def _cost_noise(problem: Problem, noise: Array) -> list[Array | float]:
+    """`noise` for each affine block. Any other's slope at the anchor is no ground to drop a cost."""
+    return [noise if block._is_affine(noise.dtype) else 0.0 for block in problem.blocks]
 
 
 def _row_sizes(problem: Problem, units: Units, data: _DataLengths, x: Arrays, tol: Array) -> Array:
@@ -153,7 +161,9 @@ def _force_sizes(
     parts = problem.blocks, point.x, forces, x, floored, units.anchor
     local, wide = zip(*map(_slope_terms, *parts), strict=True)
     (reactions,) = pooled(domains, terms.adjoint(jnp.abs(point.multiplier)))
-    stated = _has_constant(units, lengths, trees.add_scaled(local, 1, reactions))
+    stated = _has_constant(
+        units, _cost_noise(problem, lengths.noise), trees.add_scaled(local, 1, reactions)
+    )
     # An equation with a constant needs no floor. A floor could be far longer than its own variable,
     # and the slope of a logarithm would then swamp it.
     slopes = jax.tree.map(jnp.where, stated, local, wide)
@@ -181,7 +191,7 @@ def _force_sizes(
     return jax.tree.map(finished, stated, sizes, u, slopes, reactions), data, work, accounted
 
 
-def _has_constant(units: Units, lengths: _DataLengths, terms: Arrays) -> Arrays:
+def _has_constant(units: Units, noises: list[Array | float], terms: Arrays) -> Arrays:
     """Which entries of f have a constant that is more than a rounded 0.
 
     A constant is compared with its own slope, and with the constants in its rows. Those count for
@@ -189,10 +199,12 @@ def _has_constant(units: Units, lengths: _DataLengths, terms: Arrays) -> Arrays:
     """
     balanced = tuple(map(jnp.minimum, units.constants, terms))
     greatest = largest(trees.multiply(balanced, units.lengths))
-    parts = zip(units.constants, units.slopes, units.nearby_costs, units.lengths, strict=True)
+    parts = zip(
+        units.constants, units.slopes, noises, units.nearby_costs, units.lengths, strict=True
+    )
     return tuple(
-        constant > lengths.noise * slope + rounding.DATA_NOISE * jnp.minimum(greatest / u, nearby)
-        for constant, slope, nearby, u in parts
+        constant > noise * slope + rounding.DATA_NOISE * jnp.minimum(greatest / u, nearby)
+        for constant, slope, noise, nearby, u in parts
     )
 
 
@@ -222,13 +234,16 @@ def _slope_terms(
     def response(probe: Array) -> Array:
         return positive_or(jnp.abs(block.operator(probe) - force) / _PROBE, 0)
 
-    inwards = x + _PROBE * (anchor - x)
-    if not block.domain._separable:  # a projection may be expensive, and this step needs none
-        radial = response(inwards)
-        return radial, positive_or(wide / local * radial, 0)
-    probes = [inwards, *(scattered(block, x, _PROBE * lengths) for lengths in (local, wide))]
-    radial, *others = jax.lax.map(response, jnp.stack(probes))
-    return jnp.maximum(radial, others[0]), jnp.maximum(radial, others[1])
+    # An affine operator has one slope everywhere, so it is safe to probe over the wider lengths.
+    inwards, is_affine = x + _PROBE * (anchor - x), block._is_affine(x.dtype)
+    if block.domain._separable:
+        lengths = (wide,) if is_affine else (local, wide)
+        probes = [inwards, *(scattered(block, x, _PROBE * length) for length in lengths)]
+        radial, *others = jax.lax.map(response, jnp.stack(probes))
+        return jnp.maximum(radial, others[0]), jnp.maximum(radial, others[-1])
+    radial = response(inwards)  # a projection may be expensive, and this step needs none
+    stretched = positive_or(wide / local * radial, 0)
+    return stretched if is_affine else radial, stretched
 
 
 def _pooled_forces(problem: Problem, x: Arrays, sizes: Arrays) -> Arrays:

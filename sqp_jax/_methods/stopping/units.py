@@ -146,24 +146,18 @@ class _Origin(Node):
         return tuple(map(_change, self.problem.blocks, self.anchor, self.forces, lengths))
 
     def slopes(self, lengths: Arrays) -> Arrays:
-        """The same changes, for the operators' linearisations at the anchor."""
-        dtype = self.problem._dtype
-        eps = jnp.finfo(dtype).eps
-        # A long step keeps an affine operator's change clear of the rounding in its constant.
-        steps = [
-            eps**-0.5 if block._is_affine(dtype) else eps**0.25 for block in self.problem.blocks
-        ]
-        changes = self.changes(trees.multiply(tuple(steps), lengths))
-        return pooled(self.problem._domains, trees.divide(changes, tuple(steps)))[0]
+        """The same changes, pooled. A second, long step finds those that are lost in rounding."""
+        long = jnp.finfo(self.problem._dtype).eps ** -0.5
 
-    def stiffness(self, lengths: Arrays) -> Arrays:
-        """The force that should do the typical work over each length.
+        def slope(block: Block, anchor: Array, force: Array, length: Array) -> Array:
+            distant = _change(block, anchor, force, long * length) / long
+            if block._is_affine(force.dtype):
+                return distant
+            near = _change(block, anchor, force, length)
+            return jnp.where(near > 0, near, positive_or(distant, 0))
 
-        It is the slope. A nonlinear operator may be flat only at the anchor, so its constant counts
-        too.
-        """
-        parts = zip(self.problem.blocks, self.slopes(lengths), self.constants, strict=True)
-        return tuple(s if b._is_affine(s.dtype) else s + positive_or(c, 0) for b, s, c in parts)
+        slopes = tuple(map(slope, self.problem.blocks, self.anchor, self.forces, lengths))
+        return pooled(self.problem._domains, slopes)[0]
 
 
 def _change(block: Block, anchor: Array, force: Array, lengths: Array) -> Array:
@@ -255,43 +249,54 @@ def _is_known(logarithm: Array) -> Array:
     return (~jnp.isnan(logarithm)).astype(logarithm.dtype)
 
 
-def _for_work(block: Block, old: Array, slope: Array, work: Array) -> Array:
+def _for_work(block: Block, old: Array, slope: Array, work: Array, is_coupled: Array) -> Array:
     """The logarithm of a unit over which the `slope` at the `old` one comes nearer to the `work`.
 
     An affine operator's work is quadratic in the unit, so half of the correction is right. Any
-    other may be far steeper, so its correction is halved again, and is at most a factor of e.
+    other may be far steeper or flatter than it is at the anchor. So it corrects by at most a
+    factor of e, and only a variable that is in no row.
     """
     wanted = work - jnp.log(jnp.where(slope > 0, slope, jnp.nan))
     change = (wanted - old) / 2
     if not block._is_affine(old.dtype):
-        change = jnp.clip(change / 2, -1, 1)
+        change = jnp.where(is_coupled, jnp.nan, jnp.clip(change / 2, -1, 1))
     return jnp.where(jnp.isnan(old) & jnp.isfinite(wanted), wanted, old + change)
+
+
+class _Sweeps(Node):
+    # The logarithms of the units, their last change, and the logarithm of the typical work.
+    lengths: Arrays
+    moves: Arrays
+    work: Array
+    count: Array
 
 
 def _swept(origin: _Origin, guess: Arrays, start: Arrays) -> Arrays:
     """The units, from the logarithms of a first guess."""
-    means = _Means.of(origin.problem)
-    domains = origin.problem._domains
+    problem, means, domains = origin.problem, _Means.of(origin.problem), origin.problem._domains
+    coupled = [
+        v > 0 for v in pooled(domains, magnitudes(problem).adjoint(jnp.ones_like(problem.rhs)))[0]
+    ]
 
-    def sweep(carry: tuple[Arrays, Arrays, Array]) -> tuple[Arrays, Arrays, Array]:
-        last, moves, count = carry
+    def sweep(last: _Sweeps) -> _Sweeps:
         # Nesterov's momentum lets k sweeps even out about k^2 / 4 times as much as one.
-        old = trees.add_scaled(last, jnp.maximum(count - 1, 0) / (count + 2), moves)
-        slopes = origin.stiffness(tuple(_or_zero(jnp.exp(v)) for v in old))
-        work = _mean(trees.add_scaled(old, 1, tuple(map(_logarithm, slopes))))
-        own = tuple(
-            _for_work(*p, work) for p in zip(origin.problem.blocks, old, slopes, strict=True)
-        )
+        momentum = jnp.maximum(last.count - 1, 0) / (last.count + 2)
+        old = trees.add_scaled(last.lengths, momentum, last.moves)
+        slopes = origin.slopes(tuple(_or_zero(jnp.exp(v)) for v in old))
+        # The typical work never rises. If it did, one unit could raise it, and follow it, for ever.
+        work = jnp.fmin(last.work, _mean(trees.add_scaled(old, 1, tuple(map(_logarithm, slopes)))))
+        own = tuple(map(_for_work, problem.blocks, old, slopes, [work] * len(old), coupled))
         new = means.over_columns(means.over_rows(old), own)
         # Sampled sums are too noisy to iterate on, so they only fill in what is unknown.
         new = tuple(map(_or_else, *((old, new) if means.pattern is None else (new, old))))
-        reached = largest(trees.subtract(*jax.tree.map(_is_known, (new, last))))
-        moves = tuple(map(_or_zero, trees.subtract(new, last)))
+        reached = largest(trees.subtract(*jax.tree.map(_is_known, (new, last.lengths))))
+        moves = tuple(map(_or_zero, trees.subtract(new, last.lengths)))
         is_settled = (reached == 0) & (jnp.exp(largest(moves)) < _SETTLED)
-        return new, moves, jnp.where(is_settled, _MAX_SWEEPS, count + 1)
+        return _Sweeps(new, moves, work, jnp.where(is_settled, _MAX_SWEEPS, last.count + 1))
 
-    first = guess, trees.zeros_like(guess), jnp.zeros((), origin.problem._dtype)
-    found = while_loop(lambda carry: carry[2] < _MAX_SWEEPS, sweep, first)[0]
+    zero = jnp.zeros((), problem._dtype)
+    first = _Sweeps(guess, trees.zeros_like(guess), zero + jnp.nan, zero)
+    found = while_loop(lambda state: state.count < _MAX_SWEEPS, sweep, first).lengths
     # A variable that no datum reaches has only its start, or else the user's own units.
     typical, (sizes,) = _or_zero(_mean(found)), pooled(domains, tuple(map(jnp.abs, start)))
     rest = (_or_else(_logarithm(size), typical) for size in sizes)
