@@ -21,6 +21,7 @@ KINDS = (
     "singular blocks",
     "ceiling",
     "mixed units",
+    "singular ceiling",
 )
 SIZES = (8, 14, 40)
 _NULL = 1e-10  # planted eigenvalues are either zero to rounding, or far above this
@@ -138,16 +139,39 @@ def _matrix(rng: np.random.Generator, kind: str, n: int) -> Case:
         return Case({"Q": _symmetric(X - force), "lower": lower, "upper": upper}, X)
     U, V = np.linalg.qr(rng.normal(size=(2, n, n)))[0]
     L = U * 10 ** rng.uniform(0, rng.choice([0.1, 1]), n)
+    if kind == "singular ceiling":
+        L[:, : rng.integers(1, n // 2)] = 0
     shares = np.clip(np.linspace(-0.3, 1.3, n), 0, 1)
     X, M = _symmetric(L @ (V * shares) @ V.T @ L.T), _symmetric(L @ L.T)
     lower, upper, pressure = _box(rng, X, ~eye)
+    if kind == "singular ceiling":
+        return _squeezed(rng, L, V, shares, lower, upper, pressure)
     force = _cone_force(rng, X) - _cone_force(rng, M - X) + pressure
     return Case({"Q": _symmetric(X - force), "lower": lower, "upper": upper, "ceiling": M}, X)
 
 
+def _squeezed(rng: np.random.Generator, L, V, shares, lower, upper, pressure) -> Case:
+    """X = L Y L' is nearest if L' force L is normal to the set of Y between 0 and I.
+
+    The force is built in L's basis, with entries of about 1. Where L is null it is arbitrary.
+    """
+    n, lengths = len(L), np.linalg.norm(L, axis=0)
+    X, M, kept = _symmetric(L @ (V * shares) @ V.T @ L.T), _symmetric(L @ L.T), lengths > 0
+    U = np.linalg.qr(np.where(kept, L, rng.normal(size=(n, n)))[:, ::-1])[0][:, ::-1]
+    U *= np.where(kept, np.sign(np.sum(U * L, axis=0)), 1)
+    Y, force = ((V * shares) @ V.T)[np.ix_(kept, kept)], _symmetric(rng.normal(size=(n, n)))
+    normal = _cone_force(rng, Y) - _cone_force(rng, np.eye(len(Y)) - Y)
+    normal /= np.outer(lengths[kept], lengths[kept])
+    force[np.ix_(kept, kept)] = normal / max(np.abs(normal).max(), 1)
+    H = _symmetric(rng.uniform(0.5, 2, (n, n)))
+    Q = _symmetric(X - (U @ force @ U.T + pressure) / H**2)
+    return Case({"Q": Q, "lower": lower, "upper": upper, "ceiling": M, "weights": H}, X)
+
+
 def generate(seed: int, kind: str, size: int) -> Case:
     rng = np.random.default_rng([seed, KINDS.index(kind), size])
-    return (_matrix if kind in ("ceiling", "mixed units") else _correlation)(rng, kind, size)
+    build = _matrix if "ceiling" in kind or kind == "mixed units" else _correlation
+    return build(rng, kind, size)
 
 
 def solve(case: Case, **options) -> sj.Solution:
@@ -162,6 +186,7 @@ def error(case: Case, solution: sj.Solution) -> float:
     errors = [
         np.linalg.norm(counted * (X - case.answer)),
         given.get("min_eigenvalue", 0) - np.linalg.eigvalsh(X)[0],
+        -np.linalg.eigvalsh(given["ceiling"] - X)[0] if "ceiling" in given else 0,
         np.max(given.get("lower", -np.inf) - X),
         np.max(X - given.get("upper", np.inf)),
     ]

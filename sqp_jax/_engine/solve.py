@@ -25,7 +25,8 @@ from sqp_jax._engine.prepare import prepare
 from sqp_jax._methods.base import Method
 from sqp_jax._methods.default import AdaptiveSQP, is_fastest
 
-_Solver = Callable[[Problem, Point | None, Options, Array], Solution]
+_Solver = Callable[[Any, Point | None, Options, Array], Solution]
+_Alternatives = tuple[tuple[Array, Problem], ...]
 
 
 class Shortcut(NamedTuple):
@@ -122,7 +123,7 @@ def _if_it_applies(
 
 def _one_of(
     condition: Array,
-    ways: tuple[tuple[_Solver, Problem], tuple[_Solver, Problem]],
+    ways: tuple[tuple[_Solver, Any], tuple[_Solver, Any]],
     init: Point | None,
     options: Options,
     valid: Array,
@@ -165,11 +166,12 @@ def search(
     init: Point | None,
     options: Options,
     valid: Array,
-    instead: tuple[Array, Problem] | None = None,
+    instead: _Alternatives = (),
 ) -> Solution:
     """Solve a prepared problem, without attaching a derivative.
 
-    `instead` is a condition and another form of the same problem, which is solved if it holds.
+    `instead` holds other forms of the same problem, each with a condition. The first whose
+    condition holds is solved in its place.
     """
     checks = Checks()
     options.method._check(checks, problem)
@@ -186,12 +188,16 @@ def _either(
     init: Point | None,
     options: Options,
     valid: Array,
-    instead: tuple[Array, Problem] | None,
+    instead: _Alternatives,
 ) -> Solution:
-    if instead is None:
+    if not instead:
         return iterate(problem, init, options, valid)
-    condition, other = instead
-    return _one_of(condition, ((iterate, other), (iterate, problem)), init, options, valid)
+
+    def otherwise(rest: tuple[Problem, _Alternatives], *given: Any) -> Solution:
+        return _either(rest[0], *given, instead=rest[1])  # type: ignore[misc]
+
+    (condition, first), rest = instead[0], (problem, instead[1:])
+    return _one_of(condition, ((iterate, first), (otherwise, rest)), init, options, valid)
 
 
 _either_once = bounded_jit(_either)

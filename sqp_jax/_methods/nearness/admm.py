@@ -29,6 +29,7 @@ from sqp_jax._methods.nearness.penalty import Penalty
 from sqp_jax._methods.nearness.problem import NearnessProblem
 from sqp_jax._methods.nearness.rows import Rows
 from sqp_jax._methods.nearness.safeguard import Safeguard
+from sqp_jax._methods.nearness.slab import Slab
 from sqp_jax._methods.nearness.stacked import Stacked
 
 MAX_ITERATIONS = 20_000
@@ -65,7 +66,7 @@ class State(Node):
 
 
 def _kinds(problem: NearnessProblem) -> tuple[Any, ...]:
-    cones = Stacked if problem.factors is None else Factored
+    cones = Factored if problem.factors is not None else Slab if problem.is_slab else Stacked
     return (cones,) if problem.rows is None else (cones, Rows)
 
 
@@ -83,7 +84,7 @@ def init(problem: NearnessProblem, start: Point) -> State:
     beta = zero + kinds[0].first_beta
     parts = _states(problem, start, beta)
     still = to_float32(tuple(kind.no_move(part) for kind, part in zip(kinds, parts, strict=True)))
-    first = Penalty.first(beta, parts[0] if problem.factors is None else parts[0].t)
+    first = Penalty.first(beta, parts[0] if kinds[0] is Stacked else parts[0].t)
     return State(parts, still, still, zero, first, Safeguard.first(zero), jnp.zeros((), jnp.int32))
 
 
@@ -138,7 +139,7 @@ def _measure(
     def exactly(_: Any) -> tuple[Point, Array]:
         point = _point(problem, splits, x, found.beta)
         pairs = zip(splits, problem.parted(point.multiplier), strict=True)
-        terms = [split.terms(problem, x, multiplier) for split, multiplier in pairs]
+        terms = [split.terms(problem, x, multiplier, found.beta) for split, multiplier in pairs]
         return point, entries.residual(problem, found, terms, point.multiplier, tol)
 
     unproved = jnp.zeros((), bool), zero.multiplier
@@ -194,7 +195,7 @@ def _propose(
 
 def fixed_point(problem: NearnessProblem, point: Point) -> FixedPoint:
     """The solution as a fixed point of a plain ADMM step, for the derivative."""
-    problem = problem._with(factors=None)
+    problem = problem._with(factors=None, is_slab=False)
     x, a = point.x[0], problem.metric
     level, multiplier = problem.box.coupling.apply(x), problem.parted(point.multiplier)[0]
     unit = penalty.unit(problem, norm(a * x), norm(problem.distance(x) / a))

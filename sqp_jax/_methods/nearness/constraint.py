@@ -109,7 +109,7 @@ class SplitConstraint(Node):
         """The plain ADMM step of the state, before it is relaxed."""
         raise NotImplementedError
 
-    def terms(self, problem: NearnessProblem, x: Array, multiplier: Array) -> Terms:
+    def terms(self, problem: NearnessProblem, x: Array, multiplier: Array, beta: Array) -> Terms:
         raise NotImplementedError
 
     def slackness(self, problem: NearnessProblem, x: Array) -> tuple[Array, Array]:

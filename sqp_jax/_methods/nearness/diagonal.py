@@ -141,7 +141,7 @@ def _measure(
     found = entries.Round.of(problem, [split], beta)
     x = found.box.x
     point = Point((x,), split.multiplier(problem, beta))
-    terms = split.terms(problem, x, point.multiplier, -values[None, ::-1])
+    terms = split.terms(problem, x, point.multiplier, beta, -values[None, ::-1])
     residual = entries.residual(problem, found, [terms], point.multiplier, tol)
     # A small error in a diagonal entry rescales its whole row, which may be far larger.
     reached, last = jnp.diagonal(positive), _last_level(problem)

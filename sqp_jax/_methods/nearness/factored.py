@@ -100,7 +100,7 @@ class Factored(Cones):
     def step(self, problem: NearnessProblem, x: Array) -> Pair:
         return self.lag, problem.metric * x - self.point
 
-    def terms(self, problem: NearnessProblem, x: Array, multiplier: Array) -> Terms:
+    def terms(self, problem: NearnessProblem, x: Array, multiplier: Array, beta: Array) -> Terms:
         couple, a = problem.box.coupling, problem.metric
         # Each of the two cones is missed by this much.
         violation = jnp.broadcast_to(x - self.point / a, multiplier.shape)

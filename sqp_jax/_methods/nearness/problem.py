@@ -82,6 +82,8 @@ class NearnessProblem(Problem):
     cone: PSDCone = PSDCone()
     # If these are given, one decomposition serves both cones.
     factors: Factors | None = None
+    # Whether the gap between the floor and the ceiling is singular, or nearly.
+    is_slab: bool = static(default=False)
     rows: LinearRows | None = None
     # Entries that must be equal. Those of a group have the same bounds.
     groups: Groups | None = None

@@ -52,7 +52,7 @@ class Rows(SplitConstraint):
         miss = problem.given_rows.coupling.apply(x) - self.level
         return _weight(problem) * x - self.earlier, miss
 
-    def terms(self, problem: NearnessProblem, x: Array, multiplier: Array) -> Terms:
+    def terms(self, problem: NearnessProblem, x: Array, multiplier: Array, beta: Array) -> Terms:
         rows = problem.given_rows
         violation = (rows.coupling.apply(x) - self.level) / rows.norms
         return Terms(rows.coupling.adjoint(multiplier), violation, jnp.zeros((), x.dtype))

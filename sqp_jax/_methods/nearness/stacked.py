@@ -17,6 +17,17 @@ from sqp_jax._methods.nearness.constraint import BasePoint, BoxStep, Cones, Mode
 from sqp_jax._methods.nearness.problem import ConeCoupling, NearnessProblem
 
 
+def hidden_violation(problem: NearnessProblem, values: Array) -> Array:
+    """The violation that rounding may hide, given the eigenvalues of each cone's shortfall.
+
+    Each eigenvalue is known only to eps times the largest. That matters if a cone may be active.
+    """
+    sizes = jnp.maximum(-values[:, 0], values[:, -1])
+    may_be_active = values[:, -1] > -rounding.of_formula(values.dtype) * sizes
+    hidden = jnp.finfo(values.dtype).eps * jnp.max(jnp.where(may_be_active, sizes, 0))
+    return hidden / problem.largest_metric
+
+
 class Stacked(Cones):
     t: Array
     # The negative part of t - b, which is -lambda / beta, and the decomposition of b - t.
@@ -46,7 +57,12 @@ class Stacked(Cones):
         return violation
 
     def terms(
-        self, problem: NearnessProblem, x: Array, multiplier: Array, values: Array | None = None
+        self,
+        problem: NearnessProblem,
+        x: Array,
+        multiplier: Array,
+        beta: Array,
+        values: Array | None = None,
     ) -> Terms:
         """The cones' terms in the optimality conditions.
 
@@ -56,14 +72,8 @@ class Stacked(Cones):
             assert self.excess is not None
             values = self.excess.values
         couple, violation = problem.box.coupling, self.step(problem, x)
-        # Each eigenvalue is known only to eps times the largest. That matters if a cone may be
-        # active.
-        sizes = jnp.maximum(-values[:, 0], values[:, -1])
-        may_be_active = values[:, -1] > -rounding.of_formula(x.dtype) * sizes
-        hidden = jnp.finfo(x.dtype).eps * jnp.max(jnp.where(may_be_active, sizes, 0))
-        return Terms(
-            couple.adjoint(multiplier), violation / couple.scale, hidden / problem.largest_metric
-        )
+        hidden = hidden_violation(problem, values)
+        return Terms(couple.adjoint(multiplier), violation / couple.scale, hidden)
 
     def slackness(self, problem: NearnessProblem, x: Array) -> tuple[Array, Array]:
         return -self.negative, self.step(problem, x)

@@ -125,7 +125,7 @@ def _above(sizes: Array, noise: Array | float) -> Array:
 
 
 def _cost_noise(problem: Problem, noise: Array) -> list[Array | float]:
-    """`noise` for each affine block. Any other's slope at the anchor is no ground to drop a cost."""
+    """`noise` for each affine block. In any other, the slope at the anchor means too little."""
     return [noise if block._is_affine(noise.dtype) else 0.0 for block in problem.blocks]
 
 

@@ -40,7 +40,7 @@ def interior(problem: Problem, x: Arrays) -> Arrays:
     From a start that violates the rows by far, the multiplier would overshoot by as much.
     """
     terms, shortfall = magnitudes(problem), jnp.abs(problem.violation(x))
-    # Each entry gets the length that would fill its rows alone, and then shares those with the rest.
+    # Each entry gets the length that would fill its rows alone, and then shares them with the rest.
     alone = tuple(positive_or(1 / v, 0) for v in terms.adjoint(positive_or(1 / shortfall, 0)))
     shared = terms.adjoint(positive_or(terms._couple(alone) / shortfall**2, 0))
 

@@ -1,10 +1,11 @@
-"""Whether one decomposition can serve both a floor and a ceiling, and the factors for that.
+"""Which form of ADMM suits a floor and a ceiling. That depends on the gap between them.
 
-`_methods/nearness/factored.py` explains the factors.
+If the gap is well conditioned, one decomposition serves both (`_methods/nearness/factored.py`). If
+it is singular, or nearly, the cones are stretched (`_methods/nearness/slab.py`).
 """
 
 import contextlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,60 +28,78 @@ _WORST_CONDITION = 3.0
 # X is computed as a sum with the factors' origin. That loses digits if the origin is more than this
 # many times Q.
 _FARTHEST_ORIGIN = 10
+# Beyond this condition number, stretching the cones saves more steps than its own products cost.
+_SLAB_CONDITION = 1e3
 
 
-def find_factors(data: Data, dtype: Any) -> tuple[Factors | None, Array | bool]:
-    """The factors in the user's units, and whether the factored form should be used.
+class Choice(NamedTuple):
+    """The form to take. A flag that is known before the solve is compiled is a `bool`."""
 
-    The second is a `bool` if it is known before the solve is compiled. Only one form is then
-    compiled.
-    """
-    if data.floor is None or data.ceiling is None or data.hermitian:
-        return None, False
+    # The factors in the user's units, and whether the factored form should be used.
+    factors: Factors | None = None
+    suits: Array | bool = False
+    is_slab: Array | bool = False
+
+
+def choose_form(data: Data, dtype: Any) -> Choice:
+    if data.floor is None or data.ceiling is None:
+        return Choice()
     n, bounds = len(data.target), (data.floor, data.ceiling, data.weights)
-    if data.weights is None and np.ndim(data.floor) == np.ndim(data.ceiling) == 0:
+    are_scalars = np.ndim(data.floor) == np.ndim(data.ceiling) == 0
+    if are_scalars and data.hermitian:
+        return Choice()
+    if are_scalars and data.weights is None:
         identity = np.eye(n, dtype=dtype)
-        return Factors(np.zeros((1, 1), dtype), identity, np.ones(n, dtype), *bounds[:2]), True
-    row = np.zeros(n, dtype)
+        return Choice(
+            Factors(np.zeros((1, 1), dtype), identity, np.ones(n, dtype), *bounds[:2]), True
+        )
+    row = np.zeros(n, np.result_type(dtype, np.complex64) if data.hermitian else dtype)
     if is_traced(bounds):
-        factors, suits, origin = _factorise(*jax.lax.stop_gradient(bounds), row, dtype=dtype)
+        factors, suits, is_slab, origin = _factorise(
+            *jax.lax.stop_gradient(bounds), row, dtype=dtype
+        )
     else:
         # This context compiles each operation by itself, so it is used only where it must be.
         with jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext():
-            factors, suits, origin = _factorise(*bounds, row, dtype=dtype)
-        if not suits:
-            return None, False
+            factors, suits, is_slab, origin = _factorise(*bounds, row, dtype=dtype)
+        suits, is_slab = bool(suits), bool(is_slab)
+    is_slab = not are_scalars and is_slab
+    if suits is False or data.hermitian:
+        return Choice(is_slab=is_slab)
     if not is_traced(data.floor) and not np.any(data.floor):  # the origin is then 0
-        return factors._with(origin=np.zeros((1, 1), dtype)), suits if is_traced(suits) else True
-    if not is_traced(origin):
-        if not is_traced(data.target):
-            return factors, float(origin) <= _FARTHEST_ORIGIN * float(np.abs(data.target).max())
-        if float(origin) == 0:
-            return factors, True
-    return factors, suits & (origin <= _FARTHEST_ORIGIN * largest(jnp.asarray(data.target, dtype)))
+        factors = factors._with(origin=np.zeros((1, 1), dtype))
+    elif not is_traced((origin, data.target)):
+        suits = float(origin) <= _FARTHEST_ORIGIN * float(np.abs(data.target).max())
+    elif is_traced(origin) or float(origin) != 0:
+        suits &= origin <= _FARTHEST_ORIGIN * largest(jnp.asarray(data.target, dtype))
+    return Choice(factors, suits, is_slab)
 
 
 @compiled
 def _factorise(
     floor: Any, ceiling: Any, weights: Any, row: Array, dtype: Any
-) -> tuple[Factors, Array, Array]:
-    """The factors, whether they are well conditioned, and their origin's size.
+) -> tuple[Factors, Any, Any, Array]:
+    """The factors, whether the gap is well conditioned, whether it is a slab's, and |origin|.
 
-    `row` is passed only for its length, n.
+    `row` is passed only for its length n, and for its type. For a complex type only the third
+    result counts.
     """
-    floor, ceiling, weights = cast((floor, ceiling, weights), dtype, jnp.generic)
-    diagonal = weighting(weights, dtype).diagonal
-    metric, identity = jnp.outer(diagonal, diagonal), jnp.eye(len(row), dtype=dtype)
+    floor, ceiling = cast((floor, ceiling), row.dtype, jnp.generic)
+    diagonal = weighting(cast(weights, dtype, jnp.generic), dtype).diagonal.astype(row.dtype)
+    metric, identity = jnp.outer(diagonal, diagonal), jnp.eye(len(row), dtype=row.dtype)
     floor, ceiling = (
         metric * (symmetrise(b) if b.ndim else b * identity) for b in (floor, ceiling)
     )
-    unit = power_of_two(largest(ceiling - floor))
-    gap = (ceiling - floor) / unit
+    unit = power_of_two(largest(jnp.abs(ceiling - floor)))
+    gap = (ceiling - floor) / unit.astype(row.dtype)
     values, vectors = decompose(gap)
+    # A gap that is clearly indefinite is a conflict, which the plain stack proves soonest.
+    is_slab = _SLAB_CONDITION * jnp.abs(values[0]) < values[-1]
+    floor, ceiling, gap, vectors, metric = map(jnp.real, (floor, ceiling, gap, vectors, metric))
     suits, top = (values[0] > 0) & (values[-1] <= _WORST_CONDITION * values[0]), values[-1] * unit
     # The origin is the point nearest to 0 on the segment from the floor to the ceiling.
     share = jnp.clip(-ratio(*at_once(Dot(floor / unit, gap), Dot(gap, gap))), 0, 1)
     origin, squares = (1 - share) * floor + share * ceiling, values / values[-1]
     factor = vectors * jnp.sqrt(squares)[None]
     factors = Factors(origin, factor, squares, -share * top, (1 - share) * top)
-    return factors, suits, largest(origin / metric)
+    return factors, suits, is_slab, largest(origin / metric)

@@ -1,7 +1,7 @@
 """Solves a nearness problem from its checked arguments, and converts the result back."""
 
 import functools
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from sqp_jax._base.control import when
 from sqp_jax._base.members import on_own_device
 from sqp_jax._base.sharding import split_as
 from sqp_jax._base.spectral import matching_dtype
-from sqp_jax._base.trees import normalised
+from sqp_jax._base.trees import Node, normalised, static
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
 from sqp_jax._engine.compiling import compiled
@@ -24,7 +24,7 @@ from sqp_jax._methods.default import is_fastest
 from sqp_jax._methods.nearness import conflicts
 from sqp_jax._methods.nearness.problem import Factors, NearnessProblem
 from sqp_jax._models.matrices.arguments import Data
-from sqp_jax._models.matrices.factoring import find_factors
+from sqp_jax._models.matrices.factoring import Choice, choose_form
 from sqp_jax._models.matrices.null_spaces import NullSpace
 from sqp_jax._models.matrices.posing import Coordinates, pose
 from sqp_jax._models.matrices.slacks import search_with_slacks
@@ -35,12 +35,26 @@ from sqp_jax._sets.face import Face
 def solve_nearness(
     data: Data, start: Point | None, options: Options, valid: Array | bool, dtype: Any
 ) -> Solution:
-    factors, suits = find_factors(data, dtype) if is_fastest(options.method) else (None, False)
+    choice = choose_form(data, dtype) if is_fastest(options.method) else Choice()
+    factors, suits, is_slab = choice
     if data.scales is not None and suits is not False:  # the factors are for the unscaled cones
         suits = is_traced(data.scales) and suits & jnp.all(data.scales == 1)
-    if isinstance(suits, bool):
-        return _solve(data, start, options, valid, factors if suits else None, None, dtype=dtype)
-    return _solve(data, start, options, valid, factors, suits, dtype=dtype)
+    # A flag that is known now becomes part of the programme, and only the others are its data.
+    flags = _Flag.of(suits), _Flag.of(is_slab)
+    return _solve(
+        data, start, options, valid, None if suits is False else factors, flags, dtype=dtype
+    )
+
+
+class _Flag(Node):
+    """A condition that is `known` before compiling, or else is the array `traced`."""
+
+    traced: Array | None
+    known: bool = static()
+
+    @classmethod
+    def of(cls, condition: Array | bool) -> Self:
+        return cls(None, condition) if isinstance(condition, bool) else cls(condition, False)
 
 
 @compiled
@@ -50,7 +64,7 @@ def _solve(
     options: Options,
     valid: Array,
     factors: Factors | None,
-    suits: Array | None,
+    flags: tuple[_Flag, _Flag],
     dtype: Any,
 ) -> Solution:
     data = data.in_precision(dtype)
@@ -65,7 +79,7 @@ def _solve(
             **{k: getattr(factors, k) / coordinates.unit for k in ("origin", "low", "high")}
         )
     init = _start(data, problem, coordinates, start)
-    find = functools.partial(_search, options=options, valid=valid, factors=factors, suits=suits)
+    find = functools.partial(_search, options=options, valid=valid, factors=factors, flags=flags)
     found = search_with_groups(find, data, problem, init) if data.may_tie else find(problem, init)
     solution = with_derivative(problem, found)
 
@@ -159,11 +173,13 @@ def _search(
     options: Options,
     valid: Array,
     factors: Factors | None,
-    suits: Array | None,
+    flags: tuple[_Flag, _Flag],
 ) -> Solution:
-    """Solve in the right form. If that is known only at run time, both forms are compiled."""
+    """Solve in the right form. If that is known only at run time, each candidate is compiled."""
     if not is_fastest(options.method):
         return search_with_slacks(problem, init, options, valid)
-    if suits is None:
-        return search(problem._with(factors=factors), init, options, valid)
-    return search(problem, init, options, valid, instead=(suits, problem._with(factors=factors)))
+    forms = problem._with(factors=factors), problem._with(is_slab=True)
+    pairs = list(zip(flags, forms, strict=True))
+    usual = next((form for flag, form in pairs if flag.known), problem)
+    instead = tuple((flag.traced, form) for flag, form in pairs if flag.traced is not None)
+    return search(usual, init, options, valid, instead)
