@@ -1,5 +1,6 @@
 """Tests of whether a user's function is linear, or affine."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -46,12 +47,19 @@ def is_affine(function: Callable[[Array], Array], like: jax.ShapeDtypeStruct) ->
     The test is whether JAX can transpose it. Such a function is defined everywhere, so a method may
     call it outside its set.
     """
+    leaves, structure = jax.tree.flatten(function)
+    types = tuple(jax.ShapeDtypeStruct(jnp.shape(v), jnp.result_type(v)) for v in leaves)
+    return _is_transposable(structure, types, like, jax.sharding.get_abstract_mesh())
 
-    def transposed(x: Array) -> Any:
-        return jax.linear_transpose(function, x)(x)
+
+# A solve asks about each operator some twenty times while it is traced.
+@functools.lru_cache(maxsize=16)
+def _is_transposable(structure: Any, types: tuple[Any, ...], like: Any, _mesh: Any) -> bool:
+    def transposed(leaves: tuple[Array, ...], x: Array) -> Any:
+        return jax.linear_transpose(jax.tree.unflatten(structure, leaves), x)(x)
 
     try:
-        jax.eval_shape(transposed, like)
+        jax.eval_shape(transposed, types, like)
     except Exception:  # each operation that is not linear fails in its own way
         return False
     return True

@@ -5,18 +5,20 @@ on every device, which defeats the purpose of splitting. So the product is writt
 """
 
 import functools
-import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
+from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import sdy
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 _plain = functools.partial(jnp.matmul, precision="highest")
+# Shardy's code for a barrier that lets shardings pass only from a result to its operand.
+_BACKWARD = 2
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -119,13 +121,24 @@ ad.defjvp(
 )
 
 
-def _grouped(_: Any, model: Any, array: Any) -> list[Any]:
-    """Put two values in one sharding group of Shardy, which is XLA's partitioner by default."""
+def _tied(context: Any, model: Any, array: Any) -> Any:
+    """Make the sharding of `array` follow that of `model`, in XLA's partitioner Shardy.
+
+    A barrier keeps the array's own sharding from flowing on, and an entrywise operation then gives
+    it the model's. A sharding group would do too, but its number is global. It would tie together
+    all the calls of one compiled function.
+    """
     if jax.config.values.get("jax_use_shardy_partitioner", True):
-        group = next(_groups)
-        sdy.sharding_group(model, group)
-        sdy.sharding_group(array, group)
-    return [array]
+        array = sdy.propagation_barrier(
+            array, ir.IntegerAttr.get(ir.IntegerType.get_signless(32), _BACKWARD)
+        )
+
+    def second(model: Array, array: Array) -> Array:
+        return jnp.where(
+            jax.lax.optimization_barrier(jnp.zeros((), bool)), model.astype(array.dtype), array
+        )
+
+    return mlir.lower_fun(second, multiple_results=False)(context, model, array)
 
 
 def _batched_pair(arrays: Any, axes: Any) -> tuple[Array, int]:
@@ -133,9 +146,9 @@ def _batched_pair(arrays: Any, axes: Any) -> tuple[Array, int]:
 
 
 # JAX has no function for this in every version that we support.
-_split_as, _groups = core.Primitive("split_as"), itertools.count()
+_split_as = core.Primitive("split_as")
 _split_as.def_impl(lambda model, array: array)
 _split_as.def_abstract_eval(lambda model, array: array)
-mlir.register_lowering(_split_as, _grouped)
+mlir.register_lowering(_split_as, _tied)
 batching.primitive_batchers[_split_as] = _batched_pair
 ad.defjvp(_split_as, None, lambda change, model, array: change)

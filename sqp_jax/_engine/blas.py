@@ -1,6 +1,7 @@
-"""A limit on BLAS's threads while several solves share a CPU.
+"""A limit on BLAS's threads, for small matrices and while several solves share a CPU.
 
-Idle BLAS threads spin, and would take the cores of the other solves.
+Idle BLAS threads spin, and would take the cores of other work. If that work keeps one of them from
+running, all the others wait for it, and a small solve can take thirty times as long.
 """
 
 import contextlib
@@ -12,6 +13,9 @@ from typing import Any
 import threadpoolctl
 
 from sqp_jax._engine import chunks
+
+# Up to this order, a second thread gains at most about a tenth on a decomposition.
+_MAX_ALONE = 300
 
 
 class _Limit:
@@ -56,6 +60,16 @@ def sharing_cores(solvers: int) -> Iterator[None]:
         yield
     finally:
         _LIMIT.add(-solvers)
+
+
+def is_too_small(order: int) -> bool:
+    """Whether more than one thread cannot pay, on matrices of this order."""
+    return order <= _MAX_ALONE
+
+
+def threads_for(order: int) -> contextlib.AbstractContextManager[None]:
+    """Hold BLAS to one thread if the matrices are too small for more, by claiming every core."""
+    return sharing_cores(max(chunks.cores(), 2) if is_too_small(order) else 1)
 
 
 @functools.cache

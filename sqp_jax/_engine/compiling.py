@@ -9,6 +9,7 @@ import jax
 from sqp_jax._base.caching import bounded_jit
 from sqp_jax._base.checks import is_traced
 from sqp_jax._base.members import mesh_of
+from sqp_jax._engine import blas
 
 T = TypeVar("T")
 
@@ -35,7 +36,8 @@ def compiled(function: Callable[..., T], plain_sums: bool = False) -> Callable[.
     """Apply `jax.jit` to a function of arrays that has the static keyword `dtype`.
 
     Pass `plain_sums` if the function's accuracy depends only on matrix products. A call that is
-    known to end soon may pass `brief=True`, and is then compiled without optimisation.
+    known to end soon may pass `brief=True`, and is then compiled without optimisation. A call may
+    also give the `order` of its largest factorisation, so that a small one gets one thread.
     """
 
     @functools.wraps(function)
@@ -43,28 +45,33 @@ def compiled(function: Callable[..., T], plain_sums: bool = False) -> Callable[.
         with mesh_of(arguments):
             return function(*arguments, dtype=dtype)
 
-    usual = bounded_jit(on_mesh, static_argnames="dtype")
     options = _QUICK | _PLAIN_SUMS if plain_sums else _QUICK
-    quick, quickest = (
-        bounded_jit(on_mesh, static_argnames="dtype", compiler_options=chosen)
-        for chosen in (options, options | _UNOPTIMISED)
-    )
 
-    def call(*arguments: Any, dtype: Any, brief: bool = False) -> T:
+    @functools.cache
+    def jitted(alone: bool, unoptimised: bool) -> Callable[..., T]:
+        wanted = options | _UNOPTIMISED if unoptimised else options
         # Only the outermost `jit` may have options.
-        alone = not is_traced(arguments) and not is_tracing() and _has_quick_compiler()
-        unoptimised = brief and jax.default_backend() == "cpu"
-        jitted = usual if not alone else quickest if unoptimised else quick
-        result: T = jitted(*arguments, dtype=dtype)
+        known = {name: v for name, v in wanted.items() if alone and _is_known(name, v)}
+        return bounded_jit(on_mesh, static_argnames="dtype", compiler_options=known or None)
+
+    def call(*arguments: Any, dtype: Any, brief: bool = False, order: int | None = None) -> T:
+        alone = not is_traced(arguments) and not is_tracing()
+        on_cpu = alone and jax.default_backend() == "cpu"
+        solver = jitted(alone, brief and on_cpu)
+        if not on_cpu or order is None or not blas.is_too_small(order):
+            return solver(*arguments, dtype=dtype)
+        with blas.threads_for(order):  # the limit must last until the solve has run
+            result: T = jax.block_until_ready(solver(*arguments, dtype=dtype))
         return result
 
     return call
 
 
 @functools.cache
-def _has_quick_compiler() -> bool:
+def _is_known(name: str, value: Any) -> bool:
+    """Whether this version of XLA has the option. Each is tried alone, as versions drop some."""
     try:
-        jax.jit(lambda: None).lower().compile(_QUICK)
-    except jax.errors.JaxRuntimeError:  # later versions have no such option
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -88,9 +88,16 @@ def solve(
     if not isinstance(applies, Array):
         problem, applies = problem._with(_shortcut=problem._shortcut if applies else None), None
     solution: Solution = _solve(
-        problem, point, options, checks.passed, applies, dtype=problem._dtype
+        problem, point, options, checks.passed, applies, dtype=problem._dtype, order=_order(problem)
     )
     return solution
+
+
+def _order(problem: Problem) -> int:
+    """The order of the largest matrix that a solve may factorise or decompose."""
+    if problem._on_boxes:
+        return problem._size
+    return max(max(block.shape, default=1) for block in problem.blocks)
 
 
 @compiled

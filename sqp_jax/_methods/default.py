@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
+from sqp_jax._base.caching import bounded_jit
 from sqp_jax._base.checks import Checks, as_array, require_shape
 from sqp_jax._base.krylov import Linear
 from sqp_jax._base.trees import static
@@ -19,7 +20,7 @@ from sqp_jax._methods.general.simultaneous import Simultaneous
 from sqp_jax._methods.general.sweep import Iteration
 from sqp_jax._methods.nearness import admm, diagonal
 from sqp_jax._methods.nearness.problem import NearnessProblem
-from sqp_jax._methods.newton import choice, handover, quadratic
+from sqp_jax._methods.newton import choice, handover, quadratic, trial
 from sqp_jax._methods.newton import derivative as dense_derivative
 from sqp_jax._methods.newton.flat import is_quadratic
 from sqp_jax._methods.traffic import rounds
@@ -54,7 +55,8 @@ class AdaptiveSQP(Method):
             in order, as in the paper. None is the limit mu -> 0, in the form that is fastest for
             the problem.
         newton: whether to take an interior-point Newton form, which is not the paper's algorithm.
-            It needs boxes or simplices. None takes it for up to about a thousand variables.
+            It needs boxes or simplices. None takes it for up to about a thousand variables, after
+            a short trial of the first-order form if there are hundreds.
     """
 
     mu: Any = None
@@ -96,7 +98,11 @@ class AdaptiveSQP(Method):
             return form.init, form.step
         if self._takes_newton(problem):
             form = quadratic if is_quadratic(problem) else handover
-            return form.init, functools.partial(form.step, one_step=self._reports_each_step)
+            step = functools.partial(form.step, one_step=self._reports_each_step)
+            if self.newton or not choice.trial_budget(problem):
+                return form.init, step
+            init = bounded_jit(form.init)
+            return functools.partial(trial.init, init), functools.partial(trial.step, init, step)
         on_cones = any(isinstance(domain, PSDCone) for domain in problem._domains)
         iteration: Iteration = (
             Ordered(self.mu) if self.mu is not None or on_cones else Simultaneous()

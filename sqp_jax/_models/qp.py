@@ -69,7 +69,13 @@ def solve_qp(
     data = (hessian, q, matrix, lower, upper)
     brief = n * (n + m) <= _MAX_BRIEF_ENTRIES and allows_newton(settings.method)
     solution: Solution = _solve(
-        data, start, settings, checks.passed, dtype=working_dtype(data), brief=brief
+        data,
+        start,
+        settings,
+        checks.passed,
+        dtype=working_dtype(data),
+        brief=brief,
+        order=n + min(m, n),
     )
     return solution
 

@@ -6,6 +6,7 @@ import os
 from typing import Any
 
 from sqp_jax._base.checks import Checks
+from sqp_jax._engine import blas
 from sqp_jax._engine.options import read_options
 from sqp_jax._files.dialect import NO_FLAGS
 from sqp_jax._files.reading import read_table
@@ -142,4 +143,6 @@ def _repair(original: Any, request: Request, options: dict[str, Any]) -> Report:
     table = _read(original, request.covariance) if is_path else original
     if request.structure.sparse:
         return repair_sparse(original, SparseTable.of("table", table), request, options)
-    return repair_dense(original, as_table("table", table), request, options)
+    table = as_table("table", table)
+    with blas.threads_for(len(table.values)):
+        return repair_dense(original, table, request, options)

@@ -81,6 +81,15 @@ def gradient():
         np.testing.assert_allclose(find(*by_rows(kind, C)), positive_part(C), atol=1e-4)
 
 
+def two_solves_on_their_own_axes():
+    mesh = jax.make_mesh((2, 2), ("x", "y"), axis_types=(AxisType.Auto,) * 2)
+    splits = [NamedSharding(mesh, P(axis, None)) for axis in "xy"]
+    both = jax.jit(lambda *arrays: [sj.nearest_correlation(array).x for array in arrays])
+    for x, split in zip(both(*jax.device_put([C, C], splits)), splits, strict=True):
+        assert x.sharding.is_equivalent_to(split, 2), x.sharding
+        assert relative_error(x, exact(correlation_instance(C))) < 5e-6
+
+
 if __name__ == "__main__":
     work, *others = sys.argv[1:]
     jax.config.update("jax_enable_x64", True)

@@ -44,13 +44,13 @@ def test_the_rounding_of_a_distant_point_does_not_hide_infeasibility():
 @pytest.mark.parametrize("bits", PRECISIONS)
 @pytest.mark.parametrize("kind", ["mixed lengths", "mixed costs", "mixed variables"])
 @pytest.mark.slow
-def test_the_first_order_form_is_never_wrong_on_mixed_units(kind, bits):
+def test_the_first_order_form_solves_parts_in_mixed_units(kind, bits):
     options = {"method": FIRST_ORDER, "max_iterations": 3000}
     with jax.enable_x64(bits == 64):
         cases = [programmes.generate(seed, kind, 12) for seed in range(12)]
         solutions = [jax.device_get(programmes.solve(case, **options)) for case in cases]
     errors = [programmes.error(c, s) for c, s in zip(cases, solutions, strict=True) if s.converged]
-    assert len(errors) >= 3 and max(errors) < 30 * TOL[bits]
+    assert len(errors) == len(cases) and max(errors) < 30 * TOL[bits]
 
 
 @pytest.mark.parametrize(
@@ -151,6 +151,19 @@ def test_an_operator_with_a_false_derivative_or_none(identity, by_newton):
     solution = sj.solve(sj.Problem(sj.Block(lambda x: p.M @ identity(x) + p.q, p.A), p.b))
     assert solution.converged and (solution.iterations < 25) == by_newton
     np.testing.assert_allclose(solution.x[0], p.x, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_an_easy_problem_ends_in_the_first_order_trial(branches):
+    n = 400
+    P, A = (
+        scipy.sparse.diags([-1.0, 4, -1], [-1, 0, 1], (n, n)),
+        scipy.sparse.diags([1.0, 1], [0, 1], (n, n)),
+    )
+    easy = functools.partial(sj.solve_qp, P, np.sin(np.arange(n)), A, -0.2, 0.2)
+    tried, factorised = easy(), easy(method=NEWTON)
+    assert tried.converged and tried.iterations == 1 < factorised.iterations
+    np.testing.assert_allclose(tried.x, factorised.x, atol=1e-5)
 
 
 def factorises(solve, *arguments):

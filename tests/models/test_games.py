@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 
 import sqp_jax as sj
+from benchmarks.families import games
 
 
 def cournot_costs():
@@ -156,15 +157,22 @@ def test_the_units_of_a_convex_shared_constraint_do_not_matter(branches):
         limit = unit * jnp.array([4, 1e3])
         return sj.solve_game(scaled, [2] * 3, shared=shared, limit=limit, max_iterations=200)
 
-    for length, money, unit in itertools.product([1.0, 1e3], [1e-4, 1.0], [1e-8, 1.0, 1e8]):
+    for length, money, unit in itertools.product([1e-3, 1.0, 1e3], [1e-4, 1.0], [1e-8, 1.0, 1e8]):
         solution = solve(length, money, unit)
         x, price = np.asarray(solution.x) / length, float(solution.multiplier[0])
         assert solution.converged
         force = M @ x + q + price * unit / money * 2 * d * x
         np.testing.assert_allclose(np.minimum(x, force), 0, atol=1e-4)
         np.testing.assert_allclose(d @ x**2, 4, atol=1e-4)
-    # Here a gradient step from 0 makes the exponential about 1e300, which hides the scale of x.
-    assert solve(1e-3, 1e-4, 1.0).status in (sj.Status.CONVERGED, sj.Status.MAX_ITERATIONS)
+
+
+@pytest.mark.parametrize("kind", games.KINDS)
+@pytest.mark.slow
+def test_generated_games_in_random_units(kind):
+    for seed in range(20):
+        case = games.generate(seed, kind, 4)
+        solution = games.solve(case)
+        assert solution.converged and games.error(case, solution) < 3e-5, seed
 
 
 @pytest.mark.parametrize(("x64", "length", "unit"), [(True, 1.0, 1e6), (False, 1e4, 1.0)])
@@ -177,8 +185,8 @@ def test_a_small_price_does_not_pass_for_zero(x64, length, unit):
         solution = sj.solve_game(costs, [1] * 5, **game)
     x, price = np.asarray(solution.x, float) / length, float(solution.multiplier[0]) * unit
     gains = np.array([-jax.grad(cost)(x)[i] for i, cost in enumerate(cournot_costs())])
-    assert bool(solution.converged) == np.allclose(gains, 2 * price * x, rtol=1e-3)
-    assert solution.converged or not x64
+    assert solution.converged
+    np.testing.assert_allclose(gains, 2 * price * x, rtol=1e-3)
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 
 import sqp_jax as sj
 from benchmarks.families import loadings as family
@@ -120,3 +121,27 @@ def test_a_batch_with_a_bad_member(fit, branches):
         assert found.status.tolist() == [0, sj.Status.INVALID_INPUT, 0] and not found.is_global[1]
         assert np.isnan(found.x[1]).all() and "proved to be the nearest" in repr(found)
         np.testing.assert_allclose(found.x[0], fit(TRIDIAGONAL, 2).x, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_weights_over_six_decades_do_not_stop_a_fit_too_soon():
+    """SciPy goes on from each fit that is CONVERGED, and must find little more to gain."""
+    gains = []
+    for seed in range(3, 40, 4):
+        rng, case = np.random.default_rng(seed), loadings.generate(seed, "noisy", (12, 4))
+        w = 10 ** rng.uniform(-3, 3, 12)
+        fit, W = sj.factor_correlation(case.C, 4, weights=w), np.outer(w, w) * (1 - np.eye(12))
+
+        def value(L, W=W, C=case.C):
+            L = L.reshape(12, 4)
+            return np.sum(W * (L @ L.T - C) ** 2)
+
+        start = np.asarray(fit.loadings).ravel()
+        inside = {"type": "ineq", "fun": lambda L: 1 - np.sum(L.reshape(12, 4) ** 2, axis=1)}
+        if fit.converged:
+            scale = value(start)
+            found = scipy.optimize.minimize(
+                lambda L, scale=scale, value=value: value(L) / scale, start, constraints=inside
+            )
+            gains.append(1 - found.fun)
+    assert len(gains) >= 5 and max(gains) < 1e-3

@@ -8,6 +8,7 @@ import scipy.optimize
 import scipy.sparse
 
 import sqp_jax as sj
+from benchmarks.families import random_units
 from benchmarks.problems import maros_meszaros
 from sqp_jax._core.couplings import as_matrix
 from sqp_jax._models import hessians
@@ -32,8 +33,19 @@ def test_maros_meszaros(data, name):
     problem = maros_meszaros(data)[name]
     solution = sj.solve_qp(*problem[:5])
     assert max(problem.errors(solution.x)) <= 1e-6
-    assert solution.iterations < 60 or name == "AUG3DCQP"
     assert_optimal(*problem[:5], solution)
+
+    P, q, A, lower, upper = problem[:5]
+    rng, by_newton = np.random.default_rng(0), len(q) <= 1000
+    lengths, rows, cost = (random_units(rng, count, 4) for count in (len(q), len(lower), ()))
+    P, A = P.copy(), A.copy()
+    for matrix, left in (P, cost / lengths), (A, rows):
+        matrix.data *= left[matrix.indices] / np.repeat(lengths, np.diff(matrix.indptr))
+    ends = (np.where(np.abs(end) < 9e19, rows * end, end) for end in (lower, upper))
+    rescaled = sj.solve_qp(P, cost * q / lengths, A, *ends)
+    assert rescaled.converged and max(problem.errors(rescaled.x / lengths)) <= 1e-6
+    # An iteration is a factorisation in the one form, and a few products in the other.
+    assert max(solution.iterations, rescaled.iterations) < (60 if by_newton else 200)
 
 
 def random_qp(seed):

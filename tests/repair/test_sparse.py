@@ -10,6 +10,7 @@ from scipy import sparse
 import sqp_jax as sj
 from benchmarks.problems import kinship
 from benchmarks.reference import correlation_instance, exact
+from tests.helpers import compilations
 
 BROKEN = np.array([[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]])
 VALID = np.array([[1, 0.123456], [0.123456, 1]])
@@ -142,3 +143,13 @@ def test_nothing_of_the_tables_full_size_is_made():
 def test_bad_input_is_named(table, options, words):
     with pytest.raises(ValueError, match=words):
         sj.repair_correlation(table, sparse=True, **options)
+
+
+@pytest.mark.slow
+def test_a_new_count_of_blocks_compiles_nothing():
+    block = [[1, 0.9, 0.7], [0.9, 1, -0.4], [0.7, -0.4, 1]]
+    sj.repair_correlation(scipy.sparse.block_diag([block] * 10, "csr"), sparse=True)
+    with compilations() as seen:
+        for count in 11, 40:
+            sj.repair_correlation(scipy.sparse.block_diag([block] * count, "csr"), sparse=True)
+    assert not seen

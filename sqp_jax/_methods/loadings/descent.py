@@ -11,7 +11,7 @@ from jax import Array
 
 from sqp_jax._base import rounding
 from sqp_jax._base.spectral import decompose, product
-from sqp_jax._base.trees import Node, dot, largest, norm, positive_or, ratio, select
+from sqp_jax._base.trees import Node, dot, harmonic_mean, largest, norm, positive_or, ratio, select
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import Method, StepReport, status_if
@@ -71,6 +71,21 @@ class Iterate(Node):
         terms = jnp.maximum(roots[0, -1], 1) * (size + 2 * jnp.sqrt(self.value))
         return largest((norm(move * roots) / size, norm(move * self.curvature) / terms))
 
+    def gap(self, misfit: Misfit, move: Array, tol: Array) -> Array:
+        """The fall that moving each row by its whole length promises, beside the objective.
+
+        One heavy weight makes a row's curvature look large in every direction, so a short step says
+        little. This uses no curvature, and is within `tol` if that share is within its square root.
+        """
+        if misfit.weights is None:
+            return jnp.zeros_like(tol)
+        slopes = product(move, self.axes) * self.curvature
+        fall, count = jnp.sum(jnp.sqrt(_by_row(slopes, slopes))), misfit.weights.size
+        # An exact fit leaves no objective. Its errors must then be small beside the light weights.
+        least = jnp.sqrt(tol) * positive_or(harmonic_mean(misfit.weights), 1)
+        least += rounding.of_formula(tol.dtype) / jnp.sqrt(tol)
+        return jnp.sqrt(tol) * fall / (4 * self.value + count * least)
+
 
 class State(Node):
     current: Iterate
@@ -108,7 +123,7 @@ class ScaledGradient(Method):
         return successor, StepReport(
             point=Point((current.loadings,), problem.rhs),
             movement=largest(full_move),
-            residual=current.residual(full_move),
+            residual=largest((current.residual(full_move), current.gap(misfit, full_move, tol))),
             failure=status_if(~jnp.isfinite(current.value), Status.NUMERICAL_FAILURE),
         )
 

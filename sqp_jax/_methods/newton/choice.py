@@ -1,6 +1,7 @@
 """When the interior-point form runs. That depends on sizes and sets, never on values or tracing."""
 
 import jax
+import jax.numpy as jnp
 
 from sqp_jax._base.dense import factorised_at_once
 from sqp_jax._base.devices import memory_of
@@ -16,11 +17,25 @@ _MAX_UNKNOWNS, _MAX_ENTRIES = 2000, 4_000_000
 # A step holds about this many arrays of the size of that system, and of A. A problem that would not
 # fit in memory is refused before it crashes.
 _COPIES = 8
+# The time of a first-order iteration, in the arithmetic operations of a factorisation: so many for
+# each number in the problem's data, and for each unknown. Both are limited by memory.
+_PER_DATUM, _PER_UNKNOWN = 30, 1000
+# The first-order form is tried first if a factorisation takes at least this many operations, about
+# 10 ms, and pays for this many iterations. Otherwise the trial is not worth its compiling.
+_MIN_OPERATIONS, _MIN_BUDGET = 2e8, 100
 
 
 def is_moderate(problem: Problem) -> bool:
     n, m = dimensions(problem)
     return n + min(m, n) <= _MAX_UNKNOWNS and m * n <= _MAX_ENTRIES
+
+
+def trial_budget(problem: Problem) -> int:
+    """How many first-order iterations cost about one factorisation, or 0 if none are to be tried."""
+    (n, m), data = dimensions(problem), sum(jnp.size(leaf) for leaf in jax.tree.leaves(problem))
+    operations = _unknowns(problem) ** 3 + 2 * m * n**2
+    budget = operations // (_PER_DATUM * data + _PER_UNKNOWN * (n + m))
+    return int(budget) if operations >= _MIN_OPERATIONS and budget >= _MIN_BUDGET else 0
 
 
 def has_small_jacobian(problem: Problem) -> bool:

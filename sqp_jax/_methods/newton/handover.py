@@ -52,14 +52,14 @@ def step(
     def newton(_: object) -> tuple[Run, StepReport]:
         most = jnp.where(by_newton, remaining, 0)
         run, report = state.run.advanced(flat, tol, most, jnp.ones_like(tol), one_step)
-        return run, _filled(problem, report._with(point=flat.restored(report.point)))
+        return run, filled(problem, report._with(point=flat.restored(report.point)))
 
     def first_order(_: object) -> tuple[restarted.State, StepReport]:
         most = jnp.where(by_first_order, remaining, 0)
         inner, report = restarted.step(Simultaneous(), problem, state.first_order, tol, most)
-        return inner, _filled(problem, report)
+        return inner, filled(problem, report)
 
-    blank = _filled(problem, StepReport(state.best, jnp.zeros_like(tol), residual=state.least))
+    blank = filled(problem, StepReport(state.best, jnp.zeros_like(tol), residual=state.least))
     run, report = when(by_newton, newton, (state.run, blank))
     assert report.residual is not None
     better = ~report.provisional & (report.residual < state.least)
@@ -71,7 +71,7 @@ def step(
     return State(run, state.start, best, least, inner, state.handed_over | stuck), report
 
 
-def _filled(problem: Problem, report: StepReport) -> StepReport:
+def filled(problem: Problem, report: StepReport) -> StepReport:
     """The report with an array in every field that either form uses, so that both have one type."""
     return report._with(
         iterations=jnp.asarray(report.iterations, jnp.int32),

@@ -78,7 +78,7 @@ def solve_game(
     if (dtype := working_dtype(data, functions)) != guess or is_per_device():
         functions = staged(dtype, (data, functions, start, checks.passed))
     players = OwnGradients(functions[0], sizes)
-    return _solve(players, functions[1], data, start, settings, checks.passed, dtype=dtype)
+    return _solve(players, functions[1], data, start, settings, checks.passed, dtype=dtype, order=n)
 
 
 @compiled

@@ -56,7 +56,9 @@ def complete_within(checks: Checks, lower: Any, upper: Any, keywords: dict[str, 
     """The matrix of largest determinant between bounds, which are equal on the diagonal."""
     options, init = read_options(checks, **keywords)
     start = read_start(checks, init, lower.shape, lower.shape)
-    return _solve(lower, upper, start, options, checks.passed, dtype=working_dtype(lower))
+    return _solve(
+        lower, upper, start, options, checks.passed, dtype=working_dtype(lower), order=len(lower)
+    )
 
 
 @compiled

@@ -61,7 +61,7 @@ def choose_form(data: Data, dtype: Any) -> Choice:
     else:
         # This context compiles each operation by itself, so it is used only where it must be.
         with jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext():
-            factors, suits, is_slab, origin = _factorise(*bounds, row, dtype=dtype)
+            factors, suits, is_slab, origin = _factorise(*bounds, row, dtype=dtype, order=n)
         suits, is_slab = bool(suits), bool(is_slab)
     is_slab = not are_scalars and is_slab
     if suits is False or data.hermitian:

@@ -100,7 +100,9 @@ def _fit(
     options, dtype = options._with(method=ScaledGradient()), working_dtype(np.zeros(0, C.dtype))
     data = _refusing_derivatives((C, weights))
     rows = UnitRows(on_sphere, columns)
-    return _solve(data, jax.lax.stop_gradient((start, options)), rows, checks.passed, dtype=dtype)
+    return _solve(
+        data, jax.lax.stop_gradient((start, options)), rows, checks.passed, dtype=dtype, order=n
+    )
 
 
 def read_columns(name: str, value: Any, variables: int) -> int:

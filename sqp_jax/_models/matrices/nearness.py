@@ -41,9 +41,17 @@ def solve_nearness(
         suits = is_traced(data.scales) and suits & jnp.all(data.scales == 1)
     # A flag that is known now becomes part of the programme, and only the others are its data.
     flags = _Flag.of(suits), _Flag.of(is_slab)
-    return _solve(
-        data, start, options, valid, None if suits is False else factors, flags, dtype=dtype
+    factors, order = None if suits is False else factors, len(data.target)
+    solution = _solve(data, start, options, valid, factors, flags, dtype=dtype, order=order)
+    # Inside a caller's `jit`, only the caller's own array is sure to have kept its sharding.
+    return _split_like(data.target, solution) if is_traced(data.target) else solution
+
+
+def _split_like(target: Array, solution: Solution) -> Solution:
+    x, zero = (
+        split_as(jax.lax.stop_gradient(target), v) for v in (solution.x, solution.certificate.x)
     )
+    return solution._with(x=x, certificate=solution.certificate._with(x=zero))
 
 
 class _Flag(Node):
@@ -67,7 +75,7 @@ def _solve(
     flags: tuple[_Flag, _Flag],
     dtype: Any,
 ) -> Solution:
-    data = data.in_precision(dtype)
+    given, data = data.target, data.in_precision(dtype)
     problem, coordinates = pose(data, valid, dtype)
     problem = problem._with(always_exact=options.criterion != "kkt")
     if factors is not None:
@@ -83,10 +91,8 @@ def _solve(
     found = search_with_groups(find, data, problem, init) if data.may_tie else find(problem, init)
     solution = with_derivative(problem, found)
 
-    like_target = functools.partial(split_as, jax.lax.stop_gradient(data.target))
-
     def restore(point: Point) -> Point:
-        X = like_target(data.exactly_bounded(coordinates.backward(point.x[0] * coordinates.unit)))
+        X = data.exactly_bounded(coordinates.backward(point.x[0] * coordinates.unit))
         cones, *rows = problem.parted(point.multiplier)
         # On a face no semidefinite multiplier need exist. The part that is one is returned.
         cones = coordinates.cone.compressed(cones) if isinstance(coordinates.cone, Face) else cones
@@ -94,14 +100,15 @@ def _solve(
 
     point = restore(Point(solution.x, solution.multiplier))
     ray = _certificate(data, *jax.lax.stop_gradient((problem, coordinates, solution)))
-    return solution._with(
+    solution = solution._with(
         x=point.x,
         multiplier=point.multiplier,
         certificate=Point(
-            like_target(solution.certificate.x[0].astype(point.x.dtype)), _packed(normalised(ray))
+            solution.certificate.x[0].astype(point.x.dtype), _packed(normalised(ray))
         ),
         average=solution.average and restore(solution.average),
     )
+    return _split_like(given, solution)
 
 
 def _start(

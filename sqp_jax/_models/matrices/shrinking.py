@@ -92,7 +92,9 @@ def shrink_correlation(
         require_shape("max_condition", max_condition, ())
         reason = "max_condition must be at least 1"
         checks.refuse(reason, lambda _, a: ~(a >= 1), max_condition=max_condition)
-    found = _solve(Shrinking(C, target, floor, max_condition), checks.passed, dtype=dtype)
+    found = _solve(
+        Shrinking(C, target, floor, max_condition), checks.passed, dtype=dtype, order=len(C)
+    )
     # The solve tests the target anyway. So the host decomposes it only if that test failed, or if
     # its result is traced.
     is_visible = target is not None and not is_traced(target)

@@ -34,17 +34,26 @@ def solve_blocks(
         for size in np.unique(padded[chosen]):
             members, most = np.flatnonzero(chosen & (padded == size)), _STACK_ENTRIES // size**2
             for part in np.array_split(members, -(-len(members) // max(most, 1))):
-                stack = np.tile(np.eye(size), (len(part), 1, 1))
+                chunk = max(_CHUNK_ENTRIES // size**2, 1)
+                stack = np.tile(np.eye(size), (_padded_count(len(part), chunk), 1, 1))
                 views = [blocks.matrix(flat, block) for block in part]
-                for matrix, view in zip(stack, views, strict=True):
+                for matrix, view in zip(stack, views, strict=False):
                     matrix[: len(view), : len(view)] = view
-                found = solve_batch(solve, stack, chunk_size=max(_CHUNK_ENTRIES // size**2, 1))
+                found = solve_batch(solve, stack, chunk_size=chunk)
                 for k, view in enumerate(views):
                     X = found.x[k, : len(view), : len(view)]
                     if found.status[k] == Status.CONVERGED and lowest(X) >= floor:
                         view[:], unsolved[part[k]] = X, False
                 bar.update(len(part))
     return unsolved
+
+
+def _padded_count(count: int, chunk: int) -> int:
+    """The count in whole chunks, so that each size is compiled once.
+
+    The padding is identity matrices, which take one decomposition each.
+    """
+    return -(-count // chunk) * chunk
 
 
 def _solve(floor: float, settings: dict[str, Any], C: Array) -> Solution:

@@ -24,7 +24,7 @@ def by_cvxpy(Q, floor, L, weights=1.0, lower=None):
     """The same problem for Z between 0 and I, which is well posed whatever the rank of L."""
     Z = cvxpy.Variable((N, N), **{"hermitian" if np.iscomplexobj(Q) else "symmetric": True})
     X = floor + L @ Z @ L.conj().T
-    constraints = [Z >> 0, Z << np.eye(N)] + ([] if lower is None else [X >= lower])
+    constraints = [Z >> 0, Z << np.eye(N)] + ([] if lower is None else [lower <= X])
     distance = cvxpy.sum_squares(cvxpy.multiply(weights, X - Q))
     options = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
     cvxpy.Problem(cvxpy.Minimize(distance), constraints).solve("CLARABEL", **options)

@@ -1,0 +1,110 @@
+"""Operators that are infinite on the boundary of their sets."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+import sqp_jax as sj
+from benchmarks.families import barriers
+from tests.methods.test_invariance import at
+
+FIRST_ORDER, ROOTED = sj.AdaptiveSQP(newton=False), sj.AdaptiveSQP(mu=0.01)
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [
+        ("entropy", FIRST_ORDER),
+        pytest.param("entropy", sj.AdaptiveSQP(), marks=pytest.mark.slow),
+        pytest.param("pole", ROOTED, marks=pytest.mark.slow),
+        pytest.param("two sides", FIRST_ORDER, marks=pytest.mark.slow),
+    ],
+)
+def test_linked_entries_of_very_different_sizes(kind, method):
+    for seed in range(6):
+        case = barriers.generate(seed, kind, 16)
+        solution = barriers.solve(case, method=method)
+        assert solution.converged and barriers.error(case, solution) < 1e-5, seed
+
+
+@pytest.mark.slow
+def test_2500_entries_over_six_decades(branches):
+    case = barriers.generate(0, "entropy", 2500)
+    solution = barriers.solve(case)
+    assert solution.converged and barriers.error(case, solution) < 1e-5
+
+
+def entropy(costs, epsilon, x):
+    return costs + epsilon * jnp.log(x)
+
+
+def sums(plan):
+    return jnp.concatenate([plan.sum(1), plan.sum(0)])
+
+
+@pytest.mark.parametrize("method", [sj.AdaptiveSQP(), ROOTED], ids=["default", "root"])
+@pytest.mark.slow
+def test_entropic_transport_agrees_with_sinkhorn_in_every_entry(method):
+    rng = np.random.default_rng(1)
+    points, masses = rng.random((2, 50, 2)), rng.dirichlet(np.full(50, 5), 2)
+    costs = np.sum((points[0, :, None] - points[1]) ** 2, -1)
+    for epsilon in 0.1, 0.01:
+        block = sj.Block(Partial(entropy, costs, epsilon), sums, shape=costs.shape)
+        solution, plan = (
+            sj.solve(sj.Problem(block, masses.ravel()), method=method),
+            np.exp(-costs / epsilon),
+        )
+        for _ in range(3000):
+            plan *= (masses[0] / plan.sum(1))[:, None]
+            plan *= masses[1] / plan.sum(0)
+        assert solution.converged and solution.iterations < 2000
+        np.testing.assert_allclose(solution.x[0], plan, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "method", [sj.InexactSQP(), pytest.param(sj.ExactSQP(), marks=pytest.mark.slow)]
+)
+def test_the_papers_method_finds_the_greatest_entropy(method):
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        A = np.vstack([rng.normal(size=(20, 100)), np.ones(100)])
+        b = A @ rng.dirichlet(np.full(100, 0.3))
+        problem = sj.Problem(sj.Block(Partial(entropy, 1.0, 1.0), A), b)
+        solution = sj.solve(problem, method=method, init=sj.Point((np.full(100, 0.01),)))
+        assert solution.converged and solution.iterations < 200, seed
+        x = np.exp(np.asarray(solution.multiplier) @ A - 1)
+        np.testing.assert_allclose(A @ x, b, atol=1e-4)
+
+
+def test_a_tiny_entry_must_be_right_too():
+    A, p = np.array([[1.0, 1, 0, 0], [0, 1, 1, 1]]), np.array([1e3, 1e3, 1e-5, 2e-5])
+    problem = sj.Problem(sj.Block(lambda x: jnp.log(x / p), A), A @ p)
+    factors = 1, 1.001, 1e-3, 3
+    found = [sj.solve(problem, **at((p * [1, 1, k, 1],), np.zeros(2))).converged for k in factors]
+    assert found == [True, False, False, False]
+
+
+@pytest.mark.slow
+def test_an_entry_whose_answer_underflows():
+    costs = np.array([0.0, 1, 1000])
+    problem = sj.Problem(sj.Block(Partial(entropy, costs, 1.0), np.ones((1, 3))), [1.0])
+    solution = sj.solve(problem, method=FIRST_ORDER)
+    assert solution.converged
+    np.testing.assert_allclose(solution.x[0], jax.nn.softmax(-costs), rtol=1e-5, atol=1e-280)
+
+
+@pytest.mark.slow
+def test_a_log_determinant_is_right_or_not_converged():
+    """The largest log det X below A and below I is at X = A."""
+    U = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+    blocks = [
+        sj.Block(lambda X: -jnp.linalg.inv(X), lambda X: jnp.stack([X, X]), sj.PSDCone(), (4, 4)),
+        sj.Block(jnp.zeros_like, lambda S: S, sj.PSDCone(), (2, 4, 4)),
+    ]
+    for least in 0.1, 1e-8:
+        A = (U * [0.9, 0.7, 0.4, least]) @ U.T
+        solution = sj.solve(sj.Problem(blocks, np.stack([A, np.eye(4)])), max_iterations=5000)
+        error = abs(np.linalg.slogdet(solution.x[0])[1] - np.linalg.slogdet(A)[1])
+        assert bool(solution.converged) == (error < 1e-4) and (solution.converged or least < 0.1)
