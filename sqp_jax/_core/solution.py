@@ -1,6 +1,5 @@
 """What a solve returns."""
 
-import dataclasses
 import enum
 from typing import Any
 
@@ -90,7 +89,11 @@ class Solution(Node):
     # Variables that a warm start needs, but that are not part of `x`.
     _hidden: Any
     # The method's state, from which a solve that ran out of iterations can go on.
-    _saved: Any = dataclasses.field(default=None, kw_only=True)
+    _saved: Any
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Open a pickle too that holds no saved state."""
+        vars(self).update({"_saved": np.zeros(1, np.uint32)} | fields)
 
     @property
     def converged(self) -> Array:

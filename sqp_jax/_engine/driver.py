@@ -188,4 +188,5 @@ def _solution(problem: Problem, outcome: _Outcome, average: Point | None) -> Sol
         relative_gap=None,
         _not_monotone=outcome.not_monotone,
         _hidden=None,
+        _saved=None,
     )

@@ -61,7 +61,7 @@ def read_options(
         max_iterations = min(require_count("max_iterations", max_iterations), 2**31 - 1)
     method._check(checks, None)
     saved = init._saved if isinstance(init, Solution) else None
-    saved = saved if np.ndim(saved) == 1 else None
+    saved = saved if saved is not None and np.ndim(saved) == 1 else None
     # A state is several times the size of x, so it is saved only if the user expects to run out.
     # A traced `init` may be the carry of a loop, whose shapes must not change.
     length = len(saved) if saved is not None and is_traced(saved) else None if max_iterations else 1

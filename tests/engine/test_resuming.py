@@ -42,7 +42,7 @@ def test_short_solves_in_a_scan(form):
 
     rounds = functools.partial(jax.lax.scan, go_on, length=2 * whole // length)
     last, counts = jax.jit(rounds)(solve(max_iterations=length))
-    assert last.converged and length + counts.sum() <= 1.5 * whole
+    assert last.converged and length + int(counts.sum()) <= 1.5 * whole
 
 
 @pytest.mark.slow
@@ -60,15 +60,15 @@ def test_each_member_of_a_batch_goes_on_from_its_own_state(branches):
 
 @pytest.mark.slow
 def test_a_state_is_not_used_for_another_problem():
-    """The first solve has found a ray, and is about to say UNBOUNDED."""
+    """The first solve has found a ray, and will soon say UNBOUNDED."""
     rows = np.array([[1.0, -1]]), 1, 2
 
     def solve(P, **options):
         return sj.solve_qp(P * np.eye(2), [-1.0, -1], *rows, **options)
 
-    early = solve(0, max_iterations=int(solve(0).iterations) - 1)
+    early = solve(0, max_iterations=int(solve(0).iterations) - 2)
     assert early.status == sj.Status.MAX_ITERATIONS
-    assert solve(0, init=early, max_iterations=1).status == sj.Status.UNBOUNDED
+    assert solve(0, init=early, max_iterations=2).status == sj.Status.UNBOUNDED
     np.testing.assert_allclose(solve(1, init=early, max_iterations=100).x, [1.5, 0.5], atol=1e-5)
 
 

@@ -1,4 +1,4 @@
-"""No residual, and no test of a certificate, depends on the user's units. Nothing is solved here."""
+"""No residual, and no test of a certificate, depends on the user's units."""
 
 import jax
 import jax.numpy as jnp

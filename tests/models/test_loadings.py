@@ -128,7 +128,7 @@ def test_weights_over_six_decades_do_not_stop_a_fit_too_soon():
     """SciPy goes on from each fit that is CONVERGED, and must find little more to gain."""
     gains = []
     for seed in range(3, 40, 4):
-        rng, case = np.random.default_rng(seed), loadings.generate(seed, "noisy", (12, 4))
+        rng, case = np.random.default_rng(seed), family.generate(seed, "noisy", (12, 4))
         w = 10 ** rng.uniform(-3, 3, 12)
         fit, W = sj.factor_correlation(case.C, 4, weights=w), np.outer(w, w) * (1 - np.eye(12))
 

@@ -148,8 +148,8 @@ def test_bad_input_is_named(table, options, words):
 @pytest.mark.slow
 def test_a_new_count_of_blocks_compiles_nothing():
     block = [[1, 0.9, 0.7], [0.9, 1, -0.4], [0.7, -0.4, 1]]
-    sj.repair_correlation(scipy.sparse.block_diag([block] * 10, "csr"), sparse=True)
+    sj.repair_correlation(sparse.block_diag([block] * 10, "csr"), sparse=True)
     with compilations() as seen:
         for count in 11, 40:
-            sj.repair_correlation(scipy.sparse.block_diag([block] * count, "csr"), sparse=True)
+            sj.repair_correlation(sparse.block_diag([block] * count, "csr"), sparse=True)
     assert not seen

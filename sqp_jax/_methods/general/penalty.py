@@ -34,6 +34,8 @@ _SMOOTHING = 0.6
 # Without this floor, problem (6.1) takes up to twice the iterations.
 _OVER_SLOPE = 12
 _FAST = 0.5
+# With barriers, beta stays below this many times the ratio of f(x) to x.
+_BARRIER_RANGE = 1e2
 # beta stays within this power of the largest float, so that its square does not overflow.
 _RANGE = 0.3
 
@@ -53,7 +55,7 @@ def most_beta(main: Problem, scaling: Scaling, barriers: Barriers, z: Point) -> 
     d, gaps = scaling.columns, barriers.distances(z.x)
     slopes = trees.multiply(barriers.curvature(main, z.x, z.multiplier), gaps)
     forces = jax.tree.map(lambda f, s, d: d * (jnp.abs(f) + s), main.evaluate(z.x), slopes, d)
-    most = _MAX_IMBALANCE * jnp.divide(*at_once(Norm(forces), Norm(trees.divide(z.x, d))))
+    most = _BARRIER_RANGE * jnp.divide(*at_once(Norm(forces), Norm(trees.divide(z.x, d))))
     return jnp.where(trees.largest(gaps) > 0, positive_or(most, jnp.inf), jnp.inf)
 
 

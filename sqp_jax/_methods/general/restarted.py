@@ -167,16 +167,11 @@ def _restart_if(due: Array, main: Problem, state: State) -> State:
             beta = jnp.minimum(beta, most_beta(main, scaling, state.barriers, z))
         rounds = jnp.where(first & due, FIRST_ROUNDS, 1)
         metric = fit_metric(main, scaling, beta, z.x, epoch.metric.curvature, rounds)
-        # Near a barrier the curvature is measured at each step, since it soon changes.
-        pairs = zip(
-            state.barriers.distances(z.x),
-            metric.curvature,
-            (beta / u**2 for u in scaling.columns),
-            strict=True,
-        )
-        return beta, metric.with_curvature(
-            tuple(jnp.where(d > 0, jnp.finfo(c.dtype).eps * g, c) for d, c, g in pairs)
-        )
+        # Near a barrier the curvature is measured at each step, so only a trace of it is kept.
+        parts = zip(state.barriers.distances(z.x), metric.curvature, scaling.columns, strict=True)
+        trace = jnp.finfo(beta.dtype).eps * beta
+        kept = tuple(jnp.where(gap > 0, trace / unit**2, c) for gap, c, unit in parts)
+        return beta, metric.with_curvature(kept) if state.barriers.are_possible else metric
 
     beta, metric = when(due, refit, (state.penalty.beta, epoch.metric))
     return state._with(

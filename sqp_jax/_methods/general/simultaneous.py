@@ -52,13 +52,14 @@ class Simultaneous(Iteration):
         level = () if slack is None else (slack.project(target),)
         multiplier = metric.penalty * (sum(level) - target)
 
-        # Criterion (2.2), with only the curvature part of the metric on its right.
+        # Criterion (2.2), with only the curvature part of the metric on its right. Near a barrier,
+        # the square of a move alone would underflow.
         errors = _significant(metric, centre, force, error)
         parts = zip(
             main.blocks, errors, trees.subtract(z.x, predicted), g, metric.curvature, strict=True
         )
         excess = sum(
-            jnp.sum(xi**2 / g - ETA**2 * c * move**2)
+            jnp.sum(xi**2 / g - ETA**2 * (c * move) * move)
             for block, xi, move, g, c in parts
             if not isinstance(block.operator, Zero)
         )
@@ -87,7 +88,7 @@ class Simultaneous(Iteration):
         def grow(c: Array, g: Array, error: Array, move: Array) -> Array:
             slope = _GROWTH * error / jnp.abs(move)
             secant = jnp.minimum(slope, positive_or(enough, _MAX_GROWTH) * g)
-            broke = finite & (error**2 > ETA**2 * c * g * move**2)
+            broke = finite & (error**2 > ETA**2 * (c * move) * (g * move))
             c = jnp.where(broke, jnp.maximum(_GROWTH * c, secant), c)
             grown = jnp.where(jnp.isfinite(error), c, c + _GROWTH * g)
             return jnp.max(grown).reshape(g.shape) if g.size == 1 else grown

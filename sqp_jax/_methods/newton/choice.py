@@ -31,7 +31,7 @@ def is_moderate(problem: Problem) -> bool:
 
 
 def trial_budget(problem: Problem) -> int:
-    """How many first-order iterations cost about one factorisation, or 0 if none are to be tried."""
+    """How many first-order iterations cost about one factorisation, or 0 for no trial."""
     (n, m), data = dimensions(problem), sum(jnp.size(leaf) for leaf in jax.tree.leaves(problem))
     operations = _unknowns(problem) ** 3 + 2 * m * n**2
     budget = operations // (_PER_DATUM * data + _PER_UNKNOWN * (n + m))

@@ -143,7 +143,7 @@ def _row_sizes(problem: Problem, units: Units, data: _DataLengths, x: Arrays, to
     sizes = jnp.maximum(sizes, jnp.minimum(data.short * units.rows, bounds))
     sizes = jnp.maximum(sizes, rounding_share(tol) * whole)
     # Not even rounding excuses a violation that is large beside all of the constraints' data.
-    return jnp.minimum(sizes, _most(_MAX_REACTION * data.widest * units.rows, tol))
+    return jnp.minimum(sizes, _most(data.widest * units.rows, tol))
 
 
 def _force_sizes(
@@ -173,9 +173,9 @@ def _force_sizes(
     data = jax.tree.map(lambda datum, u: jnp.maximum(datum, typical / u), data, u)
     capped = jax.tree.map(lambda slope, datum: jnp.minimum(slope, _most(datum, tol)), slopes, data)
     own = _pooled_forces(problem, point.x, jax.tree.map(lambda f, s: abs(f) + s, forces, capped))
-    accounted = _accounted(
-        problem, trees.add_scaled(x, jnp.finfo(tol.dtype).eps, floored), own, reactions
-    )
+    # The floors break the tie in a row whose entries are all 0.
+    weights = trees.add_scaled(x, float(jnp.finfo(tol.dtype).eps), floored)
+    accounted = _accounted(problem, weights, own, reactions)
     (counted,) = pooled(domains, terms.adjoint(accounted * jnp.abs(point.multiplier)))
     sizes = trees.add_scaled(own, 1, counted)
     # The floor comes from the equations that cannot vanish.

@@ -39,10 +39,10 @@ class Units(Node):
     # The unit of each entry of x, and that of each row of A x = b.
     lengths: Arrays
     rows: Array
-    # The *anchor* is the point of the sets nearest to the origin. The *constants* are the
-    # magnitudes of the operators' values there, and the *slopes* are those of their changes over
-    # one unit. For f(x) = P x + q on the orthant, these are 0, |q| and |P| @ lengths. Where an
-    # operator is not finite at the anchor, its constant is infinite and its slope is 0.
+    # The *anchor* is the point of the sets nearest to the origin. The operators have the values
+    # `forces` there. The *constants* are their magnitudes, and the *slopes* are those of their
+    # changes over one unit. For f(x) = P x + q on the orthant, the four are 0, q, |q| and |P| @
+    # lengths. Where an operator is not finite, its constant is infinite and its slope is 0.
     anchor: Arrays
     forces: Arrays
     constants: Arrays
@@ -75,6 +75,7 @@ class Units(Node):
 
 
 def _nearby(problem: Problem, lengths: Arrays, rows: Array, constants: Arrays) -> Arrays:
+    """The mean work of the constants in each entry's rows, as a force on that entry."""
     terms = magnitudes(problem)
     works = tuple(positive_or(c * u, 0) for c, u in zip(constants, lengths, strict=True))
     by_row = terms._couple(trees.multiply(lengths, works)) / rows
@@ -112,7 +113,7 @@ def _logarithm(sizes: Array) -> Array:
 
 def _mean(logarithms: Any) -> Array:
     """The mean of those that are known, or NaN."""
-    known = jax.tree.map(lambda v: (~jnp.isnan(v)).astype(v.dtype), logarithms)
+    known = jax.tree.map(_is_known, logarithms)
     return jnp.divide(*at_once(Sum(jax.tree.map(_or_zero, logarithms)), Sum(known)))
 
 
