@@ -38,6 +38,10 @@ class ConvexSet(Node):
         """A point well inside the set, if one is known."""
         return self.project(jnp.ones_like(like))
 
+    def _tangential(self, x: Array, gradient: Array) -> Array:
+        """The gradient at x, less any part that an equation of the set balances."""
+        return gradient
+
     def _support(self, v: Array) -> tuple[Array, Array]:
         """The support function, for proofs of infeasibility.
 

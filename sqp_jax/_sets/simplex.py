@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import Checks, as_array, as_inexact
+from sqp_jax._base.trees import positive_or
 from sqp_jax._sets.base import ConvexSet
 
 
@@ -50,6 +51,15 @@ class Simplex(ConvexSet):
         return onto_simplex(
             x - jnp.max(x, axis=-1, keepdims=True), self._totals(x), jnp.ones_like(x)
         )
+
+    def _tangential(self, x: Array, gradient: Array) -> Array:
+        level = jnp.sum(x * gradient, axis=-1, keepdims=True) / positive_or(self._totals(x), 1)
+        return gradient - level
+
+    def _rescaled(self, x: Array) -> Array:
+        """Bring each row of a nonnegative x to its total. Zeros stay 0, and tiny entries tiny."""
+        sums = jnp.sum(x, axis=-1, keepdims=True)
+        return self._totals(x) * jnp.where(sums > 0, x / positive_or(sums, 1), 1 / x.shape[-1])
 
     def _support(self, v: Array) -> tuple[Array, Array]:
         return jnp.sum(self._totals(v) * jnp.max(v, axis=-1, keepdims=True)), jnp.zeros_like(v)

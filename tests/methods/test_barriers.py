@@ -78,6 +78,28 @@ def test_the_papers_method_finds_the_greatest_entropy(method):
         np.testing.assert_allclose(A @ x, b, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "method", [FIRST_ORDER, ROOTED, sj.InexactSQP()], ids=["first", "root", "paper"]
+)
+@pytest.mark.slow
+def test_a_softmax_on_simplices(method):
+    costs = np.random.default_rng(0).uniform(0, 60, (3, 40))
+    block = sj.Block(Partial(entropy, costs, 1.0), None, sj.Simplex(), costs.shape)
+    solution = sj.solve(sj.Problem(block), method=method)
+    assert solution.converged
+    np.testing.assert_allclose(solution.x[0], jax.nn.softmax(-costs), rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", [sj.ProximalADM(), sj.LogQuadraticADM(), sj.PartialSplitting()])
+@pytest.mark.slow
+def test_the_papers_rivals_do_not_give_up(method):
+    costs = np.array([0.0, 1, 3])
+    blocks = [sj.Block(Partial(entropy, costs, 1.0), np.ones((1, 3)))] * 2
+    solution = sj.solve(sj.Problem(blocks, [2.0]), method=method)
+    assert solution.converged
+    np.testing.assert_allclose(solution.x[0], jax.nn.softmax(-costs), rtol=1e-4)
+
+
 def test_a_tiny_entry_must_be_right_too():
     A, p = np.array([[1.0, 1, 0, 0], [0, 1, 1, 1]]), np.array([1e3, 1e3, 1e-5, 2e-5])
     problem = sj.Problem(sj.Block(lambda x: jnp.log(x / p), A), A @ p)

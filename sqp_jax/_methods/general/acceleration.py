@@ -83,8 +83,7 @@ def iterate(
     z, last, anderson = epoch.z, epoch.last, epoch.anderson
     z = z._with(x=barriers.within_reach(z.x, last.predictor.x))
     local, extra = with_barriers(iteration, problem, barriers, epoch.metric, z)
-    problem = barriers.narrowed(problem, z.x)
-    outcome = iteration.sweep(problem, local, z)
+    outcome = iteration.sweep(barriers.narrowed(problem, z.x, local.primal), local, z)
     step = trees.multiply(local.weights, trees.subtract(outcome.successor, z))
     (size,) = at_once(Norm(step))
     worse = epoch.accelerated & ~(size <= _SAFEGUARD * last.size)
@@ -94,7 +93,8 @@ def iterate(
         undefined = ~trees.all_finite(outcome.force)
         larger = iteration.enlarged(problem, local, z, outcome)
         if extra is not None:  # the barriers' part is measured afresh at each step
-            grown = trees.subtract(larger.curvature, extra)
+            parts = zip(problem._domains, larger.curvature, extra, strict=False)
+            grown = tuple(domain._metric(whole - part) for domain, whole, part in parts)
             larger = larger.with_curvature(tuple(map(jnp.maximum, grown, epoch.metric.curvature)))
         return undefined, select(undefined, epoch.metric, larger)
 

@@ -171,6 +171,7 @@ def _restart_if(due: Array, main: Problem, state: State) -> State:
         parts = zip(state.barriers.distances(z.x), metric.curvature, scaling.columns, strict=True)
         trace = jnp.finfo(beta.dtype).eps * beta
         kept = tuple(jnp.where(gap > 0, trace / unit**2, c) for gap, c, unit in parts)
+        kept = tuple(domain._metric(c) for domain, c in zip(main._domains, kept, strict=True))
         return beta, metric.with_curvature(kept) if state.barriers.are_possible else metric
 
     beta, metric = when(due, refit, (state.penalty.beta, epoch.metric))

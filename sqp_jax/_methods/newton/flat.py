@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._base.trees import Node, positive_or
+from sqp_jax._base.trees import Node
 from sqp_jax._core.couplings import Matrix
 from sqp_jax._core.operators import Affine, Operator
 from sqp_jax._core.problem import Arrays, Block, Point, Problem, slack_block
@@ -53,16 +53,9 @@ def _joined(parts: Any) -> Array:
 
 
 def _in_sets(blocks: tuple[Block, ...], x: Array) -> Arrays:
-    """The blocks of x, with each row of a simplex rescaled to its total. Zeros stay zeros."""
-
-    def settled(domain: Any, part: Array) -> Array:
-        if not isinstance(domain, Simplex):
-            return part
-        sums = jnp.sum(part, axis=-1, keepdims=True)
-        shares = jnp.where(sums > 0, part / positive_or(sums, 1), 1 / part.shape[-1])
-        return domain._totals(part) * shares
-
-    return tuple(settled(b.domain, part) for b, part in zip(blocks, _split(blocks, x), strict=True))
+    """The blocks of x, with each row of a simplex rescaled to its total."""
+    pairs = zip((block.domain for block in blocks), _split(blocks, x), strict=True)
+    return tuple(d._rescaled(part) if isinstance(d, Simplex) else part for d, part in pairs)
 
 
 class _Joined(Operator):

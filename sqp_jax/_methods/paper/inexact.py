@@ -204,7 +204,7 @@ class SQPMethod(Method):
         r = trees.add_scaled(own.r, 2, state.barriers.curvature(problem, x, bracket))
         local = state._with(parameters=own._with(r=r))
         successor, report, growth = self._iterate(
-            state.barriers.narrowed(problem, x), local, remaining
+            state.barriers.narrowed(problem, x, r), local, remaining
         )
         return successor._with(parameters=own._with(r=tuple(growth * r for r in own.r))), report
 

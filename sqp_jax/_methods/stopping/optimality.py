@@ -86,4 +86,4 @@ def _unsteady(block: Block, x: Array, moved: Array, force: Array, gradient: Arra
     stays = jnp.abs(x - moved) <= 2 * rounding.least_gap(x)
     probe = jnp.where(stays, x, moved) if block.domain._separable else moved
     change = jnp.abs(block.operator(probe) - force)
-    return jnp.where(stays, 0, jnp.fmin(change, jnp.abs(gradient)))
+    return jnp.where(stays, 0, jnp.fmin(change, jnp.abs(block.domain._tangential(x, gradient))))

@@ -11,6 +11,7 @@ make an ordinary step work all the same.
 An entry near a barrier then moves by a share of its distance, as in a step on its logarithm.
 """
 
+import functools
 from typing import ClassVar, Self
 
 import jax
@@ -25,7 +26,8 @@ from sqp_jax._base.trees import Node, positive_or
 from sqp_jax._core.problem import Arrays, Block, Problem
 from sqp_jax._methods.tools.scaling import magnitudes
 from sqp_jax._sets.base import ConvexSet
-from sqp_jax._sets.box import Intervals
+from sqp_jax._sets.box import Intervals, NonNegative
+from sqp_jax._sets.simplex import Simplex, onto_simplex
 
 # The slope is measured over this share of the distance to the barrier.
 _PROBE = 1 / 16
@@ -58,6 +60,15 @@ def interior(problem: Problem, x: Arrays) -> Arrays:
     )
 
 
+def _settled(domain: ConvexSet, x: Array) -> Array:
+    """A point of the set near x. A projection on a simplex could round a tiny entry to 0."""
+    return domain._rescaled(jnp.maximum(x, 0)) if isinstance(domain, Simplex) else domain.project(x)
+
+
+def _force(block: Block, x: Array) -> Array:
+    return block.operator(_settled(block.domain, x))
+
+
 class _Ends(Node):
     """One block's barriers. Where there is none on a side, that end is infinite."""
 
@@ -71,15 +82,15 @@ class _Ends(Node):
         Only every other entry is moved at a time. A price that is infinite only if nobody produces
         anything is no barrier.
         """
-        if not isinstance(block.domain, Intervals) or block._is_affine(x.dtype):
+        if not isinstance(block.domain, Intervals | Simplex) or block._is_affine(x.dtype):
             return None
-        lower, upper = block.domain._bounds(x)
+        lower, upper = (block.domain if block.domain._separable else NonNegative())._bounds(x)
         is_odd = (jnp.arange(x.size, dtype=jnp.int32) % 2 == 1).reshape(x.shape)
         moved = jnp.stack(
             [jnp.isfinite(end) & half for end in (lower, upper) for half in (is_odd, ~is_odd)]
         )
         trials = jnp.where(moved, jnp.stack([lower, lower, upper, upper]), x[None])
-        fails = moved & ~jnp.isfinite(jax.lax.map(block.operator, trials))
+        fails = moved & ~jnp.isfinite(jax.lax.map(functools.partial(_force, block), trials))
         return cls(
             jnp.where(fails[0] | fails[1], lower, -jnp.inf),
             jnp.where(fails[2] | fails[3], upper, jnp.inf),
@@ -115,6 +126,22 @@ class _Narrowed(ConvexSet):
         return jnp.clip(self.box._step(centre, q, r, mu), self.lower, self.upper)
 
 
+class _NarrowedSimplex(ConvexSet):
+    """The part of a simplex that one step may reach. It projects in the norm sum(d^2 / ease)."""
+
+    simplex: Simplex
+    lower: Array
+    ease: Array
+
+    def project(self, x: Array) -> Array:
+        lower, ease = jnp.maximum(self.lower, 0), jnp.broadcast_to(self.ease, x.shape)
+        rest = self.simplex._totals(x) - jnp.sum(lower, axis=-1, keepdims=True)
+        # Shifting all entries along `ease` changes nothing, and keeps a huge x from hiding `rest`.
+        above = x - lower
+        above -= ease * jnp.max(above / ease, axis=-1, keepdims=True)
+        return lower + onto_simplex(above, rest, ease)
+
+
 class Barriers(Node):
     """The barriers of each block, or None for a block that cannot have any."""
 
@@ -139,12 +166,16 @@ class Barriers(Node):
         parts = zip(self.ends, x, last, strict=False)
         return tuple(v if e is None else jnp.clip(v, *e.halfway(old)) for e, v, old in parts)
 
-    def narrowed(self, problem: Problem, x: Arrays) -> Problem:
-        """The problem with the sets that one step from x may reach."""
+    def narrowed(self, problem: Problem, x: Arrays, metric: Arrays) -> Problem:
+        """The problem with the sets that one step from x, in this metric, may reach."""
         blocks = list(problem.blocks)
         for i, (ends, part) in enumerate(zip(self.ends, x, strict=False)):
             if ends is not None:
-                domain = _Narrowed(blocks[i].domain, *ends.halfway(part))
+                domain, (lower, upper) = blocks[i].domain, ends.halfway(part)
+                if isinstance(domain, Simplex):
+                    domain = _NarrowedSimplex(domain, lower, 1 / metric[i])
+                else:
+                    domain = _Narrowed(domain, lower, upper)
                 blocks[i] = blocks[i]._with(domain=domain)
         return problem._with(blocks=tuple(blocks))
 
@@ -155,10 +186,11 @@ class Barriers(Node):
             block, distance = problem.blocks[i], ends.distance(x[i])
 
             def measured(_: Array) -> Array:
-                here = block.domain.project(x[i])
+                here = _settled(block.domain, x[i])
                 step = _PROBE * distance * pseudorandom(here.shape, here.dtype)
+                step = _settled(block.domain, here + step) - here
                 force, nearby = jax.lax.map(block.operator, jnp.stack([here, here + step]))
-                gradient = force - problem._adjoint(i, bracket)
+                gradient = block.domain._tangential(here, force - problem._adjoint(i, bracket))
                 # With this much, the step goes only half of the way to the barrier ahead of it.
                 ahead = jnp.where(gradient > 0, here - ends.lower, ends.upper - here)
                 braking = positive_or(2 * jnp.abs(gradient) / ahead, 0)
