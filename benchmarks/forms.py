@@ -60,7 +60,7 @@ def crossover(quick: bool) -> list[dict]:
     rows = []
     for kind, n, arguments in cases[: 1 if quick else None]:
         row = {"problem": kind, "n": n}
-        for name, method in _FORMS.items():
+        for name, method in (_FORMS | {"default": sj.AdaptiveSQP()}).items():
             solve = functools.partial(sj.solve_qp, *arguments, method=method)
             jax.block_until_ready(solve(tol=0.9))  # this compiles it, and ends soon
             timing = clock(functools.partial(solve, tol=1e-6), 3, patience=2, compiled=True)

@@ -149,7 +149,7 @@ def test_the_strength_of_a_certificate(kind):
         rng, case = np.random.default_rng(seed), singular.generate(seed, kind, 12)
         proof, (B, q, A, upper) = singular.solve(case).certificate, case.tame
         y, ray = (v + 1e-6 * rng.normal(size=v.shape) for v in (-proof.multiplier, proof.x))
-        tame, x = (B @ B.T, q, A, upper - np.inf, upper), rng.normal(size=12)
+        tame, x = (B @ B.T, q, A, np.full_like(upper, -np.inf), upper), rng.normal(size=12)
 
         def strength(lengths, rows, cost, tame=tame, x=x, y=y, ray=ray):
             point = lengths * x, cost * y / rows, lengths * ray

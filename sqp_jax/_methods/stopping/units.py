@@ -148,14 +148,21 @@ class _Origin(Node):
 
     def slopes(self, lengths: Arrays) -> Arrays:
         """The same changes, pooled. A second, long step finds those that are lost in rounding."""
-        long = jnp.finfo(self.problem._dtype).eps ** -0.5
+        long = float(jnp.finfo(self.problem._dtype).eps) ** -0.5
 
         def slope(block: Block, anchor: Array, force: Array, length: Array) -> Array:
-            distant = _change(block, anchor, force, long * length) / long
+            def over(steps: float) -> Array:
+                return _change(block, anchor, force, steps * length) / steps
+
             if block._is_affine(force.dtype):
-                return distant
-            near = _change(block, anchor, force, length)
-            return jnp.where(near > 0, near, positive_or(distant, 0))
+                return over(long)
+            near = over(1)
+            # Except on a box, a distant point would lie in the set only to its own rounding.
+            return (
+                jnp.where(near > 0, near, positive_or(over(long), 0))
+                if block.domain._separable
+                else near
+            )
 
         slopes = tuple(map(slope, self.problem.blocks, self.anchor, self.forces, lengths))
         return pooled(self.problem._domains, slopes)[0]
