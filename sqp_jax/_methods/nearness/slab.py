@@ -19,7 +19,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base import spectral
+from sqp_jax._base import rounding, spectral
 from sqp_jax._base.spectral import PositivePart, adjoint, product
 from sqp_jax._base.trees import Node, dot, largest, norm, positive_or, ratio, to_float32
 from sqp_jax._methods.nearness.constraint import BasePoint, BoxStep, Cones, Model, Shift, Terms
@@ -57,11 +57,12 @@ class Axes(Node):
         sizes, E = jnp.abs(jnp.diagonal(rotated)), jnp.abs(vectors)
         # An eigenvalue is 0 if it is within the rounding of the entries that make it up.
         entries = jnp.sum(jnp.abs(cone._matrix(problem.rhs)), axis=0)
-        is_null = sizes <= jnp.finfo(gap.dtype).eps * jnp.sum(E * product(entries, E), axis=0)
-        # A direction that is wider than Q is large needs no stretching, however wide another is.
-        wide = jnp.minimum(
-            largest(sizes), positive_or(norm(problem.metric * problem.distance.centre), jnp.inf)
-        )
+        noise = max(float(jnp.finfo(gap.dtype).eps), rounding.DATA_NOISE)
+        is_null = sizes <= noise * jnp.sum(E * product(entries, E), axis=0)
+        # A direction that is wider than X is large needs no stretching, however wide another is.
+        Q = problem.distance.centre
+        size = jnp.maximum(*(norm(problem.metric * X) for X in (Q, problem.box.domain.project(Q))))
+        wide = jnp.minimum(largest(sizes), positive_or(size / len(Q) ** 0.5, jnp.inf))
         widths = jnp.where(is_null, 0, jnp.minimum(sizes / wide, 1) ** _POWER)
         stretched = rotated * positive_or(1 / jnp.outer(widths, widths), 0)
         share = jnp.clip(-ratio(dot(floor, gap), dot(gap, gap)), 0, 1)

@@ -27,7 +27,7 @@ from sqp_jax._methods.tools.scaling import magnitudes, with_entries, written_out
 from sqp_jax._sets.pooling import pooled, tied_mean
 
 # The sweeps end when no unit changes by more than this factor, since units need only be rough.
-_SETTLED = 1.1
+_SETTLED = 1.5
 # Each sweep reaches one equation further from the data. On a long chain of equations, they end
 # after this many, so that they cost less than the solve.
 _MAX_SWEEPS = 60

@@ -28,7 +28,8 @@ _WORST_CONDITION = 3.0
 # X is computed as a sum with the factors' origin. That loses digits if the origin is more than this
 # many times Q.
 _FARTHEST_ORIGIN = 10
-# Beyond this condition number, stretching the cones saves more steps than its own products cost.
+# If the gap is this many times thinner in one direction than in another, and than X is large,
+# stretching the cones saves more steps than its own products cost.
 _SLAB_CONDITION = 1e3
 
 
@@ -55,15 +56,15 @@ def choose_form(data: Data, dtype: Any) -> Choice:
         )
     row = np.zeros(n, np.result_type(dtype, np.complex64) if data.hermitian else dtype)
     if is_traced(bounds):
-        factors, suits, is_slab, origin = _factorise(
+        factors, suits, thinnest, origin = _factorise(
             *jax.lax.stop_gradient(bounds), row, dtype=dtype
         )
     else:
         # This context compiles each operation by itself, so it is used only where it must be.
         with jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext():
-            factors, suits, is_slab, origin = _factorise(*bounds, row, dtype=dtype, order=n)
-        suits, is_slab = bool(suits), bool(is_slab)
-    is_slab = not are_scalars and is_slab
+            factors, suits, thinnest, origin = _factorise(*bounds, row, dtype=dtype, order=n)
+        suits, thinnest = bool(suits), float(thinnest)
+    is_slab = not are_scalars and _is_slab(data, thinnest, origin)
     if suits is False or data.hermitian:
         return Choice(is_slab=is_slab)
     if not is_traced(data.floor) and not np.any(data.floor):  # the origin is then 0
@@ -75,14 +76,29 @@ def choose_form(data: Data, dtype: Any) -> Choice:
     return Choice(factors, suits, is_slab)
 
 
+def _is_slab(data: Data, thinnest: Array | float, origin: Array) -> Array | bool:
+    """Whether the gap is thin beside X too. A distant ceiling alone makes no slab."""
+    if isinstance(thinnest, float) and thinnest == np.inf:
+        return False
+    given = data.target, data.lower, data.upper, origin
+    xp = jnp if is_traced((given, thinnest)) else np
+    Q, lower, upper, origin = map(xp.asarray, given)
+    # The root mean square of Q's eigenvalues, or what the bounds force on an entry.
+    sizes = xp.linalg.norm(Q) / len(Q) ** 0.5, xp.max(lower.real), -xp.min(upper.real), origin
+    is_slab = _SLAB_CONDITION * thinnest <= xp.max(
+        xp.array([xp.asarray(v, origin.dtype) for v in sizes])
+    )
+    return is_slab if xp is jnp else bool(is_slab)
+
+
 @compiled
 def _factorise(
     floor: Any, ceiling: Any, weights: Any, row: Array, dtype: Any
 ) -> tuple[Factors, Any, Any, Array]:
-    """The factors, whether the gap is well conditioned, whether it is a slab's, and |origin|.
+    """The factors, whether the gap is well conditioned, its thinnest width, and |origin|.
 
-    `row` is passed only for its length n, and for its type. For a complex type only the third
-    result counts.
+    The width is infinite unless the gap is ill conditioned. `row` is passed only for its length n,
+    and for its type. For a complex type the factors mean nothing.
     """
     floor, ceiling = cast((floor, ceiling), row.dtype, jnp.generic)
     diagonal = weighting(cast(weights, dtype, jnp.generic), dtype).diagonal.astype(row.dtype)
@@ -94,7 +110,8 @@ def _factorise(
     gap = (ceiling - floor) / unit.astype(row.dtype)
     values, vectors = decompose(gap)
     # A gap that is clearly indefinite is a conflict, which the plain stack proves soonest.
-    is_slab = _SLAB_CONDITION * jnp.abs(values[0]) < values[-1]
+    is_thin = _SLAB_CONDITION * jnp.abs(values[0]) < values[-1]
+    thinnest = jnp.where(is_thin, unit * jnp.abs(values[0]) / largest(jnp.real(metric)), jnp.inf)
     floor, ceiling, gap, vectors, metric = map(jnp.real, (floor, ceiling, gap, vectors, metric))
     suits, top = (values[0] > 0) & (values[-1] <= _WORST_CONDITION * values[0]), values[-1] * unit
     # The origin is the point nearest to 0 on the segment from the floor to the ceiling.
@@ -102,4 +119,4 @@ def _factorise(
     origin, squares = (1 - share) * floor + share * ceiling, values / values[-1]
     factor = vectors * jnp.sqrt(squares)[None]
     factors = Factors(origin, factor, squares, -share * top, (1 - share) * top)
-    return factors, suits, is_slab, largest(origin / metric)
+    return factors, suits, thinnest, largest(origin / metric)
