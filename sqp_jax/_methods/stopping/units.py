@@ -24,6 +24,7 @@ from sqp_jax._base.trees import Node, largest, positive_or
 from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Arrays, Block, Problem
 from sqp_jax._methods.tools.scaling import magnitudes, with_entries, written_out
+from sqp_jax._sets.base import ConvexSet
 from sqp_jax._sets.pooling import pooled, tied_mean
 
 # The sweeps end when no unit changes by more than this factor, since units need only be rough.
@@ -36,21 +37,39 @@ _MAX_SWEEPS = 60
 class Units(Node):
     """A problem's units, and the magnitudes of its data. They are found once, before the loop."""
 
-    # The unit of each entry of x, and that of each row of A x = b.
-    lengths: Arrays
-    rows: Array
-    # The *anchor* is the point of the sets nearest to the origin. The operators have the values
-    # `forces` there. The *constants* are their magnitudes, and the *slopes* are those of their
-    # changes over one unit. For f(x) = P x + q on the orthant, the four are 0, q, |q| and |P| @
-    # lengths. Where an operator is not finite, its constant is infinite and its slope is 0.
+    # The *anchor* is the point of the sets nearest to the origin, and `forces` are the operators'
+    # values there. For f(x) = P x + q on the orthant, they are 0 and q.
     anchor: Arrays
     forces: Arrays
-    constants: Arrays
-    slopes: Arrays
-    # For each entry, a mean of the constants of the entries with which it shares a row.
-    nearby_costs: Arrays
-    # The largest entry of the starting point, in these units.
+    # The unit of each row of A x = b, and the start's largest entry in the units of x.
+    rows: Array
     start_length: Array
+    # The next four properties. A block that is tied as a whole stores one number for each.
+    stored: tuple[Arrays, ...]
+
+    def _spread(self, k: int) -> Arrays:
+        pairs = zip(self.stored[k], self.anchor, strict=True)
+        return tuple(jnp.broadcast_to(value, like.shape) for value, like in pairs)
+
+    @property
+    def lengths(self) -> Arrays:
+        """The unit of each entry of x."""
+        return self._spread(0)
+
+    @property
+    def constants(self) -> Arrays:
+        """The magnitudes of `forces`, or infinity where those are not finite."""
+        return self._spread(1)
+
+    @property
+    def slopes(self) -> Arrays:
+        """How much the operators change over one unit, which is |P| @ lengths, or else 0."""
+        return self._spread(2)
+
+    @property
+    def nearby_costs(self) -> Arrays:
+        """For each entry, a mean of the constants of the entries with which it shares a row."""
+        return self._spread(3)
 
     @property
     def cost_lengths(self) -> Arrays:
@@ -69,9 +88,13 @@ class Units(Node):
         start_length = largest(trees.divide(start, lengths))
         nearby = _nearby(problem, lengths, rows, origin.constants)
         slopes = tuple(positive_or(slope, 0) for slope in origin.slopes(lengths))
-        return cls(
-            lengths, rows, anchor, origin.forces, origin.constants, slopes, nearby, start_length
-        )
+        parts = lengths, origin.constants, slopes, nearby
+        stored = tuple(tuple(map(_compact, problem._domains, part)) for part in parts)
+        return cls(anchor, origin.forces, rows, start_length, stored)
+
+
+def _compact(domain: ConvexSet, values: Array) -> Array:
+    return values if domain._separable or domain._by_rows else jnp.max(values)
 
 
 def _nearby(problem: Problem, lengths: Arrays, rows: Array, constants: Arrays) -> Arrays:
