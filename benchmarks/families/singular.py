@@ -61,7 +61,7 @@ def generate(seed: int, kind: str, n: int) -> Case:
     spread = np.log10(widest_ratio()) / 2 if seed % 3 else 0
     if kind == "distant conflict":
         B, q, A, upper, x = _in_conflict(
-            rng, n, 10 ** np.round(rng.uniform(1, 2.5 * spread - 3 if spread else 4))
+            rng, n, 10 ** np.round(rng.uniform(1, 3 * spread - 5 if spread else 4))
         )
         status = sj.Status.INFEASIBLE
     else:

@@ -93,7 +93,7 @@ class Solution(Node):
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """Open a pickle too that holds no saved state."""
-        vars(self).update({"_saved": np.zeros(1, np.uint32)} | fields)
+        vars(self).update({"_saved": np.zeros(1, np.int32)} | fields)
 
     @property
     def converged(self) -> Array:

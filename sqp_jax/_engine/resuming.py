@@ -47,11 +47,11 @@ def saved(state: Any, key: Array, length: int | None) -> Array:
         return nothing(length)
     leaves = (leaf.ravel() for leaf in jax.tree.leaves(state))
     words = [v.astype(jnp.uint32) if v.dtype == bool else v.view(jnp.uint32) for v in leaves]
-    return padded(jnp.concatenate([key[None], *words]), length or 0)
+    return padded(jnp.concatenate([key[None], *words]), length or 0).view(jnp.int32)
 
 
 def nothing(length: int | None) -> Array:
-    return jnp.zeros(length or 1, jnp.uint32)
+    return jnp.zeros(length or 1, jnp.int32)
 
 
 def padded(words: Array, length: int) -> Array:
@@ -63,6 +63,7 @@ def restored(words: Array | None, key: Array, fresh: Any) -> Any:
     (leaves, structure), ends = jax.tree.flatten(fresh), np.cumsum([1, *_lengths(fresh)])
     if words is None or len(words) < ends[-1]:
         return fresh
+    words = words.view(jnp.uint32)
     found = [
         (part != 0 if like.dtype == bool else part.view(like.dtype)).reshape(like.shape)
         for part, like in zip(jnp.split(words, ends)[1:-1], leaves, strict=True)

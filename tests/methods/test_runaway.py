@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 
 import sqp_jax as sj
 from benchmarks.families import singular
@@ -41,6 +42,18 @@ def test_rows_that_conflict_by_their_own_bounds_are_never_met():
         for miss in 0, 1:
             point = at(np.array([far + miss, far]), np.zeros(2))
             assert not sj.solve_qp(P * np.eye(2), [-P * far] * 2, *rows, **point).converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("margin", "least"), [(1e-6, -np.inf), (0, 1e-7)])
+def test_tiny_bounds_are_met_in_float32(margin, least):
+    """The nearest increasing sequence, with a margin between its entries or above 0."""
+    target, rows = np.sin(np.arange(20.0)) + 1, np.r_[np.diff(np.eye(20), axis=0), np.eye(20)]
+    lower = np.r_[np.full(19, margin), np.full(20, least)]
+    with jax.enable_x64(False):
+        solution = jax.device_get(sj.solve_qp(np.eye(20), -target, rows, lower))
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, scipy.optimize.isotonic_regression(target).x, atol=1e-3)
 
 
 def test_bounds_that_are_rounded_zeros_do_not_conflict():

@@ -63,6 +63,9 @@ class State(Node):
     safeguard: Safeguard
     # The steps on the model that found the move. They are counted in the next report.
     pending: Array
+    # Whether the solve has run out of iterations before. Rounds that are cut short make slow
+    # progress, so a solve that goes on makes whole ones, and counts them only up to its limit.
+    resumed: Array
 
 
 def _kinds(problem: NearnessProblem) -> tuple[Any, ...]:
@@ -85,7 +88,8 @@ def init(problem: NearnessProblem, start: Point) -> State:
     parts = _states(problem, start, beta)
     still = to_float32(tuple(kind.no_move(part) for kind, part in zip(kinds, parts, strict=True)))
     first = Penalty.first(beta, parts[0] if kinds[0] is Stacked else parts[0].t)
-    return State(parts, still, still, zero, first, Safeguard.first(zero), jnp.zeros((), jnp.int32))
+    count, resumed = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+    return State(parts, still, still, zero, first, Safeguard.first(zero), count, resumed)
 
 
 def step(
@@ -95,7 +99,8 @@ def step(
     # The barrier keeps XLA from forming multiples of d d' before the loop, and storing them all.
     couple, state = jax.lax.optimization_barrier((problem.box.coupling, state))
     problem = problem._recoupled([couple])
-    guard, left = state.safeguard, remaining - state.pending - 1
+    spent = jnp.clip(remaining, 1, state.pending + 1)
+    guard, left = state.safeguard, remaining - spent
     splits = [
         kind.of(problem, kind.moved(problem, part, move, state.unit))
         for kind, part, move in zip(_kinds(problem), state.parts, state.move, strict=True)
@@ -107,15 +112,16 @@ def step(
     point, residual, infeasible, ray = _measure(problem, found, tol, stalled, left)
     # A solve that has ended needs no steps on the model. One iteration is always kept in reserve,
     # so that the last point has been tested by a decomposition.
-    wanted = kept & ((residual > tol) | problem.always_exact) & ~infeasible & (left > 0)
-    allowed = jnp.where(wanted, jnp.minimum(_MAX_MODEL_STEPS, left - 1), 0)
+    wanted = kept & ((residual > tol) | problem.always_exact) & ~infeasible & (left >= 0)
+    allowed = jnp.where(state.resumed, _MAX_MODEL_STEPS, jnp.clip(left - 1, 0, _MAX_MODEL_STEPS))
     goal = _goal(residual, tol, found.cones.goal_power)
-    successor = _propose(problem, found, state, kept, goal, allowed)
+    successor = _propose(problem, found, state, kept, goal, jnp.where(wanted, allowed, 0))
+    successor = successor._with(resumed=state.resumed | (left == 0))
     failure = status_if(kept & jnp.isnan(size), Status.NUMERICAL_FAILURE)
     return successor, StepReport(
         point=point,
         movement=largest(found.steps(problem)) * jnp.maximum(1, found.beta),
-        iterations=state.pending + 1,
+        iterations=spent,
         residual=residual,
         failure=status_if(infeasible, Status.INFEASIBLE, failure),
         certificate=Point(None, ray),
@@ -190,7 +196,7 @@ def _propose(
         return tuple(kind.plain_move(part, step) for kind, part, step in triples)
 
     move = when(~kept, go_back, move)
-    return State(parts, move, plain, unit, new_penalty, guard, count)
+    return State(parts, move, plain, unit, new_penalty, guard, count, state.resumed)
 
 
 def fixed_point(problem: NearnessProblem, point: Point) -> FixedPoint:

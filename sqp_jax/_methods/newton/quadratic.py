@@ -67,7 +67,7 @@ def step(
 
     # A certificate is sought only after a step has been measured and has failed. Most QPs never do
     # so.
-    stalled = (remaining > 0) & state.run.begun & measured & ~passed
+    stalled = (remaining > 0) & state.run.begun & measured & ~passed & (state.least > tol)
     nothing = jnp.array(RUNNING, jnp.int32), trees.zeros_like(run.point)
     status, certificate = when(stalled, look, nothing)
     found, unbounded = status == int(Status.UNBOUNDED), descends & measured & passed

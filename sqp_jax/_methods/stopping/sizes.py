@@ -94,7 +94,7 @@ class _DataLengths(Node):
     # That of a small datum, and that below which a datum is taken for a rounded 0.
     short: Array
     noise: Array
-    # The longest in the constraints, or 0 if even that is lost in the rounding of x.
+    # The longest in the constraints. It is 0 if no row has a bound above the rounding of x.
     widest: Array
 
     @classmethod
@@ -116,7 +116,8 @@ class _DataLengths(Node):
         # If all of x tends to 0, it has vanished once it is tiny beside the data, or the start.
         before = jnp.minimum(short, positive_or(longest, positive_or(units.start_length, 1)))
         short = jnp.minimum(short, span + eps**_VANISHING_POWER * before)
-        return cls(short, noise, jnp.where(widest > eps * scale / 4, widest, 0))
+        is_seen = largest(row_bounds(problem) / units.rows) > eps * scale / 4
+        return cls(short, noise, jnp.where(is_seen, widest, 0))
 
 
 def _above(sizes: Array, noise: Array | float) -> Array:
@@ -142,8 +143,9 @@ def _row_sizes(problem: Problem, units: Units, data: _DataLengths, x: Arrays, to
         sizes = jnp.minimum(sizes, _most(bounds, tol))
     sizes = jnp.maximum(sizes, jnp.minimum(data.short * units.rows, bounds))
     sizes = jnp.maximum(sizes, rounding_share(tol) * whole)
-    # Not even rounding excuses a violation that is large beside all of the constraints' data.
-    return jnp.minimum(sizes, _most(data.widest * units.rows, tol))
+    # Of two rows that conflict by a bound, one is violated by half of it. So not even rounding
+    # excuses a quarter of the widest bound.
+    return jnp.minimum(sizes, positive_or(data.widest * units.rows / (4 * tol), jnp.inf))
 
 
 def _force_sizes(
