@@ -190,7 +190,9 @@ def _force_sizes(
         floor, cancelled = jnp.where(has, 0, work / u), slope + jnp.where(has, 0, reaction)
         return jnp.maximum(size, floor) + rounding_share(tol) * cancelled
 
-    return jax.tree.map(finished, stated, sizes, u, slopes, reactions), data, work, accounted
+    # Tied entries must end with one size, or a solution's projected step would not return to it.
+    (sizes,) = pooled(domains, jax.tree.map(finished, stated, sizes, u, slopes, reactions))
+    return sizes, data, work, accounted
 
 
 def _has_constant(units: Units, noises: list[Array | float], terms: Arrays) -> Arrays:
