@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base.caching import bounded_jit
-from sqp_jax._base.control import batch_maximum, for_members, while_loop
+from sqp_jax._base.control import batch_maximum, for_members, varying_like, while_loop
 from sqp_jax._base.reductions import All, AllFinite, at_once
 from sqp_jax._base.trees import Node, all_finite, select
 from sqp_jax._core.problem import Point, Problem
@@ -116,11 +116,11 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
     )
     solution = _solution(problem, loop.outcome, method._average(loop.state))
     if not saves:
-        return solution._with(_saved=resuming.nothing(options.saved_length))
+        blank = resuming.nothing(options.saved_length)
+        return solution._with(_saved=varying_like(blank, solution.status))
     ran_out = (solution.status == int(Status.MAX_ITERATIONS)) & (solution.iterations >= limit)
-    return solution._with(
-        _saved=resuming.saved(loop.state, jnp.where(ran_out, key, 0), options.saved_length)
-    )
+    saved = resuming.saved(loop.state, jnp.where(ran_out, key, 0), options.saved_length)
+    return solution._with(_saved=varying_like(saved, solution.status))
 
 
 @bounded_jit

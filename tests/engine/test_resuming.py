@@ -60,16 +60,19 @@ def test_each_member_of_a_batch_goes_on_from_its_own_state(branches):
 
 @pytest.mark.slow
 def test_a_state_is_not_used_for_another_problem():
-    """The first solve has found a ray, and will soon say UNBOUNDED."""
+    """Some of these states hold a ray of the first problem, which the second does not have."""
     rows = np.array([[1.0, -1]]), 1, 2
 
     def solve(P, **options):
         return sj.solve_qp(P * np.eye(2), [-1.0, -1], *rows, **options)
 
-    early = solve(0, max_iterations=int(solve(0).iterations) - 2)
-    assert early.status == sj.Status.MAX_ITERATIONS
-    assert solve(0, init=early, max_iterations=2).status == sj.Status.UNBOUNDED
-    np.testing.assert_allclose(solve(1, init=early, max_iterations=100).x, [1.5, 0.5], atol=1e-5)
+    early = solve(0, max_iterations=1)
+    while early.status == sj.Status.MAX_ITERATIONS:
+        other = solve(1, init=early, max_iterations=100)
+        assert other.converged
+        np.testing.assert_allclose(other.x, [1.5, 0.5], atol=1e-5)
+        early = solve(0, init=early, max_iterations=1)
+    assert early.status == sj.Status.UNBOUNDED
 
 
 @pytest.mark.slow

@@ -87,7 +87,10 @@ def test_a_softmax_on_simplices(method):
     block = sj.Block(Partial(entropy, costs, 1.0), None, sj.Simplex(), costs.shape)
     solution = sj.solve(sj.Problem(block), method=method)
     assert solution.converged
-    np.testing.assert_allclose(solution.x[0], jax.nn.softmax(-costs), rtol=1e-4)
+    # A logarithm is right to `tol` times its equation's terms, which come to twice the cost.
+    np.testing.assert_allclose(
+        np.log(solution.x[0]), jax.nn.log_softmax(-costs), atol=1e-6 * 2 * 60
+    )
 
 
 @pytest.mark.parametrize("method", [sj.ProximalADM(), sj.LogQuadraticADM(), sj.PartialSplitting()])

@@ -90,7 +90,8 @@ class _Ends(Node):
             [jnp.isfinite(end) & half for end in (lower, upper) for half in (is_odd, ~is_odd)]
         )
         trials = jnp.where(moved, jnp.stack([lower, lower, upper, upper]), x[None])
-        fails = moved & ~jnp.isfinite(jax.lax.map(functools.partial(_force, block), trials))
+        forces = jax.lax.map(functools.partial(_force, block), jnp.concatenate([trials, x[None]]))
+        fails = moved & ~jnp.isfinite(forces[:-1]) & jnp.isfinite(forces[-1:])
         return cls(
             jnp.where(fails[0] | fails[1], lower, -jnp.inf),
             jnp.where(fails[2] | fails[3], upper, jnp.inf),

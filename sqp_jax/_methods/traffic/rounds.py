@@ -42,6 +42,9 @@ class State(Node):
     pending: Array
     rounds: Array
     flows_before: Array
+    # Whether the solve has run out of iterations before. Rounds that are cut short make slow
+    # progress, so a solve that goes on makes whole ones, and counts them only up to its limit.
+    resumed: Array
 
 
 def init(problem: TrafficProblem, start: Point) -> State:
@@ -65,6 +68,7 @@ def init(problem: TrafficProblem, start: Point) -> State:
         pending=jnp.zeros((), jnp.int32),
         rounds=jnp.zeros((), jnp.int32),
         flows_before=jnp.sum(first, axis=0),
+        resumed=jnp.zeros((), bool),
     )
 
 
@@ -72,7 +76,8 @@ def step(
     problem: TrafficProblem, state: State, tol: Array, remaining: Array
 ) -> tuple[State, StepReport]:
     """Measure the gap on new trees, load them, and improve the weights."""
-    graph, left = problem.graph, remaining - state.pending - 1
+    count = jnp.clip(remaining, 1, state.pending + 1)
+    graph, left = problem.graph, remaining - count
     by_origin = product(state.weights[:, None], state.loadings)[:, 0]
     flows = jnp.sum(by_origin, axis=0)
     costs, tolls = problem.cost(flows), state.tolls.at(problem, flows)
@@ -98,7 +103,7 @@ def step(
     report = StepReport(
         point=Point((by_origin.T, met), jnp.concatenate([times.ravel(), prices])),
         movement=residual,
-        iterations=state.pending + 1,
+        iterations=count,
         residual=residual,
         provisional=settling,
         failure=status_if(
@@ -107,11 +112,11 @@ def step(
         certificate=Point(None, ray),
     )
 
-    going = is_usable & ~infeasible & ((residual > tol) | settling) & (left > 0)
-    steps = jnp.where(going, jnp.minimum(state.control.steps, left - 1), 0)
+    going = is_usable & ~infeasible & ((residual > tol) | settling) & (left >= 0)
+    most = state.control.steps
+    steps = jnp.where(going, jnp.where(state.resumed, most, jnp.clip(left - 1, 0, most)), 0)
     updated = state.tolls.updated(problem, flows, violation, gap)
-    # The last round still makes its loadings, since a later solve may go on from them.
-    trips = jnp.where(going | (is_usable & (left == 0)), problem.trips, 0)
+    trips = jnp.where(going, problem.trips, 0)
 
     def tolled(flows: Array) -> Array:
         return problem.cost(flows) + updated.at(problem, flows)
@@ -127,7 +132,10 @@ def step(
     weights, control = improve_weights(
         tolled, slopes, loadings, weights, by_origin, control, steps, problem.is_gradient
     )
-    return State(loadings, weights, updated, control, steps, state.rounds + 1, flows), report
+    resumed = state.resumed | (left == 0)
+    return State(
+        loadings, weights, updated, control, steps, state.rounds + 1, flows, resumed
+    ), report
 
 
 def _with_loadings(state: State, fresh: Array) -> tuple[Array, Array]:
