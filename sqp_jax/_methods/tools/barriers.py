@@ -84,7 +84,8 @@ class _Ends(Node):
         """
         if not isinstance(block.domain, Intervals | Simplex) or block._is_affine(x.dtype):
             return None
-        lower, upper = (block.domain if block.domain._separable else NonNegative())._bounds(x)
+        box = block.domain if isinstance(block.domain, Intervals) else NonNegative()
+        lower, upper = box._bounds(x)
         is_odd = (jnp.arange(x.size, dtype=jnp.int32) % 2 == 1).reshape(x.shape)
         moved = jnp.stack(
             [jnp.isfinite(end) & half for end in (lower, upper) for half in (is_odd, ~is_odd)]
