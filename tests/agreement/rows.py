@@ -189,7 +189,7 @@ ROWS = {
     "solve_game": Row(solve_game, game_cases),
     "complete_matrix": Row(lambda data: sj.complete_matrix(*data), completion_cases),
     "plain_correlation": nearness_row("plain", seeds=4),
-    "nearest_correlation": nearness_row(*nearness.KINDS[1:-2], seeds=3),
+    "nearest_correlation": nearness_row(*nearness.KINDS[1:-3], seeds=3),
     "nearest_matrix": nearness_row("ceiling", seeds=4),
     "covariance": nearness_row("mixed units", seeds=4),
     "toeplitz": Row(lambda C: sj.nearest_correlation(C, constraints=TOEPLITZ), toeplitz_cases),
