@@ -80,6 +80,11 @@ def zeros_like(tree: T) -> T:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
+def zeros_of(shapes: T) -> T:
+    """Zeros of the shapes and types that `jax.eval_shape` has found."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
 def to_float32(tree: T) -> T:
     """The tree with every leaf in single precision."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), tree)

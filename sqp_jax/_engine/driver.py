@@ -11,7 +11,7 @@ from jax import Array
 from sqp_jax._base.caching import bounded_jit
 from sqp_jax._base.control import batch_maximum, for_members, varying_like, while_loop
 from sqp_jax._base.reductions import All, AllFinite, at_once
-from sqp_jax._base.trees import Node, all_finite, select
+from sqp_jax._base.trees import Node, all_finite, select, zeros_of
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution, Status
 from sqp_jax._engine import progress, resuming
@@ -104,7 +104,7 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
         state = for_members(running, state, loop.state) if saves else state
         return _Loop(state, decision.memory, for_members(running, new, last))
 
-    no_proof = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes.certificate)
+    no_proof = zeros_of(shapes.certificate)
     unknown = jnp.full((), jnp.nan, dtype)
     history = jnp.full(limit, unknown) if options.history else None
     first = _Outcome(start, unknown, status, count, history, no_proof, jnp.zeros((), bool))

@@ -60,14 +60,20 @@ def read_options(
     if max_iterations is not None:
         max_iterations = min(require_count("max_iterations", max_iterations), 2**31 - 1)
     method._check(checks, None)
-    saved = init._saved if isinstance(init, Solution) else None
-    saved = saved if saved is not None and np.ndim(saved) == 1 else None
-    # A state is several times the size of x, so it is saved only if the user expects to run out.
-    # A traced `init` may be the carry of a loop, whose shapes must not change.
-    length = len(saved) if saved is not None and is_traced(saved) else None if max_iterations else 1
-    saved = None if saved is None or len(saved) == 1 else saved
+    saved, length = _read_saved(init, max_iterations)
     flags = bool(history), bool(progress)
     return Options(method, tol, max_iterations, criterion, *flags, saved, length), init
+
+
+def _read_saved(init: Point | Solution | None, limit: int | None) -> tuple[Any, int | None]:
+    """The fields `saved` and `saved_length` of `Options`."""
+    # A state is several times the size of x, so it is saved only if the user expects to run out.
+    length = None if limit else 1
+    if not isinstance(init, Solution) or np.ndim(init._saved) != 1:
+        return None, length
+    if is_traced(init._saved):  # it may be the carry of a loop, whose shapes must not change
+        length = len(init._saved)
+    return (None if len(init._saved) == 1 else init._saved), length
 
 
 def read_start(

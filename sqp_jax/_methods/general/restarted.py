@@ -62,7 +62,7 @@ def init(iteration: Iteration, problem: Problem, start: Point) -> State:
     fitted = jax.eval_shape(
         lambda: fit_metric(main, _scaling(main, scaling), zero, z.x, (zero,) * len(z.x), 0)
     )
-    metric = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), fitted)
+    metric = trees.zeros_of(fitted)
     memory = min(iteration.memory(problem), main._size)
     anderson = Anderson.empty(memory, z) if memory else None
     last = Accepted(z, slack, trees.zeros_like(z), zero + jnp.inf)
@@ -163,16 +163,17 @@ def _restart_if(due: Array, main: Problem, state: State) -> State:
 
     def refit(_: object) -> tuple[Array, Metric]:
         beta = state.penalty.next_beta(scaling, z, first)
-        if state.barriers.are_possible:
-            beta = jnp.minimum(beta, most_beta(main, scaling, state.barriers, z))
         rounds = jnp.where(first & due, FIRST_ROUNDS, 1)
+        if not state.barriers.are_possible:
+            return beta, fit_metric(main, scaling, beta, z.x, epoch.metric.curvature, rounds)
+        beta = jnp.minimum(beta, most_beta(main, scaling, state.barriers, z))
         metric = fit_metric(main, scaling, beta, z.x, epoch.metric.curvature, rounds)
         # Near a barrier the curvature is measured at each step, so only a trace of it is kept.
         parts = zip(state.barriers.distances(z.x), metric.curvature, scaling.columns, strict=True)
         trace = jnp.finfo(beta.dtype).eps * beta
         kept = tuple(jnp.where(gap > 0, trace / unit**2, c) for gap, c, unit in parts)
         kept = tuple(domain._metric(c) for domain, c in zip(main._domains, kept, strict=True))
-        return beta, metric.with_curvature(kept) if state.barriers.are_possible else metric
+        return beta, metric.with_curvature(kept)
 
     beta, metric = when(due, refit, (state.penalty.beta, epoch.metric))
     return state._with(

@@ -10,7 +10,7 @@ from jax import Array
 
 from sqp_jax._base.caching import bounded_jit
 from sqp_jax._base.control import when
-from sqp_jax._base.trees import Node, select
+from sqp_jax._base.trees import Node, select, zeros_of
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._methods.base import StepReport
 from sqp_jax._methods.general import restarted
@@ -38,7 +38,7 @@ class State(Node):
 def init(problem: Problem, start: Point) -> State:
     flat = Flat.of(problem)
     shapes = jax.eval_shape(_first_order_init, Simultaneous(), problem, start)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    blank = zeros_of(shapes)
     bar = jnp.full((), _USEFUL, problem._dtype)
     return State(Run.at(flat, flat.flattened(start)), start, start, bar, blank, jnp.zeros((), bool))
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._base.control import when, while_loop
-from sqp_jax._base.trees import Node, all_finite, select
+from sqp_jax._base.trees import Node, all_finite, select, zeros_of
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
 from sqp_jax._methods.base import RUNNING, StepReport
@@ -31,7 +31,7 @@ class State(Node):
 
 def init(newton_init: Callable[..., Any], problem: Problem, start: Point) -> State:
     shapes = jax.eval_shape(newton_init, problem, start)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    blank = zeros_of(shapes)
     return State(start, jnp.zeros((), bool), blank)
 
 
