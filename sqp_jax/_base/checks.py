@@ -6,7 +6,9 @@ A check raises a `ValueError` that names the faulty entry if it can see the data
 These are not chex assertions, because `chex.disable_asserts()` must not let bad input through.
 """
 
+import math
 import numbers
+import reprlib
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqp_jax._base.memory import require_memory
 from sqp_jax._base.reductions import All, Largest, at_once
 
 
@@ -36,6 +39,9 @@ def as_array(name: str, value: Any, complex_too: bool = False) -> Any:
     """
     if isinstance(value, int | float) and not isinstance(value, np.generic):
         return float(value)
+    if hasattr(value, "todense"):
+        dense = f"{name}, which is made dense here with shape {value.shape},"
+        require_memory(dense, math.prod(value.shape) * value.dtype.itemsize)
     if hasattr(value, "toarray"):  # SciPy's sparse matrices
         value = value.toarray()
     elif hasattr(value, "todense"):  # and JAX's
@@ -89,6 +95,19 @@ def require_count(name: str, value: Any) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a positive integer that is not traced, but is {value!r}")
     return int(value)
+
+
+def is_flag(value: Any) -> bool:
+    """Whether a value means only yes or no. None, 0 and 1 do, and the text "False" does not."""
+    if isinstance(value, jax.Array | np.ndarray) and not is_traced(value) and value.ndim == 0:
+        value = value.item()
+    return value is None or (isinstance(value, numbers.Real | np.bool_) and value in (0, 1))
+
+
+def require_flag(name: str, value: Any) -> bool:
+    if not is_flag(value):
+        raise ValueError(f"{name} must be True or False, but is {reprlib.repr(value)}")
+    return bool(value)
 
 
 class Checks:

@@ -1,11 +1,14 @@
 """The few choices that differ between a CPU and an accelerator."""
 
+import math
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
+
+from sqp_jax._base import memory
 
 T = TypeVar("T")
 
@@ -57,7 +60,4 @@ def memory_of(device: Any) -> int | None:
     """The bytes that a device can hold, if that is known."""
     if device.platform != "cpu":
         return (device.memory_stats() or {}).get("bytes_limit")
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows has no such call
-        return None
+    return None if math.isinf(limit := memory.capacity()) else int(limit)

@@ -21,6 +21,7 @@ _EXAMPLES = {
     "repair": """sqp-jax repair broken.xlsx --output valid.xlsx --plot repair.png
   sqp-jax repair risk.csv --covariance --fixed keep.csv --output valid.csv
   sqp-jax repair risk.csv --factors 3 --output model.csv --loadings loadings.csv
+  sqp-jax repair kinship.csv --absent zero --output valid.mtx
   sqp-jax repair - --output - < broken.csv > valid.csv""",
     "check": "sqp-jax check valid.csv",
     "nearest": "sqp-jax nearest Q.npy --ceiling M.npy --lower -0.1 --upper U.csv --output X.npy",
@@ -99,7 +100,7 @@ def parser() -> ArgumentParser:
 
 
 def _add_input(command: ArgumentParser) -> None:
-    formats = "text, .xlsx, .xlsm, .parquet, .npy, .npz or .mat, perhaps .gz; - is standard input"
+    formats = "text, .xlsx, .parquet, .npy, .npz, .mat or .mtx, perhaps .gz; - is standard input"
     command.add_argument("input", metavar="INPUT", help=formats)
     own = (
         "Any file may have options of its own, as in book.xlsx:fixed:A2:E6 or b.csv:decimal=comma."
@@ -113,6 +114,8 @@ def _add_input(command: ArgumentParser) -> None:
     add("--range", metavar="CELLS", help="the table's cells, such as A2:E6")
     triangle = "whether a triangle with no labels has one"
     add("--diagonal", choices=CHOICES["diagonal"], help=triangle)
+    absent = "what a pair is that a list leaves out; with zero, the list is a sparse table"
+    add("--absent", choices=CHOICES["absent"], help=absent)
     _add_habits(
         command.add_argument_group("how to read INPUT, and any other file that is in doubt")
     )
@@ -142,6 +145,8 @@ def _add_repair(command: ArgumentParser) -> None:
     add("--decimals", type=int, metavar="D", help="round to D decimals, and stay valid")
     add("--symmetrise", action="store_true", help="average mirror entries that differ")
     add("--move-variances", action="store_true", help=variances)
+    sparse = "repair block by block, as for a sparse INPUT, and write text as a list of nonzeros"
+    add("--sparse", action="store_true", help=sparse)
     add("--plot", metavar="FILE", help=f"a picture of the repair: {_PICTURES}")
 
 
@@ -149,6 +154,7 @@ def _add_structure(command: ArgumentParser) -> None:
     add = command.add_argument_group("in place of the nearest matrix").add_argument
     shrink = "move all entries but the fixed ones towards 0, by the least share that is enough"
     add("--shrink", action="store_true", help=shrink)
+    add("--target", metavar="FILE", help="shrink towards this valid matrix, and not towards 0")
     add("--max-condition", type=float, metavar="K", help="shrink to a condition number of K")
     add("--rank", type=int, metavar="R", help="fit a matrix of rank R")
     add("--factors", type=int, metavar="K", help="fit a model with K factors")

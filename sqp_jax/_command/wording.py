@@ -8,6 +8,7 @@ _NAMES = {
     "symmetrise=True": "symmetrise",
     "keep_variances=False": "move_variances",
     "shrink=True": "shrink",
+    "sparse=True": "sparse",
 } | {
     name: name
     for name in (

@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from sqp_jax._base import jaxprs
-from sqp_jax._base.checks import as_array, require_count
+from sqp_jax._base.checks import as_array, require_count, require_flag
 from sqp_jax._base.devices import takes_cpu_branches
 from sqp_jax._base.fingerprints import Keyed, contents, fingerprint
 from sqp_jax._core.solution import Solution
@@ -51,6 +51,7 @@ def solve_batch(
         A `Solution` of NumPy arrays, each with the batch as its first axis.
     """
     arguments, length = _read_batch(batched_args)
+    progress = require_flag("progress", progress)
     chosen = tuple(jax.devices() if devices is None else devices)
     real = all(isinstance(device, jax.Device) for device in chosen)
     if not (chosen and real and len(set(chosen)) == len(chosen)):

@@ -4,7 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from sqp_jax._base.checks import Checks, as_array, is_traced, require_count, require_shape
+from sqp_jax._base.checks import (
+    Checks,
+    as_array,
+    is_traced,
+    require_count,
+    require_flag,
+    require_shape,
+)
 from sqp_jax._base.trees import Node, static
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
@@ -61,7 +68,7 @@ def read_options(
         max_iterations = min(require_count("max_iterations", max_iterations), 2**31 - 1)
     method._check(checks, None)
     saved, length = _read_saved(init, max_iterations)
-    flags = bool(history), bool(progress)
+    flags = require_flag("history", history), require_flag("progress", progress)
     return Options(method, tol, max_iterations, criterion, *flags, saved, length), init
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _MAX_SHOWN = 12
+ABSENT_ARE_ZERO = "the entries that it leaves out are 0"
 
 
 class Skipped(NamedTuple):

@@ -8,36 +8,42 @@ from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.formats import cells, words
 from sqp_jax._files.formats.cells import TEXT
 from sqp_jax._files.formats.grid import Grid, Row
-from sqp_jax._files.layouts import crossed, spaced
+from sqp_jax._files.layouts import crossed, roles, spaced
 from sqp_jax._files.layouts.finding import as_table, find_table
 from sqp_jax._files.layouts.lists import pairs, weights
 from sqp_jax._files.layouts.names import Variables
 from sqp_jax._files.reading import read_file
+from sqp_jax._files.sparse_table import SparseTable
 from sqp_jax._files.table import Table
 
 
-def read_constraint(path: str, matrix: Table, dialect: Dialect) -> Table:
+def read_constraint(path: str, matrix: Table, dialect: Dialect) -> Table | SparseTable:
     """The constraint that the dialect's role names, with NaN where the file is silent.
 
-    Weights that are given by variable come as a table of one row.
+    Weights that are given by variable come as a table of one row. `matrix` may have only its names,
+    and nothing of its full size is then made.
     """
     if dialect.role == "fixed":
         dialect = dataclasses.replace(dialect, dash="unknown")
-    if isinstance(grid := read_file(path, dialect), Table):
+    if not isinstance(grid := read_file(path, dialect), Grid):
         return grid
-    variables = Variables(matrix.name, [str(matrix.label(i)) for i in range(len(matrix.values))])
-    n, grid = len(variables.labels), _prepared(grid, variables)
+    variables = Variables(matrix.name, [str(matrix.label(i)) for i in range(len(matrix))])
+    n, as_given, grid = len(matrix), grid, _prepared(grid, variables)
     is_bare = _is_bare_square(grid, n)
+    table: Table | SparseTable | None
     if is_bare or (table := pairs.find_constraints(grid, variables)) is None:
         grid = _prepared(grid.whole(), variables) if grid.middle else grid
         table = None if is_bare else _by_label(grid, variables)
     # A whole table for a matrix that has no labels has its variables in the same order.
     is_in_order = table is None and matrix.labels is None
-    table = table or find_table(grid, n)
-    if is_in_order or table.labels is None:
+    table = find_table(grid, n) if table is None else table
+    names = table.names
+    is_list = isinstance(table, SparseTable) or len(table) != table.values.shape[1]
+    roles.refuse_other_role(spaced.with_whole_labels(as_given), variables, is_list)
+    if is_in_order or names.labels is None:
         return table
     index = variables.indexer(grid.fail)
-    return _in_order_of(matrix, table, [index(str(label)) for label in table.labels])
+    return _in_order_of(matrix, table, [index(str(label)) for label in names.labels])
 
 
 def _prepared(grid: Grid, variables: Variables) -> Grid:
@@ -63,13 +69,12 @@ def _by_label(grid: Grid, variables: Variables) -> Table | None:
     return weights.find(grid, variables) if is_weights else None
 
 
-def _in_order_of(matrix: Table, table: Table, places: list[int]) -> Table:
-    """Extend the table to all of the matrix's variables. Its own go to the given places."""
-    values = np.full(matrix.values.shape, np.nan)
-    values[np.ix_(places, places)] = table.values
-    rows, columns = table.sheet_places
+def _in_order_of(matrix: Table, table: Table | SparseTable, places: list[int]) -> SparseTable:
+    """The table among all of the matrix's variables. Its own go to the given places."""
+    rows, columns = table.names.sheet_places
     on_sheet = {places[i]: k for i, k in rows.items()}, {places[j]: k for j, k in columns.items()}
-    return dataclasses.replace(table, values=values, labels=matrix.labels, sheet_places=on_sheet)
+    entries = table if isinstance(table, SparseTable) else SparseTable.of_dense(table, np.nan)
+    return entries.at(matrix, places).with_names(sheet_places=on_sheet)
 
 
 def _with_marks(row: Row, variables: Variables) -> Row:

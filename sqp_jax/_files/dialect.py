@@ -13,6 +13,7 @@ CHOICES = {
     "delimiter": ("comma", "semicolon", "tab", "space"),
     "decimal": ("point", "comma"),
     "dash": ("zero", "unknown"),
+    "absent": ("zero", "unknown"),
     "diagonal": ("present", "absent"),
 }
 OPTIONS = frozenset((*CHOICES, "encoding", "sheet", "range", "column"))
@@ -20,7 +21,7 @@ OPTIONS = frozenset((*CHOICES, "encoding", "sheet", "range", "column"))
 SHARED = frozenset(("decimal", "encoding", "dash", "column"))
 CELL_RANGE = r"\$?([A-Za-z]{1,3})\$?([1-9]\d*):\$?([A-Za-z]{1,3})\$?([1-9]\d*)"
 _CHARACTERS = {"comma": ",", "point": ".", "semicolon": ";", "tab": "\t", "space": " "}
-_HAS_SHEETS = re.compile(r".*\.(xlsx|xlsm|npz|mat)(\.gz)?", re.IGNORECASE | re.DOTALL)
+_HAS_SHEETS = re.compile(r".*\.(xlsx|xlsm|npz|mat)(\.gz(ip)?)?", re.IGNORECASE | re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Dialect:
         flags: the options that a flag can set for this file. A message asks for any other option
             after the file's name.
         hints: the options that may have been meant for another file. They only settle a doubt.
+        copies: how many dense matrices of the table's size the work on it will hold at once. A file
+            is refused as soon as it shows that they would not fit in memory.
     """
 
     delimiter: str | None = None
@@ -42,11 +45,13 @@ class Dialect:
     sheet: str | None = None
     range: str | None = None
     dash: str | None = None
+    absent: str | None = None
     diagonal: str | None = None
     column: str | None = None
     role: str = "correlations"
     flags: frozenset[str] = OPTIONS
     hints: frozenset[str] = frozenset()
+    copies: int = 3  # reading alone takes so many
 
     @property
     def is_for_a_matrix(self) -> bool:
@@ -73,6 +78,10 @@ class Dialect:
             return " or ".join(f"--{option} {value}".rstrip() for value in values or [""])
         prefix = f"{file}:" if option in ("sheet", "range") else f"{file}:{option}="
         return " or ".join(prefix + value for value in values or ["A2:E6"])
+
+    def for_a_long_list(self, file: str) -> str:
+        """The remedy for a list of pairs that has too many variables to be held dense."""
+        return f"if the pairs that it leaves out are 0, say {self.advice(file, 'absent', 'zero')}"
 
 
 # A call from Python can give options only after a file's name.

@@ -10,6 +10,7 @@ from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.formats import cells, words
 from sqp_jax._files.formats.cells import BLANK, DASH, MISSING, TEXT
 from sqp_jax._files.formats.grid import Grid, Row
+from sqp_jax._files.layouts import roles
 from sqp_jax._files.layouts.lists.contents import read_contents, with_dashes
 from sqp_jax._files.layouts.lists.listing import (
     Listing,
@@ -18,6 +19,7 @@ from sqp_jax._files.layouts.lists.listing import (
     without_unnamed_heading,
 )
 from sqp_jax._files.layouts.lists.values import value_column
+from sqp_jax._files.layouts.names import Variables
 from sqp_jax._files.reading import read_file
 from sqp_jax._files.table import Table
 from sqp_jax._files.tntp import headings
@@ -32,10 +34,11 @@ _TWO_ENDS = re.compile(r"\(?(\d+)\s*(?:-+>?|>|\u2192|\u2013|to|[_,/ ])\s*(\d+)\)
 def read_limits(name: str, ends: np.ndarray, dialect: Dialect) -> tuple[np.ndarray, Reading]:
     """A limit for each of the links that have these `ends`, infinite where the file gives none."""
     found = read_file(name, dialect)
-    if isinstance(found, Table):
-        limits, reading = _from_array(found, len(ends))
-    else:
+    if isinstance(found, Grid):
         limits, reading = _from_grid(found.whole(), ends)
+        roles.refuse_other_role(found, Variables(name, []), is_list=True)
+    else:
+        limits, reading = _from_array(found.dense(), len(ends))
     for k in np.flatnonzero(limits < 0)[:1]:
         raise ValueError(f"{name}: the limit of link {k + 1} is negative: {limits[k]:g}")
     if np.isnan(limits).all():
@@ -65,16 +68,17 @@ def _from_grid(grid: Grid, ends: np.ndarray) -> tuple[np.ndarray, Reading]:
     for k, pair in enumerate(ends.tolist()):
         by_ends[tuple(pair)].append(k)
     if listing.keys:
-        links = [_link(listing, row, by_ends, len(ends)) for row in listing.body]
+        rows = {row.number: row for row in listing.body}
+        links = [_link(listing, rows[k], by_ends, len(ends)) for k in contents.numbers]
     first: dict[int, int] = {}
     for place, link in enumerate(links):
         earlier = first.setdefault(link, place)
         if not np.array_equal(values[earlier], values[place], equal_nan=True):
-            rows = f"rows {contents.numbers[earlier]} and {contents.numbers[place]}"
-            grid.fail(f"{rows} give link {link + 1} different limits")
+            both = f"rows {contents.numbers[earlier]} and {contents.numbers[place]}"
+            grid.fail(f"{both} give link {link + 1} different limits")
     limits[links] = values
     layout = "a list of links" if listing.keys else "a limit for each link, in order"
-    reading = Reading(grid.name, layout, len(ends), "", _is_square=False)
+    reading = Reading(grid.name, layout, len(ends), "", notes=contents.notes, _is_square=False)
     return limits, describe_list(listing, value, reading, chosen)
 
 

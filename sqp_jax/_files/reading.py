@@ -1,25 +1,32 @@
-"""From a path to a matrix. The extension gives the format, and all but the few below are text."""
+"""From a path to a matrix. A file's first bytes give its format, or else its extension does."""
 
+import contextlib
+import dataclasses
 import io
 import os
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO
 
 from sqp_jax._files.dialect import Dialect, split_name
+from sqp_jax._files.formats import market, octave
 from sqp_jax._files.formats.arrays import read_mat, read_npy, read_npz, read_parquet
 from sqp_jax._files.formats.delimited import split_text
 from sqp_jax._files.formats.grid import Grid
-from sqp_jax._files.formats.guards import MAX_BYTES
+from sqp_jax._files.formats.guards import MAX_BYTES, limit
 from sqp_jax._files.formats.sizes import SizeWatch
-from sqp_jax._files.formats.text import decode, read_bytes
+from sqp_jax._files.formats.text import decode, first_bytes, is_packed, read_bytes
 from sqp_jax._files.formats.workbooks import read_workbook
+from sqp_jax._files.layouts import written
 from sqp_jax._files.layouts.finding import find_table
 from sqp_jax._files.layouts.meaning import as_meant
-from sqp_jax._files.table import Table
+from sqp_jax._files.sparse_table import SparseTable
+from sqp_jax._files.table import BY_BLOCKS, Table
 
-_READERS: dict[str, Callable[[str, IO[bytes], Dialect], Table | Grid]] = {
+_Reader = Callable[[str, IO[bytes], Dialect], Table | SparseTable | Grid]
+_BY_EXTENSION: dict[str, _Reader] = {
     ".npy": read_npy,
     ".npz": read_npz,
     ".mat": read_mat,
@@ -27,24 +34,46 @@ _READERS: dict[str, Callable[[str, IO[bytes], Dialect], Table | Grid]] = {
     ".xlsx": read_workbook,
     ".xlsm": read_workbook,
 }
+# Text may start with PAR1 too, but a control character follows it only in a Parquet file.
+_BY_SIGNATURE: dict[bytes, _Reader] = {b"\x93NUMPY": read_npy, b"PAR1\x15": read_parquet}
 
 
 def read_table(path: str | os.PathLike[str], dialect: Dialect) -> Table:
-    """The matrix in a file, or on standard input for "-"."""
+    """The matrix in a file, or on standard input for "-", held dense."""
+    return within_limit(read_matrix(path, dialect), dialect)
+
+
+def within_limit(table: Table | SparseTable, dialect: Dialect) -> Table:
+    """A file's table held dense, unless it is larger than a dense file may be."""
+    if isinstance(table, SparseTable):
+        limit(table.names.name, len(table), dialect, BY_BLOCKS)
+    return table.dense()
+
+
+def read_matrix(path: str | os.PathLike[str], dialect: Dialect) -> Table | SparseTable:
+    """The matrix in a file. It is sparse if the file leaves out its zeros."""
     found = read_file(os.fspath(path), dialect)
     table = find_table(found) if isinstance(found, Grid) else found
-    if table.values.shape[0] != table.values.shape[1]:
+    if isinstance(table, SparseTable) and table.absent != 0:
+        table = within_limit(table, dialect)
+    if isinstance(table, Table) and table.values.shape[0] != table.values.shape[1]:
         raise ValueError(f"{path} must be a square table, but has shape {table.values.shape}")
+    if isinstance(found, Grid) and found.stated_size not in (None, len(table)):
+        found.fail(f"it says that it has {found.stated_size} rows, but it shows {len(table)}")
     return as_meant(table, dialect)
 
 
-def read_file(name: str, dialect: Dialect) -> Table | Grid:
+def read_file(name: str, dialect: Dialect) -> Table | SparseTable | Grid:
     """An array, from a format that holds one, or else the file's cells.
 
     `name` is a path, perhaps followed by a sheet, a range or other options.
     """
     path, dialect = split_name(name, dialect)
-    found = _read(path, "standard input" if name == "-" else name, dialect)
+    suffix = Path(re.sub(r"(?i)\.gz(ip)?$", "", path)).suffix.lower()
+    if suffix in (".xls", ".xlsb", ".ods", ".pkl", ".pickle"):
+        raise ValueError(f"{path}: {suffix} files are not read; save it as .xlsx, .csv or .npy")
+    with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb") as file:
+        found = _read(file, suffix, "standard input" if name == "-" else name, dialect)
     if isinstance(found, Grid):
         return found.within_range()
     if dialect.range is not None:
@@ -52,14 +81,25 @@ def read_file(name: str, dialect: Dialect) -> Table | Grid:
     return found
 
 
-def _read(path: str, name: str, dialect: Dialect) -> Table | Grid:
-    packed = path.lower().endswith(".gz")
-    suffix = Path(path[:-3] if packed else path).suffix.lower()
-    if suffix in (".xls", ".xlsb", ".ods", ".pkl", ".pickle"):
-        raise ValueError(f"{path}: {suffix} files are not read; save it as .xlsx, .csv or .npy")
-    if suffix in _READERS:
-        with io.BytesIO(read_bytes(path, MAX_BYTES)) if packed else Path(path).open("rb") as file:
-            return _READERS[suffix](name, file, dialect)
-    source = sys.stdin.buffer if path == "-" else path
-    text, notes = decode(read_bytes(source, MAX_BYTES, name, SizeWatch(name)), name, dialect)
+def _read(file: IO[bytes], suffix: str, name: str, dialect: Dialect) -> Table | SparseTable | Grid:
+    start = first_bytes(file)
+    signed = (reader for mark, reader in _BY_SIGNATURE.items() if start.startswith(mark))
+    reader = next(signed, _BY_EXTENSION.get(suffix))
+    # Without zero bytes and byte-order marks, any encoding is close enough to ASCII.
+    start = start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe").replace(b"\r", b"\n")
+    is_octave = bool(octave.SIGNATURE.search(start))
+    if reader and not (is_octave and reader is read_mat):
+        if is_packed(file) or not file.seekable():
+            file = io.BytesIO(read_bytes(file, MAX_BYTES, name))
+        return reader(name, file, dialect)
+    is_market = suffix == ".mtx" or bool(market.BANNER.search(start))
+    if written.heads_nonzeros(start):
+        dialect = dataclasses.replace(dialect, absent=dialect.absent or "zero")
+    # Those two formats state their size, which is checked before they are parsed.
+    watch = None if is_market or is_octave else SizeWatch(name, dialect)
+    text, notes = decode(read_bytes(file, MAX_BYTES, name, watch), name, dialect)
+    if is_market:
+        return market.read_market(name, text.encode(), dialect)
+    if is_octave:
+        return octave.read_octave(name, text, dialect)
     return split_text(name, text, dialect, notes)

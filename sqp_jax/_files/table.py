@@ -1,6 +1,7 @@
 """A square table with labels, from an array, nested lists or a DataFrame."""
 
 import importlib.util
+import math
 import os
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,10 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from sqp_jax._base.frames import frame_labels, is_frame
+from sqp_jax._base.memory import require_memory
 from sqp_jax._files.account import Reading
 
 # Mirror entries may differ by this share of their variables' scale, as float32 leaves them.
 _ROUNDING = 1e-6
+BY_BLOCKS = "sparse=True repairs a sparse table block by block"
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,20 @@ class Table:
     reading: Reading | None = None
     # If it came from a workbook, the number of each row there and the letters of each column.
     sheet_places: tuple[dict[int, int], dict[int, str]] = field(default_factory=lambda: ({}, {}))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def names(self) -> "Table":
+        """The table without its columns, which still has its size, its labels and its name."""
+        return replace(self, values=np.zeros((len(self), 0)))
+
+    def dense(self) -> "Table":
+        return self
+
+    def diagonal(self) -> np.ndarray:
+        return self.values.diagonal()
 
     def label(self, i: int) -> Hashable:
         return int(i) + self.origin if self.labels is None else self.labels[i]
@@ -44,8 +62,7 @@ class Table:
 
     def from_percentages(self) -> "Table":
         """Correlations, divided by 100 if the diagonal shows them to be percentages."""
-        diagonal = np.diag(self.values)
-        return replace(self, values=self.values / 100) if np.all(diagonal == 100) else self
+        return replace(self, values=self.values / 100) if np.all(self.diagonal() == 100) else self
 
     def holding(self, name: str, values: np.ndarray) -> "Table":
         """Another table over the same variables."""
@@ -76,9 +93,9 @@ class Table:
         return [index[label] for label in labels]
 
 
-def is_frame(value: Any) -> bool:
-    """Whether this is a DataFrame, found without importing pandas."""
-    return all(hasattr(value, name) for name in ("columns", "index", "iloc"))
+def require_room(name: str, n: int, copies: int = 1, remedy: str = "") -> None:
+    """Refuse a table if so many dense matrices of its size would not fit in memory."""
+    require_memory(f"{name}: a dense table of {n} variables", 8 * copies * n**2, remedy)
 
 
 def with_labels(
@@ -131,20 +148,6 @@ def row_order(
     return order, None if labels is None else tuple(labels)
 
 
-def frame_labels(frame: Any) -> tuple[list[Hashable] | None, list[Hashable] | None]:
-    """A DataFrame's row and column labels. A mere count, beside real labels, is none."""
-    rows, columns = frame.index.tolist(), frame.columns.tolist()
-    if set(rows) == set(columns):
-        return rows, columns
-    if rows == list(range(len(rows))):
-        return None, columns
-    if columns == list(range(len(columns))):
-        return rows, None
-    # read_csv makes numbers of the row labels, and text of the column labels.
-    spelled = {str(label): label for label in columns}
-    return [spelled.get(str(label), label) for label in rows], columns
-
-
 def as_table(name: str, value: Any) -> Table:
     if isinstance(value, Table):
         return value
@@ -154,6 +157,7 @@ def as_table(name: str, value: Any) -> Table:
             value = value.astype(object).where(value.notna(), None)
         value = value.to_numpy()
     elif hasattr(value, "toarray"):  # a sparse matrix
+        require_room(name, math.isqrt(math.prod(value.shape)))
         value = value.toarray()
     elif np.ma.isMaskedArray(value):
         value = np.ma.filled(value.astype(float), np.nan)

@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from sqp_jax._base.frames import is_frame
+from sqp_jax._files.account import Reading
 from sqp_jax._files.constraints import read_constraint
 from sqp_jax._files.dialect import NO_FLAGS, Dialect
-from sqp_jax._files.table import Table, as_table, is_frame
+from sqp_jax._files.sparse_table import SparseTable
+from sqp_jax._files.table import Table, as_table
 
 
 def _name_of(value: Any, argument: str) -> str:
@@ -25,16 +28,40 @@ def is_list_of_pairs(value: Any) -> bool:
 
 
 def from_file(table: Table, name: str, value: Any, dialect: Dialect = NO_FLAGS) -> Any:
-    """The argument, read against the table's labels if it is a path."""
-    if not isinstance(value, str | os.PathLike):
-        return value
-    read = read_constraint(os.fspath(value), table, dialect.for_another_file(name))
-    is_mask = name == "fixed"
-    if not (np.nan_to_num(read.values) != 0 if is_mask else np.isfinite(read.values)).any():
+    """The argument, read against the table's labels if it is a path.
+
+    It is held dense unless `table` has only its names.
+    """
+    if isinstance(value, str | os.PathLike):
+        path, is_mask = os.fspath(value), name == "fixed"
+        value = read_constraint(path, table, dialect.for_another_file(name))
+        has_zeros = isinstance(value, SparseTable) and value.absent == 0
+        says = np.nan_to_num(value.values) != 0 if is_mask else np.isfinite(value.values)
+        if not (says.any() or (has_zeros and not is_mask)):
+            raise ValueError(
+                f"{path}: it constrains nothing, as it has no {'1' if is_mask else 'number'}"
+            )
+    if isinstance(value, SparseTable) and table.values.size:
+        return among(table, value).dense()
+    return value
+
+
+def among(table: Table, given: SparseTable) -> SparseTable:
+    """The `given` entries in the table's order: by label if both have any, or by position."""
+    names, n = given.names, len(table)
+    if names.labels is not None and table.labels is not None:
+        return given.at(table, table.positions(names.name, names.labels))
+    if len(names) != n:
         raise ValueError(
-            f"{value}: it constrains nothing, as it has no {'1' if is_mask else 'number'}"
+            f"{names.name} has shape {(len(names),) * 2}, but {table.name} has {(n, n)}"
         )
-    return read
+    return given
+
+
+def readings(*sources: Any) -> list[Reading]:
+    """How those of the arguments that came from files were read."""
+    tables = (source.names for source in sources if isinstance(source, Table | SparseTable))
+    return [table.reading for table in tables if table.reading]
 
 
 def places_of(table: Table, name: str, pairs: Collection[Any]) -> list[tuple[int, int]]:

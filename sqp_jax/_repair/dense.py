@@ -9,7 +9,7 @@ import numpy as np
 from sqp_jax._core.solution import Status
 from sqp_jax._files.table import Table
 from sqp_jax._models.matrices.loadings import read_columns
-from sqp_jax._repair import constraints, fitting, shrinking
+from sqp_jax._repair import fitting, shrinking
 from sqp_jax._repair.definite import find_definite
 from sqp_jax._repair.diagnosis import Diagnosis
 from sqp_jax._repair.filling import fill
@@ -28,11 +28,7 @@ def repair_dense(original: Any, table: Table, request: Request, options: dict[st
     found = Diagnosis(table, request.covariance, request.keep_variances, request.symmetrise)
     if request.covariance and request.keep_variances and request.decimals is not None:
         found = _with_rounded_variances(found, request.decimals, request.symmetrise)
-    given = {
-        k: constraints.from_file(found.table, k, getattr(request, k))
-        for k in ("fixed", "lower", "upper", "weights")
-    }
-    task = make_task(found, request._replace(**given))
+    task = make_task(found, request)
     found.note(found.embed(task.outside), "entries outside their bounds")
     for group in task.ties:
         if task.replace(ties=(group,)).untied and not task.unknown[group].any():
@@ -53,8 +49,7 @@ def repair_dense(original: Any, table: Table, request: Request, options: dict[st
             outcome = _shrunk(found, task, request, short, options)
         else:
             outcome = _nearest(task, request.decimals, short or task.untied, options)
-    sources = [t.reading for t in given.values() if isinstance(t, Table) and t.reading]
-    return make_report(original, found, task, outcome, request.decimals, sources)
+    return make_report(original, found, task, outcome, request.decimals)
 
 
 def _with_rounded_variances(found: Diagnosis, decimals: int, symmetrise: bool) -> Diagnosis:
@@ -102,7 +97,9 @@ def _shrunk(
     assert found.spectrum is not None
     limit = shrinking.read_condition(request.structure.max_condition)
     ill = shrinking.exceeds(found.spectrum, limit, found.problems)
-    return shrinking.shrink(task, limit, request.decimals, short or ill, options)
+    given = request.structure.target
+    target = None if given is None else given.dense().values[found.block]
+    return shrinking.shrink(task, target, limit, request.decimals, short or ill, options)
 
 
 def _nearest(asked: Task, decimals: int | None, invalid: bool, options: dict[str, Any]) -> Outcome:

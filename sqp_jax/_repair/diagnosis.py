@@ -13,6 +13,8 @@ ROUNDING = 1e-12
 _NEARLY_SINGULAR = 1e-10
 # An implied correlation beyond this suggests that a variance is wrong, and the report says so.
 _WILD = 2
+# Beside a table, a diagnosis holds at least so many matrices of its size, and a repair so many.
+DIAGNOSIS_COPIES, REPAIR_COPIES = 5, 14
 ASYMMETRIC = "; symmetrise=True takes the mean of the two"
 MOVABLE = "keep_variances=False lets the variances move"
 

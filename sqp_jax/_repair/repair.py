@@ -5,21 +5,26 @@ import numbers
 import os
 from typing import Any
 
-from sqp_jax._base.checks import Checks
+import numpy as np
+
+from sqp_jax._base.checks import Checks, is_flag, require_flag
 from sqp_jax._engine import blas
 from sqp_jax._engine.options import read_options
 from sqp_jax._files.dialect import NO_FLAGS
-from sqp_jax._files.reading import read_table
-from sqp_jax._files.table import Table, as_table
+from sqp_jax._files.reading import read_matrix, read_table
+from sqp_jax._files.sparse_table import SparseTable, as_dense
+from sqp_jax._files.table import BY_BLOCKS, Table, require_room
 from sqp_jax._repair.dense import repair_dense
+from sqp_jax._repair.diagnosis import REPAIR_COPIES
 from sqp_jax._repair.report import Report
 from sqp_jax._repair.request import Request
 from sqp_jax._repair.sparse.repair import repair_sparse
-from sqp_jax._repair.sparse.table import SparseTable
 from sqp_jax._repair.structure import Structure, refuse_clashes
+from sqp_jax._repair.targets import matrix_dialect
 
 _SPELLED = {
     "shrink": "shrink=True",
+    "target": "a target for shrink",
     "sparse": "sparse=True",
     "move_variances": "keep_variances=False",
 }
@@ -37,7 +42,7 @@ def repair_correlation(
     equal: Any = None,
     decimals: int | None = None,
     symmetrise: bool = False,
-    shrink: bool = False,
+    shrink: Any = False,
     max_condition: float | None = None,
     rank: int | None = None,
     factors: int | None = None,
@@ -63,7 +68,8 @@ def repair_correlation(
         decimals: round to this many decimals, and be valid as rounded.
         symmetrise: whether to take the mean of mirror entries that differ, and not refuse them.
         shrink: whether to move all entries that are not `fixed` towards 0 by the least share that
-            makes the matrix valid, in place of finding the nearest.
+            makes the matrix valid, in place of finding the nearest. To move them towards another
+            valid matrix, give that target here, in any form that `table` may have.
         max_condition: a limit on the largest eigenvalue over the smallest. It implies `shrink`.
         rank: fit a matrix of this rank, and report its `loadings`. It has no Cholesky factor. The
             result is stationary, and may not be the nearest of all.
@@ -78,9 +84,11 @@ def repair_correlation(
     Returns:
         A `Report`. If the constraints cannot all hold, its `matrix` is None, and it says why.
     """
-    structure = Structure(shrink, max_condition, rank, factors, sparse)
+    structure = _read_structure(shrink, max_condition, rank, factors, sparse)
     rules = fixed, lower, upper, weights, equal, min_eigenvalue, _read_decimals(decimals)
-    return _repair(table, Request(*rules, symmetrise, structure), options)
+    return _repair(
+        table, Request(*rules, require_flag("symmetrise", symmetrise), structure), options
+    )
 
 
 def repair_covariance(
@@ -95,7 +103,7 @@ def repair_covariance(
     decimals: int | None = None,
     symmetrise: bool = False,
     keep_variances: bool = True,
-    shrink: bool = False,
+    shrink: Any = False,
     max_condition: float | None = None,
     rank: int | None = None,
     factors: int | None = None,
@@ -112,17 +120,22 @@ def repair_covariance(
     With `keep_variances=False` the result is the nearest covariance matrix. Its variances may
     move, and may be given as zero or negative, and every argument is in the table's own units.
     """
-    structure = Structure(shrink, max_condition, rank, factors, sparse)
+    structure = _read_structure(shrink, max_condition, rank, factors, sparse)
     rules = fixed, lower, upper, weights, equal, min_eigenvalue, _read_decimals(decimals)
+    symmetrise = require_flag("symmetrise", symmetrise)
+    keep_variances = require_flag("keep_variances", keep_variances)
     return _repair(table, Request(*rules, symmetrise, structure, True, keep_variances), options)
 
 
-def _read(table: Any, covariance: bool) -> Table:
-    if covariance:
-        return read_table(
-            table, dataclasses.replace(NO_FLAGS, role="covariances", diagonal="present")
-        )
-    return read_table(table, NO_FLAGS).from_percentages()
+def _read_structure(
+    shrink: Any, max_condition: Any, rank: Any, factors: Any, sparse: Any
+) -> Structure:
+    is_named = isinstance(shrink, str | os.PathLike | Table | SparseTable)
+    if not (is_flag(shrink) or is_named or np.ndim(shrink)):
+        raise ValueError(f"shrink must be True, False or a target matrix, but is {shrink!r}")
+    target = None if is_flag(shrink) else shrink
+    shrinks = target is not None or bool(shrink)
+    return Structure(shrinks, max_condition, rank, factors, require_flag("sparse", sparse), target)
 
 
 def _read_decimals(decimals: Any) -> int | None:
@@ -139,10 +152,37 @@ def _repair(original: Any, request: Request, options: dict[str, Any]) -> Report:
     given = request._asdict() | request.structure._asdict()
     given |= {"min_eigenvalue": request.least, "move_variances": not request.keep_variances}
     refuse_clashes(given, lambda name: _SPELLED.get(name, name))
-    is_path = isinstance(original, str | os.PathLike)
-    table = _read(original, request.covariance) if is_path else original
-    if request.structure.sparse:
-        return repair_sparse(original, SparseTable.of("table", table), request, options)
-    table = as_table("table", table)
-    with blas.threads_for(len(table.values)):
-        return repair_dense(original, table, request, options)
+    table, is_sparse = original, request.structure.sparse
+    if isinstance(original, str | os.PathLike):
+        dialect = matrix_dialect(NO_FLAGS, request.covariance)
+        if is_sparse:
+            table = read_matrix(original, dialect)
+        else:
+            table = read_table(original, dataclasses.replace(dialect, copies=1 + REPAIR_COPIES))
+        table = table if request.covariance else table.from_percentages()
+    if is_sparse:
+        table = SparseTable.of("table", table)
+        request, sources = request.with_files_read(table.names)
+        report = repair_sparse(original, table, request, options)
+    else:
+        _require_room(table)
+        table = as_dense("table", table)
+        request, sources = request.with_files_read(table)
+        with blas.threads_for(len(table)):
+            report = repair_dense(original, table, request, options)
+    return dataclasses.replace(report, _sources=sources, _target=_name_target(request, report))
+
+
+def _require_room(table: Any) -> None:
+    """Refuse a dense repair that would run out of memory, before any copy is made."""
+    is_held = isinstance(table, Table | SparseTable)
+    shape = getattr(table, "shape", (len(table),) * 2 if is_held else ())
+    if len(shape) == 2:
+        name = table.names.name if is_held else "table"
+        require_room(name, min(shape), REPAIR_COPIES, f"if most of its entries are 0, {BY_BLOCKS}")
+
+
+def _name_target(request: Request, report: Report) -> str:
+    if request.structure.target is not None:
+        return str(request.structure.target.names.name)
+    return "a target with the fixed entries" if report.applied.get("fixed") else "the identity"

@@ -56,17 +56,24 @@ class Report:
     filled: tuple[tuple[Hashable, Hashable, float], ...] = ()
     notes: tuple[str, ...] = ()
     applied: dict[str, int] = field(default_factory=dict)
-    # How the files of constraints were read.
+    # How the files of constraints, and that of a target, were read.
     _sources: tuple[Reading, ...] = ()
     alpha: float = math.nan
     nearest_distance: float = math.nan
     loadings: Any = None
     is_global: bool | None = None
+    # What shrinking moved towards, in words.
+    _target: str = "the identity"
 
     @property
     def converged(self) -> bool:
         """Whether `matrix` holds a valid matrix."""
         return self.status == Status.CONVERGED
+
+    @property
+    def labels(self) -> tuple[Hashable, ...] | None:
+        """The labels of `matrix`'s columns, if the input had any. A SciPy matrix has none."""
+        return self._evidence.table.labels
 
     def plot(self) -> Any:
         """A Matplotlib figure: before, after and the change, the spectra, and the convergence."""
@@ -93,7 +100,7 @@ class Report:
         if not self.problems:
             return f"The {n} x {n} matrix is valid", [*lines, f"Smallest eigenvalue: {after:.4g}"]
         if not math.isnan(self.alpha):
-            lines.append(f"Shrunk towards the target by alpha = {self.alpha:.6g}")
+            lines.append(f"Shrunk towards {self._target} by alpha = {self.alpha:.6g}")
         lines.append(f"Distance moved: {self.distance:.6g}")
         if not math.isnan(self.nearest_distance):
             lines[-1] += f", where the nearest valid matrix is at {self.nearest_distance:.6g}"

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from sqp_jax._files.account import Reading
 from sqp_jax._files.table import like_input, loadings_like
 from sqp_jax._repair.diagnosis import Diagnosis
 from sqp_jax._repair.plots import Evidence
@@ -27,7 +26,6 @@ def make_report(
     task: Task,
     outcome: Outcome,
     decimals: int | None,
-    sources: list[Reading],
 ) -> Report:
     X, problems = outcome.matrix, list(found.problems)
     if found.zero_variance:
@@ -53,7 +51,6 @@ def make_report(
         applied=applied(task),
         alpha=outcome.alpha,
         is_global=outcome.is_global,
-        _sources=tuple(sources),
     )
     if X is None or spectrum is None:
         return report

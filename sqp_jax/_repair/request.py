@@ -4,9 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sqp_jax._files.account import Reading
+from sqp_jax._files.table import Table
 from sqp_jax._repair import constraints
 from sqp_jax._repair.diagnosis import Diagnosis
 from sqp_jax._repair.structure import Structure
+from sqp_jax._repair.targets import read_target
 from sqp_jax._repair.task import Task
 
 
@@ -22,6 +25,16 @@ class Request(NamedTuple):
     structure: Structure
     covariance: bool = False
     keep_variances: bool = True
+
+    def with_files_read(self, table: Table) -> tuple["Request", tuple[Reading, ...]]:
+        """The request with a table for each path, and for the target, and how they were read."""
+        given = {
+            name: constraints.from_file(table, name, getattr(self, name))
+            for name in ("fixed", "lower", "upper", "weights")
+        }
+        target = read_target(table, self.structure.target, self.covariance)
+        request = self._replace(**given, structure=self.structure._replace(target=target))
+        return request, tuple(constraints.readings(*given.values(), target))
 
 
 def require_floor(least: Any, unit_diagonal: bool) -> None:

@@ -10,7 +10,7 @@ from sqp_jax._core.solution import Status
 from sqp_jax._models.matrices.shrinking import shrink_correlation
 from sqp_jax._repair.definite import find_definite
 from sqp_jax._repair.filling import fill
-from sqp_jax._repair.task import Outcome, Task, lowest
+from sqp_jax._repair.task import DEFINITE, Outcome, Task, lowest
 
 # Up to this order, the nearest matrix is found too. That adds a few seconds at most.
 _LARGEST_COMPARED = 500
@@ -20,7 +20,7 @@ _FIRST_RISE = 0.05
 _NO_TARGET = (
     "the fixed entries allow no definite target that clears the floor, so nothing to shrink to"
 )
-_OUT_OF_REACH = "no share of a target that keeps the fixed entries meets the limits on eigenvalues"
+_OUT_OF_REACH = "no share of the target, with any fixed entries, meets the limits on eigenvalues"
 
 
 def read_condition(value: Any) -> float | None:
@@ -53,22 +53,26 @@ def with_margins(floor: float, condition: float | None, size: float) -> tuple[fl
 
 def shrink(
     task: Task,
+    own: np.ndarray | None,
     condition: float | None,
     decimals: int | None,
     invalid: bool,
     options: dict[str, Any],
 ) -> Outcome:
-    """`invalid` tells whether the matrix breaks the floor or the limit on its condition."""
+    """Shrink towards the user's `own` target, if there is one.
+
+    `invalid` tells whether the matrix breaks the floor or the limit on its condition.
+    """
     outcome = Outcome(Status.CONVERGED, task.target, alpha=0.0)
     if not invalid and decimals is None:
         return outcome
-    found = _target(task, options)
+    found = _target(task, options) if own is None else _with_fixed_entries(task, own)
     target = found.matrix
     if invalid:
         if target is None:
             return found
         floor, limit = with_margins(task.floor, condition, len(target) * np.abs(task.target).max())
-        given = target if task.fixed.any() else None
+        given = target if task.fixed.any() or own is not None else None
         shrunk = shrink_correlation(task.target, given, min_eigenvalue=floor, max_condition=limit)
         if not shrunk.converged:
             return Outcome(
@@ -80,6 +84,14 @@ def shrink(
         if len(target) <= _LARGEST_COMPARED:
             outcome = dataclasses.replace(outcome, nearest=find_definite(task, options).matrix)
     return outcome if decimals is None else _rounded(task, outcome, target, condition, decimals)
+
+
+def _with_fixed_entries(task: Task, target: np.ndarray) -> Outcome:
+    held = np.where(task.fixed, task.target, target)
+    if task.fixed.any() and lowest(held) < DEFINITE:
+        failure = "with the fixed entries in it, the target is not definite"
+        return Outcome(Status.INFEASIBLE, failure=failure, blame=1.0 * (held != target))
+    return Outcome(Status.CONVERGED, held)
 
 
 def _target(task: Task, options: dict[str, Any]) -> Outcome:

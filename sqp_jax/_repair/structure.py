@@ -4,6 +4,10 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 
+class NeedsWholeTable(ValueError):
+    """Options with which a table cannot be repaired block by block. No work has been done yet."""
+
+
 class Structure(NamedTuple):
     """What the user asks of the result's structure."""
 
@@ -12,17 +16,19 @@ class Structure(NamedTuple):
     rank: Any = None
     factors: Any = None
     sparse: bool = False
+    # What to shrink towards, as the user gave it, if that is not the identity.
+    target: Any = None
 
     @property
     def shrinks(self) -> bool:
-        return bool(self.shrink) or self.max_condition is not None
+        return self.shrink or self.target is not None or self.max_condition is not None
 
     @property
     def has_loadings(self) -> bool:
         return self.rank is not None or self.factors is not None
 
 
-_SHRINKING, _LOADINGS = ("shrink", "max_condition"), ("rank", "factors")
+_SHRINKING, _LOADINGS = ("target", "shrink", "max_condition"), ("rank", "factors")
 _ENTRY_RULES = ("lower", "upper", "equal")
 # Two sets of options, and why none of the first can go with any of the second.
 _CLASHES = (
@@ -42,13 +48,14 @@ def refuse_clashes(options: Mapping[str, Any], spell: Callable[[str], str]) -> N
     given = {name for name, value in options.items() if is_given(name, value)}
     for left, right, reason in _CLASHES:
         if (one := _first(left, given)) and (other := _first(right, given)):
-            raise ValueError(f"{spell(one)} cannot go with {spell(other)}: {reason}")
+            kind = NeedsWholeTable if other == "sparse" else ValueError
+            raise kind(f"{spell(one)} cannot go with {spell(other)}: {reason}")
 
 
 def is_given(name: str, value: Any) -> bool:
     if name in ("shrink", "sparse", "move_variances"):
         return bool(value)
-    if isinstance(value, list | tuple | set | dict):
+    if isinstance(value, list | tuple | set | dict) and name != "target":
         return len(value) > 0
     return value is not None and not (name == "min_eigenvalue" and value == 0)
 

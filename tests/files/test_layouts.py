@@ -63,7 +63,7 @@ def as_bounds(path, case):
         path,
         Table(np.eye(case.n), tuple(case.names), "matrix"),
         Dialect().for_another_file("upper"),
-    )
+    ).dense()
 
 
 @pytest.mark.parametrize(

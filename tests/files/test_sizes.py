@@ -133,9 +133,10 @@ def test_a_packed_file_is_refused_by_its_rate_only_if_its_stated_size_agrees(tmp
     monkeypatch.setattr(watch, "add", pieces.append)
     data = bytes(2**24) + np.random.default_rng(0).bytes(2**22)
     (path := tmp_path / "packed.gz").write_bytes(gzip.compress(data, 1))
-    assert text.read_bytes(path, len(data)) == data
-    with pytest.raises(ValueError, match="over the limit"):
-        text.read_bytes(path, len(data) - 1, watch=watch)
+    with path.open("rb") as file:
+        assert text.read_bytes(file, len(data), "packed") == data
+    with path.open("rb") as file, pytest.raises(ValueError, match="over the limit"):
+        text.read_bytes(file, len(data) - 1, "packed", watch)
     assert len(pieces) < 3
 
 

@@ -65,6 +65,8 @@ def parse(cell: str, decimal: str) -> float | None:
         return np.nan
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text = "-" + text[1:-1]
+    # Ledgers put the minus last. After a decimal mark, as in 250.-, it only stands for 00.
+    text = re.sub(r"^([\d.,].*(?<=[\d%])|\d)-( ?%)?$", r"-\1\2", text)
     if not (match := _NUMBERS[decimal].fullmatch(text)):
         return _WORDS.get(text.lower())
     digits = re.sub(rf"[^-+\d{decimal}]", "", match[1]).replace(",", ".")
@@ -91,6 +93,13 @@ def kind(cell: str) -> str:
 
 def is_number(cell: str) -> bool:
     return kind(cell) == NUMBER
+
+
+def as_index(cell: str) -> str:
+    """The digits of a whole number that is written as 3.0 or 3e+00, or else the cell itself."""
+    is_float = re.fullmatch(r"\d+[.,]0*|\d+(\.\d*)?[eE][-+]?\d{1,2}", cell)
+    value = float(cell.replace(",", ".")) if is_float else np.nan
+    return str(int(value)) if value.is_integer() else cell
 
 
 def is_text(cell: str) -> bool:

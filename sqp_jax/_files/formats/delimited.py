@@ -3,25 +3,22 @@
 import csv
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.formats import cells, words
 from sqp_jax._files.formats.blocks import Block, split_block
+from sqp_jax._files.formats.consoles import as_plain
 from sqp_jax._files.formats.grid import HEAD, Grid, Row
 from sqp_jax._files.formats.guards import WIDEST_LIST
 from sqp_jax._files.formats.plain import read_plain
 
 # Two values with a delimiter between them, which a wrong guess at the delimiter leaves in one cell.
-_JOINED = re.compile(r'(?:[\d%*]|NA|NaN)"?[\t;,| ]+"?(?=[-\u2212.]?\d|NA|NaN)')
+_JOINED = re.compile(r'(?:[\d%*]|\.\d{1,20}-|NA|NaN)"?[\t;,| ]+"?(?=[-\u2212.]?\d|NA|NaN)')
 # A word that another delimiter glues to its neighbour, if spaces are taken for the delimiter.
 _GLUED = re.compile(r"[^\W\d][;,|]\w|\d[;,|][^\W\d]")
 _QUOTED_OR_TAB = re.compile(r'("[^"]*")|\t')
 _RULE = re.compile(r"[-+|=: ]*-{3}[-+|=: ]*")
-# A matrix as MATLAB, NumPy, Python or JSON writes it, perhaps assigned to a name.
-_LITERAL = re.compile(
-    r"\s*+(?:[\w.]++\s*=\s*)?(?:[\w.]++\()?\[((?:[-+\d.eE,;\s\[\]]++|(?i:nan|null))*+)\)?;?\s*"
-)
 # The delimiter is guessed from this many lines at each end of the file, cut to this length.
 _SAMPLE_LINES, _SAMPLE_LENGTH = 10, 2000
 # The numbers in a line of this many characters or more are converted without splitting it.
@@ -32,20 +29,13 @@ _END_LINES, _BLOCK = 200, 2**21
 
 
 def split_text(name: str, text: str, dialect: Dialect, notes: tuple[str, ...] = ()) -> Grid:
-    text = _without_brackets(text) or text
+    text, dialect, more, size = as_plain(name, text, dialect)
+    notes += more
     try:
-        return _split_long_list(name, text, dialect, notes) or _split(name, text, dialect, notes)
+        grid = _split_long_list(name, text, dialect, notes) or _split(name, text, dialect, notes)
     except csv.Error as error:
         raise ValueError(f"{name}: {error}") from None
-
-
-def _without_brackets(text: str) -> str | None:
-    """The rows of a literal, as lines of CSV."""
-    if not (literal := _LITERAL.fullmatch(text)) or not literal[1].rstrip("; \n").endswith("]"):
-        return None
-    # Inner brackets end the rows, which may then run over several lines.
-    rows = re.split(r"\]" if "[" in literal[1] else r"[;\n\]]", literal[1])
-    return "\n".join(filter(None, (",".join(re.findall(r"[^\s,;\[]+", row)) for row in rows)))
+    return replace(grid, stated_size=size)
 
 
 def _split(name: str, text: str, dialect: Dialect, notes: tuple[str, ...]) -> Grid:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NoReturn, Protocol, TypeVar
 
+from sqp_jax._base.memory import require_memory
 from sqp_jax._files.dialect import CELL_RANGE, Dialect
 from sqp_jax._files.formats import cells
 from sqp_jax._files.formats.blocks import Block
@@ -19,6 +20,7 @@ T = TypeVar("T")
 HEAD = 4
 # From this many cells on, a row's numbers are converted in one call, which is faster.
 _LONG_ROW = 50
+_BYTES_A_ROW = 400  # the least that a parsed row takes
 _FILLED = re.compile(f"[^{BLANK}]")
 
 
@@ -120,6 +122,7 @@ class Grid:
         middle: the rows that are not in `rows`, if the file is long and narrow.
         margin: how many columns of the file lie to the left of the range that the user chose.
         is_transposed: whether the rows are the file's columns.
+        stated_size: how many variables the file says that it has, if it does.
     """
 
     name: str
@@ -130,6 +133,7 @@ class Grid:
     middle: Middle | None = None
     margin: int = 0
     is_transposed: bool = False
+    stated_size: int | None = None
 
     def place(self, number: int, column: int) -> str:
         """A cell, as its user would look for it."""
@@ -186,6 +190,8 @@ class Grid:
         """The grid with all its rows parsed."""
         if self.middle is None:
             return self
+        count = len(self.middle.numbers)
+        require_memory(f"{self.name}: a file of {count} rows", _BYTES_A_ROW * count)
         rows = sorted([*self.rows, *self.middle.rows()], key=lambda row: row.number)
         return replace(self, rows=rows, middle=None)
 
@@ -215,7 +221,7 @@ class Grid:
             inside = given[k].cells[left : right + 1] if k in given else []
             padding = [""] * (right + 1 - left - len(inside)) * (self.delimiter != " ")
             rows.append(Row(k, inside + padding))
-        return replace(self, rows=rows, middle=None, margin=left)
+        return replace(self, rows=rows, middle=None, margin=left, stated_size=None)
 
 
 def consecutive(items: Iterable[T], number: Callable[[T], int]) -> list[list[T]]:

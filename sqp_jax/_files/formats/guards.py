@@ -6,7 +6,9 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+from sqp_jax._base import memory
 from sqp_jax._files.dialect import Dialect
+from sqp_jax._files.table import require_room
 
 MAX_VARIABLES = 12_000
 MAX_BYTES = 2**32
@@ -14,29 +16,50 @@ MAX_BYTES = 2**32
 MARGIN = 100
 # A file with more columns than this is never taken for a list.
 WIDEST_LIST = 24
+# Reading a sparse matrix holds at least so many bytes for each entry, and each variable.
+_BYTES_AN_ENTRY = 48
 
 
-def limit(name: str, shape: tuple[int, ...]) -> None:
-    if max(shape, default=0) > MAX_VARIABLES or math.prod(shape) > MAX_VARIABLES**2:
-        raise ValueError(f"{name}: the table is over the limit of {MAX_VARIABLES} rows and columns")
+def limit(name: str, n: int, dialect: Dialect, remedy: str = "") -> None:
+    """Refuse a dense table of n variables, if it is over the limit or would not fit in memory."""
+    if n > MAX_VARIABLES:
+        reason = f"{name}: the table is over the limit of {MAX_VARIABLES} rows and columns"
+        raise ValueError(reason + f"; {remedy}" * bool(remedy))
+    require_room(name, n, dialect.copies, remedy)
 
 
-def limit_cells(name: str, count: int) -> None:
-    limit(name, (count - MARGIN,))
+def most_variables(dialect: Dialect) -> int:
+    """The largest n that `limit` allows."""
+    return int(min(MAX_VARIABLES, math.sqrt(memory.available() / 8 / dialect.copies)))
+
+
+def limit_cells(name: str, count: int, dialect: Dialect) -> None:
+    limit(name, max(count - MARGIN, 0), dialect)
+
+
+def limit_array(name: str, shape: tuple[int, ...], dialect: Dialect) -> None:
+    limit(name, math.ceil(math.sqrt(math.prod(shape))), dialect)
+
+
+def limit_entries(name: str, shape: tuple[int, ...], count: int) -> None:
+    """Refuse a sparse matrix whose stored entries, or whose variables, would not fit in memory."""
+    what = f"{name}: a sparse table of {max(shape)} variables and {count} entries"
+    memory.require_memory(what, _BYTES_AN_ENTRY * (count + max(shape)))
 
 
 @contextlib.contextmanager
-def naming_damage(name: str) -> Iterator[None]:
+def naming_damage(name: str, kind: str = "") -> Iterator[None]:
     """Turn the many errors that libraries raise on a damaged file into one that names it."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
     except Exception as error:
-        if isinstance(error, ValueError | ImportError) and str(error).startswith(name):
+        is_ours = isinstance(error, ValueError | ImportError) and str(error).startswith(name)
+        if is_ours or isinstance(error, MemoryError):
             raise
-        suffix = Path(name).suffix.partition(":")[0]
-        raise ValueError(f"{name}: the file cannot be read as {suffix}: {error}") from None
+        kind = kind or Path(name).suffix.partition(":")[0]
+        raise ValueError(f"{name}: the file cannot be read as {kind}: {error}") from None
 
 
 def choose(name: str, dialect: Dialect, parts: list[str], candidates: list[str]) -> str:

@@ -2,8 +2,9 @@
 
 import re
 
+from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.formats import cells, words
-from sqp_jax._files.formats.guards import MARGIN, MAX_VARIABLES, WIDEST_LIST, limit
+from sqp_jax._files.formats.guards import MARGIN, MAX_VARIABLES, WIDEST_LIST, limit, most_variables
 
 _ROWS_A_VARIABLE = 4  # SPSS gives each variable up to this many rows
 _MAX_ROWS = _ROWS_A_VARIABLE * (MAX_VARIABLES + MARGIN)
@@ -16,8 +17,8 @@ _QUOTED = re.compile(rb'"[^"\n]*"')
 class SizeWatch:
     """Looks at the pieces of a file for a row that is too wide, or for too many rows."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, dialect: Dialect = Dialect()) -> None:
+        self._name, self._dialect, self._most = name, dialect, most_variables(dialect)
         self._open_line = b""
         # The start of each line, until there are more than any square table has.
         self._starts: list[bytes] = []
@@ -31,11 +32,11 @@ class SizeWatch:
         # Dropping the zero bytes turns UTF-16 into something close enough to ASCII.
         text = self._open_line + (piece.replace(b"\0", b"") or piece)
         *lines, self._open_line = text.split(b"\n" if b"\n" in text else b"\r")
-        limit(self._name, (len(self._open_line) // _LONGEST_CELL,))
-        long = [line for line in lines if len(line) > MAX_VARIABLES]
+        limit(self._name, len(self._open_line) // _LONGEST_CELL, self._dialect)
+        long = [line for line in lines if len(line) > self._most]
         self._first += map(_split, long[: max(3 - len(self._first), 0)])
         for line in [*long[:1], *long[-1:]] if len(self._first) == 3 else ():
-            if max(_most_cells(line), len(self._first[0])) > MAX_VARIABLES:
+            if max(_most_cells(line), len(self._first[0])) > self._most:
                 self._limit_row(_split(line))
         self._starts += [line[:_LONGEST_CELL] for line in filter(bytes.strip, lines)]
         if len(self._starts) > _MAX_ROWS:
@@ -44,7 +45,7 @@ class SizeWatch:
     def look_at_end(self, piece: bytes) -> None:
         """The last bytes of a file, where a lower triangle has its longest row."""
         line = max(piece.replace(b"\0", b"").splitlines(), key=len, default=b"")
-        if len(self._starts) <= _MAX_ROWS and _most_cells(line) > MAX_VARIABLES:
+        if len(self._starts) <= _MAX_ROWS and _most_cells(line) > self._most:
             self._limit_row(_split(line), spare=0 if len(self._first) == 3 else MARGIN)
 
     def _limit_row(self, row: list[str], spare: int = 0) -> None:
@@ -55,7 +56,7 @@ class SizeWatch:
         margins = sum(map(words.is_statistic, header[labels:][:MARGIN] + header[-MARGIN:]))
         for line in (header, row):
             entries = sum(map(bool, line[labels:])) - margins
-            limit(self._name, (entries - spare,))
+            limit(self._name, max(entries - spare, 0), self._dialect)
 
     def _limit_list(self) -> None:
         """Refuse too many lines, unless they are a list of pairs, whose labels repeat."""
@@ -64,7 +65,11 @@ class SizeWatch:
         fewest = min(map(len, columns))
         wide = sum(len(row) > 2 * WIDEST_LIST for row in rows) > len(rows) / 2
         repeated = len(set(self._starts[:_MAX_ROWS])) < len(rows) / 2
-        limit(self._name, (len(rows) if wide or repeated or not fewest else fewest,))
+        if wide or (self._dialect.is_for_a_matrix and (repeated or not fewest)):
+            limit(self._name, len(rows), self._dialect)
+        # A list is never made dense if it leaves out zeros, or constrains a sparse matrix.
+        elif self._dialect.is_for_a_matrix and self._dialect.absent != "zero":
+            limit(self._name, fewest, self._dialect, self._dialect.for_a_long_list(self._name))
 
 
 def _most_cells(line: bytes) -> int:

@@ -6,13 +6,17 @@ import gzip
 import os
 import unicodedata
 import zlib
-from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+from sqp_jax._base import memory
 from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.formats.sizes import SizeWatch
 
 _GZIP, _PIECE = b"\x1f\x8b", 2**20
+# A format is known by this many of its first bytes.
+_START = 4096
+# Text is held at least this many times over while it is decoded and split.
+_COPIES = 3
 # After this many unpacked bytes, the rate so far is used to predict the size of a gzip file.
 _TRIAL = 2**26
 _MARKS = (
@@ -24,52 +28,68 @@ _MARKS = (
 )
 
 
-def read_bytes(
-    source: str | os.PathLike[str] | IO[bytes],
-    most: int,
-    name: object = None,
-    watch: SizeWatch | None = None,
-) -> bytes:
+def _peek(file: Any) -> bytes:
+    if hasattr(file, "peek"):
+        return bytes(file.peek(_PIECE))
+    start = file.read(_PIECE)
+    file.seek(-len(start), os.SEEK_CUR)
+    return bytes(start)
+
+
+def is_packed(file: IO[bytes]) -> bool:
+    return _peek(file).startswith(_GZIP)
+
+
+def first_bytes(file: IO[bytes]) -> bytes:
+    """The start of a file's unpacked contents, which is left there to be read."""
+    if not is_packed(file):
+        return _peek(file)[:_START]
+    with contextlib.suppress(zlib.error):  # the damage is named when the file is read
+        return zlib.decompressobj(16 + zlib.MAX_WBITS).decompress(_peek(file), _START)
+    return b""
+
+
+def read_bytes(raw: IO[bytes], most: int, name: object, watch: SizeWatch | None = None) -> bytes:
     """A file's contents, unpacked if it is gzipped, and refused if they pass `most` bytes.
 
     `watch` sees each piece as it arrives, and may refuse the file sooner.
     """
-    name = name or source
-    too_large = ValueError(f"{name}: the file is over the limit of {most // 2**20} MiB")
-    with contextlib.ExitStack() as stack:
-        raw: Any = source
-        size, end = 0, b""  # a pipe has neither
-        if isinstance(source, str | os.PathLike):
-            raw = stack.enter_context(Path(source).open("rb"))
-            if (size := os.fstat(raw.fileno()).st_size) > most:
-                raise too_large
-            end = _last_piece(raw, size)
-        packed = hasattr(raw, "peek") and raw.peek(2)[:2] == _GZIP
-        file = stack.enter_context(gzip.open(raw)) if packed else raw
-        pieces, total = list[bytes](), 0
-        try:
-            while piece := file.read(_PIECE):
-                total += len(piece)
-                predicts = packed and size and total >= _TRIAL
-                if total > most or (predicts and _will_pass(most, total, raw.tell() / size, end)):
-                    raise too_large
-                if watch:
-                    watch.add(piece)
-                    if not pieces and not packed:
-                        watch.look_at_end(end)
-                pieces.append(piece)
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise ValueError(f"{name}: the compressed file is damaged: {error}") from None
+    reason = f"{name}: the file is over the limit of {most // 2**20} MiB"
+    if (room := memory.available() / _COPIES) < most:
+        most = int(room)
+        reason = (
+            f"{name}: the file holds more than the {most / 1e9:.3g} GB that this process has the "
+            "memory to read; give it more, or save the table in a binary format such as .npy"
+        )
+    # A pipe has no size and no end.
+    size, end = _last_piece(raw) if raw.seekable() else (0, b"")
+    packed, pieces, total = is_packed(raw), list[bytes](), 0
+    file: Any = gzip.open(raw) if packed else raw  # noqa: SIM115
+    try:
+        while piece := file.read(_PIECE):
+            total += len(piece)
+            if watch:
+                watch.add(piece)
+                if not pieces and not packed:
+                    watch.look_at_end(end)
+            predicts = packed and size and total >= _TRIAL
+            if max(size, total) > most or (
+                predicts and _will_pass(most, total, raw.tell() / size, end)
+            ):
+                raise ValueError(reason)
+            pieces.append(piece)
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise ValueError(f"{name}: the compressed file is damaged: {error}") from None
     return b"".join(pieces)
 
 
-def _last_piece(file: IO[bytes], size: int) -> bytes:
-    if not size:
-        return b""
-    file.seek(max(size - _PIECE, 0))
-    piece = file.read()
-    file.seek(0)
-    return piece
+def _last_piece(file: IO[bytes]) -> tuple[int, bytes]:
+    """The file's size, and its end."""
+    here, size = file.tell(), file.seek(0, os.SEEK_END)
+    file.seek(max(size - _PIECE, here))
+    piece = file.read(_PIECE)
+    file.seek(here)
+    return size, piece
 
 
 def _will_pass(most: int, unpacked: int, share: float, end: bytes) -> bool:

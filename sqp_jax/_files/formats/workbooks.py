@@ -8,6 +8,7 @@ import zipfile
 from collections.abc import Iterator
 from typing import IO, Any
 
+from sqp_jax._base.memory import require_memory
 from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.extras import need
 from sqp_jax._files.formats import cells
@@ -35,6 +36,7 @@ def read_workbook(name: str, file: IO[bytes], dialect: Dialect) -> Grid:
             if (size := sum(member.file_size for member in archive.infolist())) > _MAX_UNPACKED:
                 most = f"{_MAX_UNPACKED // 2**30} GiB"
                 raise ValueError(f"{name}: unpacked, it is over the limit of {most}")
+            require_memory(f"{name}: the unpacked workbook", size)
             calculated = _was_calculated(archive)
         file.seek(0)
         data = file.read()
@@ -43,14 +45,14 @@ def read_workbook(name: str, file: IO[bytes], dialect: Dialect) -> Grid:
             for flag in (True, False)
         )
         for sheet in book.worksheets if size > _SURELY_SMALL else ():
-            limit_cells(name, min(sheet.max_row or 0, sheet.max_column or 0))
+            limit_cells(name, min(sheet.max_row or 0, sheet.max_column or 0), dialect)
         # The size that a sheet states may be wrong.
         for sheet in (*book.worksheets, *formulas.worksheets):
             sheet.reset_dimensions()
         titles = [sheet.title for sheet in book.worksheets]
         unsure = dialect.sheet is None and len(titles) > 1
         title = choose(name, dialect, titles, _candidates(book, formulas) if unsure else titles)
-        rows = _read_rows(name, book[title])
+        rows = _read_rows(name, book[title], dialect)
         grid = Grid(name, rows, None, dialect, left_out(titles, title, "sheet"))
         if calculated is not None:
             _refuse_placeholders(grid.within_range(), book[title], formulas[title], calculated)
@@ -84,7 +86,7 @@ def _candidates(book: Any, formulas: Any) -> list[str]:
     return numeric or filled
 
 
-def _read_rows(name: str, sheet: Any) -> list[Row]:
+def _read_rows(name: str, sheet: Any, dialect: Dialect) -> list[Row]:
     """The rows, each up to its last cell that the workbook records, whether empty or not.
 
     Empty cells just past a table may be a variable with no data. Those far from it were formatted.
@@ -99,7 +101,7 @@ def _read_rows(name: str, sheet: Any) -> list[Row]:
         rows += [Row(k, []) for k in between[:MAX_VARIABLES]]
         rows.append(Row(number, texts[: extent + MARGIN]))
         wide, last = wide + (extent > WIDEST_LIST), number if extent else last
-        limit_cells(name, max(wide, len(texts) - texts.count("")))
+        limit_cells(name, max(wide, len(texts) - texts.count("")), dialect)
     return rows
 
 

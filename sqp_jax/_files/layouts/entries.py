@@ -1,12 +1,12 @@
 """Reads the numbers in cells. Matrices, lists, weights and limits all use these rules."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sqp_jax._files.formats import cells
-from sqp_jax._files.formats.cells import DASH, NUMBER, TEXT
+from sqp_jax._files.formats.cells import DASH, MISSING, NUMBER, TEXT
 from sqp_jax._files.formats.grid import Grid, Row
 from sqp_jax._files.layouts.frame import Frame
 
@@ -105,8 +105,11 @@ def dash_value(grid: Grid, place: str) -> float:
     return 0.0 if grid.dialect.dash == "zero" else np.nan
 
 
-def fill_dash(grid: Grid, values: np.ndarray, i: int, j: int, place: str) -> None:
-    """Resolve a dash. On the diagonal, or opposite a number, it is only a placeholder."""
+def fill_dash(grid: Grid, values: Any, i: int, j: int, place: str) -> None:
+    """Resolve a dash. On the diagonal, or opposite a number, it is only a placeholder.
+
+    `values` is a matrix, or any mapping from places to entries.
+    """
     if i != j and np.isnan(values[j, i]):
         values[i, j] = dash_value(grid, place)
     elif grid.dialect.dash == "zero" and (
@@ -129,6 +132,15 @@ def read_entries(grid: Grid, frame: Frame) -> np.ndarray:
         for k in run.of_kind(DASH):
             fill_dash(grid, values, placement.i, placement.targets[k], locate(run, k))
     return values
+
+
+def fill_absent(frame: Frame, values: np.ndarray) -> None:
+    """Put 0 for each pair that a table leaves blank, or marks with a dot. NA stays unknown."""
+    is_given = ~np.isnan(values) | np.eye(frame.size, dtype=bool)
+    for row, i, sources, targets in frame.placements:
+        for k in Run(row, sources).of_kind(MISSING):
+            is_given[i, targets[k]] = row.cell(sources[k]) != "."
+    values[~is_given & ~is_given.T] = 0
 
 
 def _index(columns: Sequence[int]) -> slice | list[int]:

@@ -4,25 +4,26 @@ import dataclasses
 
 import numpy as np
 
-from sqp_jax._files.account import Skipped, describe
+from sqp_jax._files.account import ABSENT_ARE_ZERO, Skipped, describe
 from sqp_jax._files.formats import cells
 from sqp_jax._files.formats.grid import Grid, letters
 from sqp_jax._files.formats.guards import limit
 from sqp_jax._files.layouts import bare, crossed, margins, spaced, statistics, written
-from sqp_jax._files.layouts.entries import read_entries
+from sqp_jax._files.layouts.entries import fill_absent, read_entries
 from sqp_jax._files.layouts.frame import Frame
 from sqp_jax._files.layouts.leftovers import account_for_the_rest, summary
 from sqp_jax._files.layouts.lists import pairs
+from sqp_jax._files.sparse_table import SparseTable
 from sqp_jax._files.table import Table, with_labels
 
 
-def find_table(grid: Grid, size: int | None = None) -> Table:
+def find_table(grid: Grid, size: int | None = None) -> Table | SparseTable:
     """The matrix in a grid. A table of constraints comes with the `size` that it should have."""
     said = grid.dialect.labels
     if said in (None, "both") and (frame := written.find(grid)):
         return as_table(grid, frame)
     grid = spaced.with_whole_labels(grid)
-    if said is None and size is None and (table := pairs.find_matrix(grid)):
+    if said is None and size is None and (table := pairs.find_matrix(grid)) is not None:
         return table
     if grid.middle:
         grid = spaced.with_whole_labels(grid.whole())
@@ -39,11 +40,15 @@ def find_table(grid: Grid, size: int | None = None) -> Table:
 
 
 def as_table(grid: Grid, frame: Frame) -> Table:
-    limit(grid.name, (frame.size,))
+    limit(grid.name, frame.size, grid.dialect)
     if grid.dialect.column is not None and "column" not in grid.dialect.hints:
         grid.fail(f"it is a table, and only a list has a column such as {grid.dialect.column!r}")
     skipped = account_for_the_rest(grid, frame)
     values, labels = read_entries(grid, frame), frame.labels
+    notes = grid.notes
+    if grid.dialect.absent == "zero":
+        fill_absent(frame, values)
+        notes += (ABSENT_ARE_ZERO,)
     if labels and grid.delimiter is not None:
         labels = list(map(cells.unescape, labels))
     if grid.dialect.role == "correlations":
@@ -64,7 +69,7 @@ def as_table(grid: Grid, frame: Frame) -> Table:
         describe(grid.name, values, source, frame.layout),
         significance_marks=marks,
         skipped=skipped,
-        notes=grid.notes,
+        notes=notes,
     )
     table = with_labels(grid.name, values, None, labels, origin=1)
     return dataclasses.replace(

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from sqp_jax._files.dialect import Dialect
+from sqp_jax._files.sparse_table import SparseTable
 from sqp_jax._files.table import Table
 
 # Invalid correlations may be large, but most of them are below this size. Percentages are not, and
@@ -12,12 +13,20 @@ from sqp_jax._files.table import Table
 _TYPICAL_PERCENTAGE, _LARGE_PERCENTAGE = 2, 10
 
 
-def as_meant(table: Table, dialect: Dialect) -> Table:
+def as_meant(table: Table | SparseTable, dialect: Dialect) -> Table | SparseTable:
     """Remove zeros that only pad a triangle, and refuse slips that a repair would hide."""
-    table = _without_padding(table)
-    if dialect.role == "correlations" and len(table.values) > 1:
-        _refuse_slipped_row(table)
-        _refuse_mixed_units(table)
+    are_correlations = dialect.role == "correlations" and len(table) > 1
+    if isinstance(table, SparseTable):
+        entries = table.values[table.rows != table.columns]
+    else:
+        table = _without_padding(table)
+        if are_correlations:
+            _refuse_slipped_row(table)
+        # The two triangles of a sample of rows show the entries' sizes well enough.
+        step = 1 + len(table) // 200
+        entries = table.values[::step][~np.eye(len(table), dtype=bool)[::step]]
+    if are_correlations:
+        _refuse_mixed_units(table.names.name, table.diagonal(), np.abs(entries))
     return table
 
 
@@ -53,16 +62,12 @@ def _refuse_slipped_row(table: Table) -> None:
                     )
 
 
-def _refuse_mixed_units(table: Table) -> None:
-    diagonal = table.values.diagonal()
-    # The two triangles of a sample of rows show the entries' sizes well enough.
-    step = 1 + len(diagonal) // 200
-    sizes = np.abs(np.where(np.eye(len(diagonal), dtype=bool)[::step], 0, table.values[::step]))
+def _refuse_mixed_units(name: str, diagonal: np.ndarray, sizes: np.ndarray) -> None:
     if not (sizes := sizes[sizes > 0]).size:
         return
     if np.all(diagonal == 100) and sizes.max() < 1:
         raise ValueError(
-            f"{table.name}: the diagonal looks like percentages, and the entries do not; "
+            f"{name}: the diagonal looks like percentages, and the entries do not; "
             "put 1 on the diagonal, or write the entries as percentages"
         )
     are_percentages = (
@@ -70,6 +75,6 @@ def _refuse_mixed_units(table: Table) -> None:
     )
     if are_percentages and np.all((diagonal == 1) | np.isnan(diagonal)):
         raise ValueError(
-            f"{table.name}: the entries look like percentages, and the diagonal does not; "
+            f"{name}: the entries look like percentages, and the diagonal does not; "
             "put 100 on the diagonal, or write the entries as fractions"
         )

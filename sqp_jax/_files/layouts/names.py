@@ -103,6 +103,10 @@ class Variables:
     def knows(self, label: str) -> bool:
         return self.find(label) is not None
 
+    def knows_index(self, label: str) -> bool:
+        """The same where only a label can stand, so that 3.0 cannot be a value."""
+        return self.knows(label) or self.knows(cells.as_index(label))
+
     def indexer(self, fail: Callable[[str], NoReturn]) -> Callable[[str], int]:
         def index(label: str) -> int:
             if (found := self.find(label)) is None:

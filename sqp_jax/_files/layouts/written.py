@@ -1,9 +1,19 @@
-"""The layout that sqp_jax writes. It is known exactly, so that no label can be taken for a note."""
+"""The layouts that sqp_jax writes. They are known exactly, so no label can be taken for a note."""
+
+import re
 
 from sqp_jax._files.formats.cells import NUMBER
 from sqp_jax._files.formats.grid import Grid
 from sqp_jax._files.layouts.frame import Frame
 from sqp_jax._files.layouts.names import CORNER
+
+# The heading of a sparse table's list. It says that the pairs which are not listed are 0.
+NONZEROS = ("row", "column", "nonzero")
+
+
+def heads_nonzeros(start: bytes) -> bool:
+    first_line = start.partition(b"\n")[0].decode("latin-1")
+    return tuple(re.findall(r"\w+", first_line)) == NONZEROS
 
 
 def find(grid: Grid) -> Frame | None:
@@ -15,7 +25,9 @@ def find(grid: Grid) -> Frame | None:
         return None
     labels = header.cells[1 : n + 1]
     # Under a blank corner, numbers could be the first row of a table that has no labels.
-    is_labelled = all(labels) and (header.cell(0) == CORNER or header.numbers < n)
+    # Labels such as "1-" were written under a blank corner, although they can be read as numbers.
+    has_words = header.numbers < n or all(label.endswith("-") for label in labels)
+    is_labelled = all(labels) and (header.cell(0) == CORNER or has_words)
     is_full = all(row.extent == n + 1 and row.kinds.count(NUMBER, 1) == n for row in rows)
     if not (is_labelled and is_full and len(set(labels)) == n):
         return None

@@ -1,21 +1,32 @@
 """A matrix with its labels, as the bytes of a file."""
 
+import codecs
 import io
+import json
 import math
 import os
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 
 from sqp_jax._files.extras import need
 from sqp_jax._files.formats import cells
+from sqp_jax._files.formats.guards import MAX_VARIABLES
+from sqp_jax._files.formats.market import LABEL
 from sqp_jax._files.layouts.names import CORNER
+from sqp_jax._files.layouts.written import NONZEROS
+from sqp_jax._files.sparse_table import SparseTable
 from sqp_jax._files.table import Table
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".tab": "\t", ".txt": " ", ".dat": " "}
-TABLE_FORMATS = (*_DELIMITERS, ".npy", ".npz", ".mat", ".xlsx")
+TABLE_FORMATS = (*_DELIMITERS, ".npy", ".npz", ".mat", ".mtx", ".xlsx")
+_ONLY_DENSE = (".npy", ".xlsx")
+# A list is turned into text this many rows at a time, which bounds the memory.
+_ROWS_AT_ONCE = 2**16
 PICTURE_FORMATS = (".png", ".pdf", ".svg")
 
 
@@ -55,22 +66,56 @@ def encode_table(
     columns' labels, if they are not those of the rows.
     """
     suffix, buffer = Path(path).suffix.lower() or ".csv", io.BytesIO()
-    labels = None if table.labels is None else [str(label) for label in table.labels]
+    labels = _texts(table)
     heads = labels and (heads or labels)
     if suffix in _DELIMITERS:
-        return _encode_text(table.values, labels, heads, _DELIMITERS[suffix], decimals)
+        lines = _table_lines(table.values, labels, heads, _DELIMITERS[suffix], decimals)
+        return _encode_lines(lines, labels)
     if suffix == ".npy":
         np.save(buffer, table.values)
     elif suffix == ".npz":
         extra = {} if labels is None else {"labels": np.array(labels)}
         np.savez_compressed(buffer, allow_pickle=False, matrix=table.values, **extra)
     elif suffix == ".mat":
-        import scipy.io
-
-        extra = {} if labels is None else {"labels": np.array(labels, object)}
-        scipy.io.savemat(buffer, {"matrix": table.values, **extra})
+        _save_mat(buffer, table.values, labels)
+    elif suffix == ".mtx":
+        _save_market(buffer, table.values, labels)
     else:
         _save_workbook(buffer, table.values, labels, heads, decimals)
+    return buffer.getvalue()
+
+
+def require_holds(path: str, n: int) -> None:
+    """Refuse, before any work is done, a dense format for a sparse table that is too large."""
+    if n > MAX_VARIABLES and Path(path).suffix.lower() in _ONLY_DENSE:
+        raise ValueError(
+            f"{path}: this format would hold all {n} x {n} entries; write .mtx, .npz, .mat or .csv"
+        )
+
+
+def encode_sparse(path: str, table: SparseTable, decimals: int | None, as_list: bool) -> bytes:
+    """The same for a symmetric sparse table, which stays sparse if the format allows.
+
+    Text is a list of the nonzeros if `as_list` is true, and otherwise a table.
+    """
+    suffix, buffer, matrix = Path(path).suffix.lower() or ".csv", io.BytesIO(), table.matrix()
+    labels = _texts(table.names)
+    if suffix in _ONLY_DENSE or (suffix in _DELIMITERS and not as_list):
+        return encode_table(path, table.dense(), decimals)
+    if suffix in _DELIMITERS:
+        return _encode_lines(_list_lines(table, _DELIMITERS[suffix], decimals), labels)
+    if suffix == ".mtx":
+        _save_market(buffer, matrix, labels)
+    elif suffix == ".mat":
+        _save_mat(buffer, matrix.tocsc(), labels)
+    else:
+        scipy.sparse.save_npz(buffer, matrix.tocsr())
+        if labels:  # `load_npz` passes over a further array
+            with (
+                zipfile.ZipFile(buffer, "a", zipfile.ZIP_DEFLATED) as archive,
+                archive.open("labels.npy", "w") as member,
+            ):
+                np.save(member, np.array(labels))
     return buffer.getvalue()
 
 
@@ -79,37 +124,72 @@ def encode_figure(path: str, figure: Any) -> bytes:
     return picture.getvalue()
 
 
+def _texts(table: Table) -> list[str] | None:
+    return None if table.labels is None else [str(label) for label in table.labels]
+
+
 def _corner(labels: list[str]) -> str:
     return "" if all(map(cells.is_text, labels)) else CORNER
 
 
-def _encode_text(
+def _quoted(label: str) -> str:
+    safe = cells.escape(label)
+    # Another program may split at another delimiter, and find a formula inside the label.
+    plain = safe and not set(safe) & set(',;\t |"\r\n')
+    return safe if plain else '"' + safe.replace('"', '""') + '"'
+
+
+def _speller(decimals: int | None) -> Callable[[float], str]:
+    return repr if decimals is None else f"{{:z.{decimals}f}}".format
+
+
+def _encode_lines(lines: Iterator[str], labels: list[str] | None) -> bytes:
+    buffer = io.BytesIO()
+    # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
+    buffer.write(b"" if all(map(str.isascii, labels or ())) else codecs.BOM_UTF8)
+    buffer.writelines(f"{line}\n".encode() for line in lines)
+    return buffer.getvalue()
+
+
+def _table_lines(
     values: np.ndarray,
     labels: list[str] | None,
     heads: list[str] | None,
     delimiter: str,
     decimals: int | None,
-) -> bytes:
-    spell = repr if decimals is None else f"{{:z.{decimals}f}}".format
+) -> Iterator[str]:
+    names, spell = [_quoted(label) for label in labels or ()], _speller(decimals)
+    if labels:
+        corner = _corner(labels) or '""' * (delimiter == " ")
+        yield delimiter.join([corner, *map(_quoted, heads or ())])
+    for i, row in enumerate(values):
+        yield delimiter.join([*names[i : i + 1], *map(spell, row.tolist())])
 
-    def quoted(label: str) -> str:
-        safe = cells.escape(label)
-        # Another program may split at another delimiter, and find a formula inside the label.
-        plain = safe and not set(safe) & set(',;\t |"\r\n')
-        return safe if plain else '"' + safe.replace('"', '""') + '"'
 
-    def lines() -> Iterator[str]:
-        names = [quoted(label) for label in labels or ()]
-        if labels:
-            yield delimiter.join(
-                [_corner(labels) or '""' * (delimiter == " "), *map(quoted, heads or ())]
-            )
-        for i, row in enumerate(values):
-            yield delimiter.join([*names[i : i + 1], *map(spell, row.tolist())])
+def _list_lines(table: SparseTable, delimiter: str, decimals: int | None) -> Iterator[str]:
+    """The whole diagonal, which names the variables in their order, and then the upper triangle."""
+    names = np.array([_quoted(str(table.names.label(i))) for i in range(len(table))], object)
+    spell, upper = _speller(decimals), np.flatnonzero(table.rows < table.columns)
+    yield delimiter.join(NONZEROS)
+    yield from map(
+        delimiter.join, zip(names, names, map(spell, table.diagonal().tolist()), strict=True)
+    )
+    for start in range(0, len(upper), _ROWS_AT_ONCE):
+        part = upper[start : start + _ROWS_AT_ONCE]
+        values = map(spell, table.values[part].tolist())
+        rows = zip(names[table.rows[part]], names[table.columns[part]], values, strict=True)
+        yield "\n".join(map(delimiter.join, rows))
 
-    text = "\n".join(lines()) + "\n"
-    # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
-    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+def _save_mat(buffer: io.BytesIO, matrix: Any, labels: list[str] | None) -> None:
+    extra = {} if labels is None else {"labels": np.array(labels, object)}
+    scipy.io.savemat(buffer, {"matrix": matrix, **extra})
+
+
+def _save_market(buffer: io.BytesIO, matrix: Any, labels: list[str] | None) -> None:
+    is_symmetric = matrix.shape[0] == matrix.shape[1] and not (matrix != matrix.T).sum()
+    comment = "\n".join(f" {LABEL}{json.dumps(label)}" for label in labels or ())
+    scipy.io.mmwrite(buffer, matrix, comment, symmetry="symmetric" if is_symmetric else "general")
 
 
 def _save_workbook(

@@ -37,7 +37,10 @@ def read_links(net: File, count: int, priced: set[str]) -> Links:
     counts = collections.Counter(len(text.partition(";")[0].split()) for _, text in lines)
     usual = max(counts, key=lambda fields: (counts[fields], fields), default=0)
     heading = _find_heading(net, usual)
-    places = _places(net, heading, usual)
+    places = _places(net, heading)
+    width = len(heading.names) if heading else usual
+    if heading and width < usual and _lacks_only_last_names(net, places, usual, priced):
+        width = usual
     if heading and "length" in priced - places.keys():
         net.fail(heading.line, "there is a distance factor, but the heading names no length column")
     if len(lines) != count:
@@ -45,7 +48,7 @@ def read_links(net: File, count: int, priced: set[str]) -> Links:
         net.fail(
             line, f"<NUMBER OF LINKS> is {count}, but {len(lines)} follow, up to line {net.last}"
         )
-    rows = _Rows(net, heading, places, len(heading.names) if heading else usual, priced)
+    rows = _Rows(net, heading, places, width, priced)
     table = np.array(
         [_read_link(net, line, rows.cells(line, text), priced) for line, text in lines], float
     )
@@ -61,13 +64,41 @@ def read_links(net: File, count: int, priced: set[str]) -> Links:
 
 
 def _find_heading(net: File, fields: int) -> Heading | None:
-    for line, text in reversed(net.comments):
-        if names := headings.split_heading(text, fields):
-            return Heading(line, text, names)
-    return None
+    """The nearest heading above the links. One that stands among them must agree with it."""
+    first = net.lines[0][0] if net.lines else net.last
+    found = [
+        Heading(line, text, names)
+        for line, text in net.comments
+        if line <= net.last and (names := headings.split_heading(text, fields))
+    ]
+    heading = next((heading for heading in reversed(found) if heading.line < first), None)
+    for later in found:
+        if later.line > first and _places(net, later) != _places(net, heading):
+            net.fail(later.line, "this heading has other columns than the links above it")
+    return heading
 
 
-def _places(net: File, heading: Heading | None, fields: int) -> dict[str, int]:
+def _are_usual(places: dict[str, int]) -> bool:
+    return all(places.get(key) == k for k, key in enumerate(COLUMNS[:-1]))
+
+
+def _has_usual_curve(fields: list[str]) -> bool:
+    """Whether the cells in the usual places of b and the power look like those."""
+    curve = [float(field) for field in fields[5:7] if File.is_number(field)]
+    return len(curve) == 2 and curve[0] < 1 <= curve[1] <= _LARGEST_POWER
+
+
+def _lacks_only_last_names(
+    net: File, places: dict[str, int], fields: int, priced: set[str]
+) -> bool:
+    """Whether a short heading is the start of the usual one, as the links' curves show."""
+    has_usual_toll = places.get("toll") == USUAL_PLACES["toll"] and fields == _USUAL_FIELDS
+    curves = sum(_has_usual_curve(text.partition(";")[0].split()) for _, text in net.lines)
+    is_clear = has_usual_toll or "toll" not in priced
+    return _are_usual(places) and is_clear and 2 * curves > len(net.lines)
+
+
+def _places(net: File, heading: Heading | None) -> dict[str, int]:
     """Where each column stands. A heading is followed if it names each that the cost needs, once.
     Otherwise the usual order holds, and the heading must not contradict it."""
     if heading is None:
@@ -159,12 +190,10 @@ class _Rows:
         in_first_row = len(net.lines[0][1].partition(";")[0].split())
         if is_last and ";" not in text and len(fields) < in_first_row:
             net.fail(line, "the last link is cut short")
-        is_usual = all(self.places.get(key) == k for k, key in enumerate(COLUMNS[:-1]))
         may_lack_toll = "toll" in self.priced and len(fields) > _FEWEST_FIELDS
-        if is_usual and len(fields) <= self.width and not may_lack_toll:
-            b, power = (float(f) if net.is_number(f) else np.nan for f in fields[5:7])
-            if b < 1 <= power <= _LARGEST_POWER:
-                return fields
+        is_short = len(fields) <= self.width and not may_lack_toll
+        if is_short and _are_usual(self.places) and _has_usual_curve(fields):
+            return fields
         others = f"the heading in line {self.heading.line} has" if self.heading else "others have"
         if len(fields) == self.width:
             net.fail(line, "the row has an empty cell, and no heading says which; add a heading")

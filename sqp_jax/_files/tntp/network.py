@@ -6,13 +6,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sqp_jax._files.account import count
+from sqp_jax._files.table import require_room
+from sqp_jax._files.tntp import trips
 from sqp_jax._files.tntp.file import File, Path, read_lines
 from sqp_jax._files.tntp.links import Links, read_links
-from sqp_jax._files.tntp.trips import read_trips
 from sqp_jax._models.traffic.network import Network, is_unreachable
 
 # The most links times zones. The solver indexes its flows with 32-bit integers.
 _MAX_FLOWS = 2**31
+# The demand between zones is dense, and checking it takes a copy.
+_DEMAND_COPIES = 2
+_TAGS = (
+    "NUMBER OF ZONES",
+    "NUMBER OF NODES",
+    "NUMBER OF LINKS",
+    "FIRST THRU NODE",
+    "TOLL FACTOR",
+    "DISTANCE FACTOR",
+)
 
 
 class NetworkFiles(NamedTuple):
@@ -25,6 +36,10 @@ class NetworkFiles(NamedTuple):
     # Each node's number in the file, and the cost of a unit of "toll" and of "length".
     numbers: np.ndarray
     factors: dict[str, float]
+    # The lowest number of a node that a path may pass through, as the file gives it.
+    first_thru_node: int
+    # The tags that were not used, in the network's file and in that of the trips.
+    unused_tags: dict[str, list[str]]
 
     @property
     def ends(self) -> np.ndarray:
@@ -43,6 +58,8 @@ class NetworkFiles(NamedTuple):
             "tolls": int(tolled),
             "toll_factor": self.factors["toll"],
             "distance_factor": self.factors["length"],
+            "first_thru_node": self.first_thru_node,
+            "unused_tags": self.unused_tags,
         }
 
     def lines(self) -> list[str]:
@@ -54,9 +71,13 @@ class NetworkFiles(NamedTuple):
             lines.append(
                 f"  free, with no capacity and no travel time: {count(self.links.free, 'link')}"
             )
+        passed = "no lower node" if self.first_thru_node > 1 else "any node"
+        lines.append(f"  first through node: {self.first_thru_node}, so paths may cross {passed}")
+        lines += [f"  did not use the tag {tag}" for tag in self.unused_tags["net"]]
         lines.append(
             f"Read {self.trips_path}: total demand {facts['total_demand']:.10g} between zones"
         )
+        lines += [f"  did not use the tag {tag}" for tag in self.unused_tags["trips"]]
         for key, title in (("toll", "Tolls"), ("length", "Lengths")):
             links, factor = int(np.count_nonzero(self.links.columns[key])), self.factors[key]
             if key not in self.links.sources:
@@ -97,7 +118,7 @@ def read_tntp(
 def read_network(
     net_path: Path, trips_path: Path, toll_factor: float | None, distance_factor: float | None
 ) -> NetworkFiles:
-    net = File(net_path)
+    net = File(net_path, _TAGS)
     zones, nodes, size = (net.count(f"NUMBER OF {name}") for name in ("ZONES", "NODES", "LINKS"))
     zones_line = net.tags["NUMBER OF ZONES"][0]
     if zones > nodes or size * zones > _MAX_FLOWS:
@@ -110,17 +131,19 @@ def read_network(
     columns, numbers = links.columns, _node_numbers(net, links, zones, nodes)
     if zones > 1000 + 2 * size:
         net.fail(zones_line, f"{zones} zones are too many for {size} links")
+    require_room(str(trips_path), zones, _DEMAND_COPIES, "merge some zones, or give it more memory")
     first = net.whole(*net.tags.get("FIRST THRU NODE", (0, "1")), "<FIRST THRU NODE>", least=0)
     toll = factors["toll"] * columns["toll"] + factors["length"] * columns["length"]
     for k in np.flatnonzero(toll + columns["free flow time"] < 0)[:1]:
         net.fail(links.lines[k], "the link's cost is negative")
 
+    demand = File(trips_path, trips.TAGS)
     network = Network(
         tail=np.searchsorted(numbers, columns["from"]).astype(np.int32),
         head=np.searchsorted(numbers, columns["to"]).astype(np.int32),
         free_flow_time=columns["free flow time"],
         capacity=columns["capacity"],
-        demand=read_trips(File(trips_path), zones),
+        demand=trips.read_trips(demand, zones),
         b=columns["b"],
         power=columns["power"],
         toll=toll,
@@ -134,7 +157,8 @@ def read_network(
             f"{trips_path}: there are trips from zone {origin + 1} to zone {destination + 1}, "
             f"but {net_path} has no path between them"
         )
-    return NetworkFiles(network, net_path, trips_path, links, numbers, factors)
+    unused = {"net": net.unused, "trips": demand.unused}
+    return NetworkFiles(network, net_path, trips_path, links, numbers, factors, first, unused)
 
 
 def read_places(nodes_path: Path, files: NetworkFiles) -> np.ndarray:

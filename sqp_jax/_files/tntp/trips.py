@@ -8,6 +8,8 @@ import numpy as np
 
 from sqp_jax._files.tntp.file import File
 
+TAGS = ("NUMBER OF ZONES", "TOTAL OD FLOW")
+
 
 def read_trips(trips: File, zones: int) -> np.ndarray:
     if trips.count("NUMBER OF ZONES") != zones:
@@ -24,8 +26,10 @@ def read_trips(trips: File, zones: int) -> np.ndarray:
     for line, text in trips.lines:
         if start := re.match(r"\s*origin\s*([^\s;]+)", text, re.IGNORECASE):
             origin, text = zone(line, start[1]), text[start.end() :]
-        for entry in re.sub(r"\s*:\s*", ":", text).replace(";", " ").split():
-            destination, colon, amount = entry.partition(":")
+        # Some files have a comma for the colon. Beside a colon, a comma is a fault in a number.
+        mark = ":" if ":" in text else ","
+        for entry in re.sub(rf"\s*{mark}\s*", mark, text).replace(";", " ").split():
+            destination, colon, amount = entry.partition(mark)
             if origin is None or not colon:
                 trips.fail(
                     line, f"expected 'Origin n' or 'zone : trips;', but found {entry[:40]!r}"
@@ -45,7 +49,7 @@ def read_trips(trips: File, zones: int) -> np.ndarray:
 def _check_total(trips: File, pairs: dict[tuple[int, int], float]) -> None:
     """A truncated trips file shows only in its total, or in a last entry that has no end."""
     if "TOTAL OD FLOW" not in trips.tags:
-        entries = [(line, text.strip()) for line, text in trips.lines if ":" in text]
+        entries = [(line, text.strip()) for line, text in trips.lines if re.search("[:,]", text)]
         if entries and not entries[-1][1].endswith(";") and ";" in entries[0][1]:
             trips.fail(entries[-1][0], "the last entry is cut short")
         return

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._base.checks import Checks, as_array, require_shape
+from sqp_jax._base.checks import Checks, as_array, is_traced, require_shape, working_dtype
+from sqp_jax._base.memory import require_memory
 from sqp_jax._base.spectral import symmetrise
 from sqp_jax._base.trees import Node, static, with_value
 from sqp_jax._sets.hermitian import pack
@@ -106,9 +107,15 @@ def read_mask(checks: Checks, name: str, mask: Any) -> Any:
     return mask.astype(bool)
 
 
-def read_target(checks: Checks, name: str, value: Any) -> Any:
+def read_target(checks: Checks, name: str, value: Any, copies: int = 0) -> Any:
+    """The solve will hold at least so many `copies` of the matrix, which must fit in memory."""
     matrix = as_array(name, value, complex_too=True)
     require_square(name, matrix)
+    # A traced matrix may be bound for any device, and an accelerator has its own memory.
+    if not is_traced(matrix) and jax.default_backend() == "cpu":
+        needed = copies * matrix.size * working_dtype(np.zeros(0, matrix.dtype)).itemsize
+        remedy = "float32 needs half as much, and a sparse table can be repaired with sparse=True"
+        require_memory(f"a solve for {name}, of order {len(matrix)},", needed, remedy)
     checks.finite(name, matrix)
     checks.symmetric(name, matrix)
     return matrix

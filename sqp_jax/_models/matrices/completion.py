@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import Checks, as_array, is_traced, require_shape, working_dtype
+from sqp_jax._base.frames import in_order_of
 from sqp_jax._base.spectral import symmetrise
 from sqp_jax._base.trees import normalised, with_value
 from sqp_jax._core.couplings import Entrywise
@@ -39,6 +40,7 @@ def complete_matrix(C: Any, known: Any, **options: Any) -> Solution:
         `repair_correlation` would first move the known entries.
     """
     checks = Checks()
+    (known,) = in_order_of(C, known=known)
     C, known = as_array("C", C), as_array("known", known)
     arguments.require_square("C", C)
     require_shape("known", known, C.shape, scalar=False)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import Checks, as_array, require_count, working_dtype
+from sqp_jax._base.frames import in_order_of
 from sqp_jax._base.pseudorandom import pseudorandom
 from sqp_jax._base.spectral import decompose, product, symmetrise
 from sqp_jax._base.trees import dot, normalised, positive_or
@@ -93,6 +94,7 @@ def _fit(
     options, init = read_options(checks, **keywords)
     if not is_fastest(options.method) or getattr(options.method, "newton", None):
         raise ValueError("method cannot be chosen here, as the other methods need a convex problem")
+    (weights,) = in_order_of(C, weights=weights)
     C = arguments.read_target(checks, "C", as_array("C", C))
     n, columns = len(C), read_columns(name, columns, len(C))
     weights = arguments.read_weights(checks, C.shape, weights)

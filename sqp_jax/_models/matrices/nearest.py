@@ -9,6 +9,7 @@ import numpy as np
 
 from sqp_jax._base.checks import Checks, working_dtype
 from sqp_jax._base.explicit_axes import sharded_by_compiler
+from sqp_jax._base.frames import in_order_of
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
 from sqp_jax._engine.options import read_options
@@ -20,6 +21,9 @@ from sqp_jax._models.matrices.fixed_blocks import may_be_singular
 from sqp_jax._models.matrices.nearness import solve_nearness
 from sqp_jax._models.matrices.scales import variable_scales
 from sqp_jax._models.matrices.ties import may_tie
+
+# The fewest matrices that a solve holds, in general and for a plain correlation matrix.
+_COPIES, _PLAIN_COPIES = 20, 11
 
 
 @sharded_by_compiler
@@ -61,7 +65,10 @@ def nearest_matrix(
         With `constraints` it is a tuple: that stack, then an array for each constraint.
     """
     checks = Checks()
-    Q = arguments.read_target(checks, "Q", Q)
+    lower, upper, floor, ceiling, weights = in_order_of(
+        Q, lower=lower, upper=upper, floor=floor, ceiling=ceiling, weights=weights
+    )
+    Q = arguments.read_target(checks, "Q", Q, _COPIES)
     lower, upper = arguments.read_bounds(checks, Q.shape, lower, upper)
     floor = arguments.read_order_bound(checks, "floor", Q.shape, floor, -np.inf)
     ceiling = arguments.read_order_bound(checks, "ceiling", Q.shape, ceiling, np.inf)
@@ -110,9 +117,12 @@ def nearest_correlation(
         A `Solution` whose `x` is X, and whose `multiplier` is as for `nearest_matrix`.
     """
     checks = Checks()
-    C = arguments.read_target(checks, "C", C)
+    fixed, lower, upper, weights = in_order_of(
+        C, fixed=fixed, lower=lower, upper=upper, weights=weights
+    )
     plain = all(argument is None for argument in (fixed, lower, upper, weights))
     plain = plain and not list(named_constraints(constraints))
+    C = arguments.read_target(checks, "C", C, _PLAIN_COPIES if plain else _COPIES)
     lower, upper = arguments.read_bounds(checks, C.shape, lower, upper)
     least = arguments.read_min_eigenvalue(checks, min_eigenvalue)
     mask = False if fixed is None else arguments.read_fixed(checks, C, fixed, lower, upper)

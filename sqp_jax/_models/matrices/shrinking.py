@@ -15,6 +15,7 @@ from sqp_jax._base.checks import (
     symmetry_tolerance,
     working_dtype,
 )
+from sqp_jax._base.frames import in_order_of
 from sqp_jax._base.spectral import symmetrise
 from sqp_jax._base.trees import Node
 from sqp_jax._core.solution import Status, has_values
@@ -23,6 +24,7 @@ from sqp_jax._engine.solve import cast
 from sqp_jax._methods.shrinking import Shrinking, least_alpha, with_derivative
 from sqp_jax._models.matrices import arguments
 
+_COPIES = 4  # a solve holds at least so many matrices
 _ADVICE = {
     Status.INFEASIBLE: "No alpha up to 1 meets the limits. Choose a target that meets them.",
     Status.INVALID_INPUT: "Some traced input breaks a rule, as a target that is not definite does. "
@@ -70,7 +72,8 @@ def shrink_correlation(
 
     Args:
         C: a real symmetric matrix. Its diagonal is taken to be 1.
-        target: a positive definite correlation matrix; by default the identity.
+        target: a positive definite correlation matrix; by default the identity. If it and C are
+            DataFrames, they are matched by label.
         min_eigenvalue: a floor for the eigenvalues, from 0 to 1.
         max_condition: a limit, of 1 or more, on the largest eigenvalue over the smallest.
 
@@ -82,7 +85,8 @@ def shrink_correlation(
         ValueError: on bad concrete input. Bad traced input gives `Status.INVALID_INPUT`.
     """
     checks = Checks()
-    C = arguments.read_target(checks, "C", as_array("C", C))
+    (target,) = in_order_of(C, True, target=target)
+    C = arguments.read_target(checks, "C", as_array("C", C), _COPIES)
     dtype = working_dtype(np.zeros(0, C.dtype))
     if target is not None:
         target = _read_target(checks, target, C.shape, dtype)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._base.checks import Checks, is_traced, working_dtype
+from sqp_jax._base.frames import in_order_of
 from sqp_jax._base.reductions import All, at_once
 from sqp_jax._base.trees import all_finite, normalised
 from sqp_jax._core.couplings import Entrywise
@@ -41,6 +42,7 @@ def three_block_problem(Q: Any, *, ceiling: Any, lower: Any = None, upper: Any =
         upper: the same from above.
     """
     checks = Checks()
+    ceiling, lower, upper = in_order_of(Q, ceiling=ceiling, lower=lower, upper=upper)
     Q = arguments.read_target(checks, "Q", Q)
     lower, upper = arguments.read_bounds(checks, Q.shape, lower, upper)
     if ceiling is None:

@@ -11,7 +11,7 @@ from sqp_jax._core.solution import Solution, Status
 from sqp_jax._engine.batch import solve_batch
 from sqp_jax._models.matrices.nearest import nearest_correlation
 from sqp_jax._repair.definite import MARGIN, TIGHT
-from sqp_jax._repair.sparse.table import Blocks
+from sqp_jax._repair.sparse.blocks import Blocks
 from sqp_jax._repair.task import lowest
 
 # Blocks are padded to these sizes, because compiling for each new size takes as long as a thousand

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from sqp_jax._files.sparse_table import SparseTable
 from sqp_jax._files.table import Table
 from sqp_jax._repair import diagnosis
-from sqp_jax._repair.request import Request
-from sqp_jax._repair.sparse.table import Blocks, SparseTable
+from sqp_jax._repair.sparse.blocks import Blocks
 
 
 class SparseDiagnosis:
@@ -15,22 +15,35 @@ class SparseDiagnosis:
         values: the entries, made symmetric.
         scale, scaled: their units, and the entries in those units, with 0 where unknown.
         spectra: the eigenvalues of `scaled`.
-        short: for each block, whether an eigenvalue is too low.
+        lows, singular: for each block, its least eigenvalue, and whether that may be 0 or less.
+        noise: the most by which rounding may have moved an eigenvalue.
         irregular: for each block, whether it has an unknown entry or one beside a variance of 0.
     """
 
-    def __init__(self, table: SparseTable, blocks: Blocks, request: Request) -> None:
+    def __init__(
+        self,
+        table: SparseTable,
+        blocks: Blocks,
+        covariance: bool,
+        keep_variances: bool = True,
+        symmetrise: bool = False,
+        advice: str = diagnosis.ASYMMETRIC,
+    ) -> None:
         self.names, self.blocks, self.problems = table.names, blocks, list[str]()
+        self.notes = list[str]()
         self.is_diagonal = is_diagonal = blocks.rows == blocks.columns
-        self.values = values = self._symmetric(blocks.flat(table.values), request.symmetrise)
+        self.values = values = self._symmetric(blocks.flat(table), symmetrise, advice)
         self.variances = variances = np.ones(len(blocks.variables))
-        if request.covariance:
+        if covariance:
             self._refuse(is_diagonal & np.isnan(values), "must hold a variance")
-            if request.keep_variances:
+            if keep_variances:
                 self._refuse(
                     is_diagonal & (values < 0), "is a negative variance", f"; {diagnosis.MOVABLE}"
                 )
                 variances[blocks.rows[is_diagonal]] = values[is_diagonal]
+        # A table that leaves out its whole diagonal is not at fault.
+        elif np.isnan(values[is_diagonal]).all():
+            values[is_diagonal] = 1
         else:
             self.note(
                 is_diagonal & ~(np.abs(values - 1) <= diagnosis.ROUNDING),
@@ -47,26 +60,35 @@ class SparseDiagnosis:
         self.scaled = np.divide(
             values, self.scale, np.zeros_like(values), where=(self.scale > 0) & ~self.unknown
         )
-        if request.keep_variances:
+        if keep_variances:
             self.scaled[is_diagonal] = 1
             self.note(np.abs(self.scaled) > 1 + diagnosis.ROUNDING, "correlations beyond -1 or 1")
         self.spectra = blocks.spectra(self.scaled)
-        self.short = self._find_short(request.least or 0, request.keep_variances)
-
-    def _find_short(self, least: float, is_scaled: bool) -> np.ndarray:
-        blocks, known = self.blocks, ~self.blocks.any(self.unknown)
         low, high = self.spectra[blocks.starts[:-1]], self.spectra[blocks.starts[1:] - 1]
-        noise = blocks.sizes * np.finfo(float).eps * np.abs(high)
-        short = (low <= noise) | (low < least)
+        noise, known = blocks.sizes * np.finfo(float).eps * np.abs(high), ~blocks.any(self.unknown)
+        self.lows, self.singular, self.noise = low, low <= noise, float(noise.max())
         if count := np.count_nonzero(known & (low < -noise)):
             where = f"in {count} of {len(low)} blocks"
             self.problems.append(f"negative eigenvalues {where}, the lowest {low[known].min():.4g}")
+
+    def is_definite(self) -> bool:
+        return not (self.singular.any() or self.unknown.any())
+
+    @property
+    def lowest(self) -> float:
+        return np.nan if self.unknown.any() else float(self.spectra.min())
+
+    def find_short(self, least: float, is_scaled: bool) -> np.ndarray:
+        """For each block, whether an eigenvalue is too low. If so, that is noted as a problem."""
+        low, known = self.lows, ~self.blocks.any(self.unknown)
+        short = self.singular | (low < least)
         # Without a common scale, a small eigenvalue may be only a small variance.
-        elif np.any(known & short & (is_scaled | (low <= 0) | (low < least))):
+        is_fault = np.any(known & short & (is_scaled | (low <= 0) | (low < least)))
+        if is_fault and not any(problem.startswith("negative") for problem in self.problems):
             self.problems.append(f"a smallest eigenvalue of only {low[known].min():.4g}")
         return np.asarray(short)
 
-    def _symmetric(self, values: np.ndarray, symmetrise: bool) -> np.ndarray:
+    def _symmetric(self, values: np.ndarray, symmetrise: bool, advice: str) -> np.ndarray:
         self.values, blocks = values, self.blocks
         self._refuse(np.isinf(values), "is not finite")
         stored = values != 0
@@ -84,7 +106,7 @@ class SparseDiagnosis:
         else:
             # A difference may be mere rounding, which the dense table's rule decides.
             for block in np.flatnonzero(blocks.any(differ)).tolist():
-                self.table(values, block).symmetric(diagnosis.ASYMMETRIC)
+                self.table(values, block).symmetric(advice)
         return np.where(differ, values / 2 + values[blocks.mirror] / 2, values)
 
     def table(self, flat: np.ndarray, block: int) -> Table:

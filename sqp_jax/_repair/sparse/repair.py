@@ -8,18 +8,22 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.optimize import brentq
 
+from sqp_jax._files.sparse_table import SparseTable
+from sqp_jax._files.table import require_room
 from sqp_jax._methods.shrinking import towards_identity
 from sqp_jax._repair import shrinking
 from sqp_jax._repair.dense import repair_dense
+from sqp_jax._repair.diagnosis import REPAIR_COPIES
 from sqp_jax._repair.report import Report
 from sqp_jax._repair.request import Request, require_floor
 from sqp_jax._repair.sparse import reporting
 from sqp_jax._repair.sparse.batches import solve_blocks
+from sqp_jax._repair.sparse.blocks import Blocks
 from sqp_jax._repair.sparse.diagnosis import SparseDiagnosis
 from sqp_jax._repair.sparse.rules import Rules
-from sqp_jax._repair.sparse.table import Blocks, SparseTable
-from sqp_jax._repair.structure import is_given
+from sqp_jax._repair.structure import NeedsWholeTable, is_given
 from sqp_jax._repair.task import DEFINITE
 
 
@@ -28,18 +32,23 @@ def repair_sparse(
 ) -> Report:
     _refuse_options(request, options)
     rules = Rules(table.names, request)
-    blocks = Blocks((table.values != 0) + (rules.links() != 0), table.names)
-    found = SparseDiagnosis(table, blocks, request)
+    target = request.structure.target
+    links = [table.matrix(), rules.links(), *([] if target is None else [target.matrix()])]
+    blocks = Blocks(table.names, *links)
+    found = SparseDiagnosis(
+        table, blocks, request.covariance, request.keep_variances, request.symmetrise
+    )
+    short = found.find_short(request.least or 0, request.keep_variances)
     scaled, floor = found.scaled.copy(), max(request.least or 0, DEFINITE)
     named, facts = rules.by_block(blocks), dict[str, Any]()
     with jax.enable_x64(True):
         if request.structure.shrinks:
-            facts["alpha"] = _shrink(found, scaled, floor, request)
+            facts["alpha"] = _shrink(found, scaled, floor, request, short.any())
             alone = np.zeros(len(blocks.sizes), bool)
         else:
-            alone = _needing_care(found, rules, request)
+            alone = _needing_care(found, short, rules, request)
             alone[list(named)] = True
-            batched = found.short & ~alone
+            batched = short & ~alone
             # A block that was not solved in its batch gets the dense repair, which has more
             # fallbacks.
             alone |= solve_blocks(blocks, scaled, batched, floor, options | {"history": False})
@@ -51,9 +60,9 @@ def repair_sparse(
         values[found.scale == 0] = 0
     for block in np.flatnonzero(alone).tolist():
         own = rules.request(blocks.members(block), named.get(block, {}))
-        report = repair_dense(
-            None, found.table(found.values, block), own, options | {"progress": False}
-        )
+        part = found.table(found.values, block)
+        require_room(part.name, len(part), REPAIR_COPIES, "smaller blocks need less")
+        report = repair_dense(None, part, own, options | {"progress": False})
         if report.matrix is None:
             return reporting.failed(found, report)
         blocks.matrix(values, block)[:] = report.matrix
@@ -68,13 +77,15 @@ def _refuse_options(request: Request, options: dict[str, Any]) -> None:
         raise ValueError("sparse=True cannot go with init: a start would be a dense matrix")
     for name in ("fixed", "decimals"):
         if request.structure.shrinks and is_given(name, getattr(request, name)):
-            raise ValueError(
+            raise NeedsWholeTable(
                 f"with sparse=True, shrinking cannot go with {name}: "
                 "each block would need an alpha of its own"
             )
 
 
-def _needing_care(found: SparseDiagnosis, rules: Rules, request: Request) -> np.ndarray:
+def _needing_care(
+    found: SparseDiagnosis, short: np.ndarray, rules: Rules, request: Request
+) -> np.ndarray:
     """The blocks that need more than a plain nearest correlation matrix, and are solved alone."""
     values = found.scaled if request.keep_variances else found.values
     outside = (values < rules.bounds["lower"]) | (values > rules.bounds["upper"])
@@ -84,17 +95,32 @@ def _needing_care(found: SparseDiagnosis, rules: Rules, request: Request) -> np.
         outside |= found.values.round(request.decimals) != found.values
     plain = request.keep_variances and request.decimals is None and rules.weights is None
     plain = plain and all(map(np.isinf, rules.bounds.values()))
-    return np.asarray(found.irregular | found.blocks.any(outside) | (found.short & (not plain)))
+    return np.asarray(found.irregular | found.blocks.any(outside) | (short & (not plain)))
 
 
-def _shrink(found: SparseDiagnosis, scaled: np.ndarray, floor: float, request: Request) -> float:
-    """Shrink all of `scaled` towards the identity, and return alpha."""
+def _shrink(
+    found: SparseDiagnosis, scaled: np.ndarray, floor: float, request: Request, is_short: Any
+) -> float:
+    """Shrink all of `scaled` towards the target, and return alpha."""
     if found.unknown.any():
         raise ValueError(f"{found.names.name} has unknown entries, which cannot be shrunk")
     limit = shrinking.read_condition(request.structure.max_condition)
-    if not (shrinking.exceeds(found.spectra, limit, found.problems) or found.short.any()):
+    if not (shrinking.exceeds(found.spectra, limit, found.problems) or is_short):
         return 0.0
     limits = shrinking.with_margins(floor, limit, found.blocks.sizes[-1] * np.abs(scaled).max())
-    alpha = float(towards_identity(found.spectra.min(), found.spectra.max(), *limits))
-    scaled[~found.is_diagonal] *= 1 - alpha
-    return alpha
+    if request.structure.target is None:
+        alpha = float(towards_identity(found.spectra.min(), found.spectra.max(), *limits))
+        scaled[~found.is_diagonal] *= 1 - alpha
+        return alpha
+    step = found.blocks.flat(request.structure.target) - scaled
+
+    def margin(alpha: float) -> float:
+        """By how much the limits hold. It is concave, so it changes sign once."""
+        spectra = found.blocks.spectra(scaled + alpha * step)
+        return float(spectra.min() - max(limits[0], spectra.max() / (limits[1] or np.inf)))
+
+    if margin(1) < 0:
+        raise NeedsWholeTable("with sparse=True, the target must itself meet the limits")
+    alpha = brentq(margin, 0, 1, xtol=np.finfo(float).eps) if margin(0) < 0 else 0.0
+    scaled += alpha * step
+    return float(alpha)

@@ -19,7 +19,7 @@ def failed(found: SparseDiagnosis, of_block: Report) -> Report:
     return dataclasses.replace(
         of_block,
         problems=_problems(found),
-        min_eigenvalue_before=_lowest(found),
+        min_eigenvalue_before=found.lowest,
         zero_variance=found.zero_variance,
         _evidence=evidence,
     )
@@ -62,7 +62,7 @@ def succeeded(found: SparseDiagnosis, values: np.ndarray, request: Request) -> R
         status=Status.CONVERGED,
         problems=problems,
         distance=float(top * np.linalg.norm(change / top)),
-        min_eigenvalue_before=_lowest(found),
+        min_eigenvalue_before=found.lowest,
         min_eigenvalue_after=float(spectra.min()),
         moved=labelled(moved, found.values, values),
         conflicts=(),
@@ -72,10 +72,6 @@ def succeeded(found: SparseDiagnosis, values: np.ndarray, request: Request) -> R
         _failure="",
         _evidence=evidence,
     )
-
-
-def _lowest(found: SparseDiagnosis) -> float:
-    return np.nan if found.unknown.any() else float(found.spectra.min())
 
 
 def _problems(found: SparseDiagnosis) -> tuple[str, ...]:

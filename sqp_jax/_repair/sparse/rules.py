@@ -2,17 +2,18 @@
 
 import collections
 import math
-import os
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from sqp_jax._files.table import Table, is_frame
+from sqp_jax._files.sparse_table import SparseTable
+from sqp_jax._files.table import Table
 from sqp_jax._repair import constraints
 from sqp_jax._repair.request import Request
-from sqp_jax._repair.sparse.table import Blocks, SparseTable
+from sqp_jax._repair.sparse.blocks import Blocks
+from sqp_jax._repair.structure import NeedsWholeTable
 
 Entries = dict[tuple[int, int], float]
 
@@ -26,14 +27,14 @@ class Rules:
 
     def __init__(self, names: Table, request: Request) -> None:
         self._names, self._request = names, request
-        self._size = len(names.values)
+        self._size = len(names)
         self._entries: dict[str, Entries] = {}
         # The bounds that hold for every entry, and the weights of the variables.
         self.bounds = {"lower": -np.inf, "upper": np.inf}
         self.weights = constraints.weights_by_variable(names, request.weights)
         for name in ("fixed", "lower", "upper", "weights"):
             value = getattr(request, name)
-            if name in self.bounds and np.isscalar(value) and not isinstance(value, str):
+            if name in self.bounds and np.isscalar(value):
                 self.bounds[name] = _allowing_zero(name, value)
             elif value is not None and not (name == "weights" and self.weights is not None):
                 self._entries[name] = self._read(name, value)
@@ -46,18 +47,20 @@ class Rules:
             return dict(
                 zip(constraints.places_of(self._names, name, value), value.values(), strict=True)
             )
-        is_mask = name == "fixed" and not (is_frame(value) or isinstance(value, str | os.PathLike))
-        if not is_mask:
-            forms = "a sparse mask or pairs" if name == "fixed" else "{(a, b): number}"
-            other = {"fixed": "", "weights": "one a variable, or "}.get(name, "a number, or ")
-            raise ValueError(
+        if isinstance(value, Table):
+            value = SparseTable.of_dense(value, np.nan)
+        is_list = isinstance(value, SparseTable) and np.isnan(value.absent)
+        if name != "fixed" and not is_list:
+            other = "one a variable" if name == "weights" else "a number"
+            raise NeedsWholeTable(
                 f"with sparse=True, {name} cannot be a whole table, which would be dense: "
-                f"give {other}{forms}"
+                f"give {other}, or a list of pairs, such as {{(a, b): number}}"
             )
-        mask, n = SparseTable.of(name, value).values.tocoo(), self._size
-        if mask.shape != (n, n):
-            raise ValueError(f"fixed has shape {mask.shape}, but {self._names.name} has {(n, n)}")
-        return dict(zip(zip(mask.row, mask.col, strict=True), mask.data, strict=True))
+        table = constraints.among(self._names, SparseTable.of(name, value))
+        # In a mask, a 0 is as good as no entry.
+        said = ~np.isnan(table.values) & ((table.values != 0) | (name != "fixed"))
+        pairs = zip(table.rows[said].tolist(), table.columns[said].tolist(), strict=True)
+        return dict(zip(pairs, table.values[said].tolist(), strict=True))
 
     def links(self) -> sparse.csr_array:
         """The entries that are named. All the variables of a group of equal entries are linked."""
@@ -104,7 +107,7 @@ class Rules:
 
 def _allowing_zero(name: str, bound: Any) -> float:
     if not (bound <= 0 if name == "lower" else bound >= 0):
-        raise ValueError(
+        raise NeedsWholeTable(
             f"sparse=True cannot go with {name}={bound}: that allows no entry of 0, "
             "so the result would be dense"
         )

@@ -7,41 +7,51 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sqp_jax._files.account import count
 from sqp_jax._files.formats import cells, words
 from sqp_jax._files.formats.blocks import Block, Labels, ListBlock
 from sqp_jax._files.formats.cells import DASH
 from sqp_jax._files.formats.grid import Row
 from sqp_jax._files.formats.plain import read_plain
+from sqp_jax._files.layouts import roles
 from sqp_jax._files.layouts.entries import Run, dash_value, read_numbers
 from sqp_jax._files.layouts.lists.listing import Listing
 
 
 class Contents(NamedTuple):
-    """A list's rows, with their numbers in the file. A value is NaN where no number stands."""
+    """A list's rows, with their numbers in the file. A value is NaN where no number stands.
+
+    In a list with no values, each is 1.
+    """
 
     numbers: np.ndarray
     labels: list[Labels]
     values: np.ndarray
     # The places among the rows of those whose value is a lone dash.
-    dashes: list[int]
+    dashes: np.ndarray
+    notes: tuple[str, ...] = ()
+
+    def only(self, kept: np.ndarray) -> "Contents":
+        labels = [Labels(column.distinct, column.codes[kept]) for column in self.labels]
+        dashes = np.flatnonzero(np.isin(np.flatnonzero(kept), self.dashes))
+        return Contents(self.numbers[kept], labels, self.values[kept], dashes)
 
 
 def read_contents(listing: Listing, value: int | None) -> Contents:
+    """The rows, less those of a file of constraints that are marked for another role."""
     grid = listing.grid
-    indices = [dict[str, int]() for _ in listing.keys]
-    numbers, codes = list[np.ndarray](), [list[np.ndarray]() for _ in indices]
-    runs: list[Run] = []
+    others = set(range(listing.width)) - {*listing.keys, value}
+    marks = {c: _Column() for c in sorted(others) if not grid.dialect.is_for_a_matrix}
+    keys = {c: _Column() for c in listing.keys}
+    numbers, runs = list[np.ndarray](), list[Run]()
     for block in _blocks(listing):
         _refuse_extra_cells(listing, block, value)
         numbers.append(block.numbers)
-        for key, index, parts in zip(listing.keys, indices, codes, strict=True):
-            distinct, own = block.labels(key)
-            if "" in distinct:
-                place = grid.place(block.numbers[np.argmax(own == distinct.index(""))], key)
+        for c, column in (keys | marks).items():
+            distinct, codes = column.add(block.labels(c))
+            if c in keys and "" in distinct:
+                place = grid.place(block.numbers[np.argmax(codes == distinct.index(""))], c)
                 grid.fail(f"{place} is blank, but each row of a list needs its labels")
-            parts.append(
-                np.array([index.setdefault(t, len(index)) for t in distinct], np.int32)[own]
-            )
         # The values of a block are read as one long row, whose number is the block's.
         row = Row(len(runs), []) if value is None else _as_row(listing, len(runs), block, value)
         runs.append(Run(row, range(len(row))))
@@ -49,16 +59,61 @@ def read_contents(listing: Listing, value: int | None) -> Contents:
     def locate(run: Run, k: int) -> str:
         return grid.place(int(numbers[run.row.number][k]), value or 0)
 
-    kinds = "".join(run.row.kinds for run in runs)
-    return Contents(
-        np.concatenate(numbers),
-        [
-            Labels(list(index), np.concatenate(parts))
-            for index, parts in zip(indices, codes, strict=True)
-        ],
-        np.concatenate(list(read_numbers(grid, runs, locate))),
-        [match.start() for match in re.finditer(DASH, kinds)],
+    all_numbers, kinds = np.concatenate(numbers), "".join(run.row.kinds for run in runs)
+    values = np.concatenate(list(read_numbers(grid, runs, locate)))
+    contents = Contents(
+        all_numbers,
+        [column.whole() for column in keys.values()],
+        np.ones(len(all_numbers)) if value is None else values,
+        np.array([match.start() for match in re.finditer(DASH, kinds)], int),
     )
+    kept, notes = np.ones(len(all_numbers), bool), list[str]()
+    for c, column in marks.items():
+        if (own := _rows_in_role(listing, c, column.whole(), all_numbers)) is not None:
+            kept &= own
+            rows = count(int(np.sum(~own)), "row")
+            notes.append(f"left out {rows} that {listing.name(c)} marks as something else")
+    return contents.only(kept)._replace(notes=tuple(notes)) if notes else contents
+
+
+class _Column:
+    """Gathers the labels of one column from block after block."""
+
+    def __init__(self) -> None:
+        self._index, self._codes = dict[str, int](), list[np.ndarray]()
+
+    def add(self, labels: Labels) -> Labels:
+        index = self._index
+        codes = [index.setdefault(text, len(index)) for text in labels.distinct]
+        self._codes.append(np.array(codes, np.int32)[labels.codes])
+        return labels
+
+    def whole(self) -> Labels:
+        return Labels(list(self._index), np.concatenate(self._codes))
+
+
+def _rows_in_role(
+    listing: Listing, column: int, marks: Labels, numbers: np.ndarray
+) -> np.ndarray | None:
+    """The rows that a column marks for the file's role, if it marks any for another."""
+    grid, role = listing.grid, listing.grid.dialect.role
+    if (kinds := roles.of_marks(listing.title(column), marks.distinct, role)) is None:
+        return None
+    other = next(mark for mark, kind in kinds.items() if not roles.serves(kind, role) and kind)
+    for code, mark in enumerate(marks.distinct):
+        if kinds[mark] is None:
+            grid.fail(
+                f"{listing.name(column)} marks some rows as {other!r}, but it is not clear whether "
+                f"row {numbers[np.argmax(marks.codes == code)]}, with {mark!r}, is among the "
+                f"{roles.HOLDS[role]}"
+            )
+    own = np.array([roles.serves(kinds[mark], role) for mark in marks.distinct])[marks.codes]
+    if not own.any():
+        grid.fail(
+            f"it was given for {roles.HOLDS[role]}, but {listing.name(column)} marks each row as "
+            f"something else, such as {other!r}"
+        )
+    return np.asarray(own)
 
 
 def with_dashes(listing: Listing, contents: Contents, value: int) -> np.ndarray:

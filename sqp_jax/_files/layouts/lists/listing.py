@@ -210,6 +210,6 @@ def describe_list(listing: Listing, value: int | None, reading: Reading, chosen:
         reading,
         labels="; ".join(parts),
         skipped=skipped,
-        notes=grid.notes,
+        notes=grid.notes + reading.notes,
         _used_column_option=chosen,
     )

@@ -34,8 +34,12 @@ def usual_rows(grid: Grid) -> list[Row]:
     return rows if 2 * len(rows) > len(full) + (len(full) > 1) else []
 
 
-def label_columns(rows: list[Row]) -> tuple[int, int] | None:
-    """The two columns with most labels in common, if the rows could not as well be a square."""
+def label_columns(rows: list[Row], is_sparse: bool) -> tuple[int, int] | None:
+    """The two columns with most labels in common, if the rows could not as well be a square.
+
+    The rows at the ends of a sparse table's list may have no label in common. Two columns are then
+    taken if no others could hold labels.
+    """
     width, worded = max(row.extent for row in rows), worded_columns(rows)
     columns = [[row.cell(c) for row in rows] for c in range(width)]
     numeric = [c for c in range(width) if c not in worded and any(columns[c])]
@@ -43,20 +47,22 @@ def label_columns(rows: list[Row]) -> tuple[int, int] | None:
         c
         for c in numeric
         if all(columns[c])
-        and all(map(str.isdigit, columns[c][1:] or columns[c]))
+        and all(cells.as_index(text).isdigit() for text in columns[c][1:] or columns[c])
         and counts_rows(rows, c) is None
     ]
     could_be_square = width - min(row.start for row in rows) - len(rows) in (0, 1)
     scores = {}
-    for first, second in itertools.combinations(worded if worded or could_be_square else wholes, 2):
-        a, b = (set(columns[c]) - {""} for c in (first, second))
+    candidates = worded if worded or could_be_square else wholes
+    are_alone = is_sparse and len(candidates) == 2
+    for first, second in itertools.combinations(candidates, 2):
+        a, b = (set(map(cells.as_index, columns[c])) - {""} for c in (first, second))
         after = sum(c > second for c in numeric)
         # Two levels of labels before a square have no repeats in the second.
         is_levels = 1 < len(rows) == len(b) <= after
         # One variable may be paired with each of the others, and so with none in the other column.
         is_star = 1 in (len(a), len(b)) and after == 1 and second == first + 1
         is_filled = 2 * columns[second].count("") < len(rows) and columns[first] != columns[second]
-        if is_filled and not is_levels and (a & b or is_star):
+        if is_filled and not is_levels and (a & b or is_star or (are_alone and after)):
             # The pairs of variables are all different, and those of their sectors are not.
             distinct = len(set(zip(columns[first], columns[second], strict=True)))
             scores[first, second] = (len(a & b) if worded else bool(a & b), distinct)
@@ -120,5 +126,5 @@ def _numbered_columns(grid: Grid, variables: names.Variables) -> tuple[int, ...]
     is_list = (
         width == 3 or (width == 2 and grid.dialect.role != "weights") or (width > 3 and heading)
     )
-    are_known = all(variables.knows(a) and variables.knows(b) for a, b in pairs)
+    are_known = all(variables.knows_index(a) and variables.knows_index(b) for a, b in pairs)
     return (first, first + 1) if is_list and are_known and any(a != b for a, b in pairs) else ()

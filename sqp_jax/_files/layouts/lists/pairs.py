@@ -2,17 +2,19 @@
 
 import collections
 import dataclasses
+import itertools
 import math
 import unicodedata
+from collections.abc import Callable
 
 import numpy as np
 
-from sqp_jax._files.account import describe
 from sqp_jax._files.formats import cells, words
+from sqp_jax._files.formats.blocks import Labels
 from sqp_jax._files.formats.cells import NUMBER, TEXT
 from sqp_jax._files.formats.grid import Grid, Row
 from sqp_jax._files.formats.guards import limit
-from sqp_jax._files.layouts import names
+from sqp_jax._files.layouts import names, written
 from sqp_jax._files.layouts.entries import fill_dash
 from sqp_jax._files.layouts.lists.contents import Contents, read_contents
 from sqp_jax._files.layouts.lists.listing import (
@@ -24,16 +26,18 @@ from sqp_jax._files.layouts.lists.listing import (
 )
 from sqp_jax._files.layouts.lists.pair_columns import constraint_columns, label_columns, usual_rows
 from sqp_jax._files.layouts.lists.values import value_column
-from sqp_jax._files.table import Table, with_labels
+from sqp_jax._files.sparse_table import SparseTable, names_only, repeats
 
 # With at least this many variables, a list that lacks one pair suggests a misspelt label.
 _FEWEST_FOR_A_PATTERN = 4
 
 
-def find_matrix(grid: Grid) -> Table | None:
+def find_matrix(grid: Grid) -> SparseTable | None:
     """The matrix that a list gives, whose variables are all the labels in it."""
+    if grid.rows and tuple(grid.rows[0].cells) == written.NONZEROS and len(grid.rows) > 1:
+        return _as_we_write(grid)
     rows = usual_rows(grid)
-    if not rows or (keys := label_columns(rows)) is None:
+    if not rows or (keys := label_columns(rows, grid.dialect.absent == "zero")) is None:
         return None
     entries = [
         row for row in rows if all(map(row.cell, keys)) or not words.is_total(row.cell(row.start))
@@ -57,10 +61,11 @@ def find_matrix(grid: Grid) -> Table | None:
     contents = read_contents(listing, value)
     if np.isnan(contents.values).all():
         grid.fail(f"it lists pairs, but {listing.name(value)} gives no values for them")
+    contents = contents._replace(labels=list(map(_with_plain_indices, contents.labels)))
     labels = _in_order(contents)
-    limit(grid.name, (len(labels),))
-    index = {label: i for i, label in enumerate(labels)}
-    places = [np.array([index[t] for t in side.distinct])[side.codes] for side in contents.labels]
+    if grid.dialect.absent != "zero":
+        limit(grid.name, len(labels), grid.dialect, grid.dialect.for_a_long_list(grid.name))
+    places = _places(contents, {label: i for i, label in enumerate(labels)}.__getitem__)
     _refuse_respellings(grid, labels, places)
     _refuse_stray_label(grid, labels, places, contents.numbers)
     if grid.delimiter is not None:
@@ -68,21 +73,44 @@ def find_matrix(grid: Grid) -> Table | None:
     return _as_table(listing, value, chosen, contents, labels, places)
 
 
-def find_constraints(grid: Grid, variables: names.Variables) -> Table | None:
+def _as_we_write(grid: Grid) -> SparseTable:
+    """Our own list of nonzeros, whose labels may be any texts. It starts with its diagonal."""
+    heading, *body = (row for row in grid.rows if row.extent)
+    listing = Listing(grid, (0, 1), body or [heading], heading)
+    contents = read_contents(listing, 2)
+    labels = list(dict.fromkeys(contents.labels[0].distinct + contents.labels[1].distinct))
+    places = _places(contents, {label: i for i, label in enumerate(labels)}.__getitem__)
+    return _as_table(listing, 2, False, contents, list(map(cells.unescape, labels)), places)
+
+
+def _places(contents: Contents, index: Callable[[str], int]) -> list[np.ndarray]:
+    """The row and the column of each pair."""
+    return [
+        np.array([*map(index, side.distinct)], np.int32)[side.codes] for side in contents.labels
+    ]
+
+
+def _with_plain_indices(column: Labels) -> Labels:
+    """Labels that are all whole numbers lose their decimals, unless two would then be the same."""
+    digits = list(itertools.takewhile(str.isdigit, map(cells.as_index, column.distinct)))
+    return column._replace(distinct=digits) if len(set(digits)) == len(column.distinct) else column
+
+
+def find_constraints(grid: Grid, variables: names.Variables) -> SparseTable | None:
     """Constraints on some pairs of these variables. A mask may be a list with no values."""
     if not (keys := constraint_columns(grid, variables)):
         return None
     if len(keys) > 2:
         grid.fail(f"{len(keys)} columns name variables, but a list has a pair in each row")
 
-    listing = find_listing(grid, keys, variables.knows, heading_test(keys, variables))
+    listing = find_listing(grid, keys, variables.knows_index, heading_test(keys, variables))
     value, chosen = value_column(listing)
     if value is None:
         _refuse_bare_list(listing, variables)
     contents, index = read_contents(listing, value), variables.indexer(grid.fail)
-    if value is None:
-        contents = contents._replace(values=np.ones(len(contents.numbers)))
-    places = [np.array(list(map(index, side.distinct)))[side.codes] for side in contents.labels]
+    places = _places(
+        contents, lambda text: index(text if variables.knows(text) else cells.as_index(text))
+    )
     return _as_table(listing, value, chosen, contents, variables.labels, places)
 
 
@@ -112,10 +140,11 @@ def _in_order(contents: Contents) -> list[str]:
 
 
 def _refuse_respellings(grid: Grid, labels: list[str], places: list[np.ndarray]) -> None:
-    """Refuse labels that differ only in case or a full stop, unless some row pairs them."""
+    """Refuse labels that differ only in case, a full stop or decimals, unless a row pairs them."""
     seen, (rows, columns) = dict[str, int](), places
     for i, label in enumerate(labels):
-        j = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), i)
+        plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+        j = seen.setdefault(cells.as_index(plain), i)
         if i != j and not np.any((rows == i) & (columns == j) | (rows == j) & (columns == i)):
             grid.fail(
                 f"{labels[j]!r} and {label!r} may be one variable or two; "
@@ -136,7 +165,7 @@ def _refuse_stray_label(
         label, fault = labels[i], None
         if are_names and cells.is_number(label) and times.max() > 2:
             fault = "it is a number among names"
-        elif len(numbers) in complete and len(lone) <= 2:
+        elif len(numbers) in complete and len(lone) <= 2 and grid.dialect.absent != "zero":
             is_misspelt = names.resembles(label, labels[:i] + labels[i + 1 :]) and label.isalpha()
             if n >= _FEWEST_FOR_A_PATTERN or is_misspelt:
                 fault = "one other pair is missing; if it is not misspelt, list that pair with NA"
@@ -152,18 +181,40 @@ def _as_table(
     contents: Contents,
     labels: list[str],
     places: list[np.ndarray],
-) -> Table:
-    grid, (rows, columns), numbers = listing.grid, places, contents.numbers
-    values = np.full((len(labels), len(labels)), np.nan)
-    values[rows, columns] = contents.values
-    kept = values[rows, columns]
-    overwritten = (kept != contents.values) & ~(np.isnan(kept) & np.isnan(contents.values))
-    for k in np.flatnonzero(overwritten)[:1]:
-        last = numbers[(rows == rows[k]) & (columns == columns[k])][-1]
-        pair = f"({labels[rows[k]]}, {labels[columns[k]]})"
-        grid.fail(f"rows {numbers[k]} and {last} give different values for {pair}")
+) -> SparseTable:
+    grid, (rows, columns), values = listing.grid, places, contents.values
+    _fill_dashes(listing, contents, places, value or 0)
+    earlier, later = repeats(rows, columns)
+    differ = (values[earlier] != values[later]) & ~(
+        np.isnan(values[earlier]) & np.isnan(values[later])
+    )
+    for k, last in zip(earlier[differ], later[differ], strict=True):
+        pair, numbers = f"({labels[rows[k]]}, {labels[columns[k]]})", contents.numbers
+        grid.fail(f"rows {numbers[k]} and {numbers[last]} give different values for {pair}")
+    if len(later):
+        rows, columns, values = (np.delete(part, later) for part in (rows, columns, values))
+    table = SparseTable(
+        names_only(grid.name, len(labels), tuple(labels), 1), rows, columns, values, np.nan
+    )
+    if grid.dialect.absent == "zero":
+        # Only pairs are left out for being 0. A diagonal that is left out is still unknown.
+        unlisted = np.setdiff1d(np.arange(len(labels)), rows[rows == columns])
+        table = table.adding(unlisted, unlisted, np.full(len(unlisted), np.nan))
+        table = dataclasses.replace(table, absent=0.0)
+    reading = table.reading("", "a list of pairs", contents.notes)
+    table = table.with_names(reading=describe_list(listing, value, reading, chosen))
+    return table.mirrored() if table.absent == 0 else table
+
+
+def _fill_dashes(
+    listing: Listing, contents: Contents, places: list[np.ndarray], value: int
+) -> None:
+    """Put in the values what each lone dash means, which depends on its mirror image."""
+    if not len(contents.dashes):
+        return
+    pairs = list(zip(*(side.tolist() for side in places), strict=True))
+    entries = collections.defaultdict(lambda: np.nan, zip(pairs, contents.values, strict=True))
     for k in contents.dashes:
-        fill_dash(grid, values, rows[k], columns[k], grid.place(numbers[k], value or 0))
-    reading = describe(grid.name, values, "", "a list of pairs")
-    table = with_labels(grid.name, values, None, labels, origin=1)
-    return dataclasses.replace(table, reading=describe_list(listing, value, reading, chosen))
+        i, j = pairs[k]
+        fill_dash(listing.grid, entries, i, j, listing.grid.place(contents.numbers[k], value))
+        contents.values[k] = entries[i, j]

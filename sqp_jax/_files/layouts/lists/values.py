@@ -5,6 +5,7 @@ import numpy as np
 from sqp_jax._files.formats import words
 from sqp_jax._files.formats.cells import NUMBER, TEXT
 from sqp_jax._files.formats.grid import letters
+from sqp_jax._files.layouts import roles
 from sqp_jax._files.layouts.lists.listing import Listing, counts_rows
 
 _LARGEST_PERCENTAGE = 100
@@ -25,15 +26,26 @@ def value_column(listing: Listing) -> tuple[int | None, bool]:
     best = min((rank for rank in ranks.values() if rank is not None), default=None)
     found = [c for c, rank in ranks.items() if rank == best is not None]
     found = found or _numeric_columns(listing, others)
-    if len(found) < 2:
-        return (found[0], found[0] == said) if found else (None, False)
-    if said is None:
+    holds = {c: roles.headed(listing.title(c), dialect.role) for c in others}
+    if len(found) > 1 and said is None:
+        found = [c for c in found if holds[c] and holds[c] == roles.HOLDS[dialect.role]] or found
+    if not found:
+        return None, False
+    if len(found) > 1 and said is None:
         choices = [listing.title(c) or letters(grid.margin + c) for c in found]
         grid.fail(
             f"several columns could hold its values: {_names(listing, found)}; choose one, as with "
             + grid.advice("column", *choices[:2])
         )
-    return said, True
+    value = said if len(found) > 1 and said is not None else found[0]
+    if holds[value] and roles.contradicts(
+        title := listing.title(value), holds[value], dialect.role
+    ):
+        grid.fail(
+            f"{listing.name(value)} is headed as {holds[value]}, but the file was given for "
+            f"{roles.HOLDS[dialect.role]}; to take it all the same, say {grid.name}:column={title}"
+        )
+    return value, value == said
 
 
 def _names(listing: Listing, columns: list[int]) -> str:

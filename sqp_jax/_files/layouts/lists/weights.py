@@ -48,7 +48,9 @@ def find(grid: Grid, variables: names.Variables) -> Table | None:
         weights = values
     else:
         grid.fail(f"it has {len(values)} weights, but {variables.owner} has {n} variables")
-    reading = Reading(grid.name, "a weight for each variable", n, "", _is_square=False)
+    reading = Reading(
+        grid.name, "a weight for each variable", n, "", notes=contents.notes, _is_square=False
+    )
     reading = describe_list(listing, value, reading, chosen)
     return Table(
         weights[None], None, grid.name, 1, replace(reading, skipped=reading.skipped + beside)
