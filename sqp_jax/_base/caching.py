@@ -15,12 +15,14 @@ T = TypeVar("T")
 _MAX_KEPT = 12
 
 
-def bounded_jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+def bounded_jit(
+    function: Callable[..., T], vet: Callable[..., None] | None = None, **options: Any
+) -> Callable[..., T]:
     """Like `jax.jit`, but it forgets the user's functions that were least recently passed to it.
 
     JAX drops what it cached for a function when that function is garbage collected. So each
     combination of the user's functions gets a wrapper of its own, and only the latest wrappers are
-    kept.
+    kept. `vet` sees the jitted function and its arguments before each call, and may refuse them.
     """
 
     def wrapper(_programs: Hashable = None) -> Callable[..., T]:
@@ -34,6 +36,9 @@ def bounded_jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
     def call(*arguments: Any, **keywords: Any) -> T:
         nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Traced))
         programs = tuple(node.program for node in nodes if isinstance(node, Traced))
-        return (recent(programs) if programs else permanent)(*arguments, **keywords)
+        jitted = recent(programs) if programs else permanent
+        if vet is not None:
+            vet(jitted, *arguments, **keywords)
+        return jitted(*arguments, **keywords)
 
     return call

@@ -20,6 +20,8 @@ from jax import Array
 from sqp_jax._base.memory import require_memory
 from sqp_jax._base.reductions import All, Largest, at_once
 
+_SCRATCH = 3  # the test of symmetry holds so many further matrices
+
 
 def is_traced(*values: Any) -> bool:
     """Whether any value is hidden from this process: it is traced, or partly on other hosts."""
@@ -180,6 +182,8 @@ class Checks:
         if is_traced(value) and jnp.issubdtype(value.dtype, jnp.inexact):
             self._symmetric.append(jax.lax.stop_gradient(value))
             return
+        if isinstance(value, np.ndarray):
+            require_memory(f"checking {name}, of order {len(value)},", _SCRATCH * value.nbytes)
         kind = "Hermitian" if jnp.iscomplexobj(value) else "symmetric"
         reason = f"{name} must be {kind}, but an entry differs from its mirror image"
         self.refuse(reason, _asymmetric, **{name: value})

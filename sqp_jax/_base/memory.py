@@ -10,6 +10,7 @@ from pathlib import Path
 _PROCESS, _CONTROL_GROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 # A need below this many bytes is not checked, so that a small solve reads no files.
 _NEGLIGIBLE = 2**26
+MORE = "give it more memory, or take a smaller problem"
 
 
 def capacity() -> float:
@@ -17,26 +18,40 @@ def capacity() -> float:
     return min((limit for limit, _ in _limits()), default=math.inf)
 
 
-def available() -> float:
-    """The bytes that the process may add to those that it holds."""
+def available(touched: float = 1.0) -> float:
+    """The bytes that the process may add to those that it holds.
+
+    If it will write to only a share of them, the rest count against its address space alone.
+    """
     held = {}
     for line in _read(_PROCESS / "status").splitlines():
         if line.startswith("Vm"):
             held[line.partition(":")[0]] = 1024 * int(line.split()[1])
-    return min((max(limit - held.get(kind, 0), 0) for limit, kind in _limits()), default=math.inf)
+    rooms = (
+        max(limit - held.get(kind, 0), 0) / (touched if kind == "VmRSS" else 1)
+        for limit, kind in _limits()
+    )
+    return min(rooms, default=math.inf)
 
 
-def require_memory(what: str, needed: float, remedy: str = "") -> None:
+def fits(needed: float, touched: float = 1.0) -> bool:
+    return needed <= _NEGLIGIBLE or needed <= available(touched)
+
+
+def require_memory(what: str, needed: float, remedy: str = "", touched: float = 1.0) -> None:
     """Refuse work that would run out of memory.
 
     `needed` should err on the low side, so that nothing is refused which would have succeeded.
     """
-    if needed > _NEGLIGIBLE and needed > (left := available()):
-        remedy = remedy or "give it more memory, or take a smaller problem"
+    if not fits(needed, touched):
         raise ValueError(
-            f"{what} needs at least {needed / 1e9:.3g} GB of memory, but this process has only "
-            f"{left / 1e9:.3g} GB left; {remedy}"
+            f"{what} needs at least {gigabytes(needed)} of memory, but this process has only "
+            f"{gigabytes(available())} left; {remedy or MORE}"
         )
+
+
+def gigabytes(count: float) -> str:
+    return f"{count / 1e9:.{0 if count >= 1e10 else 2}f} GB"
 
 
 def _limits() -> Iterator[tuple[int, str]]:

@@ -8,6 +8,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 
+from sqp_jax._base import memory
 from sqp_jax._command import codes
 from sqp_jax._command.arguments import UsageError, parse, result_takes_stdout
 from sqp_jax._command.interrupts import exiting_on_interrupt
@@ -20,6 +21,8 @@ _MODULES = {"traffic": "traffic", "demo": "demo"} | dict.fromkeys(
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    # Arrow's own allocator reserves a gigabyte, which counts against a limit on address space.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     words = list(sys.argv[1:] if argv is None else argv)
     try:
         arguments = parse(words)
@@ -41,8 +44,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(error, BrokenPipeError):  # the reader has gone
             return codes.BAD_INPUT
         message = f"{error.filename or 'standard output'}: {error.strerror}"
-    except MemoryError:
-        message = "there is not enough memory for this problem"
+    except (MemoryError, RuntimeError) as error:
+        # An estimate errs on the low side, so memory can still run out. XLA says so in words.
+        if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
+            raise
+        limit = memory.gigabytes(memory.capacity())
+        message = f"there is not enough memory for this problem in {limit}; {memory.MORE}"
     except (ValueError, ImportError) as error:
         message = with_flags(str(error), arguments)
     _report_error(arguments, " ".join(message.splitlines()))

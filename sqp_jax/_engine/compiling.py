@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from sqp_jax._base import memory
 from sqp_jax._base.caching import bounded_jit
 from sqp_jax._base.checks import is_traced
 from sqp_jax._base.members import mesh_of
@@ -25,6 +26,9 @@ _UNOPTIMISED = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter,"
     "while-loop-invariant-code-motion,simplify-while-loops",
 }
+# No solve for dense data holds more than about this many times its arguments. A branch that does
+# not run leaves its arrays untouched, but a solve touches at least this share of them all.
+_MOST_GROWTH, _TOUCHED = 100, 0.5
 
 
 def is_tracing() -> bool:
@@ -52,7 +56,8 @@ def compiled(function: Callable[..., T], plain_sums: bool = False) -> Callable[.
         wanted = options | _UNOPTIMISED if unoptimised else options
         # Only the outermost `jit` may have options.
         known = {name: v for name, v in wanted.items() if alone and _is_known(name, v)}
-        return bounded_jit(on_mesh, static_argnames="dtype", compiler_options=known or None)
+        vet = _require_memory if alone and jax.default_backend() == "cpu" else None
+        return bounded_jit(on_mesh, vet, static_argnames="dtype", compiler_options=known or None)
 
     def call(*arguments: Any, dtype: Any, brief: bool = False, order: int | None = None) -> T:
         alone = not is_traced(arguments) and not is_tracing()
@@ -65,6 +70,17 @@ def compiled(function: Callable[..., T], plain_sums: bool = False) -> Callable[.
         return result
 
     return call
+
+
+def _require_memory(jitted: Any, *arguments: Any, dtype: Any) -> None:
+    """Refuse a solve whose arrays, as the compiler lays them out, would not fit on the host."""
+    given = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(arguments))
+    if memory.fits(_MOST_GROWTH * given):
+        return
+    # JAX keeps this compiled programme, so the call itself does not compile it again.
+    if (plan := jitted.lower(*arguments, dtype=dtype).compile().memory_analysis()) is not None:
+        needed = plan.temp_size_in_bytes + plan.output_size_in_bytes
+        memory.require_memory("this solve", needed, touched=_TOUCHED)
 
 
 @functools.cache

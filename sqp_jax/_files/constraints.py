@@ -32,6 +32,7 @@ def read_constraint(path: str, matrix: Table, dialect: Dialect) -> Table | Spars
     is_bare = _is_bare_square(grid, n)
     table: Table | SparseTable | None
     if is_bare or (table := pairs.find_constraints(grid, variables)) is None:
+        grid.require_few_rows(n)
         grid = _prepared(grid.whole(), variables) if grid.middle else grid
         table = None if is_bare else _by_label(grid, variables)
     # A whole table for a matrix that has no labels has its variables in the same order.

@@ -79,10 +79,6 @@ class Dialect:
         prefix = f"{file}:" if option in ("sheet", "range") else f"{file}:{option}="
         return " or ".join(prefix + value for value in values or ["A2:E6"])
 
-    def for_a_long_list(self, file: str) -> str:
-        """The remedy for a list of pairs that has too many variables to be held dense."""
-        return f"if the pairs that it leaves out are 0, say {self.advice(file, 'absent', 'zero')}"
-
 
 # A call from Python can give options only after a file's name.
 NO_FLAGS = Dialect(flags=frozenset())

@@ -59,17 +59,19 @@ def _from_grid(grid: Grid, ends: np.ndarray) -> tuple[np.ndarray, Reading]:
         grid.fail("it limits nothing, as it has no column of limits")
     contents = read_contents(listing, value)
     values, limits = with_dashes(listing, contents, value), np.full(len(ends), np.nan)
-    if not listing.keys and len(values) != len(ends):
+    if not listing.keys and len(listing.body) != len(ends):
         grid.fail(
-            f"it has {len(values)} limits for {len(ends)} links; to limit only some, "
+            f"it has {len(listing.body)} limits for {len(ends)} links; to limit only some, "
             "head two columns link,limit or three from,to,limit"
         )
-    links, by_ends = list(range(len(values))), collections.defaultdict(list)
+    by_ends = collections.defaultdict(list)
     for k, pair in enumerate(ends.tolist()):
         by_ends[tuple(pair)].append(k)
-    if listing.keys:
-        rows = {row.number: row for row in listing.body}
-        links = [_link(listing, rows[k], by_ends, len(ends)) for k in contents.numbers]
+    by_row = {
+        row.number: _link(listing, row, by_ends, len(ends)) if listing.keys else place
+        for place, row in enumerate(listing.body)
+    }
+    links = [by_row[number] for number in contents.numbers]
     first: dict[int, int] = {}
     for place, link in enumerate(links):
         earlier = first.setdefault(link, place)

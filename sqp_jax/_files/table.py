@@ -15,7 +15,7 @@ from sqp_jax._files.account import Reading
 
 # Mirror entries may differ by this share of their variables' scale, as float32 leaves them.
 _ROUNDING = 1e-6
-BY_BLOCKS = "sparse=True repairs a sparse table block by block"
+BY_BLOCKS = "a sparse table can be repaired block by block, with sparse=True"
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from sqp_jax._repair.filling import fill
 from sqp_jax._repair.report import Report
 from sqp_jax._repair.reporting import make_report
 from sqp_jax._repair.request import Request, make_task, with_fixed_ties
+from sqp_jax._repair.room import require_room_to_solve
 from sqp_jax._repair.rounding import round_validly
 from sqp_jax._repair.task import CONFLICT, Outcome, Task
 
@@ -25,6 +26,7 @@ _SAME = 1e-5
 
 def repair_dense(original: Any, table: Table, request: Request, options: dict[str, Any]) -> Report:
     """`table` is the user's `original`, as it was read."""
+    require_room_to_solve(table, request.structure)
     found = Diagnosis(table, request.covariance, request.keep_variances, request.symmetrise)
     if request.covariance and request.keep_variances and request.decimals is not None:
         found = _with_rounded_variances(found, request.decimals, request.symmetrise)

@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from sqp_jax._base import memory
 from sqp_jax._base.checks import Checks, is_flag, require_flag
 from sqp_jax._engine import blas
 from sqp_jax._engine.options import read_options
 from sqp_jax._files.dialect import NO_FLAGS
 from sqp_jax._files.reading import read_matrix, read_table
 from sqp_jax._files.sparse_table import SparseTable, as_dense
-from sqp_jax._files.table import BY_BLOCKS, Table, require_room
+from sqp_jax._files.table import BY_BLOCKS, Table
 from sqp_jax._repair.dense import repair_dense
 from sqp_jax._repair.diagnosis import REPAIR_COPIES
 from sqp_jax._repair.report import Report
 from sqp_jax._repair.request import Request
+from sqp_jax._repair.room import require_room_to_repair
 from sqp_jax._repair.sparse.repair import repair_sparse
 from sqp_jax._repair.structure import Structure, refuse_clashes
 from sqp_jax._repair.targets import matrix_dialect
@@ -179,7 +181,7 @@ def _require_room(table: Any) -> None:
     shape = getattr(table, "shape", (len(table),) * 2 if is_held else ())
     if len(shape) == 2:
         name = table.names.name if is_held else "table"
-        require_room(name, min(shape), REPAIR_COPIES, f"if most of its entries are 0, {BY_BLOCKS}")
+        require_room_to_repair(name, min(shape), f"{memory.MORE}; {BY_BLOCKS}")
 
 
 def _name_target(request: Request, report: Report) -> str:

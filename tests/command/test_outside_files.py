@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 import sqp_jax as sj
 from sqp_jax._command.cli import main
@@ -162,3 +163,29 @@ def test_edited_networks_and_limits(edited):
         "limits nothing"
         in edited(f"traffic {braess} {trips} --limits limits_empty.csv")[1]["error"]
     )
+
+
+def test_sparse_formats_bounds_and_tags(edited, data, monkeypatch):
+    three, five = read("../sparse/three.csv")[0], read("five.csv")[0]
+    monkeypatch.chdir(data / "sparse")
+    band = [[1, 0.5, 0], [0.5, 1, 0.5], [0, 0.5, 1]]
+    for name, wanted in {
+        "valid.mtx": [[1, 0.5], [0.5, 1]],
+        "s_csr.npz": sparse.load_npz("s_csr.npz").toarray(),
+        "r_sparse.txt": band,
+        "band_pairs.csv": np.where(band, band, np.nan),
+        "band_pairs.csv:absent=zero": band,
+        "triplets_savetxt.txt": three,
+        "r_knitr.txt": five,
+    }.items():
+        np.testing.assert_array_equal(read(name)[0], wanted, name)
+    assert read("matlab_scaled.txt", role="covariances")[0][0, :2].tolist() == [4e-4, 3.6e-4]
+    assert edited("repair three_named.csv --fixed mask.mtx")[2].iloc[0, 1] == 0.9
+    X = edited("repair three_named.csv --upper minmax.csv")[2]
+    assert X.loc["oil", "gas"] > 0.2 and X.loc["oil", "gold"] <= 0.6
+    for files in ("thru", "through", "short_heading"):
+        for trips in ("trips", "comma_trips"):
+            _, facts, found = edited(f"traffic {files}_net.tntp {trips}.tntp")
+            assert found["flow"].tolist() == [0, 0, 10, 10] and facts["first_thru_node"] == 4
+    found = edited("traffic early_heading_net.tntp ../traffic/Braess_trips.tntp")[2]
+    np.testing.assert_allclose(found["flow"], [4, 2, 2, 2, 4], atol=1e-3)

@@ -103,3 +103,13 @@ def test_limits_in_any_layout(read, text):
 def test_doubtful_limits_are_refused(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+def test_the_report_gives_the_first_through_node_and_the_tags_that_were_not_used(traffic):
+    Path("trips.tntp").write_text("<FIRST THRU NODE> 1\n" + TRIPS)
+    Path("net.tntp").write_text("<Location> Hessen\n" + NET)
+    out = traffic("")[1]
+    assert "first through node: 3" in out and "did not use the tag <Location>" in out
+    facts = json.loads(traffic("--json")[1])
+    assert facts["first_thru_node"] == 3
+    assert facts["unused_tags"] == {"net": ["<Location>"], "trips": ["<FIRST THRU NODE>"]}

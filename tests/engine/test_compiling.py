@@ -10,7 +10,9 @@ from sqp_jax._engine import compiling
 def test_an_unknown_option_does_not_drop_the_others(monkeypatch):
     given = []
     monkeypatch.setattr(compiling, "_QUICK", {"xla_cpu_no_such_option": False})
-    monkeypatch.setattr(compiling, "bounded_jit", lambda f, **options: given.append(options) or f)
+    monkeypatch.setattr(
+        compiling, "bounded_jit", lambda f, _, **options: given.append(options) or f
+    )
     compiling.compiled(lambda x, dtype: x)(np.ones(1), dtype=float, brief=True)
     assert given[-1]["compiler_options"] == compiling._UNOPTIMISED
 

@@ -66,6 +66,10 @@ GAPS = NET.replace("3 4 500", "3 40 500").replace("4 2 800", "40 2 800")
         {"net": NET.replace("1 ;\n4", "1 ; ~ a toll road\n~\n4")},
         {"net": NET.replace("> 4", "> 4.0").replace("3 4 500", "3.0 4.00 5e2")},
         {"net": GAPS},
+        {"net": NET.replace("FIRST THRU NODE", "First_Through_Node")},
+        {"net": "<LOCATION> Hessen\n<NUMBER OF TOLL LINKS> 1\n<NUMBER OF ZONES> 2.0\n" + NET},
+        {"trips": TRIPS.replace(" : ", " , ")},
+        {"trips": TRIPS.replace("2 : 100.0;", "1,0; 2,100;")},
         {"net": GAPS.replace("NODES> 4", "NODES> 50")},
         {"trips": TRIPS.replace("350.0", "380").replace("2 : 100.0;", "1:30; 2.0:100")},
         {"trips": TRIPS.replace("Origin 2", "Origin 1\n\n~ none\nOrigin\t2")},
@@ -94,6 +98,15 @@ def test_quirks_read_like_a_clean_file(read, quirk):
             "line 1: .*too many",
         ),
         ({"net": NET.replace("2 1 700", "2 3 700")}, "from zone 2 to zone 1, but .* no path"),
+        ({"net": NET.replace("THRU NODE", "THRU NOD")}, "line 3: .* if it means <FIRST THRU NODE>"),
+        ({"net": NET.replace("<FIRST THRU NODE>", "First thru node:")}, "line 3: .*not understood"),
+        ({"net": "<TOLL WEIGHT> 2\n" + NET}, "line 1: .* if it means <TOLL FACTOR>"),
+        ({"net": "<FIRST THRU NODE> 1\n" + NET}, "line 4: .* is 3, but in line 1 it is 1"),
+        (
+            {"net": NET.replace("2 1 700", "~ from to length capacity time b power\n2 1 700")},
+            "line 11: this heading has other columns",
+        ),
+        ({"trips": TRIPS.replace("100.0", "100,0")}, "line 6: demand must be a number"),
         ({"trips": TRIPS[:-6]}, "trips.tntp, line 2: .* sum to 102"),
         (
             {"trips": TRIPS.replace("ZONES> 2", "ZONES> 3")},
@@ -118,3 +131,23 @@ def test_headings_say_what_each_column_is(read):
     assert read(net, toll_factor=2).toll.tolist() == [0] * 4
     swapped = read(NET.replace("capacity length", "length capacity"))
     assert swapped.capacity.tolist() == [2, 3, 1, 5]
+
+
+HEADING = "~ from to capacity length time b power speed toll type ;\n"
+SWAPPED = HEADING.replace("capacity length", "length capacity")
+
+
+@pytest.mark.parametrize("line", [SWAPPED, SWAPPED[1:], "<ORIGINAL HEADER>" + SWAPPED])
+def test_a_heading_among_the_metadata_counts_if_there_is_no_other(read, line):
+    assert read(line + NET.replace(HEADING, "")).capacity.tolist() == [2, 3, 1, 5]
+    assert read(line + NET).capacity.tolist() == [900, 500, 800, 700]
+
+
+def test_a_heading_that_lacks_its_last_names_needs_rows_in_the_usual_order(read):
+    net = NET.replace("toll type", "toll")
+    assert read(net, toll_factor=2).toll.tolist() == [0, 14, 0, 0]
+    numbered = net.replace(" 1 ;", " ;")
+    for k, start in enumerate(("1 3 9", "3 4 5", "4 2 8", "2 1 7"), 1):
+        numbered = numbered.replace(start, f"{k} {start}")
+    with pytest.raises(ValueError, match="the row has 10 cells, but the heading in line 7 has 9"):
+        read(numbered)

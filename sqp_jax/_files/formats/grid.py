@@ -12,6 +12,7 @@ from sqp_jax._files.dialect import CELL_RANGE, Dialect
 from sqp_jax._files.formats import cells
 from sqp_jax._files.formats.blocks import Block
 from sqp_jax._files.formats.cells import BLANK, NUMBER, TEXT
+from sqp_jax._files.formats.guards import MAX_ROWS
 from sqp_jax._files.formats.plain import PlainCells, read_plain
 
 T = TypeVar("T")
@@ -185,6 +186,24 @@ class Grid:
             f"it holds several tables, in {' and '.join(ranges)}; "
             f"choose one, as with {self.advice('range', ranges[0])}"
         )
+
+    def require_few_rows(self, variables: int = 0) -> None:
+        """Refuse a long file that is no list of pairs, unless it may have a row for each variable.
+
+        A console's listing may be longer, since it wraps a wide table.
+        """
+        may_wrap = (
+            self.delimiter == " " and self.dialect.is_for_a_matrix and not self.dialect.absent
+        )
+        count = len(self.rows) + len(self.middle.numbers if self.middle else ())
+        if self.middle and count > MAX_ROWS + variables and not may_wrap:
+            advice = f"; if it lists the nonzero pairs, say {self.advice('absent', 'zero')}"
+            self.fail(
+                f"its {count} rows are over the limit for a table, and it is not clear which two "
+                "columns would name the pairs of a list"
+                + advice
+                * (self.dialect.is_for_a_matrix and not self.dialect.absent)
+            )
 
     def whole(self) -> "Grid":
         """The grid with all its rows parsed."""

@@ -14,6 +14,8 @@ MAX_VARIABLES = 12_000
 MAX_BYTES = 2**32
 # The rows or columns that a grid of cells may have beside its matrix, for titles and labels.
 MARGIN = 100
+# No table has more rows, although SPSS gives each variable up to four.
+MAX_ROWS = 4 * (MAX_VARIABLES + MARGIN)
 # A file with more columns than this is never taken for a list.
 WIDEST_LIST = 24
 # Reading a sparse matrix holds at least so many bytes for each entry, and each variable.
@@ -35,6 +37,13 @@ def most_variables(dialect: Dialect) -> int:
 
 def limit_cells(name: str, count: int, dialect: Dialect) -> None:
     limit(name, max(count - MARGIN, 0), dialect)
+
+
+def limit_list(name: str, n: int, dialect: Dialect) -> None:
+    """Refuse a list of pairs with too many variables. Only a sparse one is never dense."""
+    if dialect.absent != "zero":
+        advice = dialect.advice(name, "absent", "zero")
+        limit(name, n, dialect, f"if the pairs that it leaves out are 0, say {advice}")
 
 
 def limit_array(name: str, shape: tuple[int, ...], dialect: Dialect) -> None:

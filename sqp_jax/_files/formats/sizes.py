@@ -4,10 +4,15 @@ import re
 
 from sqp_jax._files.dialect import Dialect
 from sqp_jax._files.formats import cells, words
-from sqp_jax._files.formats.guards import MARGIN, MAX_VARIABLES, WIDEST_LIST, limit, most_variables
+from sqp_jax._files.formats.guards import (
+    MARGIN,
+    MAX_ROWS,
+    WIDEST_LIST,
+    limit,
+    limit_list,
+    most_variables,
+)
 
-_ROWS_A_VARIABLE = 4  # SPSS gives each variable up to this many rows
-_MAX_ROWS = _ROWS_A_VARIABLE * (MAX_VARIABLES + MARGIN)
 # A line whose cells average more bytes than this is not a row of numbers.
 _LONGEST_CELL = 1000
 _TO_SPACES = bytes.maketrans(b",;|", b"   ")
@@ -27,7 +32,7 @@ class SizeWatch:
 
     def add(self, piece: bytes) -> None:
         """The next piece. Only its first and last long lines are measured, to save time."""
-        if len(self._starts) > _MAX_ROWS or piece.isspace():
+        if len(self._starts) > MAX_ROWS or piece.isspace():
             return
         # Dropping the zero bytes turns UTF-16 into something close enough to ASCII.
         text = self._open_line + (piece.replace(b"\0", b"") or piece)
@@ -39,13 +44,13 @@ class SizeWatch:
             if max(_most_cells(line), len(self._first[0])) > self._most:
                 self._limit_row(_split(line))
         self._starts += [line[:_LONGEST_CELL] for line in filter(bytes.strip, lines)]
-        if len(self._starts) > _MAX_ROWS:
+        if len(self._starts) > MAX_ROWS:
             self._limit_list()
 
     def look_at_end(self, piece: bytes) -> None:
         """The last bytes of a file, where a lower triangle has its longest row."""
         line = max(piece.replace(b"\0", b"").splitlines(), key=len, default=b"")
-        if len(self._starts) <= _MAX_ROWS and _most_cells(line) > self._most:
+        if len(self._starts) <= MAX_ROWS and _most_cells(line) > self._most:
             self._limit_row(_split(line), spare=0 if len(self._first) == 3 else MARGIN)
 
     def _limit_row(self, row: list[str], spare: int = 0) -> None:
@@ -60,16 +65,17 @@ class SizeWatch:
 
     def _limit_list(self) -> None:
         """Refuse too many lines, unless they are a list of pairs, whose labels repeat."""
-        rows = [tuple(line.translate(_TO_SPACES).split()) for line in self._starts[:_MAX_ROWS]]
+        rows = [tuple(line.translate(_TO_SPACES).split()) for line in self._starts[:MAX_ROWS]]
         columns = ({row[c] for row in rows if c < len(row)} for c in range(3))
         fewest = min(map(len, columns))
         wide = sum(len(row) > 2 * WIDEST_LIST for row in rows) > len(rows) / 2
-        repeated = len(set(self._starts[:_MAX_ROWS])) < len(rows) / 2
-        if wide or (self._dialect.is_for_a_matrix and (repeated or not fewest)):
+        repeated = len(set(self._starts[:MAX_ROWS])) < len(rows) / 2
+        # A list of constraints is never larger than the matrix that it goes with.
+        is_matrix = self._dialect.is_for_a_matrix
+        if wide or (is_matrix and (repeated or not fewest)):
             limit(self._name, len(rows), self._dialect)
-        # A list is never made dense if it leaves out zeros, or constrains a sparse matrix.
-        elif self._dialect.is_for_a_matrix and self._dialect.absent != "zero":
-            limit(self._name, fewest, self._dialect, self._dialect.for_a_long_list(self._name))
+        if is_matrix:
+            limit_list(self._name, fewest, self._dialect)
 
 
 def _most_cells(line: bytes) -> int:

@@ -58,8 +58,8 @@ def read_bytes(raw: IO[bytes], most: int, name: object, watch: SizeWatch | None 
     if (room := memory.available() / _COPIES) < most:
         most = int(room)
         reason = (
-            f"{name}: the file holds more than the {most / 1e9:.3g} GB that this process has the "
-            "memory to read; give it more, or save the table in a binary format such as .npy"
+            f"{name}: the file holds more than the {memory.gigabytes(most)} that this process "
+            "has the memory to read; give it more, or save the table in a format such as .npy"
         )
     # A pipe has no size and no end.
     size, end = _last_piece(raw) if raw.seekable() else (0, b"")

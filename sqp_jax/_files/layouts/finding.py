@@ -26,6 +26,7 @@ def find_table(grid: Grid, size: int | None = None) -> Table | SparseTable:
     if said is None and size is None and (table := pairs.find_matrix(grid)) is not None:
         return table
     if grid.middle:
+        grid.require_few_rows()
         grid = spaced.with_whole_labels(grid.whole())
     if not any(row.numbers for row in grid.rows) and size is None:
         grid.fail("there is no table of numbers in it")

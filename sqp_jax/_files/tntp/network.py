@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sqp_jax._base.memory import require_memory
 from sqp_jax._files.account import count
-from sqp_jax._files.table import require_room
 from sqp_jax._files.tntp import trips
 from sqp_jax._files.tntp.file import File, Path, read_lines
 from sqp_jax._files.tntp.links import Links, read_links
@@ -14,8 +14,8 @@ from sqp_jax._models.traffic.network import Network, is_unreachable
 
 # The most links times zones. The solver indexes its flows with 32-bit integers.
 _MAX_FLOWS = 2**31
-# The demand between zones is dense, and checking it takes a copy.
-_DEMAND_COPIES = 2
+# The demand between zones is dense, and checking it takes a few masks.
+_BYTES_A_PAIR = 11
 _TAGS = (
     "NUMBER OF ZONES",
     "NUMBER OF NODES",
@@ -131,7 +131,7 @@ def read_network(
     columns, numbers = links.columns, _node_numbers(net, links, zones, nodes)
     if zones > 1000 + 2 * size:
         net.fail(zones_line, f"{zones} zones are too many for {size} links")
-    require_room(str(trips_path), zones, _DEMAND_COPIES, "merge some zones, or give it more memory")
+    require_memory(f"{trips_path}: the demand between {zones} zones", _BYTES_A_PAIR * zones**2)
     first = net.whole(*net.tags.get("FIRST THRU NODE", (0, "1")), "<FIRST THRU NODE>", least=0)
     toll = factors["toll"] * columns["toll"] + factors["length"] * columns["length"]
     for k in np.flatnonzero(toll + columns["free flow time"] < 0)[:1]:

@@ -114,8 +114,7 @@ def read_target(checks: Checks, name: str, value: Any, copies: int = 0) -> Any:
     # A traced matrix may be bound for any device, and an accelerator has its own memory.
     if not is_traced(matrix) and jax.default_backend() == "cpu":
         needed = copies * matrix.size * working_dtype(np.zeros(0, matrix.dtype)).itemsize
-        remedy = "float32 needs half as much, and a sparse table can be repaired with sparse=True"
-        require_memory(f"a solve for {name}, of order {len(matrix)},", needed, remedy)
+        require_memory(f"a solve for {name}, of order {len(matrix)},", needed)
     checks.finite(name, matrix)
     checks.symmetric(name, matrix)
     return matrix

@@ -11,13 +11,12 @@ import numpy as np
 from scipy.optimize import brentq
 
 from sqp_jax._files.sparse_table import SparseTable
-from sqp_jax._files.table import require_room
 from sqp_jax._methods.shrinking import towards_identity
 from sqp_jax._repair import shrinking
 from sqp_jax._repair.dense import repair_dense
-from sqp_jax._repair.diagnosis import REPAIR_COPIES
 from sqp_jax._repair.report import Report
 from sqp_jax._repair.request import Request, require_floor
+from sqp_jax._repair.room import require_room_to_repair
 from sqp_jax._repair.sparse import reporting
 from sqp_jax._repair.sparse.batches import solve_blocks
 from sqp_jax._repair.sparse.blocks import Blocks
@@ -49,6 +48,8 @@ def repair_sparse(
             alone = _needing_care(found, short, rules, request)
             alone[list(named)] = True
             batched = short & ~alone
+            for block in np.flatnonzero(batched)[-1:].tolist():  # the largest
+                require_room_to_repair(table.names.name, blocks.sizes[block], solves=True)
             # A block that was not solved in its batch gets the dense repair, which has more
             # fallbacks.
             alone |= solve_blocks(blocks, scaled, batched, floor, options | {"history": False})
@@ -61,7 +62,7 @@ def repair_sparse(
     for block in np.flatnonzero(alone).tolist():
         own = rules.request(blocks.members(block), named.get(block, {}))
         part = found.table(found.values, block)
-        require_room(part.name, len(part), REPAIR_COPIES, "smaller blocks need less")
+        require_room_to_repair(part.name, len(part))
         report = repair_dense(None, part, own, options | {"progress": False})
         if report.matrix is None:
             return reporting.failed(found, report)

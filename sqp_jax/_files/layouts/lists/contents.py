@@ -12,6 +12,7 @@ from sqp_jax._files.formats import cells, words
 from sqp_jax._files.formats.blocks import Block, Labels, ListBlock
 from sqp_jax._files.formats.cells import DASH
 from sqp_jax._files.formats.grid import Row
+from sqp_jax._files.formats.guards import limit_list
 from sqp_jax._files.formats.plain import read_plain
 from sqp_jax._files.layouts import roles
 from sqp_jax._files.layouts.entries import Run, dash_value, read_numbers
@@ -52,6 +53,8 @@ def read_contents(listing: Listing, value: int | None) -> Contents:
             if c in keys and "" in distinct:
                 place = grid.place(block.numbers[np.argmax(codes == distinct.index(""))], c)
                 grid.fail(f"{place} is blank, but each row of a list needs its labels")
+        if grid.dialect.is_for_a_matrix:
+            limit_list(grid.name, max(map(len, keys.values())), grid.dialect)
         # The values of a block are read as one long row, whose number is the block's.
         row = Row(len(runs), []) if value is None else _as_row(listing, len(runs), block, value)
         runs.append(Run(row, range(len(row))))
@@ -81,6 +84,9 @@ class _Column:
 
     def __init__(self) -> None:
         self._index, self._codes = dict[str, int](), list[np.ndarray]()
+
+    def __len__(self) -> int:
+        return len(self._index)
 
     def add(self, labels: Labels) -> Labels:
         index = self._index

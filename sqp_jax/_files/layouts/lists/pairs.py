@@ -13,7 +13,7 @@ from sqp_jax._files.formats import cells, words
 from sqp_jax._files.formats.blocks import Labels
 from sqp_jax._files.formats.cells import NUMBER, TEXT
 from sqp_jax._files.formats.grid import Grid, Row
-from sqp_jax._files.formats.guards import limit
+from sqp_jax._files.formats.guards import limit_list
 from sqp_jax._files.layouts import names, written
 from sqp_jax._files.layouts.entries import fill_dash
 from sqp_jax._files.layouts.lists.contents import Contents, read_contents
@@ -63,8 +63,7 @@ def find_matrix(grid: Grid) -> SparseTable | None:
         grid.fail(f"it lists pairs, but {listing.name(value)} gives no values for them")
     contents = contents._replace(labels=list(map(_with_plain_indices, contents.labels)))
     labels = _in_order(contents)
-    if grid.dialect.absent != "zero":
-        limit(grid.name, len(labels), grid.dialect, grid.dialect.for_a_long_list(grid.name))
+    limit_list(grid.name, len(labels), grid.dialect)
     places = _places(contents, {label: i for i, label in enumerate(labels)}.__getitem__)
     _refuse_respellings(grid, labels, places)
     _refuse_stray_label(grid, labels, places, contents.numbers)
