@@ -89,6 +89,7 @@ def main() -> None:
         "shrinking": structure.shrinking,
         "factors": structure.factors,
         "sparse": structure.sparse,
+        "sparse-files": structure.sparse_files,
         "toeplitz": structure.toeplitz,
         "traffic": traffic.networks,
         "limits": traffic.limits,

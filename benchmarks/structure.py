@@ -1,16 +1,21 @@
 """Shrinking, factors, sparse tables and Toeplitz matrices."""
 
 import functools
+import os
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import scipy
 
 import sqp_jax as sj
 from benchmarks.output import Target
-from benchmarks.problems import factor_correlations, noisy_toeplitz
+from benchmarks.problems import factor_correlations, kinship, noisy_toeplitz
 from benchmarks.timing import clock, in_eigh
 
 
@@ -109,6 +114,38 @@ def sparse(quick: bool) -> list[dict]:
                 "peak GB": Target(peak / 1e9, 2),
             }
         )
+    return rows
+
+
+_COMMAND = """
+import sys
+from benchmarks.timing import peak_bytes
+from sqp_jax._command.cli import main
+assert main(sys.argv[1:]) == 0
+print(peak_bytes())
+"""
+
+
+def sparse_files(quick: bool) -> list[dict]:
+    """The same table from file to file, by the command in a new process, with no compiled cache."""
+    table, rows = kinship(n := 5000 if quick else 200_000).tocoo(), []
+    names = np.array([f"person{k}" for k in range(n)], object)
+    pairs = pd.DataFrame({"a": names[table.row], "b": names[table.col], "kinship": table.data})
+    cases = {
+        "list.csv": functools.partial(pairs.to_csv, index=False),
+        "table.mtx": functools.partial(scipy.io.mmwrite, a=table, symmetry="symmetric"),
+        "table.npz": functools.partial(scipy.sparse.save_npz, matrix=table.tocsr()),
+    }
+    for name, write in cases.items():
+        with tempfile.TemporaryDirectory() as folder:
+            write(path := Path(folder, name))
+            flags = ["--absent", "zero", "--sparse", "--output", str(path.with_stem("valid"))]
+            command = [sys.executable, "-c", _COMMAND, "repair", str(path), *flags]
+            settings, start = os.environ | {"JAX_COMPILATION_CACHE_DIR": ""}, time.perf_counter()
+            out = subprocess.run(command, capture_output=True, check=True, env=settings)
+            seconds, peak = time.perf_counter() - start, float(out.stdout.split()[-1])
+        figures = {"seconds": Target(seconds, 60), "peak GB": Target(peak / 1e9, 2)}
+        rows.append({"file": name, "variables": n, **figures})
     return rows
 
 

@@ -1,7 +1,6 @@
 """From a path to a matrix. A file's first bytes give its format, or else its extension does."""
 
 import contextlib
-import dataclasses
 import io
 import os
 import re
@@ -93,10 +92,10 @@ def _read(file: IO[bytes], suffix: str, name: str, dialect: Dialect) -> Table | 
             file = io.BytesIO(read_bytes(file, MAX_BYTES, name))
         return reader(name, file, dialect)
     is_market = suffix == ".mtx" or bool(market.BANNER.search(start))
-    if written.heads_nonzeros(start):
-        dialect = dataclasses.replace(dialect, absent=dialect.absent or "zero")
-    # Those two formats state their size, which is checked before they are parsed.
-    watch = None if is_market or is_octave else SizeWatch(name, dialect)
+    # Those two formats state their size, which is checked before they are parsed. And our own list
+    # of nonzeros may have any number of variables.
+    is_ours = written.NONZEROS[-1].encode() in start
+    watch = None if is_market or is_octave or is_ours else SizeWatch(name, dialect)
     text, notes = decode(read_bytes(file, MAX_BYTES, name, watch), name, dialect)
     if is_market:
         return market.read_market(name, text.encode(), dialect)

@@ -29,7 +29,7 @@ def save(tmp_path):
     """A file with these lines, which slashes part."""
 
     def save(lines, name="table.txt"):
-        (tmp_path / name).write_text(lines.replace("/", "\n") + "\n")
+        (tmp_path / name).write_text(lines.replace("/", "\n") + "\n", encoding="utf-8")
         return str(tmp_path / name)
 
     return save
@@ -39,6 +39,8 @@ def save(tmp_path):
     "lines",
     [
         R_SPARSE,
+        R_SPARSE.replace(" ", "\u00a0"),
+        "Kinship/Row;Column;Nonzero/a;a;1/b;b;1/c;c;1/a;b;0,5/b;c;-0,25",
         f"> m/{R_TITLE}/   /[1,] 1.0  0.50  .   /[2,] 0.5  1.00 -0.25/[3,] .   -0.25  1.00",
         f"{R_TITLE}, with 5 entries/  i j     x/1 1 1  1.00/2 1 2  0.50/3 2 2  1.00/4 2 3 -0.25"
         "/5 3 3  1.00",
@@ -96,6 +98,18 @@ def test_constraints_may_have_such_indices(save):
     path = save("1.0e+00 3.0e+00 5.0e-01/2.0e+00 3.0e+00 2.5e-01")
     found = from_file(Table(np.eye(4), None, "matrix", origin=1), "upper", path)
     assert found.values[:2, 2].tolist() == [0.5, 0.25] and np.isnan(found.values).sum() == 14
+
+
+def test_whole_weights_are_not_taken_for_indices(save):
+    matrix = Table(np.eye(3), None, "matrix", origin=1)
+    assert from_file(matrix, "weights", save("2.0,3.0,4.0")).values.tolist() == [[2, 3, 4]]
+
+
+@pytest.mark.parametrize(
+    "lines", ["0,1,2/4,2,1/2,4,2/1,2,4", "7,8,9/4.0,2.0,1.0/2.0,4.0,2.0/1.0,2.0,4.0"]
+)
+def test_whole_entries_under_numbers_are_no_list(save, lines):
+    assert read_table(save(lines), Dialect(role="covariances")).values[0].tolist() == [4, 2, 1]
 
 
 def test_what_a_last_minus_is_not(save):

@@ -101,6 +101,7 @@ def test_other_contradictions(read, role, lines, message):
         ("upper", "Lower triangle/,oil,gas/oil,,/gas,0.2,", {0.2}),
         ("upper", "Lower and upper bounds/a,b,min,max/oil,gas,0.2,0.6", {0.6}),
         ("upper", ",oil,gas,Min/oil,1,0.2,0.2/gas,0.2,1,0.2", {0.2}),
+        ("upper", "> U/ oil gas/oil 1 0.2/gas 0.2 1/>", {0.2}),
         ("upper", "Fixed income/oil,gas,0.2", {0.2}),
         ("weights", "asset,cap/oil,2/gas,3", {2, 3}),
         ("fixed", "a,b,fixed,Lower bound/oil,gas,yes,0.2", {1}),

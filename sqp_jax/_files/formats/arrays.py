@@ -159,6 +159,14 @@ def read_mat(name: str, file: IO[bytes], dialect: Dialect) -> Table | SparseTabl
         return from_array(name, values, labels, others)
 
 
+def _are_labels(index: range, columns: list[str], dialect: Dialect) -> bool:
+    """pandas counts the rows from 0 by default. That names variables only in a table whose columns
+    have the same labels, or beside a column of weights."""
+    is_square = len(columns) == len(index) and set(columns) == set(map(str, index))
+    is_series = len(columns) == 1 and dialect.role == "weights"
+    return index != range(len(index)) or is_square or is_series
+
+
 def read_parquet(name: str, file: IO[bytes], dialect: Dialect) -> Grid:
     """Read the columns as cells under their names, so that the layouts of text files apply."""
     parquet = need("pyarrow.parquet", "parquet", f"{name}: this format")
@@ -174,9 +182,9 @@ def read_parquet(name: str, file: IO[bytes], dialect: Dialect) -> Grid:
         # pandas stores its row labels in the last columns or, if they are a range, as its ends.
         index = (source.schema_arrow.pandas_metadata or {}).get("index_columns", [])
         stored = [c for c in index if isinstance(c, str)]
-        ranges = (range(c["start"], c["stop"], c["step"]) for c in index if c not in stored)
-        counts = [iter(labels) for labels in ranges if len(labels) == rows]
         order = stored + [column for column in source.schema_arrow.names if column not in stored]
+        ranges = (range(c["start"], c["stop"], c["step"]) for c in index if c not in stored)
+        counts = [iter(r) for r in ranges if len(r) == rows and _are_labels(r, order, dialect)]
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow([""] * (len(counts) + len(stored)) + order[len(stored) :])

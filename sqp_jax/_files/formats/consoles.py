@@ -38,19 +38,28 @@ class Plain(NamedTuple):
 
 
 def as_plain(name: str, text: str, dialect: Dialect) -> Plain:
-    notes: tuple[str, ...] = ()
-    if _MARKED_ROW.search(text, 0, _TOP) and not _UNMARKED_ROW.search(text):
+    # A listing may have been copied from a web page or a terminal.
+    top = _as_shown(text[:_TOP])
+    if not any(mark.search(top) for mark in (_MARKED_ROW, _R_MATRIX, _COLUMNS, _FACTOR)):
+        return Plain(_without_brackets(text) or text, dialect)
+    text, notes = _as_shown(text), tuple[str, ...]()
+    if _MARKED_ROW.search(top) and not _UNMARKED_ROW.search(text):
         # The other lines are the code that printed the table.
         lines = (re.match(f"{_MARK}(.*)", line) for line in text.split("\n"))
         text = "\n".join(line[1] if line else "" for line in lines)
-        notes = ("read only the lines that are marked as R's output",)
-    if title := _R_MATRIX.search(text, 0, _TOP):
+        notes += ("read only the lines that are marked as R's output",)
+    if title := _R_MATRIX.search(text):
         return _r_matrix(name, title, dialect, notes)
-    if _COLUMNS.search(text, 0, _TOP):
+    if _COLUMNS.search(top):
         text = _side_by_side(text)
-    if _FACTOR.search(text, 0, _TOP):
-        text, notes = _multiplied(text), ("multiplied the entries by the common factor",)
-    return Plain(_without_brackets(text) or text, dialect, notes)
+    if _FACTOR.search(top):
+        text, notes = _multiplied(text), (*notes, "multiplied the entries by the common factor")
+    return Plain(text, dialect, notes)
+
+
+def _as_shown(text: str) -> str:
+    """Text with plain spaces between its cells, and with no codes for colours."""
+    return re.sub(r"\x1b\[[\d;]*m", "", text).replace("\u00a0", " ")
 
 
 def _r_matrix(name: str, title: re.Match[str], dialect: Dialect, notes: tuple[str, ...]) -> Plain:

@@ -21,7 +21,9 @@ from sqp_jax._files.table import Table
 
 SIGNATURE = re.compile(rb"(?m)^[#%] (Created by Octave .*\s+[#%] name: |name: .*\s+[#%] type: )")
 
-_VARIABLE = re.compile(r"(?m)^[#%] name: (.*)\n[#%] type: (?:global )?(.*)\n((?:[#%] \w+: \d+\n)*)")
+_VARIABLE = re.compile(
+    r"(?m)^[#%] name: (\S*)\s*\n[#%] type: (?:global )?(.*\S)\s*?\n((?:[#%] \w+: \d+\s*?\n)*)"
+)
 _MATRIX = re.compile(r"(sparse )?(bool |float |u?int\d+ )?(diagonal )?matrix")
 
 

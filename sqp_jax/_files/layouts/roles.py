@@ -102,7 +102,7 @@ def refuse_other_role(grid: Grid, variables: Variables, is_list: bool) -> None:
 
     for row in grid.rows:
         texts = {c: row.cell(c) for c in row.places(TEXT) if not variables.knows(row.cell(c))}
-        if not texts:
+        if not texts or row.cell(0) == ">":  # R's prompt is no sign
             continue
         said: list[tuple[int, str]] = []
         if len(texts) < row.kinds.count(TEXT) or variables.knows(row.cell(min(texts) + 1)):

@@ -1,19 +1,20 @@
 """The layouts that sqp_jax writes. They are known exactly, so no label can be taken for a note."""
 
-import re
-
 from sqp_jax._files.formats.cells import NUMBER
 from sqp_jax._files.formats.grid import Grid
+from sqp_jax._files.formats.guards import WIDEST_LIST
 from sqp_jax._files.layouts.frame import Frame
 from sqp_jax._files.layouts.names import CORNER
 
 # The heading of a sparse table's list. It says that the pairs which are not listed are 0.
 NONZEROS = ("row", "column", "nonzero")
+_TITLES = 20  # the heading is sought among so many rows
 
 
-def heads_nonzeros(start: bytes) -> bool:
-    first_line = start.partition(b"\n")[0].decode("latin-1")
-    return tuple(re.findall(r"\w+", first_line)) == NONZEROS
+def lists_nonzeros(grid: Grid) -> bool:
+    """Whether the file has that heading, though it may have been edited since we wrote it."""
+    headings = (row for row in grid.rows[:_TITLES] if len(row) <= WIDEST_LIST and row.is_words)
+    return any({cell.lower() for cell in row.cells}.issuperset(NONZEROS) for row in headings)
 
 
 def find(grid: Grid) -> Frame | None:

@@ -51,6 +51,7 @@ def label_columns(rows: list[Row], is_sparse: bool) -> tuple[int, int] | None:
         and counts_rows(rows, c) is None
     ]
     could_be_square = width - min(row.start for row in rows) - len(rows) in (0, 1)
+    could_be_square |= _is_symmetric(rows[1:], width)  # under a header of numbers
     scores = {}
     candidates = worded if worded or could_be_square else wholes
     are_alone = is_sparse and len(candidates) == 2
@@ -61,12 +62,19 @@ def label_columns(rows: list[Row], is_sparse: bool) -> tuple[int, int] | None:
         is_levels = 1 < len(rows) == len(b) <= after
         # One variable may be paired with each of the others, and so with none in the other column.
         is_star = 1 in (len(a), len(b)) and after == 1 and second == first + 1
+        is_star &= bool(worded) or columns[second][-1].isdigit()
         is_filled = 2 * columns[second].count("") < len(rows) and columns[first] != columns[second]
         if is_filled and not is_levels and (a & b or is_star or (are_alone and after)):
             # The pairs of variables are all different, and those of their sectors are not.
             distinct = len(set(zip(columns[first], columns[second], strict=True)))
             scores[first, second] = (len(a & b) if worded else bool(a & b), distinct)
     return max(scores, key=scores.__getitem__, default=None)
+
+
+def _is_symmetric(rows: list[Row], width: int) -> bool:
+    """Whether the rows are a square whose cells equal their mirror images."""
+    pairs = itertools.combinations(range(width), 2)
+    return len(rows) == width and all(rows[i].cell(j) == rows[j].cell(i) for i, j in pairs)
 
 
 def constraint_columns(grid: Grid, variables: names.Variables) -> tuple[int, ...]:
@@ -126,5 +134,9 @@ def _numbered_columns(grid: Grid, variables: names.Variables) -> tuple[int, ...]
     is_list = (
         width == 3 or (width == 2 and grid.dialect.role != "weights") or (width > 3 and heading)
     )
-    are_known = all(variables.knows_index(a) and variables.knows_index(b) for a, b in pairs)
+    # Numbers such as 2.0 are more likely values if they fill a square, or a row or two of weights.
+    is_square = len(body) == width == len(variables.labels)
+    may_be_values = is_square or (len(body) < 3 and grid.dialect.role == "weights")
+    knows = variables.knows if may_be_values else variables.knows_index
+    are_known = all(knows(a) and knows(b) for a, b in pairs)
     return (first, first + 1) if is_list and are_known and any(a != b for a, b in pairs) else ()

@@ -34,8 +34,11 @@ _FEWEST_FOR_A_PATTERN = 4
 
 def find_matrix(grid: Grid) -> SparseTable | None:
     """The matrix that a list gives, whose variables are all the labels in it."""
-    if grid.rows and tuple(grid.rows[0].cells) == written.NONZEROS and len(grid.rows) > 1:
-        return _as_we_write(grid)
+    if written.lists_nonzeros(grid):
+        dialect = dataclasses.replace(grid.dialect, absent=grid.dialect.absent or "zero")
+        grid = dataclasses.replace(grid, dialect=dialect)
+        if tuple(grid.rows[0].cells) == written.NONZEROS and any(row.numbers for row in grid.rows):
+            return _as_we_write(grid)
     rows = usual_rows(grid)
     if not rows or (keys := label_columns(rows, grid.dialect.absent == "zero")) is None:
         return None
@@ -75,7 +78,7 @@ def find_matrix(grid: Grid) -> SparseTable | None:
 def _as_we_write(grid: Grid) -> SparseTable:
     """Our own list of nonzeros, whose labels may be any texts. It starts with its diagonal."""
     heading, *body = (row for row in grid.rows if row.extent)
-    listing = Listing(grid, (0, 1), body or [heading], heading)
+    listing = Listing(grid, (0, 1), body, heading)
     contents = read_contents(listing, 2)
     labels = list(dict.fromkeys(contents.labels[0].distinct + contents.labels[1].distinct))
     places = _places(contents, {label: i for i, label in enumerate(labels)}.__getitem__)
