@@ -8,7 +8,7 @@ import numpy as np
 import sqp_jax as sj
 from benchmarks.output import Target
 from benchmarks.timing import clock
-from sqp_jax._base.devices import accelerator_branches
+from sqp_jax._jax.devices import accelerator_branches
 
 
 def member(Q, M, lower, upper, method=sj.AdaptiveSQP()) -> sj.Solution:

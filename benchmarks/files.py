@@ -14,9 +14,9 @@ import pandas as pd
 
 from benchmarks.output import Target
 from benchmarks.timing import in_turns
-from sqp_jax._files.dialect import Dialect
-from sqp_jax._files.formats.guards import MAX_BYTES, MAX_VARIABLES
-from sqp_jax._files.reading import read_table
+from sqp_jax._tables.dialect import Dialect
+from sqp_jax._tables.formats.guards import MAX_BYTES, MAX_VARIABLES
+from sqp_jax._tables.reading import read_table
 
 
 def _matrix(n: int) -> pd.DataFrame:

@@ -24,7 +24,7 @@ os.environ.setdefault(
 import jax  # noqa: E402
 
 import sqp_jax as sj  # noqa: E402
-from sqp_jax._base.devices import accelerator_branches  # noqa: E402
+from sqp_jax._jax.devices import accelerator_branches  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -121,5 +121,5 @@ def test_imports_make_no_circle():
         }
         for module, path in paths.items()
     }
-    assert "sqp_jax._core.problem" in needs["sqp_jax._engine.solve"]
+    assert "sqp_jax._core.problem" in needs["sqp_jax._programmes.solve"]
     graphlib.TopologicalSorter(needs).prepare()

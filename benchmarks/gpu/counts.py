@@ -16,7 +16,7 @@ from unittest import mock
 import jax
 
 from benchmarks.gpu.hlo import Instruction, Module
-from sqp_jax._base.devices import accelerator_branches
+from sqp_jax._jax.devices import accelerator_branches
 
 # These only rename or regroup arrays.
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}

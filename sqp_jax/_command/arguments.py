@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from sqp_jax import __version__
 from sqp_jax._command import codes
-from sqp_jax._files.dialect import CHOICES
+from sqp_jax._tables.dialect import CHOICES
 
 _PURPOSES = {
     "repair": "make a correlation or covariance matrix valid, with the least change",

@@ -8,11 +8,11 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 
-from sqp_jax._base import memory
 from sqp_jax._command import codes
 from sqp_jax._command.arguments import UsageError, parse, result_takes_stdout
 from sqp_jax._command.interrupts import exiting_on_interrupt
 from sqp_jax._command.wording import with_flags
+from sqp_jax._jax import memory
 
 # The module of each command, which is loaded only when it is run.
 _MODULES = {"traffic": "traffic", "demo": "demo"} | dict.fromkeys(

@@ -12,7 +12,7 @@ import threading
 from collections.abc import Iterator
 
 from sqp_jax._command.codes import INTERRUPTED
-from sqp_jax._files.output import atomic
+from sqp_jax._tables.output import atomic
 
 
 @contextlib.contextmanager

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from sqp_jax._core.solution import Solution
-from sqp_jax._files.extras import need
-from sqp_jax._models.traffic.network import Network
-from sqp_jax._repair.plots import draw_history, figure_class
+from sqp_jax._tables.extras import need
+from sqp_jax._tables.repair.plots import draw_history, figure_class
+from sqp_jax._traffic.network import Network
 
 # The line width, in points, of the busiest link of a small network.
 _WIDEST = 4.0

@@ -12,19 +12,19 @@ import numpy as np
 import sqp_jax as sj
 from sqp_jax._command import session
 from sqp_jax._command.codes import NOT_SOLVED, NOT_VALID, OK
-from sqp_jax._files.account import Reading, printable
-from sqp_jax._files.dialect import Dialect
-from sqp_jax._files.formats.guards import MAX_VARIABLES
-from sqp_jax._files.layouts.names import Variables
-from sqp_jax._files.output import writing
-from sqp_jax._files.reading import read_matrix, within_limit
-from sqp_jax._files.sparse_table import SparseTable
-from sqp_jax._files.table import Table, factor_names
-from sqp_jax._repair import constraints, targets
-from sqp_jax._repair.diagnosis import DIAGNOSIS_COPIES, REPAIR_COPIES, Diagnosis
-from sqp_jax._repair.sparse.blocks import Blocks
-from sqp_jax._repair.sparse.diagnosis import SparseDiagnosis
-from sqp_jax._repair.structure import NeedsWholeTable, refuse_clashes
+from sqp_jax._tables.account import Reading, printable
+from sqp_jax._tables.dialect import Dialect
+from sqp_jax._tables.formats.guards import MAX_VARIABLES
+from sqp_jax._tables.layouts.names import Variables
+from sqp_jax._tables.output import writing
+from sqp_jax._tables.reading import read_matrix, within_limit
+from sqp_jax._tables.repair import constraints, targets
+from sqp_jax._tables.repair.diagnosis import DIAGNOSIS_COPIES, REPAIR_COPIES, Diagnosis
+from sqp_jax._tables.repair.sparse.blocks import Blocks
+from sqp_jax._tables.repair.sparse.diagnosis import SparseDiagnosis
+from sqp_jax._tables.repair.structure import NeedsWholeTable, refuse_clashes
+from sqp_jax._tables.sparse_table import SparseTable
+from sqp_jax._tables.table import Table, factor_names
 
 _PASSED_ON = (
     "min_eigenvalue",

@@ -16,10 +16,10 @@ import sqp_jax as sj
 from sqp_jax._command.arguments import result_takes_stdout
 from sqp_jax._command.codes import NOT_SOLVED, OK
 from sqp_jax._command.wording import with_flags
-from sqp_jax._files.account import printable
-from sqp_jax._files.dialect import OPTIONS, Dialect
-from sqp_jax._files.formats import cells
-from sqp_jax._files.output.atomic import write_whole
+from sqp_jax._tables.account import printable
+from sqp_jax._tables.dialect import OPTIONS, Dialect
+from sqp_jax._tables.formats import cells
+from sqp_jax._tables.output.atomic import write_whole
 
 # Showing the residual needs a callback, and JAX does not keep such programmes on disk. So it is
 # shown only for problems with at least this many entries.

@@ -7,12 +7,12 @@ import numpy as np
 
 import sqp_jax as sj
 from sqp_jax._command import session
+from sqp_jax._command.limits import read_limits
 from sqp_jax._command.maps import plot_traffic
-from sqp_jax._files.account import Reading, count
-from sqp_jax._files.limits import read_limits
-from sqp_jax._files.output import writing
-from sqp_jax._files.table import Table
-from sqp_jax._files.tntp.network import read_network, read_places
+from sqp_jax._tables.account import Reading, count
+from sqp_jax._tables.output import writing
+from sqp_jax._tables.table import Table
+from sqp_jax._traffic.tntp.network import read_network, read_places
 
 # About the work of one round, in passes over the flows by origin.
 _STEPS_A_ROUND = 20

@@ -1,1 +1,1 @@
-"""The data types: problems, couplings, operators and solutions."""
+"""What every solver shares: problems, sets, methods, the verdict, the driver and the derivative."""

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._base.checks import Checks, as_array, is_traced
-from sqp_jax._base.control import varying_like
-from sqp_jax._base.functions import as_pytree
-from sqp_jax._base.pseudorandom import pseudorandom
-from sqp_jax._base.trees import Node, static
+from sqp_jax._core.checks import Checks, as_array, is_traced
+from sqp_jax._jax.control import varying_like
+from sqp_jax._jax.functions import as_pytree
+from sqp_jax._jax.trees import Node, static
+from sqp_jax._linalg.pseudorandom import pseudorandom
 
 Shape = tuple[int, ...]
 EntryMap = Callable[[Array], Array]

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._base.trees import Node
 from sqp_jax._core.couplings import Matrix
+from sqp_jax._jax.trees import Node
 
 
 class Operator(Node):

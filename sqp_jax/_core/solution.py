@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from sqp_jax._base.checks import is_traced
-from sqp_jax._base.trees import Node
+from sqp_jax._core.checks import is_traced
 from sqp_jax._core.problem import Point
+from sqp_jax._jax.trees import Node
 
 
 class Status(enum.IntEnum):

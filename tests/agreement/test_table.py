@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from sqp_jax._base.devices import accelerator_branches
+from sqp_jax._jax.devices import accelerator_branches
 from tests.agreement.rows import ROWS
 
 # The most error that is allowed, in multiples of the default `tol`. That bounds a residual, and a

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sqp_jax._base.krylov import conjugate_gradients, spectral_norm
+from sqp_jax._linalg.krylov import conjugate_gradients, spectral_norm
 
 
 def with_spectrum(values, seed=0):

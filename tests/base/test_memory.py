@@ -8,7 +8,7 @@ import scipy.io
 from scipy import sparse
 
 import sqp_jax as sj
-from sqp_jax._base import memory
+from sqp_jax._jax import memory
 
 
 @pytest.mark.parametrize(

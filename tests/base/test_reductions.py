@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from sqp_jax._base.reductions import All, AllFinite, Dot, Largest, Norm, Smallest, Sum, at_once
+from sqp_jax._jax.reductions import All, AllFinite, Dot, Largest, Norm, Smallest, Sum, at_once
 
 SHAPES = [(), (0,), (7,), (5, 5), (2, 5, 5), (9, 5, 5), (40, 40), (3, 40, 40)]
 

@@ -12,7 +12,7 @@ import pytest
 
 import sqp_jax as sj
 from sqp_jax._command.cli import main
-from sqp_jax._files.dialect import CHOICES
+from sqp_jax._tables.dialect import CHOICES
 from tests.files import edits
 from tests.files.layouts import MATRICES, Case
 from tests.files.test_tntp import NET, TRIPS

@@ -10,9 +10,9 @@ from scipy import sparse
 
 import sqp_jax as sj
 from sqp_jax._command.cli import main
-from sqp_jax._files.dialect import Dialect
-from sqp_jax._files.reading import read_table
-from sqp_jax._repair.constraints import from_file
+from sqp_jax._tables.dialect import Dialect
+from sqp_jax._tables.reading import read_table
+from sqp_jax._tables.repair.constraints import from_file
 
 LABELLED = (
     "lower_blank_diagonal.csv r_na_diagonal.csv apa.csv stars.csv spss.csv sas.csv stata.txt "

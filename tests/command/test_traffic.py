@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sqp_jax._files.dialect import Dialect
-from sqp_jax._files.limits import read_limits
+from sqp_jax._command.limits import read_limits
+from sqp_jax._tables.dialect import Dialect
 from tests.files.test_tntp import NET, TRIPS
 
 ENDS = np.array([[1, 3], [3, 4], [4, 2], [2, 1]])

@@ -10,8 +10,9 @@ import threadpoolctl
 
 import sqp_jax as sj
 from benchmarks.reference import relative_error
-from sqp_jax._base.devices import accelerator_branches
-from sqp_jax._engine import batch, blas, chunks
+from sqp_jax._core import batch, chunks
+from sqp_jax._jax import blas
+from sqp_jax._jax.devices import accelerator_branches
 from tests.helpers import answer, instances, nearest, run_python, run_two_processes
 
 BATCH_SCRIPT = """

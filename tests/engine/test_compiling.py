@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import threadpoolctl
 
-from sqp_jax._engine import compiling
+from sqp_jax._jax import compiling
 
 
 def test_an_unknown_option_does_not_drop_the_others(monkeypatch):

@@ -7,7 +7,7 @@ import pytest
 
 import sqp_jax as sj
 from benchmarks.problems import factor_correlations, grid_network
-from sqp_jax._base.trees import select
+from sqp_jax._jax.trees import select
 
 C = factor_correlations(8, days=20)
 FORMS = {

@@ -7,7 +7,7 @@ import pytest
 
 import sqp_jax as sj
 from benchmarks.kernels import kernels_run
-from sqp_jax._base.devices import accelerator_branches
+from sqp_jax._jax.devices import accelerator_branches
 from tests.helpers import instances, nearest, run_python
 
 A = np.random.default_rng(0).normal(size=(2, 2, 3))

@@ -13,7 +13,7 @@ import pytest
 
 import sqp_jax as sj
 from benchmarks.reference import relative_error
-from sqp_jax._base.devices import accelerator_branches
+from sqp_jax._jax.devices import accelerator_branches
 from tests.helpers import answer, compilations, instances, nearest
 
 

@@ -7,11 +7,11 @@ import random
 import numpy as np
 import pytest
 
-from sqp_jax._files.dialect import Dialect
-from sqp_jax._files.limits import read_limits
-from sqp_jax._files.reading import read_table
-from sqp_jax._files.table import Table
-from sqp_jax._repair import constraints
+from sqp_jax._command.limits import read_limits
+from sqp_jax._tables.dialect import Dialect
+from sqp_jax._tables.reading import read_table
+from sqp_jax._tables.repair import constraints
+from sqp_jax._tables.table import Table
 from tests.files import edits
 
 NAMES = ["oil", "gas", "gold", "corn", "wheat", "cocoa"]

@@ -9,11 +9,11 @@ import openpyxl
 import pytest
 import scipy.io
 
-from sqp_jax._files.dialect import Dialect
-from sqp_jax._files.output import writing
-from sqp_jax._files.output.atomic import write_whole
-from sqp_jax._files.reading import read_table
-from sqp_jax._files.table import Table
+from sqp_jax._tables.dialect import Dialect
+from sqp_jax._tables.output import writing
+from sqp_jax._tables.output.atomic import write_whole
+from sqp_jax._tables.reading import read_table
+from sqp_jax._tables.table import Table
 
 VALUES = np.array(
     [[1, -0.25, 0.123, np.nan], [-0.25, 1, 0.9, 0.5], [0.123, 0.9, 1, -0.7], [np.nan, 0.5, -0.7, 1]]

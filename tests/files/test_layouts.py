@@ -4,10 +4,10 @@ import numpy as np
 import openpyxl
 import pytest
 
-from sqp_jax._files.constraints import read_constraint
-from sqp_jax._files.dialect import Dialect
-from sqp_jax._files.reading import read_table
-from sqp_jax._files.table import Table
+from sqp_jax._tables.constraints import read_constraint
+from sqp_jax._tables.dialect import Dialect
+from sqp_jax._tables.reading import read_table
+from sqp_jax._tables.table import Table
 from tests.files.layouts import CONSTRAINTS, MATRICES, Case
 
 SEEDS = 250

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sqp_jax._files.dialect import Dialect
-from sqp_jax._files.formats import cells
-from sqp_jax._files.reading import read_table
-from sqp_jax._files.table import Table
-from sqp_jax._repair.constraints import from_file, weights_by_variable
+from sqp_jax._tables.dialect import Dialect
+from sqp_jax._tables.formats import cells
+from sqp_jax._tables.reading import read_table
+from sqp_jax._tables.repair.constraints import from_file, weights_by_variable
+from sqp_jax._tables.table import Table
 from tests.files.test_sparse_formats import BAND
 
 R_TITLE = '3 x 3 sparse Matrix of class "dsCMatrix"'

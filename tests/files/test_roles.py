@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 import pytest
 
-from sqp_jax._files.dialect import Dialect
-from sqp_jax._files.limits import read_limits
-from sqp_jax._files.table import Table
-from sqp_jax._repair.constraints import from_file
+from sqp_jax._command.limits import read_limits
+from sqp_jax._tables.dialect import Dialect
+from sqp_jax._tables.repair.constraints import from_file
+from sqp_jax._tables.table import Table
 
 MATRIX = Table(np.eye(3), ("oil", "gas", "gold"), "matrix")
 SIDES = [

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from sqp_jax._files.dialect import Dialect
-from sqp_jax._files.formats import cells
-from sqp_jax._files.reading import read_table
-from sqp_jax._files.table import Table
-from sqp_jax._repair.constraints import as_mask, from_file
+from sqp_jax._tables.dialect import Dialect
+from sqp_jax._tables.formats import cells
+from sqp_jax._tables.reading import read_table
+from sqp_jax._tables.repair.constraints import as_mask, from_file
+from sqp_jax._tables.table import Table
 
 NAMES = ("oil", "gas", "gold")
 WANTED = [[1, 0.9, 0.7], [0.9, 1, -0.4], [0.7, -0.4, 1]]

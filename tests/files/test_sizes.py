@@ -9,13 +9,13 @@ import numpy as np
 import openpyxl
 import pytest
 
-from sqp_jax._files.dialect import Dialect
-from sqp_jax._files.formats import text
-from sqp_jax._files.formats.guards import MAX_VARIABLES
-from sqp_jax._files.formats.sizes import SizeWatch
-from sqp_jax._files.reading import read_file, read_table
-from sqp_jax._files.table import Table
-from sqp_jax._repair.constraints import as_mask, from_file
+from sqp_jax._core import text
+from sqp_jax._tables.dialect import Dialect
+from sqp_jax._tables.formats.guards import MAX_VARIABLES
+from sqp_jax._tables.formats.sizes import SizeWatch
+from sqp_jax._tables.reading import read_file, read_table
+from sqp_jax._tables.repair.constraints import as_mask, from_file
+from sqp_jax._tables.table import Table
 
 N = 60
 VALUES = np.triu(np.random.default_rng(0).integers(-9000, 9000, (N, N)), 1) / 10_000
@@ -49,8 +49,8 @@ def long_rows(names, spell):
 @pytest.mark.parametrize("arrow", [True, False])
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_long_lists_and_long_rows_in_any_spelling(tmp_path, monkeypatch, spelling, arrow):
-    monkeypatch.setattr("sqp_jax._files.formats.blocks.has_arrow", lambda: arrow)
-    monkeypatch.setattr("sqp_jax._files.formats.delimited._BLOCK", 5000)
+    monkeypatch.setattr("sqp_jax._tables.formats.blocks.has_arrow", lambda: arrow)
+    monkeypatch.setattr("sqp_jax._tables.formats.delimited._BLOCK", 5000)
     spell = SPELLINGS[spelling]
     for seed in range(6):
         names = [f"v{k}" + ", Inc" * (seed == 3 and k == 30) for k in range(N)]
@@ -122,7 +122,7 @@ def test_the_first_rows_show_whether_a_table_is_over_the_limit(layout):
 def test_a_triangle_is_refused_by_its_last_row(tmp_path, monkeypatch):
     rows = [",".join(["0.5"] * k) for k in (*range(1, 1000), 13_000)]
     (tmp_path / "triangle.csv").write_text("\n".join(rows))
-    monkeypatch.setattr("sqp_jax._files.reading.decode", None)
+    monkeypatch.setattr("sqp_jax._tables.reading.decode", None)
     with pytest.raises(ValueError, match="over the limit"):
         read_table(tmp_path / "triangle.csv", Dialect())
 

@@ -10,12 +10,12 @@ import pytest
 import scipy.io
 from scipy import sparse
 
-from sqp_jax._files.dialect import Dialect
-from sqp_jax._files.output import writing
-from sqp_jax._files.reading import read_matrix, read_table
-from sqp_jax._files.sparse_table import SparseTable
-from sqp_jax._files.table import Table
-from sqp_jax._repair.constraints import as_mask, as_weights, from_file
+from sqp_jax._tables.dialect import Dialect
+from sqp_jax._tables.output import writing
+from sqp_jax._tables.reading import read_matrix, read_table
+from sqp_jax._tables.repair.constraints import as_mask, as_weights, from_file
+from sqp_jax._tables.sparse_table import SparseTable
+from sqp_jax._tables.table import Table
 from tests.files.test_files import AWKWARD
 
 BAND = np.array([[1, 0.5, 0], [0.5, 1, -0.25], [0, -0.25, 1]])

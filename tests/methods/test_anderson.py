@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sqp_jax._methods.tools.anderson import Anderson
+from sqp_jax._linalg.anderson import Anderson
 
 
 @pytest.mark.parametrize("shape", [(30,), (2, 6, 6), (2, 130, 130)])

@@ -11,10 +11,10 @@ import sqp_jax as sj
 from benchmarks.families import barriers, games, programmes, random_units, singular
 from sqp_jax._core.couplings import Matrix
 from sqp_jax._core.operators import Affine
-from sqp_jax._methods.stopping import certificates
-from sqp_jax._methods.stopping.units import Units
-from sqp_jax._models.rows import _pose
-from sqp_jax._sets.box import interval
+from sqp_jax._core.sets.box import interval
+from sqp_jax._core.verdict import certificates
+from sqp_jax._core.verdict.units import Units
+from sqp_jax._programmes.rows import _pose
 
 
 class Stay(sj.Method):

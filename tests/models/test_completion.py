@@ -7,8 +7,8 @@ import pytest
 
 import sqp_jax as sj
 from benchmarks.reference import relative_error
-from sqp_jax._base.checks import Checks
-from sqp_jax._models.matrices.completion import complete_within
+from sqp_jax._core.checks import Checks
+from sqp_jax._matrices.completion import complete_within
 from tests.helpers import symmetric
 
 N = 8

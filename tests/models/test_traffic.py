@@ -9,7 +9,7 @@ import sqp_jax as sj
 from benchmarks.families.traffic import imbalance
 from benchmarks.problems import BECKMANN, beckmann, grid_network, read_network
 from benchmarks.traffic import avoidable_limits, link_costs, relative_gap, two_way_cost
-from sqp_jax._methods.traffic.weights import StepControl, improve_weights
+from sqp_jax._traffic.weights import StepControl, improve_weights
 
 
 def braess(**changes):

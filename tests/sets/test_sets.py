@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import sqp_jax as sj
-from sqp_jax._sets.base import Projected
-from sqp_jax._sets.root import sqp_root
+from sqp_jax._core.sets.base import Projected
+from sqp_jax._core.sets.root import sqp_root
 
 
 def precise_root(a, q, r, mu):

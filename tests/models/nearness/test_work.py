@@ -9,7 +9,7 @@ import pytest
 from benchmarks.kernels import kernels_run
 from benchmarks.problems import nearest, paper_instance
 from benchmarks.reference import Instance, exact, relative_error
-from sqp_jax._base.devices import accelerator_branches
+from sqp_jax._jax.devices import accelerator_branches
 from tests.helpers import symmetric
 from tests.models.nearness.cases import N
 

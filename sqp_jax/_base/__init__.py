@@ -1,1 +1,0 @@
-"""Array and pytree helpers that know nothing of variational inequalities."""

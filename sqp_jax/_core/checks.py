@@ -1,0 +1,223 @@
+"""Checks of the user's input.
+
+A check raises a `ValueError` that names the faulty entry if it can see the data. Under `jit` or
+`vmap` it cannot, so it records a flag, and the solve ends with `Status.INVALID_INPUT`.
+
+These are not chex assertions, because `chex.disable_asserts()` must not let bad input through.
+"""
+
+import math
+import numbers
+import reprlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqp_jax._jax.memory import require_memory
+from sqp_jax._jax.reductions import All, Largest, at_once
+
+_SCRATCH = 3  # the test of symmetry holds so many further matrices
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any value is hidden from this process: it is traced, or partly on other hosts."""
+    return any(map(_is_hidden, jax.tree.leaves(values)))
+
+
+def _is_hidden(leaf: Any) -> bool:
+    if isinstance(leaf, jax.core.Tracer):
+        return True
+    return isinstance(leaf, Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated)
+
+
+def as_array(name: str, value: Any, complex_too: bool = False) -> Any:
+    """Convert `value` to an array of real numbers, or raise an error that names it.
+
+    Data on the host stays there. A Python number stays one, so that it does not set the precision.
+    """
+    if isinstance(value, int | float) and not isinstance(value, np.generic):
+        return float(value)
+    if hasattr(value, "todense"):
+        dense = f"{name}, which is made dense here with shape {value.shape},"
+        require_memory(dense, math.prod(value.shape) * value.dtype.itemsize)
+    if hasattr(value, "toarray"):  # SciPy's sparse matrices
+        value = value.toarray()
+    elif hasattr(value, "todense"):  # and JAX's
+        value = value.todense()
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries: fill them first")
+    if not isinstance(value, jax.Array):
+        try:
+            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers") from error
+    kinds = (np.inexact if complex_too else np.floating, np.integer, np.bool_)
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in kinds):
+        raise ValueError(f"{name} must hold real numbers, but its type is {value.dtype}")
+    return value
+
+
+def as_inexact(value: Any) -> Array:
+    """`value` as a JAX array of floating or complex numbers."""
+    array = jnp.asarray(value)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def working_dtype(*trees: Any) -> np.dtype:
+    """The widest floating type among the arrays, at least float32, within JAX's x64 setting."""
+    sizes = [
+        jnp.finfo(leaf.dtype).bits // 8
+        for leaf in jax.tree.leaves(trees)
+        if hasattr(leaf, "dtype")
+        and jnp.issubdtype(leaf.dtype, jnp.inexact)
+        and not getattr(leaf, "weak_type", False)
+        # A NumPy scalar, such as np.sqrt(2), is no request for double precision.
+        and not isinstance(leaf, np.float64)
+    ]
+    wide = max(sizes, default=8) > 4
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
+
+
+def require_shape(name: str, value: Any, shape: tuple[int, ...], scalar: bool = True) -> None:
+    """Require this shape or, if `scalar` is true, a single number."""
+    found = np.shape(value)
+    if found != shape and not (scalar and found == ()):
+        either = "be a scalar or " if scalar else ""
+        raise ValueError(f"{name} must {either}have shape {shape}, but has shape {found}")
+
+
+def require_count(name: str, value: Any) -> int:
+    """Return `value` as a positive Python integer, or raise an error."""
+    if isinstance(value, jax.Array) and not is_traced(value) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a positive integer that is not traced, but is {value!r}")
+    return int(value)
+
+
+def is_flag(value: Any) -> bool:
+    """Whether a value means only yes or no. None, 0 and 1 do, and the text "False" does not."""
+    if isinstance(value, jax.Array | np.ndarray) and not is_traced(value) and value.ndim == 0:
+        value = value.item()
+    return value is None or (isinstance(value, numbers.Real | np.bool_) and value in (0, 1))
+
+
+def require_flag(name: str, value: Any) -> bool:
+    if not is_flag(value):
+        raise ValueError(f"{name} must be True or False, but is {reprlib.repr(value)}")
+    return bool(value)
+
+
+class Checks:
+    """Applies rules to the input, and collects the rules that can be tested only at run time."""
+
+    def __init__(self) -> None:
+        # Masks that are true where an entry obeys a rule, and the matrices that must be symmetric.
+        self._masks: list[Array] = []
+        self._symmetric: list[Array] = []
+
+    @property
+    def passed(self) -> Array | bool:
+        """Whether every rule on traced data holds."""
+        return _all_hold(self._masks, self._symmetric) if self._masks or self._symmetric else True
+
+    def refuse(self, reason: str, broken: Callable[..., Any], **arrays: Any) -> None:
+        """Refuse the input if `broken(xp, *arrays)` is true at any entry.
+
+        `xp` is `numpy` for concrete arrays, and `jax.numpy` for traced ones.
+        """
+        if is_traced(arrays):
+            with jax.numpy_dtype_promotion("standard"):  # a user's arrays may be of any types
+                self._masks.append(~broken(jnp, *map(jnp.asarray, arrays.values())))
+            return
+        values = {name: np.asarray(value) for name, value in arrays.items()}
+        with np.errstate(all="ignore"):
+            faults = np.asarray(broken(np, *values.values()))
+        if faults.any():
+            index = tuple(int(i) for i in np.unravel_index(faults.argmax(), faults.shape))
+            entries = [_entry(name, value, index, faults.shape) for name, value in values.items()]
+            raise ValueError(f"{reason}: {' and '.join(entries)}")
+
+    def finite(self, name: str, value: Any) -> None:
+        self.refuse(f"{name} must be finite", lambda xp, a: ~xp.isfinite(a), **{name: value})
+
+    def array(
+        self, name: str, value: Any, shape: tuple[int, ...], complex_too: bool = False
+    ) -> Any:
+        """`value` as a finite array of exactly this shape."""
+        value = as_array(name, value, complex_too)
+        require_shape(name, value, shape, scalar=False)
+        self.finite(name, value)
+        return value
+
+    def non_negative(self, name: str, value: Any) -> None:
+        self.finite(name, value)
+        self.refuse(f"{name} must not be negative", lambda _, a: a < 0, **{name: value})
+
+    def between(self, name: str, value: Any, low: float, high: float = np.inf) -> None:
+        """Require low < value < high."""
+        reason = f"{name} must lie in the open interval ({low:g}, {high:g})"
+        self.refuse(reason, lambda _, a: ~((a > low) & (a < high)), **{name: value})
+
+    def bounds(self, lower: Any, upper: Any, prefix: str = "") -> None:
+        low, high = {f"{prefix}lower": lower}, {f"{prefix}upper": upper}
+        self.refuse("lower must be a number or -inf", lambda _, a: ~(a.real < np.inf), **low)
+        self.refuse("upper must be a number or +inf", lambda _, a: ~(a.real > -np.inf), **high)
+        self.refuse("lower must not exceed upper", lambda _, a, b: a.real > b.real, **low, **high)
+        if jnp.iscomplexobj(lower) or jnp.iscomplexobj(upper):
+            self.refuse(
+                "complex bounds must be finite and equal, as complex numbers have no order",
+                lambda xp, a, b: ((a.imag != 0) | (b.imag != 0)) & ((a != b) | ~xp.isfinite(a)),
+                **low, **high,
+            )  # fmt: skip
+
+    def symmetric(self, name: str, value: Any) -> None:
+        """Require a matrix to be symmetric, or if complex Hermitian, to rounding."""
+        if np.ndim(value) != 2:
+            return
+        if is_traced(value) and jnp.issubdtype(value.dtype, jnp.inexact):
+            self._symmetric.append(jax.lax.stop_gradient(value))
+            return
+        if isinstance(value, np.ndarray):
+            require_memory(f"checking {name}, of order {len(value)},", _SCRATCH * value.nbytes)
+        kind = "Hermitian" if jnp.iscomplexobj(value) else "symmetric"
+        reason = f"{name} must be {kind}, but an entry differs from its mirror image"
+        self.refuse(reason, _asymmetric, **{name: value})
+
+
+def symmetry_tolerance(dtype: Any) -> float:
+    """How much mirror entries may differ by rounding, relative to the largest entry."""
+    return 1e-5 if working_dtype(np.zeros(0, dtype)) == np.float32 else 1e-10
+
+
+def _asymmetric(xp: Any, matrix: Any) -> Any:
+    if not jnp.issubdtype(matrix.dtype, jnp.inexact):
+        return matrix != matrix.T
+    differences, sizes = _mirror_terms(xp, matrix)
+    return differences > symmetry_tolerance(matrix.dtype) * sizes.max(initial=0)
+
+
+def _mirror_terms(xp: Any, matrix: Any) -> tuple[Any, Any]:
+    """How far each entry is from its mirror image, and the magnitudes of the finite entries."""
+    differences = xp.abs(matrix - xp.conj(matrix.T))
+    sizes = xp.where(xp.isfinite(matrix), xp.abs(matrix), 0)
+    return xp.where(xp.isnan(differences), 0, differences), sizes
+
+
+@jax.jit
+def _all_hold(masks: list[Array], symmetric: list[Array]) -> Array:
+    terms = [[Largest(part) for part in _mirror_terms(jnp, matrix)] for matrix in symmetric]
+    passed, extremes = at_once(All(masks), terms)
+    for matrix, (difference, size) in zip(symmetric, extremes, strict=True):
+        passed &= difference <= symmetry_tolerance(matrix.dtype) * size
+    return passed
+
+
+def _entry(name: str, value: np.ndarray, index: tuple[int, ...], shape: tuple[int, ...]) -> str:
+    if value.ndim == 0:
+        return f"{name} = {value.item()!r}"
+    return f"{name}[{', '.join(map(str, index))}] = {np.broadcast_to(value, shape)[index].item()!r}"

@@ -1,0 +1,192 @@
+"""The one loop that runs every method."""
+
+import dataclasses
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._core import progress, resuming
+from sqp_jax._core.barriers import interior
+from sqp_jax._core.method import RUNNING, Method, StepReport, status_if
+from sqp_jax._core.options import Options
+from sqp_jax._core.problem import Point, Problem
+from sqp_jax._core.solution import Solution, Status
+from sqp_jax._core.stopping import Memory, StoppingRule
+from sqp_jax._core.verdict.units import Units
+from sqp_jax._jax.caching import bounded_jit
+from sqp_jax._jax.control import batch_maximum, for_members, varying_like, while_loop
+from sqp_jax._jax.reductions import All, AllFinite, at_once
+from sqp_jax._jax.trees import Node, all_finite, select, zeros_of
+from sqp_jax._programmes.default import AdaptiveSQP, is_fastest
+
+
+class _Outcome(Node):
+    """What is returned if the solve ends now."""
+
+    point: Point
+    residual: Array
+    status: Array
+    iterations: Array
+    history: Array | None
+    certificate: Point | None
+    not_monotone: Array
+
+
+class _Loop(Node):
+    state: Any
+    memory: Memory
+    outcome: _Outcome
+
+
+def iterate(problem: Problem, init: Point | None, options: Options, valid: Array) -> Solution:
+    """Run the method on a prepared problem until it ends. Nothing is differentiated here."""
+    method, dtype = options.method, problem._dtype
+    if options.history or options.progress or options.criterion == "step":
+        method = method._reporting_each_step()
+    tol = jnp.asarray(options.tolerance(dtype), dtype)
+    limit = options.max_iterations or method._default_iterations(problem)
+    start, status = _begin(problem, init, valid)
+    state = method.init(problem, start)
+    # Only the default method learns enough as it goes for its state to be worth saving.
+    resumes = isinstance(method, AdaptiveSQP)
+    saves = resumes and options.saved_length != 1
+    if saves or (resumes and options.saved is not None):
+        key = resuming.checksum(problem, method, state)
+        state = resuming.restored(options.saved, key, state)
+    count = jnp.zeros((), jnp.int32)
+    _, shapes = jax.eval_shape(_step, method, problem, state, tol, count)
+    rule = StoppingRule(
+        problem, Units.of(problem, start.x) if shapes.residual is None else None, tol
+    )
+
+    def advance(loop: _Loop) -> _Loop:
+        # Under `vmap` this runs for members that have ended too. They get no iterations to spend.
+        last = loop.outcome
+        running = last.status == RUNNING
+        remaining = jnp.where(running, limit - last.iterations, 0)
+        state, report = _step(method, problem, loop.state, tol, remaining)
+        iterations = last.iterations + report.iterations
+        if options.criterion == "kkt":
+            ends = (iterations >= limit) | (report.failure != RUNNING)
+            must = options.history or options.progress or ends
+            decision = rule.by_kkt(report, loop.memory, iterations, running, must)
+        else:
+            decision = rule.by_step(report, loop.memory, running)
+        # A point that is not finite ends the solve, and the one before it is returned.
+        finite = all_finite(decision.point)
+        point, residual = select(
+            finite, (decision.point, decision.residual), (last.point, last.residual)
+        )
+        status = status_if(
+            decision.converged,
+            Status.CONVERGED,
+            status_if(iterations >= limit, Status.MAX_ITERATIONS),
+        )
+        status = jnp.where(report.failure == RUNNING, status, report.failure)
+        status = status_if(~finite, Status.NUMERICAL_FAILURE, status)
+
+        history = last.history
+        if history is not None:
+            slots = jnp.arange(limit, dtype=jnp.int32)
+            history = jnp.where(
+                (slots >= last.iterations) & (slots < iterations), residual, history
+            )
+        if options.progress:
+            name = problem._measure if is_fastest(method) else "residual"
+            progress.show(name, running, iterations, residual, tol, status == RUNNING)
+        not_monotone = jnp.asarray(report.not_monotone)
+        new = _Outcome(
+            point, residual, status, iterations, history, report.certificate, not_monotone
+        )
+        state = for_members(running, state, loop.state) if saves else state
+        return _Loop(state, decision.memory, for_members(running, new, last))
+
+    no_proof = zeros_of(shapes.certificate)
+    unknown = jnp.full((), jnp.nan, dtype)
+    history = jnp.full(limit, unknown) if options.history else None
+    first = _Outcome(start, unknown, status, count, history, no_proof, jnp.zeros((), bool))
+    # With one condition for a whole batch, `vmap` need not keep a copy of each member's state.
+    loop = while_loop(
+        lambda loop: batch_maximum(loop.outcome.status == RUNNING),
+        advance,
+        _Loop(state, Memory.blank(unknown), first),
+    )
+    solution = _solution(problem, loop.outcome, method._average(loop.state))
+    if not saves:
+        blank = resuming.nothing(options.saved_length)
+        return solution._with(_saved=varying_like(blank, solution.status))
+    ran_out = (solution.status == int(Status.MAX_ITERATIONS)) & (solution.iterations >= limit)
+    saved = resuming.saved(loop.state, jnp.where(ran_out, key, 0), options.saved_length)
+    return solution._with(_saved=varying_like(saved, solution.status))
+
+
+@bounded_jit
+def _step(
+    method: Method, problem: Problem, state: Any, tol: Array, remaining: Array
+) -> tuple[Any, StepReport]:
+    """Call the method's `step`, and fill in the fields that a plain `Step` lacks.
+
+    It is jitted so that a solve traces it only once.
+    """
+    with jax.default_matmul_precision("highest"):
+        state, step = method.step(problem, state, tol, remaining)
+    chex.assert_trees_all_equal_shapes_and_dtypes(step.point, problem._zeros())
+    report = StepReport(**{f.name: getattr(step, f.name) for f in dataclasses.fields(step)})
+    return state, report._with(
+        movement=jnp.asarray(report.movement, problem._dtype),
+        iterations=jnp.asarray(report.iterations, jnp.int32),
+        failure=jnp.asarray(report.failure, jnp.int32),
+    )
+
+
+def _begin(problem: Problem, init: Point | None, valid: Array) -> tuple[Point, Array]:
+    """The starting point and the first status.
+
+    The point lies in the sets and, if possible, where the operators are finite.
+    """
+    zero = problem._zeros()
+    x = problem._nearest_to_origin() if init is None else problem.project(init.x)
+    multiplier = zero.multiplier if init is None or init.multiplier is None else init.multiplier
+    numbers = [leaf for leaf in jax.tree.leaves(problem) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    defined, has_no_nan = at_once(
+        [AllFinite(force) for force in problem.evaluate(x)],
+        All([~jnp.isnan(leaf) for leaf in numbers]),
+    )
+    finite = jnp.all(jnp.stack(defined))
+    # An operator may be undefined on the boundary, as a price is at zero output.
+    if not problem._is_projection:
+        x = tuple(
+            jnp.where(is_defined, part, inside)
+            for part, inside, is_defined in zip(x, interior(problem, x), defined, strict=True)
+        )
+        finite = all_finite(problem.evaluate(x))
+    status = jnp.where(finite, RUNNING, Status.NUMERICAL_FAILURE)
+    status = jnp.where(valid & (finite | has_no_nan), status, Status.INVALID_INPUT)
+    return Point(x, multiplier), status.astype(jnp.int32)
+
+
+def _solution(problem: Problem, outcome: _Outcome, average: Point | None) -> Solution:
+    refused = outcome.status == int(Status.INVALID_INPUT)
+    point = jax.tree.map(lambda part: jnp.where(refused, jnp.nan, part), outcome.point)
+    # XLA would allocate constant zeros before the loop, and hold their memory throughout. This
+    # scalar is always 0, but depends on the loop's result, so the arrays are made afterwards.
+    late_zero = jnp.where(outcome.status == RUNNING, jnp.ones_like(outcome.residual), 0)
+    zero = jax.tree.map(lambda part: part + late_zero, problem._zeros())
+    certificate = outcome.certificate or zero
+    return Solution(
+        x=point.x,
+        multiplier=point.multiplier,
+        status=outcome.status,
+        iterations=outcome.iterations,
+        residual=outcome.residual,
+        history=outcome.history,
+        certificate=Point(certificate.x or zero.x, certificate.multiplier),
+        average=average,
+        relative_gap=None,
+        _not_monotone=outcome.not_monotone,
+        _hidden=None,
+        _saved=None,
+    )

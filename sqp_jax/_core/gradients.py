@@ -1,0 +1,132 @@
+"""Derivatives of a solution, from its optimality conditions.
+
+A solution is a fixed point u = T(u, data) of the default method's step, whichever method found
+it. So (I - dT/du) u' = (dT/ddata) data', which GMRES solves. A problem of moderate size
+gets a dense factorisation as its preconditioner, and a large one forms no matrix.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqp_jax._core.problem import Point, Problem
+from sqp_jax._core.solution import Solution
+from sqp_jax._jax.control import while_loop
+from sqp_jax._jax.members import mesh_of
+from sqp_jax._jax.trees import Node, largest, norm, positive_or
+from sqp_jax._linalg.krylov import Linear, gmres_cycle
+from sqp_jax._programmes.default import fixed_point, preconditioner
+
+# GMRES restarts when its basis has this many entries, so that the basis stays in cache. But it
+# takes at least the second number of steps, or it would stagnate.
+_BASIS_ENTRIES, _SHORTEST_CYCLE = 2**18, 10
+# Progress is reviewed after each round of this many steps. GMRES gives up after this many rounds,
+# or if a round leaves more than this share of the residual, as when the system has no solution.
+_ROUND_STEPS, _MAX_ROUNDS, _STALLED = 300, 300, 0.97
+# For each precision in bits: the relative residual that GMRES aims for, and the largest that is
+# accepted. Beyond that, the derivative is NaN.
+_GOALS = {64: (1e-7, 2e-6), 32: (1e-5, 1e-3)}
+
+
+def with_derivative(problem: Problem, solution: Solution) -> Solution:
+    """The same solution, with `x` and `multiplier` now functions of the problem's data."""
+    point = _attach(problem, Point(solution.x, solution.multiplier), solution.converged)
+    return solution._with(x=point.x, multiplier=point.multiplier)
+
+
+@jax.custom_jvp
+def _attach(problem: Problem, point: Point, converged: Array) -> Point:
+    return point
+
+
+@_attach.defjvp
+def _attach_jvp(
+    primals: tuple[Problem, Point, Array], tangents: tuple[Problem, Point, Array]
+) -> tuple[Point, Point]:
+    problem, point, converged = primals
+    # A second derivative passes through this rule, and must see the point move too.
+    point = _attach(problem, point, converged)
+    with mesh_of(primals), jax.default_matmul_precision("highest"):
+        return point, _derivative(problem, point, converged, tangents[0])
+
+
+def _derivative(problem: Problem, point: Point, converged: Array, change: Problem) -> Point:
+    u, advance = fixed_point(problem, point)
+    _, linear = jax.linearize(advance, problem, u)
+    still = jax.tree.map(_zero_tangent, problem)
+    # A member that did not converge gets a zero right-hand side, so that it does not delay the
+    # others. This factor then makes its derivative NaN.
+    mark = jnp.where(converged, 1, jnp.nan).astype(u.dtype)
+
+    def system(v: Array) -> Array:
+        return v - linear(still, v)[0]
+
+    inverse = preconditioner(problem, system, u)
+
+    def solve(matvec: Linear, rhs: Array, transposed: bool = False) -> Array:
+        def precondition(v: Array) -> Array:
+            return v if inverse is None else v @ inverse if transposed else inverse @ v
+
+        return mark * _solve_linear(matvec, jnp.where(converged, rhs, 0), precondition)
+
+    rhs = linear(change, jnp.zeros_like(u))[0]
+    du = jax.lax.custom_linear_solve(system, rhs, solve, functools.partial(solve, transposed=True))
+    return jax.tree.map(lambda part: mark * part, linear(change, du)[1])
+
+
+def _zero_tangent(leaf: Array) -> Any:
+    if jnp.issubdtype(leaf.dtype, jnp.inexact):
+        return jnp.zeros_like(leaf)
+    return np.zeros(jnp.shape(leaf), jax.dtypes.float0)
+
+
+class _Search(Node):
+    x: Array
+    residual: Array
+    # The residual's norm when the round began, and whether the last round gained too little.
+    checkpoint: Array
+    stalled: Array
+    cycles: Array
+
+
+def _solve_linear(matvec: Linear, rhs: Array, precondition: Linear) -> Array:
+    """Solve the system by restarted GMRES. The result is NaN if that fails.
+
+    I - dT/du may be singular. But T is nonexpansive, so the null space and the range meet only in
+    0, and GMRES then finds a solution whenever there is one.
+    """
+    wanted, accepted = _GOALS[jnp.finfo(rhs.dtype).bits]
+    top = positive_or(largest(rhs), 1)
+    scale = top * positive_or(norm(rhs / top), 1)
+    rhs = rhs / scale
+    length = min(rhs.size, max(_SHORTEST_CYCLE, _BASIS_ENTRIES // rhs.size))
+    per_round = max(2, _ROUND_STEPS // length)
+
+    def unfinished(s: _Search) -> Array:
+        return (norm(s.residual) > 2 * wanted) & ~s.stalled & (s.cycles < _MAX_ROUNDS * per_round)
+
+    def improve(s: _Search) -> _Search:
+        goal = jnp.where(unfinished(s), wanted, jnp.inf).astype(rhs.dtype)
+        x = s.x + precondition(
+            gmres_cycle(lambda v: matvec(precondition(v)), s.residual, length, goal)
+        )
+        residual = rhs - matvec(x)
+        size, cycles = norm(residual), s.cycles + 1
+        better, review = size < norm(s.residual), cycles % per_round == 0
+        return _Search(
+            jnp.where(better, x, s.x),
+            jnp.where(better, residual, s.residual),
+            jnp.where(review, size, s.checkpoint),
+            ~better | (review & (size > _STALLED * s.checkpoint)),
+            cycles,
+        )
+
+    first = _Search(
+        jnp.zeros_like(rhs), rhs, norm(rhs), jnp.zeros((), bool), jnp.zeros((), jnp.int32)
+    )
+    found = while_loop(unfinished, improve, first)
+    return jnp.where(norm(found.residual) <= accepted, scale * found.x, jnp.nan)

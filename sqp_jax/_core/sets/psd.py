@@ -1,0 +1,80 @@
+"""The cone of positive semidefinite matrices."""
+
+from collections.abc import Hashable
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from sqp_jax._core.checks import Checks, as_inexact
+from sqp_jax._core.sets.base import ConvexSet
+from sqp_jax._core.sets.root import sqp_root
+from sqp_jax._linalg import spectral
+
+
+class PSDCone(ConvexSet):
+    """Symmetric positive semidefinite matrices: a block of shape (n, n), or a stack (k, n, n)."""
+
+    def project(self, x: Array) -> Array:
+        """The point of the set nearest to `x`. For a complex `x` it is Hermitian."""
+        return self._projected(self._symmetrised(as_inexact(x)))
+
+    def _symmetrised(self, x: Array) -> Array:
+        """The nearest point of the space in which the cone lies."""
+        return spectral.symmetrise(x)
+
+    def _projected(self, x: Array) -> Array:
+        """`project`, for a point of that space."""
+        result: Array = spectral.positive_part(x)
+        return result
+
+    def _dual_projected(self, x: Array) -> Array:
+        """The projection on the dual cone, where multipliers lie. This cone is its own dual."""
+        return self._projected(x)
+
+    def _dual_linearised(self, x: Array) -> spectral.PositivePart:
+        """The projection on the dual cone, with its derivative."""
+        return spectral.PositivePart.at(x)
+
+    def _matrix(self, x: Array) -> Array:
+        """The matrix that a point of that space stands for."""
+        return x
+
+    def _point(self, matrix: Array) -> Array:
+        """The inverse of `_matrix`."""
+        return matrix
+
+    def _step(self, centre: Array, q: Array, r: ArrayLike, mu: ArrayLike) -> Array:
+        """The scalar root (2.13) on the diagonal, in the eigenbasis of the plain gradient step.
+
+        The paper takes the root entry by entry, but on this cone that does not satisfy (2.14).
+        """
+        plain = centre - 2 * q / (r * (1 + mu))
+        values, vectors = spectral.decompose(self._matrix(self._symmetrised(plain)))
+        rotated = spectral.product(self._matrix(centre), vectors)
+        a = jnp.sum((jnp.conj(vectors) * rotated).real, axis=-2)
+        # values = a - 2 diag(E'qE) / (r (1 + mu)), which gives q / r without another product.
+        # A centre outside the cone may have a < 0. Its step is then max(a - 2 q / r, 0).
+        roots = sqp_root(
+            jnp.maximum(a, 0), ((a - values) * (1 + mu) - jnp.minimum(a, 0)) / 2, 1, mu
+        )
+        return self._point(spectral.compose(roots, vectors))
+
+    def _kind(self, like: Array) -> Hashable:
+        return type(self), like.shape  # type: ignore[return-value]
+
+    def _nearest_to_origin(self, zero: Array) -> Array:
+        return zero
+
+    def _interior(self, like: Array) -> Array:
+        return jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.dtype), like.shape)
+
+    def _support(self, v: Array) -> tuple[Array, Array]:
+        return jnp.zeros((), v.dtype), self.project(v)
+
+    def _recession(self, direction: Array) -> Array:
+        return self.project(direction)
+
+    def _check(self, checks: Checks, name: str, shape: tuple[int, ...]) -> None:
+        if len(shape) < 2 or shape[-1] != shape[-2]:
+            raise ValueError(f"{name} is on a PSDCone, so needs shape=(n, n), but has {shape}")

@@ -1,0 +1,174 @@
+"""Certificates that a problem is infeasible or unbounded.
+
+On such a problem the iterates move off in a fixed direction, their *drift*. That direction is
+tested here as a proof. In floating point a proof is never exact, so it shows instead that any
+solution would have to be enormous. All sizes are in the problem's `Units`, so the user's own units
+do not matter.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._core.method import status_if
+from sqp_jax._core.operators import Operator
+from sqp_jax._core.problem import Arrays, Point, Problem
+from sqp_jax._core.scaling import magnitudes
+from sqp_jax._core.solution import Status
+from sqp_jax._core.verdict.refinement import refined_multiplier, refined_ray
+from sqp_jax._core.verdict.units import Units
+from sqp_jax._jax import trees
+from sqp_jax._jax.control import when, while_loop
+from sqp_jax._jax.trees import largest, normalised, positive_or
+from sqp_jax._linalg import rounding
+
+T = TypeVar("T")
+
+# A proof of infeasibility must also rule out all points up to this many times the present iterate.
+# Otherwise a feasible problem whose solutions are all huge could be called infeasible.
+_BEYOND_POINT = 1e3
+# A ray is followed from a point no further out than this share of the distance that it must rule
+# out. Further out, the operator's value would be mostly rounding.
+_BASE = 1e-2
+# The operator is called this many times further out than that distance. Seen from there, any
+# solution within the distance lies almost exactly back along the ray.
+_FARTHER = 1e4
+# The slope along the ray out there must be within this share of the slope here. Otherwise rounding
+# in huge terms could pass for descent.
+_STEADY = 0.1
+# A candidate is refined if its error is below this. On a problem with a solution that is rare, so
+# the work is seldom wasted.
+_PROMISING = 1e-4
+
+
+def certify(
+    problem: Problem, units: Units, point: Point, drift: Point, wanted: Array
+) -> tuple[Array, Point]:
+    """`INFEASIBLE`, `UNBOUNDED` or `RUNNING`, and a certificate, which is zero for the last.
+
+    Under `vmap`, a member for which no result is `wanted` keeps no loop going.
+    """
+    given = problem, units, point, wanted
+    infeasible, y = _tried(farkas_test, refined_multiplier, drift.multiplier, *given)
+    if problem._is_projection:
+        return status_if(infeasible, Status.INFEASIBLE), Point(None, jnp.where(infeasible, y, 0))
+    zero = problem._zeros()
+    direction = (*drift.x, *zero.x[len(drift.x) :])
+    unbounded, direction = _tried(ray_test, refined_ray, direction, *given)
+    unbounded &= ~infeasible
+    status = status_if(infeasible, Status.INFEASIBLE, status_if(unbounded, Status.UNBOUNDED))
+    for block, x, lengths in zip(problem.blocks, point.x, units.lengths, strict=True):
+        if isinstance(block.operator, Operator):
+            proved = jnp.asarray(block.operator.proves_infeasible(x, lengths))
+            status = status_if(proved, Status.INFEASIBLE, status)
+    certificate = Point(trees.select(unbounded, direction, zero.x), jnp.where(infeasible, y, 0))
+    return status, certificate
+
+
+def _tried(
+    test: Callable[[Problem, Units, Point, T], tuple[Array, Array, T]],
+    refined: Callable[[Problem, Units, T, Array], T],
+    candidate: T,
+    problem: Problem,
+    units: Units,
+    point: Point,
+    wanted: Array,
+) -> tuple[Array, T]:
+    """Test a candidate and, if it is nearly a proof, test it again after refinement."""
+    if not problem._on_boxes:
+        strength, _, proof = test(problem, units, point, candidate)
+        return strength > 1, normalised(proof)
+
+    def is_due(carry: tuple[Array, Array, Array, T]) -> Array:
+        count, strength, error, _ = carry
+        return wanted & ((count == 0) | ((count == 1) & ~(strength > 1) & (error < _PROMISING)))
+
+    def attempt(carry: tuple[Array, Array, Array, T]) -> tuple[Array, Array, Array, T]:
+        count, _, error, proof = carry
+        again = is_due(carry) & (count > 0)
+        error = jnp.where(again, error, 0)
+        proof = when(again, lambda v: refined(problem, units, v, error), proof)
+        return count + 1, *test(problem, units, point, proof)
+
+    zero = jnp.zeros((), problem._dtype)
+    _, strength, _, proof = while_loop(is_due, attempt, (jnp.int32(0), zero, zero, candidate))
+    return strength > 1, normalised(proof)
+
+
+def radius(dtype: Any) -> float:
+    """A certificate must rule out all points up to this many times the size of the data."""
+    return 1e8 if dtype == jnp.float64 else 1e5
+
+
+def _size(units: Units, x: Arrays) -> Array:
+    return largest(trees.divide(x, units.lengths))
+
+
+def _total(sizes: Any, units: Any) -> Array:
+    return trees.dot(jax.tree.map(jnp.abs, sizes), units)
+
+
+def farkas_test(
+    problem: Problem, units: Units, point: Point, y: Array
+) -> tuple[Array, Array, Array]:
+    """Test y by Farkas's lemma: no x is feasible if <rhs, y> > sup <A'y, x> over the sets.
+
+    A small part of A'y, the leak, may point where a set is unbounded. Then the margin of that
+    inequality shows only that any feasible x has a size of at least margin / leak.
+
+    Returns the proof's *strength*, which is above 1 if it holds, its relative error, and the proof.
+    """
+    _, slack = problem._without_slack()
+    if slack is not None:
+        y = y + slack._support(-y)[1]
+    y /= positive_or(largest(y * units.rows), 1)
+    parts = [d._support(v) for d, v in zip(problem._domains, problem.adjoint(y), strict=True)]
+    margin = trees.dot(problem.rhs, y) - sum(value for value, _ in parts)
+    leak = _total(tuple(leak for _, leak in parts), units.lengths)
+    terms = _total(magnitudes(problem).adjoint(jnp.abs(y)), units.lengths)
+    # The rounding in the margin is estimated from the data, since the iterate may have drifted far.
+    data = jnp.maximum(_size(units, units.anchor), largest(problem.rhs / units.rows))
+    noise = rounding.of_algorithm(y.dtype) * (data * terms + sum(abs(value) for value, _ in parts))
+    beyond_rounding = leak - jnp.finfo(y.dtype).eps * terms
+    doubt = jnp.maximum(
+        radius(y.dtype) * data * leak, _BEYOND_POINT * _size(units, point.x) * beyond_rounding
+    )
+    return margin / (noise + doubt), jnp.where(margin > noise, leak / terms, jnp.inf), y
+
+
+def ray_test(
+    problem: Problem, units: Units, point: Point, direction: Arrays
+) -> tuple[Array, Array, Arrays]:
+    """Test a direction d that stays in the sets, has A d = 0, and along which f keeps descending.
+
+    By monotonicity, a solution x* has <f(y), y - x*> >= 0 at every feasible y. So a negative <f(y),
+    d> at a very distant y = x + t d shows that x* would have to be enormous. The results are as for
+    `farkas_test`.
+    """
+    (main, slack), dtype = problem._without_slack(), problem._dtype
+    ray = tuple(domain._recession(v) for domain, v in zip(main._domains, direction, strict=False))
+    if slack is not None:
+        ray = (*ray, slack._recession(main._couple(ray)))
+    ray = jax.tree.map(lambda v: v / positive_or(_size(units, ray), 1), ray)
+
+    reach = radius(dtype) * jnp.maximum(largest(units.cost_lengths), 1)
+    back = jnp.minimum(_BASE * reach / _size(units, point.x), 1)
+    # An affine operator has one slope everywhere, so the anchor serves, and has the least rounding.
+    affine = all(block._is_affine(dtype) for block in problem.blocks)
+    base = trees.add_scaled(
+        units.anchor, 0 if affine else back, trees.subtract(point.x, units.anchor)
+    )
+    here, far = (problem.evaluate(trees.add_scaled(base, t, ray)) for t in (0.0, _FARTHER * reach))
+    margin = -trees.dot(here if affine else far, ray)
+    steady = jnp.abs(margin + trees.dot(here, ray)) < _STEADY * margin
+
+    force = largest((trees.multiply(units.lengths, here), point.multiplier * units.rows))
+    leak = _total(problem._couple(ray), 1 / units.rows)
+    turn = _total(trees.subtract(far, here) if affine else far, units.lengths) / _FARTHER
+    noise = force * jnp.finfo(dtype).eps ** 0.5
+    error = leak + (turn / (radius(dtype) * force) if affine else 0)
+    strength = jnp.where(steady, margin / (noise + force * radius(dtype) * leak + turn), 0)
+    return strength, jnp.where(steady & (margin > noise), error, jnp.inf), ray

@@ -1,1 +1,0 @@
-"""The one driver, with batching and the implicit derivative."""

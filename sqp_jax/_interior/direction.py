@@ -1,0 +1,130 @@
+"""The direction of one interior-point step: Mehrotra's predictor and corrector.
+
+Each bound has a *gap*, the distance to it, and a *dual*, its multiplier. Newton's method is applied
+to these equations, while the `aim` of the complementarity products falls to 0.
+
+    f(x) - A' multiplier = duals[0] - duals[1]   for x
+              multiplier = duals[0] - duals[1]   for s
+             A x - s - b = 0
+            gaps * duals = aim
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._interior.flat import Flat, is_quadratic
+from sqp_jax._interior.interior import Iterate, Scales
+from sqp_jax._interior.system import Solver, System
+from sqp_jax._jax import trees
+from sqp_jax._jax.trees import Node, ratio
+
+# Proximal terms make the system solvable even if the solution is not unique or the rows are
+# dependent. For each precision in bits, they change an equation by this share of its size, which is
+# above rounding and well below `tol`. A row that is eliminated needs more, since its weight
+# multiplies the rounding.
+_PROXIMAL = {64: 1e-12, 32: 5e-7}
+_PROXIMAL_IF_ELIMINATED = {64: 1e-9, 32: 1e-4}
+# A step leaves up to this share of the residuals, so that they fall no faster than the products. If
+# they fell first, the multipliers would blow up on a problem with no strictly feasible point.
+_MAX_LEFT = 0.1
+
+
+class Linearisation(Node):
+    """The optimality conditions near an iterate."""
+
+    z: Iterate
+    J: Array
+    # The residuals of the first and the third equation, without the duals.
+    field: Array
+    violation: Array
+    scales: Scales
+
+
+def find_direction(
+    flat: Flat, at: Linearisation, weights: Array, accounted: Array, damping: Array
+) -> tuple[Iterate, Array]:
+    """The direction, and whether any complementarity product is still above rounding.
+
+    The products are kept in the proportions of `weights`. `accounted` is the share of each
+    multiplier that the operator's values explain. `damping` multiplies the proximal term on x.
+    """
+    z, towards = at.z, _newton_step(flat, at, accounted, damping)
+    products = z.gaps * z.duals
+    # A gap and its dual are finished once either is lost in rounding. They are then left out of the
+    # mean product, so that parts of the problem in much smaller units can converge too.
+    lost = jnp.maximum(z.duals * at.scales.lengths[None], z.gaps * at.scales.forces[None])
+    lost *= jnp.finfo(products.dtype).eps
+    unfinished, least = products > lost, jnp.minimum(products, lost / 10)
+
+    predictor = towards(least, 0)
+    reach = jnp.minimum(z.longest_step(predictor), 1)
+    ahead = trees.add_scaled(z, reach, predictor)
+    counted = jnp.where(unfinished, (1 / weights)[None], 0)
+    now, then = (jnp.sum(jnp.add(*(counted * p))) for p in (products, ahead.gaps * ahead.duals))
+    count = jnp.sum(unfinished, dtype=now.dtype)
+    centring = jnp.minimum(ratio(then, now), 1) ** 3  # Mehrotra's rule
+    aim = jnp.maximum(centring * ratio(now, count) * weights[None], least)
+    # The second-order term is that of a full step. After a short one it can cause a cycle.
+    second_order = jnp.minimum(2 * reach, 1) * predictor.gaps * predictor.duals
+    corrector = towards(aim - second_order, jnp.minimum(centring, _MAX_LEFT))
+    return corrector, count > 0
+
+
+def _newton_step(
+    flat: Flat, at: Linearisation, accounted: Array, damping: Array
+) -> Callable[[Array, Array | int], Iterate]:
+    """Factorise the system, and return a function that solves it.
+
+    That function takes the products to aim for, and the share of the residuals to leave.
+    """
+    z, n, fixed = at.z, flat.n, flat.lower == flat.upper
+    closeness = jnp.where(flat.bounded, 1 / z.gaps, 0)
+    rates = z.duals * closeness
+    barrier, stiffness = jnp.add(*rates), at.scales.forces / at.scales.lengths
+    # The inverse of each row's barrier term, in that row's own scale. It is 0 for an equality.
+    softness = jnp.where(fixed[n:], 0, stiffness[n:] / barrier[n:])
+    solve, proximal = _factorised(flat, at, barrier, softness, damping)
+    weights, share = stiffness[n:] / (softness + proximal), 1 / (1 + proximal / softness)
+    give = proximal / stiffness[n:]
+    # The proximal term is centred on the part of the multiplier that the operator explains. Where
+    # multipliers are not unique, this draws them towards small ones.
+    violation = at.violation + give * (1 - accounted) * z.multiplier
+    residual = jnp.concatenate([at.field, z.multiplier])
+
+    def towards(products: Array, left: Array | int) -> Iterate:
+        pulls = products * closeness
+        force = jnp.subtract(*(pulls - left * z.duals)) - (1 - left) * residual
+        dx, dy = solve(force[:n], share * force[n:] - (1 - left) * weights * violation)
+        # Either of the slack's two equations gives its step. The one that cancels less is used.
+        by_row = flat.matrix @ dx + (1 - left) * violation + give * dy
+        ds = jnp.where(softness < 1, (force[n:] - dy) / barrier[n:], by_row)
+        values = jnp.where(fixed, 0, jnp.concatenate([dx, ds]))
+        gaps = jnp.where(flat.bounded, jnp.stack([values, -values]), 0)
+        return Iterate(values, dy, gaps, pulls - z.duals - rates * gaps)
+
+    return towards
+
+
+def _factorised(
+    flat: Flat, at: Linearisation, barrier: Array, softness: Array, damping: Array
+) -> tuple[Solver, Array]:
+    """The solver of the linear system, and the proximal term of each row."""
+    (m, n), info, scales = flat.matrix.shape, jnp.finfo(barrier.dtype), at.scales
+    count = flat.stiff_rows
+    kept = (
+        jax.lax.top_k(-softness, count)[1] if 0 < count < m else jnp.arange(count, dtype=jnp.int32)
+    )
+    small, large = _PROXIMAL[info.bits], _PROXIMAL_IF_ELIMINATED[info.bits]
+    proximal = jnp.full(m, small if count == m else large, barrier.dtype)
+    proximal = proximal if count in (0, m) else proximal.at[kept].set(small)
+    stiffness = scales.forces / scales.lengths
+    # A fixed variable gets so large a diagonal term that it moves by less than rounding.
+    springs = jnp.where((flat.lower == flat.upper)[:n], info.eps**-2, damping * small)
+    diagonal = barrier[:n] + springs * stiffness[:n]
+    system = System(at.J, flat.matrix, diagonal, stiffness[n:] / (softness + proximal))
+    if count == 0 and is_quadratic(flat.source):
+        return system.normal_equations(), proximal
+    return system.augmented(kept, scales.lengths[:n], scales.forces[n:]), proximal

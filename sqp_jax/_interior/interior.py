@@ -1,0 +1,92 @@
+"""The interior-point iterate, its natural scales, and the answer that is read from it."""
+
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._core.problem import Point
+from sqp_jax._core.verdict.sizes import Floors
+from sqp_jax._interior.flat import Flat
+from sqp_jax._jax import trees
+from sqp_jax._jax.trees import Node, positive_or
+
+
+class Iterate(Node):
+    """An interior point, or a direction in which one moves."""
+
+    # x and then s, and the multiplier of the rows.
+    values: Array
+    multiplier: Array
+    # For the lower and then the upper bound of each value: the distance to it, and its multiplier.
+    # Where there is no bound, they are 1 and 0.
+    gaps: Array
+    duals: Array
+
+    def longest_step(self, direction: Self) -> Array:
+        """How far it can go until a gap or a dual reaches 0."""
+        duals = jnp.where(self.duals > 0, direction.duals / self.duals, 0)
+        return 1 / jnp.abs(jnp.min(jnp.minimum(direction.gaps / self.gaps, duals), initial=0))
+
+    def moved(self, flat: Flat, length: Array, direction: Self) -> Self:
+        """The point after a step.
+
+        Near a bound the gap has more correct digits than the value, so the value is computed from
+        it.
+        """
+        z = trees.add_scaled(self, length, direction)
+        low, high = jnp.where(flat.bounded, z.gaps, jnp.inf)
+        near = jnp.minimum(low, high) <= 2 * jnp.abs(z.values)
+        below, above, width = near & (low <= high), near & (low > high), flat.upper - flat.lower
+        values = jnp.where(below, flat.lower + low, jnp.where(above, flat.upper - high, z.values))
+        gaps = jnp.stack([
+            jnp.where(below, low, jnp.where(above, width - high, values - flat.lower)),
+            jnp.where(above, high, jnp.where(below, width - low, flat.upper - values)),
+        ])  # fmt: skip
+        return z._with(values=values, gaps=positive_or(gaps, z.gaps))
+
+
+class Scales(Node):
+    """For each entry of x and s: its natural size, and that of its entry of f - A' multiplier."""
+
+    lengths: Array
+    forces: Array
+
+    @classmethod
+    def at(
+        cls,
+        values: Array,
+        multiplier: Array,
+        terms: Array,
+        force: Array,
+        rhs: Array,
+        floors: Floors,
+    ) -> Self:
+        """The scales at a point. `terms` is |J| stacked on |A|."""
+        n = terms.shape[1]
+        x = jnp.maximum(jnp.abs(values[:n]), floors.lengths[0])
+        multiplier = jnp.maximum(jnp.abs(multiplier), floors.prices)
+        own = jnp.abs(force) + multiplier @ terms[n:], jnp.abs(values[n:] + rhs)
+        sizes = positive_or(terms @ x + jnp.concatenate(own), 1)
+        # An unknown's natural size is the change in it that alters some equation by that equation's
+        # size.
+        lengths = positive_or(1 / ((1 / sizes) @ terms), x)
+        prices = positive_or(1 / (terms[n:] @ (1 / sizes[:n])), multiplier)
+        return cls(jnp.concatenate([lengths, sizes[n:]]), jnp.concatenate([sizes[:n], prices]))
+
+    def relative(self, z: Iterate) -> tuple[Array, Array]:
+        """The gaps and the duals, each over its scale."""
+        return z.gaps * (1 / self.lengths)[None], z.duals * (1 / self.forces)[None]
+
+
+def on_bounds(flat: Flat, z: Iterate, scales: Scales) -> Point:
+    """The answer for an iterate: for each bound, the smaller of its gap and its dual becomes 0."""
+    n, fixed, (gaps, duals) = flat.n, flat.lower == flat.upper, scales.relative(z)
+    low, high = flat.bounded & (gaps <= jnp.maximum(duals, 0))
+    low &= ~high | (duals[0] >= duals[1])
+    values = jnp.where(low, flat.lower, jnp.where(high, flat.upper, z.values))
+    x = flat.in_sets(jnp.clip(values, flat.lower, flat.upper)[:n])
+    pressed = fixed[n:] | jnp.where(z.multiplier > 0, low[n:], (high & ~low)[n:])
+    slack = jnp.where(pressed, values[n:], flat.matrix @ x - flat.rhs)
+    slack = jnp.clip(slack, flat.lower[n:], flat.upper[n:])
+    return Point((x, slack), jnp.where(pressed, z.multiplier, 0))

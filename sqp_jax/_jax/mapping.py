@@ -1,0 +1,120 @@
+"""A map over a batch, whose form is chosen only when the programme is compiled.
+
+Two things are known only then. One is the platform. A CPU solves the members one after another, and
+also tracing the vectorised form, which it would not use, would double the time to compile. The
+other is the number of devices, if that comes from `jit`'s `in_shardings`. XLA cannot split a loop
+over members between devices, and would run all of it on each, so we split it with `shard_map`.
+
+The map is a JAX primitive that lowers to plain StableHLO, so it can be exported.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
+from jax.interpreters import batching, mlir
+from jax.sharding import AbstractMesh, AxisType, PartitionSpec
+
+from sqp_jax._jax import jaxprs
+from sqp_jax._jax.devices import accelerator_branches, by_platform
+
+
+def map_members(function: Callable[..., Any], members: list[Array], cpu_width: int | None) -> Any:
+    """Apply `function` to each member of a batch, which lies along the first axis.
+
+    A CPU vectorises over `cpu_width` members at a time, or over all if that is None. An accelerator
+    always vectorises over all.
+    """
+    width = None if accelerator_branches.value else cpu_width
+    if not (jax.sharding.get_abstract_mesh().empty and _show_no_mesh(members)):
+        return _on_any_platform(function, members, width)
+    one = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in members]
+    jaxpr, shared, result = jaxprs.make(function, one)
+    apply = _map.bind if _show_no_mesh(shared) else _evaluate
+    results = apply(*shared, *members, jaxpr=jaxpr, shared=len(shared), width=width)
+    return jax.tree.unflatten(jax.tree.structure(result), results)
+
+
+def _show_no_mesh(arrays: list[Array]) -> bool:
+    return all(jax.typeof(array).sharding.mesh.empty for array in arrays)
+
+
+def _on_any_platform(function: Callable[..., Any], members: Any, width: int | None) -> Any:
+    in_groups, together = (functools.partial(_plain_map, function, width=w) for w in (width, None))
+    if width is None:
+        return together(members)
+    return by_platform(members, cpu=in_groups, accelerator=together)
+
+
+def _plain_map(function: Callable[..., Any], members: Any, width: int | None) -> Any:
+    count = len(members[0])
+    if width == 1:
+        return jax.lax.map(functools.partial(_never_vectorised, function), members)
+    if width is None or count <= width:
+        return jax.vmap(function)(members)
+    # The last group is filled out with copies, so that one programme serves all.
+    groups = -(-count // width)
+    spare = -count % groups
+
+    def grouped(array: Array) -> Array:
+        whole = jnp.concatenate([array, array[:spare]]) if spare else array
+        return whole.reshape(groups, (count + spare) // groups, *array.shape[1:])
+
+    results = jax.lax.map(jax.vmap(function), jax.tree.map(grouped, members))
+    return jax.tree.map(lambda r: r.reshape(count + spare, *r.shape[2:])[:count], results)
+
+
+def _never_vectorised(function: Callable[..., Any], member: list[Array]) -> Any:
+    """Call `function(member)`, so that an outer `vmap` also takes its members one by one."""
+    # What the function closes over may belong to that batch, and so must be an argument.
+    jaxpr, constants, result = jaxprs.make(function, member)
+    call = jax.custom_batching.sequential_vmap(functools.partial(jaxprs.run, jaxpr))
+    return jax.tree.unflatten(jax.tree.structure(result), call([*constants, *member]))
+
+
+def _evaluate(
+    *arrays: Array, jaxpr: Any, shared: int, width: int | None, how: Any = _on_any_platform
+) -> Any:
+    """Map the jaxpr over the batch. The first `shared` arrays are the same for all members."""
+    return how(lambda own: jaxprs.run(jaxpr, [*arrays[:shared], *own]), arrays[shared:], width)
+
+
+def _result_types(*arrays: Any, jaxpr: Any, **_: Any) -> tuple[list[Any], Any]:
+    count = arrays[-1].shape[0]
+    types = [jax.core.ShapedArray((count, *v.aval.shape), v.aval.dtype) for v in jaxpr.outvars]
+    return types, jaxpr.effects
+
+
+def _lowered(context: Any, *arrays: Any, shared: int, **settings: Any) -> Any:
+    run: Callable[..., Any] = functools.partial(
+        _evaluate, shared=shared, how=_plain_map, **settings
+    )
+    devices = getattr(context.module_context.axis_context, "num_devices", 1)
+    if devices > 1 and context.avals_in[-1].shape[0] % devices == 0:
+        mesh = AbstractMesh((devices,), ("members",), axis_types=(AxisType.Auto,))
+        split = PartitionSpec("members")
+        specs = (PartitionSpec(),) * shared + (split,) * (len(arrays) - shared)
+        run = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return mlir.lower_fun(run, multiple_results=True)(context, *arrays)
+
+
+def _lowered_together(context: Any, *arrays: Any, width: int | None, **settings: Any) -> Any:
+    return _lowered(context, *arrays, width=None, **settings)
+
+
+def _batched(arrays: Any, axes: Any, **settings: Any) -> tuple[list[Array], list[int]]:
+    results = jax.vmap(functools.partial(_evaluate, **settings), tuple(axes))(*arrays)
+    return results, [0] * len(results)
+
+
+_map = core.Primitive("map_members")
+_map.multiple_results = True
+_map.def_impl(_evaluate)
+_map.def_effectful_abstract_eval(_result_types)
+mlir.register_lowering(_map, _lowered, platform="cpu")
+mlir.register_lowering(_map, _lowered_together)
+batching.primitive_batchers[_map] = _batched

@@ -1,0 +1,1 @@
+"""Linear algebra: spectral functions, Krylov methods, dense solves and rounding."""

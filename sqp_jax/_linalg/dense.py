@@ -1,0 +1,49 @@
+"""Dense factorisations. Each returns a function that solves for any right-hand side."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax.linalg import triangular_solve
+
+from sqp_jax._jax.trees import positive_or
+from sqp_jax._linalg.krylov import Linear
+
+# A CPU factorises a batch in groups, limited to this many operations and this many members. A group
+# then stays in cache. jaxlib would also hand a larger one to its thread pool, where two such calls
+# can deadlock.
+_OPERATIONS_AT_ONCE, _MAX_AT_ONCE = 100_000, 64
+
+
+def factorised_at_once(order: int) -> int:
+    """How many members of a batch a CPU should vectorise over, if each factorises a matrix."""
+    return min(max(_OPERATIONS_AT_ONCE // max(order, 1) ** 3, 1), _MAX_AT_ONCE)
+
+
+def by_cholesky(matrix: Array) -> Linear:
+    """Factorise a symmetric matrix. Every solution is NaN unless it is positive definite."""
+    # LAPACK reads by columns. Given the transpose, XLA need not copy the matrix into that order.
+    factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+    def solve(rhs: Array) -> Array:
+        half = triangular_solve(factor, rhs[:, None], left_side=True, lower=True)
+        return triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)[:, 0]
+
+    return solve
+
+
+def by_lu(matrix: Array, sizes: Array) -> Linear:
+    """Factorise any square matrix, given the expected magnitudes (`sizes`) of the unknowns.
+
+    Each row is first divided by the sum of its terms at those magnitudes. Partial pivoting then
+    leaves a small relative error in every equation, whatever its units (Skeel, 1979).
+    """
+    matrix = matrix * sizes[None, :]
+    scales = 1 / positive_or(jnp.abs(matrix) @ jnp.ones_like(sizes), 1)
+    factors, _, order = jax.lax.linalg.lu(scales[:, None] * matrix)
+
+    def solve(rhs: Array) -> Array:
+        half = (scales * rhs).at[order].get(mode="promise_in_bounds")[:, None]
+        half = triangular_solve(factors, half, left_side=True, lower=True, unit_diagonal=True)
+        return sizes * triangular_solve(factors, half, left_side=True)[:, 0]
+
+    return solve

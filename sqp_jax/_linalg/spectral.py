@@ -1,0 +1,231 @@
+"""Eigendecompositions of symmetric and Hermitian matrices, and the projection built on them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._jax.devices import by_platform
+from sqp_jax._jax.members import over_members
+from sqp_jax._jax.sharding import matmul
+from sqp_jax._jax.trees import Node
+
+
+def adjoint(matrices: Array) -> Array:
+    """The conjugate transposes."""
+    return jnp.conj(matrices.mT)
+
+
+def symmetrise(matrices: Array) -> Array:
+    return (matrices + adjoint(matrices)) / 2
+
+
+def product(*matrices: Array) -> Array:
+    """The matrix product, from left to right, in full precision."""
+    return functools.reduce(matmul, matrices)
+
+
+def congruence(left: Array, matrices: Array) -> Array:
+    """left @ matrix @ left', for each of a stack of symmetric matrices."""
+    left = left.reshape((1,) * (matrices.ndim - 2) + left.shape)
+    return symmetrise(product(left, matrices, left.mT))
+
+
+def _eigh(matrices: Array) -> tuple[Array, Array]:
+    # LAPACK reads by columns. Given the transpose, XLA need not compute the matrix in that order.
+    values, vectors = jnp.linalg.eigh(adjoint(matrices), symmetrize_input=False)
+    return values, vectors
+
+
+def _in_turn(matrices: Array) -> tuple[Array, Array]:
+    values, vectors = jax.lax.map(_eigh, matrices.reshape(-1, *matrices.shape[-2:]))
+    return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
+
+
+@over_members
+def decompose(matrices: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues, and eigenvectors as columns, of a stack of matrices.
+
+    An accelerator gets one batched call. A CPU gets the matrices in turn: jaxlib hands a batch
+    to the thread pool and waits, and two such calls side by side can wait on each other forever.
+    """
+    if matrices.size == matrices.shape[-1] ** 2:
+        return _eigh(matrices)
+    return by_platform(matrices, cpu=_in_turn, accelerator=_eigh)
+
+
+@over_members
+def orthonormalise(columns: Array) -> Array:
+    """An orthogonal matrix whose first k columns span the first k `columns`, for every k."""
+    return jnp.linalg.qr(columns)[0]
+
+
+def compose(values: Array, vectors: Array) -> Array:
+    """The exactly symmetric matrices with these eigenvalues and eigenvectors."""
+    scaled = vectors * values[..., None, :].astype(vectors.dtype)
+    return symmetrise(product(scaled, adjoint(vectors)))
+
+
+def matching_dtype(vectors: Array, precision: Any) -> Any:
+    """The type with this precision that is real or complex as `vectors` are."""
+    if not jnp.iscomplexobj(vectors):
+        return precision
+    return jnp.complex64 if jnp.dtype(precision) == jnp.float32 else jnp.complex128
+
+
+class PositivePart(Node):
+    """The projection on the semidefinite cone at one point, with its derivative there.
+
+    The projection of A is its positive part, and also A minus its negative part. One of those two
+    parts has at most half of the eigenvalues. So all products use only that half of the
+    eigenvectors, which halves their cost and keeps their shape fixed.
+    """
+
+    values: Array
+    vectors: Array
+    # Whether the half that is used is the upper one, and its eigenvalues and eigenvectors.
+    upper: Array
+    half_values: Array
+    half_vectors: Array
+    # If this is given, `derivative` is that of max(., 0) with its kink smoothed over this width.
+    smoothing: Array | None
+
+    @classmethod
+    def at(cls, matrices: Array) -> "PositivePart":
+        return cls.of(*decompose(matrices))
+
+    @classmethod
+    def of(cls, values: Array, vectors: Array) -> "PositivePart":
+        half = (values.shape[-1] + 1) // 2
+        upper = values[..., half - 1 : half] <= 0
+        return cls(
+            values,
+            vectors,
+            upper[..., None],
+            jnp.where(upper, values[..., -half:], values[..., :half]),
+            jnp.where(upper[..., None], vectors[..., -half:], vectors[..., :half]),
+            None,
+        )
+
+    def value(self, matrices: Array) -> Array:
+        """The projection of the matrices that were decomposed."""
+        own = jnp.where(self.upper[..., 0], self.half_values, -self.half_values)
+        part = compose(jnp.maximum(own, 0), self.half_vectors)
+        return jnp.where(self.upper, part, matrices + part)
+
+    def stretched(self, factor: Array) -> "PositivePart":
+        """The projection at the matrices whose positive eigenvalues are `factor` times these."""
+        values, half = (jnp.where(v > 0, factor * v, v) for v in (self.values, self.half_values))
+        return self._with(values=values, half_values=half)
+
+    def derivative(self, precision: Any) -> Callable[[Array], Array]:
+        """The derivative, as a map on symmetric D.
+
+        It is D -> V (slopes * (V'DV)) V' for the eigenvectors V, by the formula of Daleckii and
+        Krein.
+        """
+        slopes, every, some = self._factors(matching_dtype(self.vectors, precision))
+
+        def apply(direction: Array) -> Array:
+            rotated = slopes * product(adjoint(some), direction, every)
+            half = product(some, product(rotated, adjoint(every)))
+            part = half + adjoint(half)
+            return jnp.where(self.upper, part, direction - part)
+
+        return apply
+
+    def diagonal_derivative(self, precision: Any) -> tuple[Callable[[Array], Array], Array]:
+        """The derivative as a map from diagonals to diagonals, and the diagonal of that map."""
+        slopes, every, some = self._factors(matching_dtype(self.vectors, precision))
+
+        def diagonal(left: Array, middle: Array, right: Array, whole: Array | int) -> Array:
+            part = jnp.sum((left * product(jnp.conj(right), middle.mT)).real, axis=-1)
+            return jnp.where(self.upper[..., 0], 2 * part, whole - 2 * part)
+
+        def apply(direction: Array) -> Array:
+            rotated = product(adjoint(some * direction[..., None].astype(some.dtype)), every)
+            return diagonal(some, slopes * rotated, every, direction)
+
+        return apply, diagonal(jnp.abs(some) ** 2, slopes.real, jnp.abs(every) ** 2, 1)
+
+    def _factors(self, dtype: Any) -> tuple[Array, Array, Array]:
+        """The rows of the slopes for the half that is used, all the eigenvectors, and that half's.
+
+        The slopes are the divided differences of max(., 0) at pairs of eigenvalues. For a pair of
+        one sign that is 0 or 1. For any other pair the denominator is a sum of magnitudes, which
+        cannot cancel, so repeated eigenvalues need no special care.
+        """
+        sign = jnp.where(self.upper, 1, -1).astype(self.values.dtype)
+        rows, columns = sign * self.half_values[..., :, None], sign * self.values[..., None, :]
+        if self.smoothing is None:
+            run = jnp.abs(rows) + jnp.abs(columns)
+            slopes = (jnp.maximum(rows, 0) + jnp.maximum(columns, 0)) / jnp.where(run > 0, run, 1)
+        else:
+            run = jnp.hypot(rows, self.smoothing) + jnp.hypot(columns, self.smoothing)
+            slopes = (1 + (rows + columns) / run) / 2
+        # Adding the transpose counts pairs within the half twice.
+        half, n = slopes.shape[-2:]
+        index = jnp.arange(n).reshape(*(1,) * (slopes.ndim - 1), n)
+        within = jnp.where(self.upper, index >= n - half, index < half)
+        slopes = jnp.where(within, slopes / 2, slopes)
+        return slopes.astype(dtype), self.vectors.astype(dtype), self.half_vectors.astype(dtype)
+
+
+@jax.jit
+def positive_part(matrices: Array) -> Array:
+    """The projection on the positive semidefinite cone, with derivatives of every order."""
+    return _projected(matrices, PositivePart.at(jax.lax.stop_gradient(matrices)))
+
+
+@jax.custom_jvp
+def _projected(matrices: Array, at: PositivePart) -> Array:
+    return at.value(matrices)
+
+
+@_projected.defjvp
+def _projected_jvp(primals: tuple[Array, PositivePart], tangents: Any) -> tuple[Array, Array]:
+    """The derivative of the projection, written so that JAX can differentiate it again.
+
+    Eigenvectors have no derivative at a repeated eigenvalue, so they must not be differentiated.
+    With P the projection of A, and S = 2P - A its absolute value, the derivative Z along D solves S
+    Z + Z S = P D + D P. So D + Z solves a linear system whose terms are functions of A and P alone.
+    JAX differentiates that system for higher derivatives, and otherwise never forms it.
+    """
+    (A, at), D = primals, symmetrise(tangents[0])
+    P, derivative = _projected(A, at), at.derivative(at.values.dtype)
+    spectrum = jnp.abs(at.values) + jnp.maximum(at.values, 0)
+
+    def system(Y: Array) -> Array:
+        return _solve_lyapunov(3 * P - A, spectrum, at.vectors, _both_sides(2 * P - A, Y))
+
+    return P, _solve_self_adjoint(system, D, lambda Y: Y + derivative(Y)) - D
+
+
+def _both_sides(S: Array, Y: Array) -> Array:
+    return product(S, Y) + product(Y, S)
+
+
+def _solve_lyapunov(S: Array, values: Array, vectors: Array, rhs: Array) -> Array:
+    """Solve S Y + Y S = rhs, given the decomposition of the semidefinite S."""
+    sums = values[..., :, None] + values[..., None, :]
+    weights = jnp.where(sums > 0, 1 / sums, 0).astype(vectors.dtype)
+
+    def solve(Y: Array) -> Array:
+        return product(vectors, weights * product(adjoint(vectors), Y, vectors), adjoint(vectors))
+
+    return _solve_self_adjoint(lambda Y: _both_sides(S, Y), rhs, solve)
+
+
+def _solve_self_adjoint(
+    system: Callable[[Array], Array], rhs: Array, solve: Callable[[Array], Array]
+) -> Array:
+    result: Array = jax.lax.custom_linear_solve(
+        system,
+        rhs,
+        solve=lambda _, Y: solve(Y),
+        transpose_solve=lambda _, Y: jnp.conj(solve(symmetrise(jnp.conj(Y)))),
+    )
+    return result

@@ -1,0 +1,128 @@
+"""Builds a `NearnessProblem` from checked arguments, in a basis and units that suit ADMM."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._core.operators import Distance
+from sqp_jax._core.problem import Block
+from sqp_jax._core.sets.box import FixedDiagonal, interval
+from sqp_jax._core.sets.psd import PSDCone
+from sqp_jax._jax.members import on_own_device
+from sqp_jax._jax.reductions import Largest, Norm, Smallest, at_once
+from sqp_jax._jax.trees import Node, largest, positive_or
+from sqp_jax._linalg.spectral import product, symmetrise
+from sqp_jax._matrices.admm.problem import ConeCoupling, NearnessProblem
+from sqp_jax._matrices.arguments import Data
+from sqp_jax._matrices.fixed_blocks import Rotation, WeightChange
+from sqp_jax._matrices.held_entries import HeldEntries
+from sqp_jax._matrices.hermitian import PackedCone
+from sqp_jax._matrices.null_spaces import NullSpace
+from sqp_jax._matrices.row_scaling import pose_rows
+from sqp_jax._matrices.scales import as_matrix, power_of_two, weighting
+
+# For the cones, a small variable is scaled up to within this factor of the largest. Scaling it all
+# the way would make the weights of its entries so small that they would not converge.
+_UNSCALED = 100
+
+
+class Coordinates(Node):
+    """The change of basis and units between the user's problem and the one that is solved."""
+
+    cone: PSDCone
+    rotation: Rotation | None
+    null_space: NullSpace | None
+    # The solver's X is the user's divided by `unit`, and its objective is the user's divided by
+    # `cost_unit`.
+    unit: Array
+    cost_unit: Array
+    # The solver's multipliers for the cones and for the rows are the user's divided by these.
+    forces: tuple[Array, ...]
+
+    def forward(self, matrices: Array) -> Array:
+        """Convert the user's matrices to the solver's basis."""
+        packed = self.cone._point(symmetrise(matrices))
+        return packed if self.rotation is None else self.rotation.forward(packed)
+
+    def backward(self, points: Array) -> Array:
+        """The inverse of `forward`."""
+        points = self.cone._symmetrised(points)
+        return self.cone._matrix(
+            points if self.rotation is None else self.rotation.backward(points)
+        )
+
+
+def pose(data: Data, valid: Array, dtype: Any) -> tuple[NearnessProblem, Coordinates]:
+    """Build the problem for `data`, which is in the working precision.
+
+    If the data is not `valid`, the search for singular blocks is skipped.
+    """
+    cone, n = PackedCone() if data.hermitian else PSDCone(), len(data.target)
+    target, (lower, upper) = cone._point(data.target), data.entry_bounds()
+    weights, null_space, rotation = weighting(data.weights, dtype), None, None
+    h, diagonal, magnifier = weights.h, weights.diagonal, None
+    if data.may_be_singular:
+        known, box = jax.lax.stop_gradient((data, (lower, upper)))
+        held = on_own_device(HeldEntries.of)(*box, known.floor, valid)
+        null_space = on_own_device(NullSpace.of)(held, valid)
+        lower, upper, floor = null_space.marked(held, lower, upper, data.floor)
+        data, spanning = data._with(floor=floor), null_space.basis
+        if not data.constraints:  # they are stated in the user's basis
+            rotation = on_own_device(Rotation.of)(known, *box, null_space, valid)
+            target, lower, upper = rotation.rotated(target, lower, upper)
+            diagonal = diagonal * rotation.scales
+            h, spanning = jax.lax.stop_gradient(h), product(rotation.basis.T, spanning)
+        # A rotated block has been rescaled already, so the residual need not magnify it.
+        magnifier = on_own_device(HeldEntries.magnifier)(
+            held, jnp.asarray(False) if rotation is None else rotation.blocks
+        )
+        # The cone sees D X D, whose null vectors are those of X over D.
+        cone = on_own_device(NullSpace.face)(null_space, spanning / diagonal[:, None])
+    scales = None if data.scales is None else jnp.asarray(data.scales, dtype)
+    if scales is not None:
+        diagonal = diagonal * jnp.maximum(scales / _UNSCALED, 1)
+
+    cones = [(sign, cone._point(b) if b.ndim else b) for sign, b in data.cones]
+    near = [jnp.where(jnp.isfinite(b), jnp.maximum(sign * b, 0), 0) for sign, b in cones]
+    unit = power_of_two(largest((target, jnp.clip(target, lower, upper), near)))
+    couple = ConeCoupling(jnp.array([sign for sign, _ in cones], dtype), diagonal)
+    metric = couple.metric
+    rhs = couple.scale * jnp.stack([as_matrix(bound / unit, n) for _, bound in cones])
+    domain = FixedDiagonal(1 / unit, n) if data.plain else interval(lower / unit, upper / unit)
+    distance = Distance(h, target / unit)
+    problem = NearnessProblem(Block(distance, couple, domain, (n, n)), rhs, cone)
+    problem = problem._with(
+        scales=scales, magnifier=magnifier, largest_metric=jnp.max(diagonal) ** 2
+    )
+    problem = problem._with(**_sizes(jax.lax.stop_gradient(problem)))
+    if rotation is not None and data.weights is not None:
+        problem = problem._with(extra_force=WeightChange(rotation, weights.h - h, distance.centre))
+    forces = [unit * weights.typical * metric[None]]
+    if data.constraints:
+        rows, row_scale = pose_rows(data.constraints, cone, metric, n, unit)
+        # As in `solve_qp`, the user's multiplier is positive at an upper bound.
+        problem, forces = problem._with(rows=rows), [*forces, -unit * weights.typical * row_scale]
+    cost_unit = unit**2 * weights.typical
+    return problem, Coordinates(cone, rotation, null_space, unit, cost_unit, tuple(forces))
+
+
+def _sizes(problem: NearnessProblem) -> dict[str, Array]:
+    """The problem's `least_scale` and `extent`, which the residual needs if X is small beside Q."""
+    box, target = problem.box.domain, problem.distance.centre
+    couple, (lower, upper) = problem.box.coupling.scale, box._bounds(target)
+    bounds = problem.rhs / couple
+    offset, target_size, clipped_size, bound_sizes = at_once(
+        Largest(box.project(jnp.zeros_like(target))),
+        Norm(target),
+        Norm(box.project(target)),
+        [Norm(bound) for bound in bounds],
+    )
+    # Within a cone, a matrix is no larger than its trace.
+    ends = jnp.where(couple > 0, upper[None], lower[None]) - bounds
+    traces = jnp.sum(jnp.abs(jnp.diagonal(ends, axis1=1, axis2=2)), axis=1)
+    sizes = [clipped_size, *(trace + size for trace, size in zip(traces, bound_sizes, strict=True))]
+    sizes += [jnp.hypot(*bound_sizes)] if len(bounds) == 2 else []
+    (extent,) = at_once(Smallest([positive_or(size, jnp.inf) for size in sizes]))
+    return {"least_scale": jnp.where(offset == 0, target_size, 0), "extent": extent}

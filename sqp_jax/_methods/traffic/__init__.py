@@ -1,1 +1,0 @@
-"""The form of the default method for road networks. Start with `rounds.py`."""

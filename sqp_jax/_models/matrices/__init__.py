@@ -1,1 +1,0 @@
-"""Front ends for problems on matrices."""

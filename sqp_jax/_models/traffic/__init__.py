@@ -1,1 +1,0 @@
-"""Road networks, and their user equilibria."""

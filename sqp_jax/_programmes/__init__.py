@@ -1,0 +1,1 @@
+"""`solve` and its choice of form, and the front ends for QPs and games."""

@@ -1,0 +1,111 @@
+"""Convex quadratic programmes."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sqp_jax._core.checks import Checks, as_array, is_traced, working_dtype
+from sqp_jax._core.couplings import Matrix, SparseMatrix, as_matrix
+from sqp_jax._core.operators import Affine
+from sqp_jax._core.options import Options, read_options, read_start
+from sqp_jax._core.problem import Point
+from sqp_jax._core.sets.box import interval
+from sqp_jax._core.solution import Solution
+from sqp_jax._jax.compiling import compiled
+from sqp_jax._linalg.spectral import symmetrise
+from sqp_jax._programmes import hessians
+from sqp_jax._programmes.default import allows_newton
+from sqp_jax._programmes.rows import read_bound, solve_rows
+from sqp_jax._programmes.solve import cast
+
+# A QP with at most this many entries in P and A is solved in a few milliseconds, so it is compiled
+# without optimisation.
+_MAX_BRIEF_ENTRIES = 5000
+
+
+def solve_qp(
+    P: Any, q: Any, A: Any = None, lower: Any = None, upper: Any = None, **options: Any
+) -> Solution:
+    """Minimise `x @ P @ x / 2 + q @ x` subject to `lower <= A @ x <= upper`.
+
+    Args:
+        P: a symmetric positive semidefinite matrix, dense or sparse, with both triangles. It may
+            be singular, and None or 0 gives a linear programme.
+        q: a vector.
+        A: a dense or sparse matrix. If it is None, any bounds apply to x itself.
+        lower: a scalar or a vector. None, or a magnitude of 1e20 or more, is no bound.
+        upper: the same. A row whose bounds are equal is an equation.
+        **options: as for `solve`.
+
+    Returns:
+        A `Solution` whose `x` is the minimiser. Its `multiplier` y has `P @ x + q + A.T @ y = 0`.
+        It is positive where a row is at `upper`, and negative where it is at `lower`.
+    """
+    checks = Checks()
+    settings, init = read_options(checks, **options)
+    q = as_array("q", q)
+    if np.ndim(q) != 1 or len(q) == 0:
+        raise ValueError(f"q must be a vector, not empty, but has shape {np.shape(q)}")
+    checks.finite("q", q)
+    n = len(q)
+    hessian = _read_hessian(checks, P, n)
+    bounded = lower is not None or upper is not None
+    matrix = _identity(n if bounded else 0, n) if A is None else as_matrix("A", A)
+    m = matrix.size[0]
+    if matrix.size[1] != n:
+        raise ValueError(
+            f"A must have {n} columns, as q has {n} entries, but has shape {matrix.size}"
+        )
+    matrix._check(checks, "A")
+    ends = read_bound("lower", lower, m, -np.inf), read_bound("upper", upper, m, np.inf)
+    checks.bounds(*ends)
+    # A side that is absent stays None, which tells the method that no row is an equality.
+    lower, upper = (None if lower is None else ends[0]), (None if upper is None else ends[1])
+    start = read_start(checks, init, (n,), (m,))
+    data = (hessian, q, matrix, lower, upper)
+    brief = n * (n + m) <= _MAX_BRIEF_ENTRIES and allows_newton(settings.method)
+    solution: Solution = _solve(
+        data,
+        start,
+        settings,
+        checks.passed,
+        dtype=working_dtype(data),
+        brief=brief,
+        order=n + min(m, n),
+    )
+    return solution
+
+
+def _identity(m: int, n: int) -> SparseMatrix:
+    index = np.arange(m, dtype=np.int32)
+    return SparseMatrix(np.ones(m, np.int8), index, index, (m, n), short_rows=m)
+
+
+def _read_hessian(checks: Checks, P: Any, n: int) -> Matrix:
+    if P is None or (isinstance(P, int | float) and P == 0):
+        return _identity(0, n)._with(dimensions=(n, n))
+    hessian = as_matrix("P", P)
+    if hessian.size != (n, n):
+        raise ValueError(f"P must have shape {(n, n)}, but has shape {hessian.size}")
+    hessian._check(checks, "P")
+    if not is_traced(hessian):
+        hessians.check_entries(hessian)
+    return hessian
+
+
+@functools.partial(compiled, plain_sums=True)
+def _solve(data: Any, start: Point | None, options: Options, valid: Array, dtype: Any) -> Solution:
+    hessian, q, matrix, lower, upper = data
+    hessian, matrix = hessian.astype(dtype), matrix.astype(dtype)
+    q, lower, upper, start = cast((q, lower, upper, start), dtype, jnp.generic)
+    symmetric, convex = hessians.inspect(jax.lax.stop_gradient(hessian), valid)
+    if not isinstance(hessian, SparseMatrix):
+        hessian = Matrix(symmetrise(hessian.values))
+    free = interval(jnp.full_like(q, -jnp.inf), jnp.full_like(q, jnp.inf))
+    limits, valid = interval(lower, upper), valid & symmetric & convex
+    solution = solve_rows(Affine(hessian, q), free, matrix, limits, start, options, valid)
+    return solution._with(_not_monotone=solution._not_monotone | (symmetric & ~convex))

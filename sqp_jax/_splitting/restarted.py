@@ -1,0 +1,187 @@
+"""`init` and `step` of the first-order form: an `Iteration`, accelerated and restarted."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._core.barriers import Barriers
+from sqp_jax._core.method import StepReport, status_if
+from sqp_jax._core.problem import Point, Problem
+from sqp_jax._core.scaling import Scaling, equilibrate
+from sqp_jax._core.solution import Status
+from sqp_jax._core.verdict.optimality import measure
+from sqp_jax._core.verdict.units import Units
+from sqp_jax._jax import trees
+from sqp_jax._jax.control import repeat, when
+from sqp_jax._jax.trees import Node, largest, select
+from sqp_jax._linalg.anderson import Anderson
+from sqp_jax._splitting.acceleration import Accepted, Diagnostics, Epoch, iterate, with_barriers
+from sqp_jax._splitting.curvature import FIRST_ROUNDS, fit_metric
+from sqp_jax._splitting.no_solution import UnboundedRay
+from sqp_jax._splitting.penalty import Penalty, most_beta
+from sqp_jax._splitting.restarts import Restarts
+from sqp_jax._splitting.schedule import Schedule
+from sqp_jax._splitting.sweep import Iteration, Metric
+
+MAX_ITERATIONS = 100_000
+# If a problem has no solution, the step tends to a constant. So a certificate is sought only when
+# the step has kept this share of its length since the last check. The search costs several
+# iterations.
+_STALLED = 0.5
+# The solve fails after the operators have been infinite or NaN this many times, unless the residual
+# has fallen to this share in between. Otherwise a broken operator would use up all the iterations.
+_MAX_FAULTS, _PROGRESS = 100, 0.9
+
+
+class State(Node):
+    units: Units
+    scaling: Scaling
+    barriers: Barriers
+    epoch: Epoch
+    penalty: Penalty
+    restarts: Restarts
+    ray: UnboundedRay
+    diagnostics: Diagnostics
+    schedule: Schedule
+    # The residual when the count of faults was last reset.
+    best: Array
+
+
+def init(iteration: Iteration, problem: Problem, start: Point) -> State:
+    main = iteration.split(problem)[0]
+    units = Units.of(problem, start.x)
+    scaling = _with_slack(problem, equilibrate(problem._without_slack()[0], units.lengths))
+    z, slack = Point(start.x[: len(main.blocks)], start.multiplier), start.x[len(main.blocks) :]
+    zero, count, no = jnp.zeros((), main._dtype), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+    fitted = jax.eval_shape(
+        lambda: fit_metric(main, _scaling(main, scaling), zero, z.x, (zero,) * len(z.x), 0)
+    )
+    metric = trees.zeros_of(fitted)
+    memory = min(iteration.memory(problem), main._size)
+    anderson = Anderson.empty(memory, z) if memory else None
+    last = Accepted(z, slack, trees.zeros_like(z), zero + jnp.inf)
+    return State(
+        units=units,
+        scaling=scaling,
+        barriers=Barriers.of(main, z.x),
+        epoch=Epoch(z, metric, anderson, no, last, zero, count),
+        penalty=(Penalty.first if memory else Penalty.from_slopes)(problem, units, scaling, z),
+        restarts=Restarts.first(),
+        ray=UnboundedRay.none_yet(problem),
+        diagnostics=Diagnostics(count, no),
+        best=zero + jnp.inf,
+        schedule=Schedule.first(zero),
+    )
+
+
+def step(
+    iteration: Iteration, problem: Problem, state: State, tol: Array, remaining: Array
+) -> tuple[State, StepReport]:
+    """Restart if that is due, iterate up to the next check, and measure the last predictor."""
+    problem, running = state.ray.remaining_problem(problem), remaining > 0
+    due, count = state.restarts.due & running, jnp.minimum(state.schedule.until_check, remaining)
+    state = _restart_if(due, iteration.split(problem)[0], state)
+    epoch, diagnostics = repeat(
+        count,
+        lambda k, carry: iterate(iteration, problem, state.barriers, *carry, k < count),
+        (state.epoch, state.diagnostics),
+    )
+
+    last = epoch.last
+    point = last.predictor._with(x=last.predictor.x + last.slack)
+    residuals = measure(problem, state.units, point, tol)
+    metric, _ = with_barriers(iteration, problem, state.barriers, epoch.metric, last.predictor)
+    drift = trees.divide(last.step, metric.weights)
+    stalled = running & (last.size > _STALLED * state.epoch.last.size) & (residuals.worst > tol)
+    ray, status, certificate = state.ray.examined(
+        problem, state.units, residuals, drift, stalled, tol
+    )
+    failed = (diagnostics.faults > _MAX_FAULTS) | ~trees.all_finite(epoch.metric)
+    report = StepReport(
+        point=residuals.point,
+        movement=jnp.where(last.size < jnp.inf, largest(drift), jnp.inf),
+        # Testing a start counts as an iteration only if the start passes.
+        iterations=jnp.maximum(count, (residuals.worst <= tol).astype(jnp.int32)),
+        residual=jnp.where(state.ray.found, jnp.inf, residuals.worst),
+        failure=status_if(failed, Status.NUMERICAL_FAILURE, status),
+        certificate=certificate,
+        not_monotone=diagnostics.not_monotone,
+    )
+
+    schedule = state.schedule.after(count, residuals.worst, tol, expensive=not problem._on_boxes)
+    progressed = residuals.worst < _PROGRESS * state.best
+    checked = (
+        state.penalty.observed(residuals),
+        state.restarts.reviewed(epoch, schedule.iterations),
+        schedule,
+    )
+    # A check that only the limit on iterations brought on changes nothing. A solve that goes on
+    # from here then takes the same steps as one that never stopped.
+    unchecked = (
+        state.penalty,
+        state.restarts._with(due=jnp.zeros_like(due)),
+        state.schedule.waited(count),
+    )
+    penalty, restarts, schedule = select(count < state.schedule.until_check, unchecked, checked)
+    successor = state._with(
+        epoch=epoch,
+        penalty=penalty,
+        restarts=restarts,
+        ray=ray,
+        diagnostics=diagnostics._with(faults=jnp.where(progressed, 0, diagnostics.faults)),
+        best=jnp.where(progressed, residuals.worst, state.best),
+        schedule=schedule,
+    )
+    if ray.direction is not None:
+        successor = _restart_from_origin_if(ray.found & ~state.ray.found, successor)
+    return successor, report
+
+
+def _with_slack(problem: Problem, scaling: Scaling) -> Scaling:
+    """Extend a scaling to the slack, if there is one, which has the units of its rows."""
+    if problem._without_slack()[1] is None:
+        return scaling
+    columns, coupled = 1 / scaling.rows, jnp.ones_like(problem.rhs)
+    return Scaling(scaling.rows, (*scaling.columns, columns), (*scaling.coupled, coupled))
+
+
+def _scaling(main: Problem, whole: Scaling) -> Scaling:
+    count = len(main.blocks)
+    return Scaling(whole.rows, whole.columns[:count], whole.coupled[:count])
+
+
+def _restart_if(due: Array, main: Problem, state: State) -> State:
+    """Begin a new epoch from the last predictor, with a new beta and a new metric."""
+    scaling, epoch = _scaling(main, state.scaling), state.epoch
+    z, first = epoch.last.predictor, state.restarts.count == 0
+
+    def refit(_: object) -> tuple[Array, Metric]:
+        beta = state.penalty.next_beta(scaling, z, first)
+        rounds = jnp.where(first & due, FIRST_ROUNDS, 1)
+        if not state.barriers.are_possible:
+            return beta, fit_metric(main, scaling, beta, z.x, epoch.metric.curvature, rounds)
+        beta = jnp.minimum(beta, most_beta(main, scaling, state.barriers, z))
+        metric = fit_metric(main, scaling, beta, z.x, epoch.metric.curvature, rounds)
+        # Near a barrier the curvature is measured at each step, so only a trace of it is kept.
+        parts = zip(state.barriers.distances(z.x), metric.curvature, scaling.columns, strict=True)
+        trace = jnp.finfo(beta.dtype).eps * beta
+        kept = tuple(jnp.where(gap > 0, trace / unit**2, c) for gap, c, unit in parts)
+        kept = tuple(domain._metric(c) for domain, c in zip(main._domains, kept, strict=True))
+        return beta, metric.with_curvature(kept)
+
+    beta, metric = when(due, refit, (state.penalty.beta, epoch.metric))
+    return state._with(
+        epoch=epoch.restarted_if(due)._with(metric=metric),
+        penalty=state.penalty.restarted_if(due, beta, z),
+        restarts=state.restarts._with(count=state.restarts.count + due.astype(jnp.int32)),
+    )
+
+
+def _restart_from_origin_if(condition: Array, state: State) -> State:
+    """Begin again from the point nearest to 0, after the iterates have run far along a ray."""
+    last = state.epoch.last
+    x = state.units.anchor[: len(last.predictor.x)]
+    anchor = Point(x, jnp.zeros_like(last.predictor.multiplier))
+    fresh = last._with(predictor=anchor, size=jnp.full_like(last.size, jnp.inf))
+    last, restarts = select(condition, (fresh, Restarts.first()), (last, state.restarts))
+    return state._with(epoch=state.epoch._with(last=last), restarts=restarts)

@@ -1,0 +1,1 @@
+"""Reading, repairing, reporting and writing tables. Reading does not load JAX."""

@@ -1,0 +1,1 @@
+"""Road networks: their data, their files, and their equilibrium."""

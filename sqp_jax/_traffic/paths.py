@@ -1,0 +1,126 @@
+"""Shortest paths from every origin at once, and the link flows that trips make on them.
+
+Arrays have a row for each link or node, and a column for each origin.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from sqp_jax._jax.control import repeat, while_loop
+from sqp_jax._jax.trees import Node, positive_or, static
+from sqp_jax._linalg import rounding
+
+# Flows that mix several trees may contain a cycle. They are traced back for at most this many times
+# the number of nodes, so that the loop ends.
+_LAPS = 4
+
+
+class Tree(Node):
+    """The shortest paths from each origin."""
+
+    # The cost of the shortest path to each node. `shares` is 1 on the last link of such a path.
+    times: Array
+    shares: Array
+    # For each node, the index of that link, or the number of links if there is none.
+    last: Array
+
+
+class Graph(Node):
+    tail: Array
+    head: Array
+    nodes: int = static()
+    zones: int = static()
+    # A path may start or end at a node below this one, but not pass through it.
+    first_thru_node: int = static()
+
+    def is_open(self) -> Array:
+        """For each link and origin, whether trips from that origin may use the link."""
+        tail, origins = self.tail[:, None], jnp.arange(self.zones, dtype=jnp.int32)[None, :]
+        return (tail >= self.first_thru_node) | (tail == origins)
+
+    def _is_origin(self) -> Array:
+        return jnp.eye(self.nodes, self.zones, dtype=bool)
+
+    def shortest(self, costs: Array, wanted: Array | bool = True) -> Tree:
+        """Bellman and Ford's method. A negative or NaN cost counts as 0, so that it must end."""
+        lengths = jnp.where(self.is_open(), jnp.where(costs > 0, costs, 0)[:, None], jnp.inf)
+        Carry = tuple[Array, Array, Array, Array]
+
+        def relax(carry: Carry) -> Carry:
+            before, stamps, sweep, _ = carry
+            times = before.at[self.head].min(before[self.tail] + lengths)
+            return (
+                times,
+                jnp.where(times < before, sweep + 1, stamps),
+                sweep + 1,
+                jnp.any(times < before),
+            )
+
+        start = jnp.where(self._is_origin(), 0, jnp.inf).astype(costs.dtype)
+        first = (
+            start,
+            jnp.zeros(start.shape, jnp.int32),
+            jnp.zeros((), jnp.int32),
+            jnp.asarray(wanted),
+        )
+        times, stamps, _, _ = while_loop(lambda carry: carry[3], relax, first)
+        # Links of zero cost could close a cycle. So of two nodes with equal times, only the one
+        # that was reached first may precede the other.
+        before, after = times[self.tail], times[self.head]
+        leads = (before < after) | ((before == after) & (stamps[self.tail] < stamps[self.head]))
+        # The compiler may compute a cost twice and round it differently, so equality is not exact.
+        within = after * (1 + rounding.of_formula(costs.dtype))
+        tight = leads & (before + lengths <= within) & (after < jnp.inf)
+        links = jnp.arange(len(costs), dtype=jnp.int32)[:, None]
+        last = (
+            jnp.full(stamps.shape, len(costs), jnp.int32)
+            .at[self.head]
+            .min(jnp.where(tight, links, len(costs)))
+        )
+        return Tree(times, (last[self.head] == links).astype(costs.dtype), last)
+
+    def along(self, tree: Tree, values: Array) -> Array:
+        """The sums of the links' rows of `values` on the path to each node, by pointer jumping."""
+        nodes, origins = jnp.indices(tree.last.shape, jnp.int32, sparse=True)
+        parents = jnp.where(
+            tree.last < len(values), self.tail.at[tree.last].get(mode="clip"), nodes
+        )
+
+        def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            sums, above = carry
+            return sums + sums[above, origins], above[above, origins]
+
+        first = values.at[tree.last].get(mode="fill", fill_value=0)
+        return repeat(self.nodes.bit_length(), double, (first, parents))[0]
+
+    def load(self, shares: Array, trips: Array) -> tuple[Array, Array]:
+        """The link flows if each link carries this share of all the flow that reaches its head.
+
+        Trips are traced back from their destinations. The second result says for each origin
+        whether all of its trips were traced back to it.
+        """
+        Carry = tuple[Array, Array, Array]
+        negligible = jnp.finfo(trips.dtype).eps * jnp.max(trips, axis=0, keepdims=True)
+
+        def step_back(carry: Carry) -> Carry:
+            passing, pending, sweeps = carry
+            earlier = jnp.zeros_like(pending).at[self.tail].add(shares * pending[self.head])
+            return passing + pending, jnp.where(self._is_origin(), 0, earlier), sweeps + 1
+
+        passing, pending, _ = while_loop(
+            lambda carry: jnp.any(carry[1] > negligible) & (carry[2] < _LAPS * self.nodes),
+            step_back,
+            (jnp.zeros_like(trips), trips, jnp.zeros((), jnp.int32)),
+        )
+        return shares * passing[self.head], jnp.all(pending <= negligible, axis=0)
+
+    def shares_of(self, flows: Array, otherwise: Array) -> Array:
+        """Each link's share of the flow into its head, or where none arrives, `otherwise`."""
+        flows = jnp.where(self.is_open() & (flows > 0), flows, 0)
+        flows = jnp.where(
+            self.head[:, None] == jnp.arange(self.zones, dtype=jnp.int32)[None, :], 0, flows
+        )
+        arriving = (
+            jnp.zeros((self.nodes, self.zones), flows.dtype).at[self.head].add(flows)[self.head]
+        )
+        return jnp.where(arriving > 0, flows / positive_or(arriving, 1), otherwise)
