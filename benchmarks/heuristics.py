@@ -21,7 +21,6 @@ HEURISTICS = {
     },
     "interior-point": {
         "longer steps near the end": {"newton.steps._NEAREST_BOUNDARY": 0.995},
-        "residuals that fall with the products": {"newton.direction._MAX_LEFT": 0},
     },
     "nearness": {
         "the linear model": {"nearness.admm._MAX_MODEL_STEPS": 0},

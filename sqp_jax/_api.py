@@ -6,6 +6,7 @@ from sqp_jax._core.method import Step as Step
 from sqp_jax._core.problem import Block as Block
 from sqp_jax._core.problem import Point as Point
 from sqp_jax._core.problem import Problem as Problem
+from sqp_jax._core.sets.base import ConvexSet as ConvexSet
 from sqp_jax._core.sets.box import Box as Box
 from sqp_jax._core.sets.box import Free as Free
 from sqp_jax._core.sets.box import NonNegative as NonNegative
@@ -15,15 +16,18 @@ from sqp_jax._core.solution import Solution as Solution
 from sqp_jax._core.solution import Status as Status
 from sqp_jax._matrices.completion import complete_matrix as complete_matrix
 from sqp_jax._matrices.instances import random_instance as random_instance
+from sqp_jax._matrices.loadings import Fit as Fit
 from sqp_jax._matrices.loadings import factor_correlation as factor_correlation
 from sqp_jax._matrices.loadings import low_rank_correlation as low_rank_correlation
 from sqp_jax._matrices.nearest import nearest_correlation as nearest_correlation
 from sqp_jax._matrices.nearest import nearest_matrix as nearest_matrix
+from sqp_jax._matrices.shrinking import Shrunk as Shrunk
 from sqp_jax._matrices.shrinking import shrink_correlation as shrink_correlation
 from sqp_jax._matrices.three_blocks import three_block_problem as three_block_problem
+from sqp_jax._programmes.choice import AdaptiveSQP as AdaptiveSQP
 from sqp_jax._programmes.constraints import LinearConstraint as LinearConstraint
-from sqp_jax._programmes.default import AdaptiveSQP as AdaptiveSQP
 from sqp_jax._programmes.games.equilibrium import solve_game as solve_game
+from sqp_jax._programmes.options import SolveOptions as SolveOptions
 from sqp_jax._programmes.qp import solve_qp as solve_qp
 from sqp_jax._programmes.solve import solve as solve
 from sqp_jax._splitting.alternating import LogQuadraticADM as LogQuadraticADM

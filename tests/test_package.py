@@ -16,19 +16,26 @@ from sqp_jax._command.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
 INTERFACE = ROOT / "tests" / "interface.txt"
-LAYERS = [
-    "_base",
-    "_sets",
-    "_core",
-    "_methods",
-    "_engine",
-    "_models",
-    "_files",
-    "_repair",
-    "_command",
-]
-HOST = LAYERS[-3:]
-RESULTS = ("Report", "Solution", "Status")
+# Each folder, and those that it may import. It may import whatever they may, too.
+LAYERS = {
+    "_jax": [],
+    "_linalg": ["_jax"],
+    "_core": ["_linalg"],
+    "_splitting": ["_core"],
+    "_interior": ["_core"],
+    "_programmes": ["_splitting", "_interior"],
+    "_matrices": ["_programmes"],
+    "_traffic": ["_programmes"],
+    "_tables": ["_matrices"],
+    "_command": ["_tables", "_traffic"],
+}
+# The packages that only some folders may import. No folder may import JAX's private modules.
+RESTRICTED = {
+    ("jax._src",): [],
+    ("jax.core", "jax.extend", "jax.interpreters", "jaxlib"): ["_jax"],
+    ("pandas", "matplotlib", "openpyxl", "pyarrow"): ["_tables", "_command"],
+}
+RESULTS = ("Fit", "Report", "Shrunk", "Solution", "SolveOptions", "Status")
 
 
 def describe(name, function):
@@ -87,23 +94,35 @@ def test_statuses_keep_their_numbers():
     assert list(sj.Status) == list(range(6))
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_down(layer):
-    forbidden = [f"sqp_jax.{above}" for above in (*LAYERS[LAYERS.index(layer) + 1 :], "_api")]
-    forbidden += ["jax._src"] + ["pandas", "matplotlib", "openpyxl"] * (layer not in HOST)
-    paths = list((ROOT / "sqp_jax" / layer).rglob("*.py"))
-    assert paths
-    for path in paths:
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for name in (prefix + alias.name for alias in node.names):
-                    assert not name.startswith(tuple(forbidden)), f"{path.name} imports {name}"
-                    assert (
-                        layer == "_command"
-                        or name.partition(".")[0] != "sqp_jax"
-                        or name.startswith("sqp_jax._")
-                    )
+def below(layer):
+    return {layer}.union(*map(below, LAYERS[layer]))
+
+
+def names_in(path):
+    """What a file imports, and each name of the form `jax.core` that it uses."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from (prefix + alias.name for alias in node.names)
+        elif isinstance(node, ast.Attribute) and getattr(node.value, "id", None) == "jax":
+            yield f"jax.{node.attr}"
+
+
+def test_imports_point_down():
+    folders = [path.parent for path in (ROOT / "sqp_jax").glob("*/__init__.py")]
+    assert {folder.name for folder in folders} == LAYERS.keys()
+    for folder in folders:
+        allowed = tuple(f"sqp_jax.{layer}." for layer in below(folder.name))
+        allowed += ("sqp_jax",) * (folder.name == "_command")
+        forbidden = sum((k for k, users in RESTRICTED.items() if folder.name not in users), ())
+        for path in folder.rglob("*.py"):
+            for name in names_in(path):
+                is_lower = not name.startswith("sqp_jax") or name.startswith(allowed)
+                assert is_lower and not name.startswith(forbidden), f"{path} uses {name}"
+
+
+def test_the_typed_options_are_those_of_solve():
+    assert [*sj.SolveOptions.__annotations__] == [*inspect.signature(sj.solve).parameters][1:]
 
 
 def test_imports_make_no_circle():

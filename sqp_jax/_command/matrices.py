@@ -164,7 +164,7 @@ def nearest(arguments: Namespace) -> int:
         table.refuse(~np.isfinite(Q), "must be a finite number")
         read = _read_constraints(arguments, table, "lower", "upper", "floor", "ceiling", "weights")
         _require_column_used(arguments, sources := constraints.readings(table, *read.values()))
-        given = read | {"weights": constraints.as_weights(table, read["weights"])}
+        given: dict[str, Any] = read | {"weights": constraints.as_weights(table, read["weights"])}
         for name, silent in {
             "lower": -np.inf,
             "upper": np.inf,

@@ -9,7 +9,8 @@ import sqp_jax as sj
 from sqp_jax._command import session
 from sqp_jax._command.limits import read_limits
 from sqp_jax._command.maps import plot_traffic
-from sqp_jax._tables.account import Reading, count
+from sqp_jax._core.text import count
+from sqp_jax._tables.account import Reading
 from sqp_jax._tables.output import writing
 from sqp_jax._tables.table import Table
 from sqp_jax._traffic.tntp.network import read_network, read_places

@@ -19,6 +19,7 @@ from sqp_jax._core import chunks
 from sqp_jax._core.checks import as_array, require_count, require_flag
 from sqp_jax._core.solution import Solution
 from sqp_jax._jax import blas, jaxprs
+from sqp_jax._jax.control import has_tracer
 from sqp_jax._jax.devices import takes_cpu_branches
 from sqp_jax._jax.fingerprints import Keyed, contents, fingerprint
 
@@ -143,7 +144,7 @@ def _fetch(part: jax.Array) -> np.ndarray:
 
 
 def _read_batch(batched_args: tuple[Any, ...]) -> tuple[tuple[Any, ...], int]:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(batched_args)):
+    if has_tracer(batched_args):
         raise ValueError("solve_batch runs on the host: inside jit, vmap or grad, use jax.vmap")
 
     def read(leaf: Any) -> Any:

@@ -17,21 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqp_jax._jax.control import is_traced
 from sqp_jax._jax.memory import require_memory
 from sqp_jax._jax.reductions import All, Largest, at_once
 
 _SCRATCH = 3  # the test of symmetry holds so many further matrices
-
-
-def is_traced(*values: Any) -> bool:
-    """Whether any value is hidden from this process: it is traced, or partly on other hosts."""
-    return any(map(_is_hidden, jax.tree.leaves(values)))
-
-
-def _is_hidden(leaf: Any) -> bool:
-    if isinstance(leaf, jax.core.Tracer):
-        return True
-    return isinstance(leaf, Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated)
 
 
 def as_array(name: str, value: Any, complex_too: bool = False) -> Any:

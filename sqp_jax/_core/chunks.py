@@ -1,7 +1,6 @@
 """How `solve_batch` cuts a batch into chunks, and how many it runs at once."""
 
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from sqp_jax._jax.devices import memory_of, takes_cpu_branches
+from sqp_jax._jax.devices import cores, memory_of, takes_cpu_branches
 
 # The bytes of memory assumed for a device that does not report them.
 _UNKNOWN_MEMORY = 2**32
@@ -28,13 +27,6 @@ class Plan(NamedTuple):
     size: int
     # The host threads that each run a chunk.
     threads: int
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def plan(

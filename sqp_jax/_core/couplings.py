@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._core.checks import Checks, as_array, is_traced
-from sqp_jax._jax.control import varying_like
+from sqp_jax._core.checks import Checks, as_array
+from sqp_jax._jax.control import is_traced, varying_like
 from sqp_jax._jax.functions import as_pytree
 from sqp_jax._jax.trees import Node, static
 from sqp_jax._linalg.pseudorandom import pseudorandom

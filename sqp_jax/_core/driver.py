@@ -6,12 +6,12 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sqp_jax._core import progress, resuming
 from sqp_jax._core.barriers import interior
-from sqp_jax._core.method import RUNNING, Method, StepReport, status_if
-from sqp_jax._core.options import Options
+from sqp_jax._core.method import RUNNING, Form, Method, StepReport, status_if
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution, Status
 from sqp_jax._core.stopping import Memory, StoppingRule
@@ -19,8 +19,27 @@ from sqp_jax._core.verdict.units import Units
 from sqp_jax._jax.caching import bounded_jit
 from sqp_jax._jax.control import batch_maximum, for_members, varying_like, while_loop
 from sqp_jax._jax.reductions import All, AllFinite, at_once
-from sqp_jax._jax.trees import Node, all_finite, select, zeros_of
-from sqp_jax._programmes.default import AdaptiveSQP, is_fastest
+from sqp_jax._jax.trees import Node, all_finite, select, static, zeros_of
+
+
+class Options(Node):
+    """Checked options. The method's parameters and `tol` may be traced."""
+
+    method: Method
+    tol: Any
+    max_iterations: int | None = static()
+    criterion: str = static()
+    history: bool = static()
+    progress: bool = static()
+    # The state that `init` has saved, if any, and the length of the array in which this solve saves
+    # its own. None is as long as that needs, and 1 saves nothing.
+    saved: Any = None
+    saved_length: int | None = static(default=1)
+
+    def tolerance(self, dtype: Any) -> Any:
+        if self.tol is not None:
+            return self.tol
+        return 1e-6 if dtype == np.float64 else 1e-4
 
 
 class _Outcome(Node):
@@ -47,11 +66,11 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
     if options.history or options.progress or options.criterion == "step":
         method = method._reporting_each_step()
     tol = jnp.asarray(options.tolerance(dtype), dtype)
-    limit = options.max_iterations or method._default_iterations(problem)
+    limit = options.max_iterations or method._max_iterations
     start, status = _begin(problem, init, valid)
     state = method.init(problem, start)
     # Only the default method learns enough as it goes for its state to be worth saving.
-    resumes = isinstance(method, AdaptiveSQP)
+    resumes = isinstance(method, Form)
     saves = resumes and options.saved_length != 1
     if saves or (resumes and options.saved is not None):
         key = resuming.checksum(problem, method, state)
@@ -95,8 +114,7 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
                 (slots >= last.iterations) & (slots < iterations), residual, history
             )
         if options.progress:
-            name = problem._measure if is_fastest(method) else "residual"
-            progress.show(name, running, iterations, residual, tol, status == RUNNING)
+            progress.show(method._measure, running, iterations, residual, tol, status == RUNNING)
         not_monotone = jnp.asarray(report.not_monotone)
         new = _Outcome(
             point, residual, status, iterations, history, report.certificate, not_monotone
@@ -135,10 +153,14 @@ def _step(
         state, step = method.step(problem, state, tol, remaining)
     chex.assert_trees_all_equal_shapes_and_dtypes(step.point, problem._zeros())
     report = StepReport(**{f.name: getattr(step, f.name) for f in dataclasses.fields(step)})
+    failure = report.failure
+    if step.failed is not None:
+        failure = status_if(jnp.any(step.failed), step.status, failure)
     return state, report._with(
+        failed=None,
         movement=jnp.asarray(report.movement, problem._dtype),
         iterations=jnp.asarray(report.iterations, jnp.int32),
-        failure=jnp.asarray(report.failure, jnp.int32),
+        failure=jnp.asarray(failure, jnp.int32),
     )
 
 

@@ -1,7 +1,8 @@
 """Derivatives of a solution, from its optimality conditions.
 
-A solution is a fixed point u = T(u, data) of the default method's step, whichever method found
-it. So (I - dT/du) u' = (dT/ddata) data', which GMRES solves. A problem of moderate size
+A solution is a fixed point u = T(u, data) of the step of one of the default method's forms,
+whichever method found it.
+So (I - dT/du) u' = (dT/ddata) data', which GMRES solves. A problem of moderate size
 gets a dense factorisation as its preconditioner, and a large one forms no matrix.
 """
 
@@ -13,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqp_jax._core.method import Form
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution
 from sqp_jax._jax.control import while_loop
 from sqp_jax._jax.members import mesh_of
 from sqp_jax._jax.trees import Node, largest, norm, positive_or
 from sqp_jax._linalg.krylov import Linear, gmres_cycle
-from sqp_jax._programmes.default import fixed_point, preconditioner
 
 # GMRES restarts when its basis has this many entries, so that the basis stays in cache. But it
 # takes at least the second number of steps, or it would stagnate.
@@ -32,30 +33,32 @@ _ROUND_STEPS, _MAX_ROUNDS, _STALLED = 300, 300, 0.97
 _GOALS = {64: (1e-7, 2e-6), 32: (1e-5, 1e-3)}
 
 
-def with_derivative(problem: Problem, solution: Solution) -> Solution:
+def with_derivative(form: Form, problem: Problem, solution: Solution) -> Solution:
     """The same solution, with `x` and `multiplier` now functions of the problem's data."""
-    point = _attach(problem, Point(solution.x, solution.multiplier), solution.converged)
+    point = _attach(form, problem, Point(solution.x, solution.multiplier), solution.converged)
     return solution._with(x=point.x, multiplier=point.multiplier)
 
 
-@jax.custom_jvp
-def _attach(problem: Problem, point: Point, converged: Array) -> Point:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(form: Form, problem: Problem, point: Point, converged: Array) -> Point:
     return point
 
 
 @_attach.defjvp
 def _attach_jvp(
-    primals: tuple[Problem, Point, Array], tangents: tuple[Problem, Point, Array]
+    form: Form, primals: tuple[Problem, Point, Array], tangents: tuple[Problem, Point, Array]
 ) -> tuple[Point, Point]:
     problem, point, converged = primals
     # A second derivative passes through this rule, and must see the point move too.
-    point = _attach(problem, point, converged)
+    point = _attach(form, problem, point, converged)
     with mesh_of(primals), jax.default_matmul_precision("highest"):
-        return point, _derivative(problem, point, converged, tangents[0])
+        return point, _derivative(form, problem, point, converged, tangents[0])
 
 
-def _derivative(problem: Problem, point: Point, converged: Array, change: Problem) -> Point:
-    u, advance = fixed_point(problem, point)
+def _derivative(
+    form: Form, problem: Problem, point: Point, converged: Array, change: Problem
+) -> Point:
+    u, advance = form.fixed_point(problem, point)
     _, linear = jax.linearize(advance, problem, u)
     still = jax.tree.map(_zero_tangent, problem)
     # A member that did not converge gets a zero right-hand side, so that it does not delay the
@@ -65,7 +68,7 @@ def _derivative(problem: Problem, point: Point, converged: Array, change: Proble
     def system(v: Array) -> Array:
         return v - linear(still, v)[0]
 
-    inverse = preconditioner(problem, system, u)
+    inverse = form.preconditioner(problem, system, u)
 
     def solve(matvec: Linear, rhs: Array, transposed: bool = False) -> Array:
         def precondition(v: Array) -> Array:

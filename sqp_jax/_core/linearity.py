@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._core.checks import Checks, is_traced
-from sqp_jax._jax.control import is_per_device
+from sqp_jax._core.checks import Checks
+from sqp_jax._jax.control import is_per_device, is_traced
 from sqp_jax._linalg import rounding
 
 

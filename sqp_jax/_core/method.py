@@ -1,7 +1,7 @@
-"""The contract between a method and the driver."""
+"""The contract between a method, or a form of the default method, and the driver."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +9,8 @@ from jax import Array
 from sqp_jax._core.checks import Checks
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
-from sqp_jax._jax.trees import Node
+from sqp_jax._jax.trees import Node, static
+from sqp_jax._linalg.krylov import Linear
 
 # The accuracy asked of a prediction in (2.2). The paper gives no value.
 ETA = 0.95
@@ -37,10 +38,20 @@ class Step(Node):
     Attributes:
         point: the predictor, with each block in its set. It is judged, and returned at the end.
         movement: `max|z - predictor|`, on which `criterion="step"` stops.
+        failed: a boolean, which may be traced. If it is true, the solve ends with `status`.
+        status: any `Status` but `CONVERGED`, which only the driver's own test can give.
     """
 
     point: Point
     movement: Array
+    failed: Any = None
+    status: Status = static(default=Status.NUMERICAL_FAILURE)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.status, Status) or self.status == Status.CONVERGED:
+            raise ValueError(
+                f"status must be a Status other than CONVERGED, but is {self.status!r}"
+            )
 
 
 class StepReport(Step):
@@ -58,9 +69,23 @@ class StepReport(Step):
     certificate: Point | None = None
     not_monotone: Array | bool = False
 
+    def filled(self, problem: Problem) -> Self:
+        """The report with an array in every field, so that those of two forms have one type."""
+        return self._with(
+            iterations=jnp.asarray(self.iterations, jnp.int32),
+            provisional=jnp.asarray(self.provisional),
+            failure=jnp.asarray(self.failure, jnp.int32),
+            certificate=self.certificate or problem._zeros(),
+            not_monotone=jnp.asarray(self.not_monotone),
+        )
+
 
 class Method(Node):
     """Base class of methods. A subclass is a frozen dataclass whose fields are its parameters."""
+
+    # The limit on iterations if the user gives none, and what a progress bar calls the residual.
+    _max_iterations: ClassVar[int] = 10_000
+    _measure: ClassVar[str] = "residual"
 
     def init(self, problem: Problem, start: Point) -> Any:
         """The first state, which may be any pytree. `start` lies in the problem's sets."""
@@ -76,9 +101,6 @@ class Method(Node):
 
     def _check(self, checks: Checks, problem: Problem | None) -> None:
         """Check the parameters and, if there is a problem, that the method applies to it."""
-
-    def _default_iterations(self, problem: Problem) -> int:
-        return 10_000
 
     def _average(self, state: Any) -> Point | None:
         """The weighted average of Theorem 5.3, if the method keeps one.
@@ -98,3 +120,25 @@ class Method(Node):
 
     def __post_init__(self) -> None:
         self._check(Checks(), None)
+
+
+class Form(Method):
+    """One of the algorithms among which the default method chooses.
+
+    Beyond what any method has, it supplies the derivative of a solution, whichever method found
+    that. Its state is saved when a solve runs out of iterations. `_programmes/choice.py` chooses
+    it.
+    """
+
+    def step(
+        self, problem: Problem, state: Any, tol: Array, remaining: Array
+    ) -> tuple[Any, StepReport]:
+        raise NotImplementedError
+
+    def fixed_point(self, problem: Any, point: Point) -> FixedPoint:
+        """The solution as a fixed point u of a step T, and (problem, u) -> (T(u), solution)."""
+        raise NotImplementedError
+
+    def preconditioner(self, problem: Any, linear: Linear, like: Array) -> Array | None:
+        """An approximate inverse of the map `linear`, which is I - dT/du, if one can be formed."""
+        return None

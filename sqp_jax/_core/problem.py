@@ -8,7 +8,7 @@ balances it at a solution.
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -97,8 +97,6 @@ class Problem(Node):
 
     blocks: Any
     rhs: Any = None
-    # A front end that knows a faster way to solve the problem leaves a `Shortcut` here.
-    _shortcut: Any = static(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         blocks = self.blocks if isinstance(self.blocks, Sequence) else (self.blocks,)
@@ -181,9 +179,6 @@ class Problem(Node):
     def _domains(self) -> tuple[ConvexSet, ...]:
         return tuple(block.domain for block in self.blocks)
 
-    # What the progress bar calls the residual.
-    _measure: ClassVar[str] = "residual"
-
     @property
     def _row_counts(self) -> tuple[int, int]:
         """Upper bounds on the number of rows with several variables, and on the equalities."""
@@ -218,7 +213,7 @@ def _project(domain: Any, x: Array) -> Any:
 def _as_set(domain: Any) -> ConvexSet:
     if isinstance(domain, type):
         raise ValueError(f"domain must be an instance: write {domain.__name__}()")
-    if isinstance(domain, ConvexSet):
+    if isinstance(domain, ConvexSet) and domain._is_built_in:
         return domain
     if not callable(getattr(domain, "project", None)):
         raise ValueError(f"domain must have a project method, but is {type(domain).__name__}")

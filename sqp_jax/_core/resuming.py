@@ -7,7 +7,6 @@ The state is saved as one array of bits, so every `Solution` has the same pytree
 first entry is a checksum of the problem and the method. The state is used only if that matches.
 """
 
-import re
 import zlib
 from typing import Any
 
@@ -18,14 +17,13 @@ from jax import Array
 
 from sqp_jax._core.method import Method
 from sqp_jax._core.problem import Problem
+from sqp_jax._jax.jaxprs import primitive_names
 from sqp_jax._jax.trees import select
 
 
 def checksum(problem: Problem, method: Method, state: Any) -> Array:
     """An odd number that almost surely changes with the problem's data or code, or the method."""
-    code = jax.make_jaxpr(lambda p, x: (p.evaluate(x), p._couple(x)))(problem, problem._zeros().x)
-    # Conversions are left out, as they depend on whether the problem's numbers were traced.
-    names = [name for name in re.findall(r"= (\w+)", str(code)) if name != "convert_element_type"]
+    names = primitive_names(lambda p, x: (p.evaluate(x), p._couple(x)), problem, problem._zeros().x)
     names += [type(part).__name__ for part in (*problem._domains, state)]
     total = jnp.uint32(zlib.crc32(repr((names, _lengths(state))).encode()))
     for leaf in jax.tree.leaves((problem, method)):

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from sqp_jax._core.checks import is_traced
 from sqp_jax._core.problem import Point
+from sqp_jax._jax.control import is_traced
 from sqp_jax._jax.trees import Node
 
 

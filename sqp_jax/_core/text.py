@@ -1,4 +1,4 @@
-"""The one place where bytes become text."""
+"""The one place where bytes become text, for tables and for networks. It does not load JAX."""
 
 import codecs
 import contextlib
@@ -6,11 +6,9 @@ import gzip
 import os
 import unicodedata
 import zlib
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, Protocol
 
 from sqp_jax._jax import memory
-from sqp_jax._tables.dialect import Dialect
-from sqp_jax._tables.formats.sizes import SizeWatch
 
 _GZIP, _PIECE = b"\x1f\x8b", 2**20
 # A format is known by this many of its first bytes.
@@ -26,6 +24,19 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+class Watch(Protocol):
+    """Sees a file as it arrives, and may refuse it by raising an error."""
+
+    def add(self, piece: bytes) -> None: ...
+
+    def look_at_end(self, piece: bytes) -> None: ...
+
+
+def count(number: int, one: str, many: str | None = None) -> str:
+    """A number with its noun, for a report."""
+    return f"{number} {one if number == 1 else many or one + 's'}"
 
 
 def _peek(file: Any) -> bytes:
@@ -49,7 +60,7 @@ def first_bytes(file: IO[bytes]) -> bytes:
     return b""
 
 
-def read_bytes(raw: IO[bytes], most: int, name: object, watch: SizeWatch | None = None) -> bytes:
+def read_bytes(raw: IO[bytes], most: int, name: object, watch: Watch | None = None) -> bytes:
     """A file's contents, unpacked if it is gzipped, and refused if they pass `most` bytes.
 
     `watch` sees each piece as it arrives, and may refuse the file sooner.
@@ -109,10 +120,13 @@ class Decoded(NamedTuple):
     notes: tuple[str, ...]
 
 
-def decode(data: bytes, name: str, dialect: Dialect = Dialect()) -> Decoded:
-    """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or else Windows-1252."""
-    advice = dialect.advice(name, "encoding", "cp1250")
-    for codec in _encodings(data, name, dialect):
+def decode(data: bytes, name: str, said: str | None, is_hint: bool, advice: str = "") -> Decoded:
+    """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or else Windows-1252.
+
+    `said` is an encoding that the user gave. If it `is_hint`, it is tried only after those that can
+    be recognised. `advice` says how to give one.
+    """
+    for codec in _encodings(data, name, said, is_hint):
         try:
             text = data.decode(codec)
         except UnicodeError:
@@ -123,26 +137,26 @@ def decode(data: bytes, name: str, dialect: Dialect = Dialect()) -> Decoded:
         text = text.lstrip("\ufeff").removesuffix("\x1a")
         if "\r" in text:
             text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-        guessed = codec == "cp1252" != dialect.encoding
+        guessed = codec == "cp1252" != said
         note = (
             "assumed the encoding Windows-1252 (cp1252), as it is not UTF-8; "
             f"if the labels look wrong, name another, as with {advice}"
         )
         text = text if text.isascii() else unicodedata.normalize("NFC", text)
         return Decoded(text, (note,) * guessed)
-    tried = dialect.encoding or "UTF-8, UTF-16 or Windows-1252"
+    tried = said or "UTF-8, UTF-16 or Windows-1252"
     remedy = "" if b"\0" in data else f"; name its encoding, as with {advice}"
     raise ValueError(f"{name}: this is not text in {tried}{remedy}")
 
 
-def _encodings(data: bytes, name: str, dialect: Dialect) -> list[str]:
+def _encodings(data: bytes, name: str, said: str | None, is_hint: bool) -> list[str]:
     """The encodings to try, in turn."""
-    said, sample = dialect.encoding, data[:4096]
+    sample = data[:4096]
     try:
         extends_ascii = said is not None and b"ab".decode(said, "replace") == "ab"
     except LookupError:
         raise ValueError(f"{name}: there is no encoding called {said!r}") from None
-    if said and "encoding" not in dialect.hints:
+    if said and not is_hint:
         return [said]
     if marked := [codec for mark, codec in _MARKS if data.startswith(mark)]:
         return marked[:1]

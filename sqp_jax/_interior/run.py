@@ -82,22 +82,13 @@ class Run(Node):
         most = jnp.where(fresh, 0, jnp.minimum(remaining, 1) if one_step else remaining)
         progress = take_steps(flat, self.progress, self.setup.weights, self.floors, tol, most)
         steps = progress.steps - self.progress.steps
-        idle = self.setup.idle
-        if (model := progress.model) is not None:
-            idle &= (model.value == 0) & jnp.all(model.jacobian == 0, axis=0)
-        point = on_bounds(flat, progress.z, progress.scales)
-        point = point._with(x=(jnp.where(idle, self.point.x[0], point.x[0]), point.x[1]))
-        point = select(fresh, self.point, point)
+        point = select(fresh, self.point, self._answer(flat, progress))
         measured = measure(flat.problem, self.units, point, tol)
         due, passed = fresh | progress.due | (steps == remaining), measured.worst <= tol
-
-        found = measured.floors
-        floors = found._with(
-            lengths=tuple(map(positive_or, found.lengths, self.floors.lengths)),
-            prices=positive_or(found.prices, self.floors.prices),
-            accounted=jnp.where(fresh, 1, found.accounted),
+        floors, residual = select(
+            due, (self._floors_after(measured.floors), measured.worst), (self.floors, self.residual)
         )
-        floors, residual = select(due, (floors, measured.worst), (self.floors, self.residual))
+        # A start that fails the test gives way to the first interior point.
         parts = when(
             running & fresh & ~passed,
             lambda _: self._first_iterate(flat, margin),
@@ -114,6 +105,25 @@ class Run(Node):
             iterations=jnp.where(fresh & passed, 1, steps),
             residual=measured.worst,
             provisional=~due,
+        )
+
+    def _answer(self, flat: Flat, progress: Progress) -> Point:
+        """The iterate put on its active bounds, with each idle entry left at its starting value."""
+        idle = self.setup.idle
+        if (model := progress.model) is not None:  # a nonlinear operator may have woken one
+            idle &= (model.value == 0) & jnp.all(model.jacobian == 0, axis=0)
+        point = on_bounds(flat, progress.z, progress.scales)
+        return point._with(x=(jnp.where(idle, self.point.x[0], point.x[0]), point.x[1]))
+
+    def _floors_after(self, found: Floors) -> Floors:
+        """The minimum sizes that a test has `found`, with the earlier ones where it found none.
+
+        The multipliers of a start say nothing, so all of each counts as accounted for.
+        """
+        return found._with(
+            lengths=tuple(map(positive_or, found.lengths, self.floors.lengths)),
+            prices=positive_or(found.prices, self.floors.prices),
+            accounted=jnp.where(self.begun, found.accounted, 1),
         )
 
     def _first_iterate(self, flat: Flat, margin: Array) -> tuple[Progress, Setup]:

@@ -12,7 +12,7 @@ from typing import Any
 
 import threadpoolctl
 
-from sqp_jax._core import chunks
+from sqp_jax._jax.devices import cores
 
 # Up to this order, a second thread gains at most about a tenth on a decomposition.
 _MAX_ALONE = 300
@@ -43,7 +43,7 @@ class _Limit:
             if self._solvers == 0:
                 self._original.restore_original_limits()
             else:
-                blas.limit(limits=max(1, min(self._allowed, chunks.cores() // self._solvers)))
+                blas.limit(limits=max(1, min(self._allowed, cores() // self._solvers)))
 
 
 _LIMIT = _Limit()
@@ -69,7 +69,7 @@ def is_too_small(order: int) -> bool:
 
 def threads_for(order: int) -> contextlib.AbstractContextManager[None]:
     """Hold BLAS to one thread if the matrices are too small for more, by claiming every core."""
-    return sharing_cores(max(chunks.cores(), 2) if is_too_small(order) else 1)
+    return sharing_cores(max(cores(), 2) if is_too_small(order) else 1)
 
 
 @functools.cache

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 import jax
 
-from sqp_jax._core.checks import is_traced
 from sqp_jax._jax import blas, memory
 from sqp_jax._jax.caching import bounded_jit
+from sqp_jax._jax.control import is_traced
 from sqp_jax._jax.members import mesh_of
 
 T = TypeVar("T")

@@ -21,6 +21,18 @@ from sqp_jax._jax.trees import select
 T = TypeVar("T")
 
 
+def has_tracer(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any value is hidden from this process: it is traced, or partly on other hosts."""
+    arrays = (leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, Array))
+    return has_tracer(values) or not all(
+        a.is_fully_addressable or a.is_fully_replicated for a in arrays
+    )
+
+
 def is_per_device() -> bool:
     """Whether this is traced inside `shard_map`."""
     return bool(jax.sharding.get_abstract_mesh().manual_axes)

@@ -56,6 +56,13 @@ def takes_cpu_branches(device: Any) -> bool:
     return device.platform == "cpu" and not accelerator_branches.value
 
 
+def cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def memory_of(device: Any) -> int | None:
     """The bytes that a device can hold, if that is known."""
     if device.platform != "cpu":

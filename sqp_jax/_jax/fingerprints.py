@@ -17,7 +17,8 @@ from jax.extend import core
 
 from sqp_jax._jax import jaxprs
 
-# The primitives that have a custom derivative rule, and the parameter that holds their body.
+# The primitives that have a custom derivative rule, and the parameter that holds their body. If
+# JAX renames either, the rules themselves join the key. It then matches no other, which is safe.
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 _BODY = "call_jaxpr"
 # A rule may call a function that has a rule of its own, without end. Past this depth the function
@@ -113,7 +114,7 @@ def _describe(jaxpr: Any) -> _Description:
 
     def equation(eqn: Any) -> Hashable:
         parameters = eqn.params
-        if eqn.primitive.name in _CUSTOM_CALLS:
+        if eqn.primitive.name in _CUSTOM_CALLS and _BODY in parameters:
             parameters = {_BODY: parameters[_BODY]}
             custom.add(parameter(parameters[_BODY]))
         settings = tuple((name, parameter(value)) for name, value in parameters.items())

@@ -4,11 +4,12 @@ Versions of JAX differ in how a jaxpr holds its constants. In this form it holds
 cached, compared, and run on other data, in any of them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend import core
+from jax.interpreters import batching
 
 
 class Trace(NamedTuple):
@@ -29,3 +30,30 @@ def make(function: Callable[..., Any], *arguments: Any) -> Trace:
 def run(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
     """The leaves of the result."""
     return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(*inputs)
+
+
+def primitive_names(function: Callable[..., Any], *arguments: Any) -> list[str]:
+    """The names of the operations in a function's trace, and in the traces within it, in order."""
+
+    def names(value: Any) -> Iterator[str]:
+        for part in value if isinstance(value, tuple | list) else [value]:
+            if isinstance(part, core.ClosedJaxpr | core.Jaxpr):
+                for equation in getattr(part, "jaxpr", part).eqns:
+                    # Conversions depend on whether the function's numbers were traced.
+                    if equation.primitive is not jax.lax.convert_element_type_p:
+                        yield equation.primitive.name
+                    yield from names(list(equation.params.values()))
+
+    return list(names(make(function, *arguments).jaxpr))
+
+
+def define_batching(primitive: Any, rule: Callable[..., Any]) -> None:
+    """Give a primitive its rule for `vmap`: (arrays, axes, **settings) -> (results, axes)."""
+
+    def for_any_axes(_axis: Any, arrays: Any, axes: Any, **settings: Any) -> Any:
+        if any(axis is not None for axis in axes):
+            return rule(arrays, axes, **settings)
+        results = primitive.bind(*arrays, **settings)
+        return results, [None] * len(results) if primitive.multiple_results else None
+
+    batching.fancy_primitive_batchers[primitive] = for_any_axes

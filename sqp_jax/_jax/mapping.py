@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
-from jax.interpreters import batching, mlir
+from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from sqp_jax._jax import jaxprs
@@ -117,4 +117,4 @@ _map.def_impl(_evaluate)
 _map.def_effectful_abstract_eval(_result_types)
 mlir.register_lowering(_map, _lowered, platform="cpu")
 mlir.register_lowering(_map, _lowered_together)
-batching.primitive_batchers[_map] = _batched
+jaxprs.define_batching(_map, _batched)

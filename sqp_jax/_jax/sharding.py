@@ -13,8 +13,10 @@ from jax import Array
 from jax.extend import core
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import sdy
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from sqp_jax._jax import jaxprs
 
 _plain = functools.partial(jnp.matmul, precision="highest")
 # Shardy's code for a barrier that lets shardings pass only from a result to its operand.
@@ -112,7 +114,7 @@ _by_rows = core.Primitive("matmul_by_rows")
 _by_rows.def_impl(jax.jit(_round_a_ring, static_argnames="mesh"))
 _by_rows.def_abstract_eval(_result_type)
 mlir.register_lowering(_by_rows, mlir.lower_fun(_round_a_ring, multiple_results=False))
-batching.primitive_batchers[_by_rows] = _batched
+jaxprs.define_batching(_by_rows, _batched)
 ad.primitive_transposes[_by_rows] = _transposed
 ad.defjvp(
     _by_rows,
@@ -150,5 +152,5 @@ _split_as = core.Primitive("split_as")
 _split_as.def_impl(lambda model, array: array)
 _split_as.def_abstract_eval(lambda model, array: array)
 mlir.register_lowering(_split_as, _tied)
-batching.primitive_batchers[_split_as] = _batched_pair
+jaxprs.define_batching(_split_as, _batched_pair)
 ad.defjvp(_split_as, None, lambda change, model, array: change)

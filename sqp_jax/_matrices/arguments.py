@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._core.checks import Checks, as_array, is_traced, require_shape, working_dtype
+from sqp_jax._core.checks import Checks, as_array, require_shape, working_dtype
+from sqp_jax._jax.control import is_traced
 from sqp_jax._jax.memory import require_memory
 from sqp_jax._jax.trees import Node, static, with_value
 from sqp_jax._linalg.spectral import symmetrise

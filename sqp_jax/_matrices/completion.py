@@ -1,29 +1,33 @@
 """The completion of a partly known matrix that has the largest determinant."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._core.checks import Checks, as_array, is_traced, require_shape, working_dtype
+from sqp_jax._core.checks import Checks, as_array, require_shape, working_dtype
 from sqp_jax._core.couplings import Entrywise
+from sqp_jax._core.driver import Options
 from sqp_jax._core.frames import in_order_of
+from sqp_jax._core.gradients import with_derivative
 from sqp_jax._core.operators import Zero
-from sqp_jax._core.options import Options, read_options, read_start
 from sqp_jax._core.problem import Block, Point
 from sqp_jax._core.sets.box import interval
 from sqp_jax._core.sets.psd import PSDCone
 from sqp_jax._core.solution import Solution
 from sqp_jax._jax.compiling import compiled
+from sqp_jax._jax.control import is_traced
 from sqp_jax._jax.trees import normalised, with_value
 from sqp_jax._linalg.spectral import symmetrise
 from sqp_jax._matrices import arguments
-from sqp_jax._matrices.inverse import Barrier, CompletionProblem
-from sqp_jax._programmes.solve import cast, run
+from sqp_jax._matrices.inverse import Barrier, CompletionProblem, InverseNewton
+from sqp_jax._programmes.options import SolveOptions, read_options, read_start
+from sqp_jax._programmes.solve import cast, search
 
 
-def complete_matrix(C: Any, known: Any, **options: Any) -> Solution:
+def complete_matrix(C: Any, known: Any, **options: Unpack[SolveOptions]) -> Solution:
     """Fill in the unknown entries of C to give the definite matrix of largest determinant.
 
     That completion assumes least: its inverse vanishes at the unknown entries, so those pairs of
@@ -54,7 +58,9 @@ def complete_matrix(C: Any, known: Any, **options: Any) -> Solution:
     return complete_within(checks, xp.where(known, C, -np.inf), xp.where(known, C, np.inf), options)
 
 
-def complete_within(checks: Checks, lower: Any, upper: Any, keywords: dict[str, Any]) -> Solution:
+def complete_within(
+    checks: Checks, lower: Any, upper: Any, keywords: Mapping[str, Any]
+) -> Solution:
     """The matrix of largest determinant between bounds, which are equal on the diagonal."""
     options, init = read_options(checks, **keywords)
     start = read_start(checks, init, lower.shape, lower.shape)
@@ -80,7 +86,8 @@ def _solve(
     ]
     x = identity if start is None else symmetrise(start.x) / scale
     init = Point((x, x), start and symmetrise(start.multiplier) * scale)
-    solution = run(CompletionProblem(blocks, jnp.zeros_like(scale)), init, options, valid)
+    problem, form = CompletionProblem(blocks, jnp.zeros_like(scale)), InverseNewton()
+    solution = with_derivative(form, problem, search(problem, init, options, valid, form))
 
     def restore(point: Point) -> Point:
         X = symmetrise(point.x[0]) * scale

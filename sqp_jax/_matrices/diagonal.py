@@ -14,7 +14,6 @@ from jax import Array
 
 from sqp_jax._core.method import StepReport, status_if
 from sqp_jax._core.problem import Point
-from sqp_jax._core.sets.box import FixedDiagonal
 from sqp_jax._core.solution import Status
 from sqp_jax._jax.control import when
 from sqp_jax._jax.trees import (
@@ -31,11 +30,11 @@ from sqp_jax._jax.trees import (
 from sqp_jax._linalg import rounding
 from sqp_jax._linalg.krylov import conjugate_gradients
 from sqp_jax._linalg.spectral import PositivePart
-from sqp_jax._matrices.admm import entries, rounds
+from sqp_jax._matrices.admm import entries
 from sqp_jax._matrices.admm.problem import NearnessProblem
+from sqp_jax._matrices.admm.rounds import ADMM
 from sqp_jax._matrices.admm.stacked import Stacked
 
-MAX_ITERATIONS, fixed_point = rounds.MAX_ITERATIONS, rounds.fixed_point
 # The most steps of conjugate gradients, which stagnate in float32 if they have not ended by then.
 _MAX_MODEL_STEPS = 200
 # The Hessian may be singular. So this share of the relative gradient is added to its diagonal,
@@ -70,67 +69,72 @@ class State(Node):
     length: Array
 
 
-def applies(problem: NearnessProblem) -> bool:
-    return isinstance(problem.box.domain, FixedDiagonal)
-
-
 def _last_level(problem: NearnessProblem) -> Array:
     """The true diagonal of X - b, where b is a multiple of the identity."""
     level: Array = problem.box.domain.value - problem.rhs[0, 0, 0]
     return level
 
 
-def init(problem: NearnessProblem, start: Point) -> State:
-    zero, last = jnp.zeros((), problem._dtype), _last_level(problem)
-    level = jnp.maximum(last, largest(start.x[0] - problem.rhs[0]) / _FALL)
-    w = jnp.diagonal(Stacked.start(problem, start.x[0], start.multiplier, zero + 1)[0])
-    return State(jnp.where(last > 0, level, 0), w, zero + jnp.inf, jnp.zeros_like(w), zero, zero)
+class DiagonalNewton(ADMM):
+    """The form for a plain correlation matrix. It has the derivative of ADMM."""
 
+    def init(self, problem: NearnessProblem, start: Point) -> State:
+        zero, last = jnp.zeros((), problem._dtype), _last_level(problem)
+        level = jnp.maximum(last, largest(start.x[0] - problem.rhs[0]) / _FALL)
+        w = jnp.diagonal(Stacked.start(problem, start.x[0], start.multiplier, zero + 1)[0])
+        return State(
+            jnp.where(last > 0, level, 0), w, zero + jnp.inf, jnp.zeros_like(w), zero, zero
+        )
 
-def step(
-    problem: NearnessProblem, state: State, tol: Array, remaining: Array
-) -> tuple[State, StepReport]:
-    """Decompose once, test the point, and propose the next."""
-    Q, floor = problem.distance.centre, problem.rhs[0]
-    w = state.w + state.length * state.direction
-    diagonal, trace = jnp.eye(len(w), dtype=bool), len(w) * state.level
+    def step(
+        self, problem: NearnessProblem, state: State, tol: Array, remaining: Array
+    ) -> tuple[State, StepReport]:
+        """Decompose once, test the point, and propose the next."""
+        Q, floor = problem.distance.centre, problem.rhs[0]
+        w = state.w + state.length * state.direction
+        diagonal, trace = jnp.eye(len(w), dtype=bool), len(w) * state.level
 
-    # Adding a constant to w does not change the eigenvectors, so the best one is found for free.
-    unshifted = problem.cone._dual_linearised(jnp.where(diagonal, w[:, None], Q) - floor)
-    shift = _shift(unshifted.values, trace)
-    w, projection = w + shift, unshifted.of(unshifted.values + shift, unshifted.vectors)
-    t, values = jnp.where(diagonal, w[:, None], Q), projection.values
-    positive = projection.value(t - floor)
-    point, residual = _measure(problem, t, positive, values, tol)
-    reached, last = jnp.diagonal(positive), _last_level(problem)
+        # Adding a constant to w does not change the eigenvectors, so the best one is found for
+        # free.
+        unshifted = problem.cone._dual_linearised(jnp.where(diagonal, w[:, None], Q) - floor)
+        shift = _shift(unshifted.values, trace)
+        w, projection = w + shift, unshifted.of(unshifted.values + shift, unshifted.vectors)
+        t, values = jnp.where(diagonal, w[:, None], Q), projection.values
+        positive = projection.value(t - floor)
+        point, residual = _measure(problem, t, positive, values, tol)
+        reached, last = jnp.diagonal(positive), _last_level(problem)
 
-    def height(level: Array) -> Array:
-        return norm(jnp.maximum(values, 0)) ** 2 / 2 - level * jnp.sum(w)
+        def height(level: Array) -> Array:
+            return norm(jnp.maximum(values, 0)) ** 2 / 2 - level * jnp.sum(w)
 
-    # Armijo's rule. Near the answer the fall is lost in rounding, and every proposal is kept.
-    promised, rise = state.length * state.descent, height(state.level) - state.height
-    keep = rise <= rounding.of_sum(w.dtype) * largest(values) * trace - _ARMIJO * promised
-    # After a failure, go to the lowest point of the parabola through what is known.
-    shrink = jnp.clip(positive_or(promised / (2 * (rise + promised)), 0), _MAX_SHRINK, _MIN_SHRINK)
+        # Armijo's rule. Near the answer the fall is lost in rounding, and every proposal is kept.
+        promised, rise = state.length * state.descent, height(state.level) - state.height
+        keep = rise <= rounding.of_sum(w.dtype) * largest(values) * trace - _ARMIJO * promised
+        # After a failure, go to the lowest point of the parabola through what is known.
+        shrink = jnp.clip(
+            positive_or(promised / (2 * (rise + promised)), 0), _MAX_SHRINK, _MIN_SHRINK
+        )
 
-    met = largest(reached - state.level) < _MET * state.level
-    level = jnp.where(met, jnp.maximum(state.level / _FALL, last), state.level)
-    gap = level - reached
-    # Solve no more accurately than the linearisation holds, or than `tol` needs.
-    goal = jnp.clip(jnp.maximum(residual, _MARGIN * tol / residual), _TIGHTEST_GOAL, _LOOSEST_GOAL)
-    wanted = keep & (residual > tol) & (remaining > 0)
-    allowed = jnp.where(wanted, _MAX_MODEL_STEPS, 0)
-    direction = when(wanted, lambda gap: _solve_model(projection, gap, goal, allowed), gap)
-    return select(
-        keep,
-        State(level, w, height(level), direction, dot(gap, direction), jnp.ones_like(level)),
-        state._with(length=shrink * state.length),
-    ), StepReport(
-        point,
-        largest(reached - last),
-        residual=residual,
-        failure=status_if(~all_finite(reached), Status.NUMERICAL_FAILURE),
-    )
+        met = largest(reached - state.level) < _MET * state.level
+        level = jnp.where(met, jnp.maximum(state.level / _FALL, last), state.level)
+        gap = level - reached
+        # Solve no more accurately than the linearisation holds, or than `tol` needs.
+        goal = jnp.clip(
+            jnp.maximum(residual, _MARGIN * tol / residual), _TIGHTEST_GOAL, _LOOSEST_GOAL
+        )
+        wanted = keep & (residual > tol) & (remaining > 0)
+        allowed = jnp.where(wanted, _MAX_MODEL_STEPS, 0)
+        direction = when(wanted, lambda gap: _solve_model(projection, gap, goal, allowed), gap)
+        return select(
+            keep,
+            State(level, w, height(level), direction, dot(gap, direction), jnp.ones_like(level)),
+            state._with(length=shrink * state.length),
+        ), StepReport(
+            point,
+            largest(reached - last),
+            residual=residual,
+            failure=status_if(~all_finite(reached), Status.NUMERICAL_FAILURE),
+        )
 
 
 def _measure(

@@ -1,4 +1,4 @@
-"""Which form of ADMM suits a floor and a ceiling. That depends on the gap between them.
+"""How ADMM should state a floor and a ceiling. That depends on the gap between them.
 
 If the gap is well conditioned, one decomposition serves both (`_matrices/admm/factored.py`). If
 it is singular, or nearly, the cones are stretched (`_matrices/admm/slab.py`).
@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._core.checks import is_traced
 from sqp_jax._jax.compiling import compiled, is_tracing
+from sqp_jax._jax.control import is_traced
 from sqp_jax._jax.reductions import Dot, at_once
 from sqp_jax._jax.trees import largest, ratio
 from sqp_jax._linalg.spectral import decompose, symmetrise
@@ -34,7 +34,7 @@ _SLAB_CONDITION = 1e3
 
 
 class Choice(NamedTuple):
-    """The form to take. A flag that is known before the solve is compiled is a `bool`."""
+    """The statement to take. A flag that is known before the solve is compiled is a `bool`."""
 
     # The factors in the user's units, and whether the factored form should be used.
     factors: Factors | None = None
@@ -42,7 +42,7 @@ class Choice(NamedTuple):
     is_slab: Array | bool = False
 
 
-def choose_form(data: Data, dtype: Any) -> Choice:
+def choose_statement(data: Data, dtype: Any) -> Choice:
     if data.floor is None or data.ceiling is None:
         return Choice()
     n, bounds = len(data.target), (data.floor, data.ceiling, data.weights)

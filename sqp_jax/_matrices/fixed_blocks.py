@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._core.checks import is_traced
-from sqp_jax._jax.control import when
+from sqp_jax._jax.control import is_traced, when
 from sqp_jax._jax.trees import Node
 from sqp_jax._linalg.spectral import congruence, decompose, product
 from sqp_jax._matrices.arguments import Data

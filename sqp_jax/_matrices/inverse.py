@@ -5,11 +5,13 @@ box, and so is zero wherever X is not on a bound. Conjugate gradients find each 
 eigendecomposition of D, in the metric of K, then reduces the exact line search to a scalar problem.
 """
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._core.method import FixedPoint, StepReport, status_if
+from sqp_jax._core.method import FixedPoint, Form, StepReport, status_if
 from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
@@ -29,7 +31,6 @@ from sqp_jax._linalg import spectral
 from sqp_jax._linalg.krylov import conjugate_gradients
 from sqp_jax._linalg.spectral import product, symmetrise
 
-MAX_ITERATIONS = 300
 # Conjugate gradients stop after this many steps, and always reduce their residual to this share. A
 # rougher Newton step would cost more decompositions than it saves products.
 _MAX_CG_STEPS, _LOOSEST_GOAL = 200, 0.03
@@ -69,44 +70,70 @@ class State(Node):
     factor: Array
 
 
-def init(problem: CompletionProblem, start: Point) -> State:
-    """Start from the given multiplier if that is positive definite, or else from the identity."""
-    lower, upper = problem.bounds(start.multiplier)
-    K = jnp.where(jnp.isfinite(jnp.where(start.multiplier > 0, upper, lower)), start.multiplier, 0)
-    identity = jnp.eye(len(K), dtype=K.dtype)
+class InverseNewton(Form):
+    _max_iterations: ClassVar[int] = 300
 
-    def warm(cold: State) -> State:
-        values, vectors = spectral.decompose(K)
-        state = State(K, vectors * jax.lax.rsqrt(values)[None])
-        return jax.tree.map(lambda a, b: jnp.where(values[0] > 0, a, b), state, cold)
+    def init(self, problem: CompletionProblem, start: Point) -> State:
+        """Start from the given multiplier if it is positive definite, or else from I."""
+        lower, upper = problem.bounds(start.multiplier)
+        K = jnp.where(
+            jnp.isfinite(jnp.where(start.multiplier > 0, upper, lower)), start.multiplier, 0
+        )
+        identity = jnp.eye(len(K), dtype=K.dtype)
 
-    return when(largest(K) > 0, warm, State(identity, identity))
+        def warm(cold: State) -> State:
+            values, vectors = spectral.decompose(K)
+            state = State(K, vectors * jax.lax.rsqrt(values)[None])
+            return jax.tree.map(lambda a, b: jnp.where(values[0] > 0, a, b), state, cold)
 
+        return when(largest(K) > 0, warm, State(identity, identity))
 
-def step(
-    problem: CompletionProblem, state: State, tol: Array, remaining: Array
-) -> tuple[State, StepReport]:
-    K, W = state.inverse, state.factor
-    S, (lower, upper) = symmetrise(product(W, W.T)), problem.bounds(K)
-    x = jnp.where(K > 0, upper, jnp.where(K < 0, lower, jnp.clip(S, lower, upper)))
-    # This is the distance from X to K^-1 in the metric of K, so below 1 it shows X to be definite.
-    root = product(K, W)
-    residual = largest(norm(product(root.T, x, root) - jnp.eye(len(K), dtype=K.dtype)))
-    # <K, X> is at least the least eigenvalue of any X in the box, times the trace of K.
-    infeasible = dot(K, x) <= jnp.finfo(K.dtype).eps ** _SINGULAR * jnp.trace(K)
+    def step(
+        self, problem: CompletionProblem, state: State, tol: Array, remaining: Array
+    ) -> tuple[State, StepReport]:
+        K, W = state.inverse, state.factor
+        S, (lower, upper) = symmetrise(product(W, W.T)), problem.bounds(K)
+        x = jnp.where(K > 0, upper, jnp.where(K < 0, lower, jnp.clip(S, lower, upper)))
+        # This is the distance from X to K^-1 in the metric of K, so below 1 it shows X to be
+        # definite.
+        root = product(K, W)
+        residual = largest(norm(product(root.T, x, root) - jnp.eye(len(K), dtype=K.dtype)))
+        # <K, X> is at least the least eigenvalue of any X in the box, times the trace of K.
+        infeasible = dot(K, x) <= jnp.finfo(K.dtype).eps ** _SINGULAR * jnp.trace(K)
 
-    wanted = (residual > tol) & ~infeasible & (remaining > 0)
-    goal = jnp.clip(jnp.maximum(residual, tol / residual / 2), 0, _LOOSEST_GOAL)
-    allowed = jnp.where(wanted, _MAX_CG_STEPS, 0)
-    successor = when(wanted, lambda state: _advance(problem, state, S, x, goal, allowed), state)
-    failure = status_if(~all_finite(W), Status.NUMERICAL_FAILURE)
-    return successor, StepReport(
-        point=Point((x, S), K),
-        movement=largest(x - S),
-        residual=residual,
-        failure=status_if(infeasible, Status.INFEASIBLE, failure),
-        certificate=Point(None, jnp.where(infeasible, normalised(K), 0)),
-    )
+        wanted = (residual > tol) & ~infeasible & (remaining > 0)
+        goal = jnp.clip(jnp.maximum(residual, tol / residual / 2), 0, _LOOSEST_GOAL)
+        allowed = jnp.where(wanted, _MAX_CG_STEPS, 0)
+        successor = when(wanted, lambda state: _advance(problem, state, S, x, goal, allowed), state)
+        failure = status_if(~all_finite(W), Status.NUMERICAL_FAILURE)
+        return successor, StepReport(
+            point=Point((x, S), K),
+            movement=largest(x - S),
+            residual=residual,
+            failure=status_if(infeasible, Status.INFEASIBLE, failure),
+            certificate=Point(None, jnp.where(infeasible, normalised(K), 0)),
+        )
+
+    def fixed_point(self, problem: CompletionProblem, point: Point) -> FixedPoint:
+        """The solution as a fixed point of a Newton step, with the active bounds held."""
+        X, K = jax.lax.stop_gradient((point.x[0], point.multiplier))
+        lower, upper = jax.lax.stop_gradient(problem.bounds(X))
+        held = (lower == upper) | ((K > 0) & (upper <= X)) | ((K < 0) & (lower >= X))
+
+        def advance(problem: CompletionProblem, u: Array) -> tuple[Array, Point]:
+            inverse = jnp.where(held, symmetrise(u.reshape(K.shape)), 0)
+            lower, upper = problem.bounds(X)
+            S = jax.lax.custom_linear_solve(
+                lambda Y: product(inverse, Y),
+                jnp.eye(len(X), dtype=X.dtype),
+                lambda _, Y: product(X, Y),
+                symmetric=True,
+            )
+            x = jnp.where(held, jnp.where(K > 0, upper, lower), S)
+            image = inverse + jnp.where(held, product(K, S - x, K), 0)
+            return image.ravel(), Point((x, S), inverse)
+
+        return point.multiplier.ravel(), advance
 
 
 def _advance(
@@ -176,25 +203,3 @@ def _search(values: Array, slope: Array, room: Array) -> Array:
     # Near the answer the slope is lost in rounding, and the full Newton step is right.
     tiny = norm(values) ** 2 < jnp.finfo(values.dtype).eps ** 0.5
     return jnp.where(tiny, jnp.minimum(longest, 1), jnp.where(descends(longest), longest, found))
-
-
-def fixed_point(problem: CompletionProblem, point: Point) -> FixedPoint:
-    """The solution as a fixed point of a Newton step, with the active bounds held."""
-    X, K = jax.lax.stop_gradient((point.x[0], point.multiplier))
-    lower, upper = jax.lax.stop_gradient(problem.bounds(X))
-    held = (lower == upper) | ((K > 0) & (upper <= X)) | ((K < 0) & (lower >= X))
-
-    def advance(problem: CompletionProblem, u: Array) -> tuple[Array, Point]:
-        inverse = jnp.where(held, symmetrise(u.reshape(K.shape)), 0)
-        lower, upper = problem.bounds(X)
-        S = jax.lax.custom_linear_solve(
-            lambda Y: product(inverse, Y),
-            jnp.eye(len(X), dtype=X.dtype),
-            lambda _, Y: product(X, Y),
-            symmetric=True,
-        )
-        x = jnp.where(held, jnp.where(K > 0, upper, lower), S)
-        image = inverse + jnp.where(held, product(K, S - x, K), 0)
-        return image.ravel(), Point((x, S), inverse)
-
-    return point.multiplier.ravel(), advance

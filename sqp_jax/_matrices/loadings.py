@@ -1,6 +1,7 @@
 """The nearest correlation matrix of limited rank, or with a few factors."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,6 @@ from jax import Array
 from sqp_jax._core.checks import Checks, as_array, require_count, working_dtype
 from sqp_jax._core.couplings import Absent
 from sqp_jax._core.frames import in_order_of
-from sqp_jax._core.options import read_options
 from sqp_jax._core.problem import Block, Point, Problem
 from sqp_jax._core.solution import Solution
 from sqp_jax._jax.compiling import compiled
@@ -21,7 +21,8 @@ from sqp_jax._matrices import arguments
 from sqp_jax._matrices.descent import ScaledGradient
 from sqp_jax._matrices.duality import least_distance
 from sqp_jax._matrices.fit import Misfit, UnitRows
-from sqp_jax._programmes.default import is_fastest
+from sqp_jax._programmes.choice import is_fastest
+from sqp_jax._programmes.options import SolveOptions, read_options
 from sqp_jax._programmes.solve import cast, search
 
 # The rows of the start get random noise of this size. The leading eigenvectors alone may have a
@@ -56,7 +57,9 @@ class Fit(Solution):
         return (lines if solved.any() else []) + super()._advice()
 
 
-def low_rank_correlation(C: Any, rank: int, *, weights: Any = None, **options: Any) -> Fit:
+def low_rank_correlation(
+    C: Any, rank: int, *, weights: Any = None, **options: Unpack[SolveOptions]
+) -> Fit:
     """Find a correlation matrix `X = L @ L.T` of at most this rank that is near C.
 
     It minimises the Frobenius norm of `H * (X - C)`, where H holds the weights.
@@ -77,7 +80,9 @@ def low_rank_correlation(C: Any, rank: int, *, weights: Any = None, **options: A
     return _fit(C, "rank", rank, weights, options, on_sphere=True)
 
 
-def factor_correlation(C: Any, factors: int, *, weights: Any = None, **options: Any) -> Fit:
+def factor_correlation(
+    C: Any, factors: int, *, weights: Any = None, **options: Unpack[SolveOptions]
+) -> Fit:
     """Find a correlation matrix X near C that is `L @ L.T` plus a diagonal.
 
     The arguments and the result are those of `low_rank_correlation`, with `factors` columns in L.
@@ -88,7 +93,7 @@ def factor_correlation(C: Any, factors: int, *, weights: Any = None, **options: 
 
 
 def _fit(
-    C: Any, name: str, columns: Any, weights: Any, keywords: dict[str, Any], on_sphere: bool
+    C: Any, name: str, columns: Any, weights: Any, keywords: Mapping[str, Any], on_sphere: bool
 ) -> Fit:
     checks = Checks()
     options, init = read_options(checks, **keywords)

@@ -1,7 +1,8 @@
 """The matrix nearest to a given one, between semidefinite and entrywise bounds: problem (6.1)."""
 
 import itertools
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,6 @@ import numpy as np
 
 from sqp_jax._core.checks import Checks, working_dtype
 from sqp_jax._core.frames import in_order_of
-from sqp_jax._core.options import read_options
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
 from sqp_jax._jax.explicit_axes import sharded_by_compiler
@@ -19,8 +19,9 @@ from sqp_jax._matrices.fixed_blocks import may_be_singular
 from sqp_jax._matrices.nearness import solve_nearness
 from sqp_jax._matrices.scales import variable_scales
 from sqp_jax._matrices.ties import may_tie
+from sqp_jax._programmes.choice import is_fastest
 from sqp_jax._programmes.constraints import named_constraints
-from sqp_jax._programmes.default import is_fastest
+from sqp_jax._programmes.options import SolveOptions, read_options
 
 # The fewest matrices that a solve holds, in general and for a plain correlation matrix.
 _COPIES, _PLAIN_COPIES = 20, 11
@@ -36,7 +37,7 @@ def nearest_matrix(
     ceiling: Any = None,
     weights: Any = None,
     constraints: Any = None,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Solution:
     """Find the symmetric matrix X nearest to Q, within semidefinite and entrywise bounds.
 
@@ -93,7 +94,7 @@ def nearest_correlation(
     min_eigenvalue: Any = 0.0,
     weights: Any = None,
     constraints: Any = None,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Solution:
     """Find the correlation matrix X that minimises the Frobenius norm of `H * (X - C)`.
 
@@ -132,7 +133,9 @@ def nearest_correlation(
     )
 
 
-def _dispatch(checks: Checks, data: Data, constraints: Any, keywords: dict[str, Any]) -> Solution:
+def _dispatch(
+    checks: Checks, data: Data, constraints: Any, keywords: Mapping[str, Any]
+) -> Solution:
     options, init = read_options(checks, **keywords)
     n, hermitian = len(data.target), any(map(jnp.iscomplexobj, jax.tree.leaves(data)))
     if hermitian := hermitian or linear.holds_complex(constraints):

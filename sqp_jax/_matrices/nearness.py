@@ -8,34 +8,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._core.checks import is_traced
+from sqp_jax._core.driver import Options
 from sqp_jax._core.gradients import with_derivative
-from sqp_jax._core.options import Options
 from sqp_jax._core.problem import Point
+from sqp_jax._core.sets.box import FixedDiagonal
 from sqp_jax._core.solution import Solution
 from sqp_jax._jax.compiling import compiled
-from sqp_jax._jax.control import when
+from sqp_jax._jax.control import is_traced, when
 from sqp_jax._jax.members import on_own_device
 from sqp_jax._jax.sharding import split_as
 from sqp_jax._jax.trees import Node, normalised, static
 from sqp_jax._linalg.spectral import matching_dtype
 from sqp_jax._matrices.admm import conflicts
 from sqp_jax._matrices.admm.problem import Factors, NearnessProblem
+from sqp_jax._matrices.admm.rounds import ADMM
 from sqp_jax._matrices.arguments import Data
+from sqp_jax._matrices.diagonal import DiagonalNewton
 from sqp_jax._matrices.face import Face
-from sqp_jax._matrices.factoring import Choice, choose_form
+from sqp_jax._matrices.factoring import Choice, choose_statement
 from sqp_jax._matrices.null_spaces import NullSpace
 from sqp_jax._matrices.posing import Coordinates, pose
 from sqp_jax._matrices.slacks import search_with_slacks
 from sqp_jax._matrices.tied_rows import search_with_groups
-from sqp_jax._programmes.default import is_fastest
+from sqp_jax._programmes.choice import is_fastest
 from sqp_jax._programmes.solve import search
 
 
 def solve_nearness(
     data: Data, start: Point | None, options: Options, valid: Array | bool, dtype: Any
 ) -> Solution:
-    choice = choose_form(data, dtype) if is_fastest(options.method) else Choice()
+    choice = choose_statement(data, dtype) if is_fastest(options.method) else Choice()
     factors, suits, is_slab = choice
     if data.scales is not None and suits is not False:  # the factors are for the unscaled cones
         suits = is_traced(data.scales) and suits & jnp.all(data.scales == 1)
@@ -89,7 +91,7 @@ def _solve(
     init = _start(data, problem, coordinates, start)
     find = functools.partial(_search, options=options, valid=valid, factors=factors, flags=flags)
     found = search_with_groups(find, data, problem, init) if data.may_tie else find(problem, init)
-    solution = with_derivative(problem, found)
+    solution = with_derivative(ADMM(), problem, found)
 
     def restore(point: Point) -> Point:
         X = data.exactly_bounded(coordinates.backward(point.x[0] * coordinates.unit))
@@ -182,11 +184,12 @@ def _search(
     factors: Factors | None,
     flags: tuple[_Flag, _Flag],
 ) -> Solution:
-    """Solve in the right form. If that is known only at run time, each candidate is compiled."""
+    """Solve with the cones suitably stated. If only the run can tell how, each way is compiled."""
     if not is_fastest(options.method):
         return search_with_slacks(problem, init, options, valid)
-    forms = problem._with(factors=factors), problem._with(is_slab=True)
-    pairs = list(zip(flags, forms, strict=True))
-    usual = next((form for flag, form in pairs if flag.known), problem)
-    instead = tuple((flag.traced, form) for flag, form in pairs if flag.traced is not None)
-    return search(usual, init, options, valid, instead)
+    statements = problem._with(factors=factors), problem._with(is_slab=True)
+    pairs = list(zip(flags, statements, strict=True))
+    usual = next((stated for flag, stated in pairs if flag.known), problem)
+    instead = tuple((flag.traced, stated) for flag, stated in pairs if flag.traced is not None)
+    own = DiagonalNewton() if isinstance(problem.box.domain, FixedDiagonal) else ADMM()
+    return search(usual, init, options, valid, own, instead)

@@ -1,6 +1,6 @@
 """Builds a `NearnessProblem` from checked arguments, in a basis and units that suit ADMM."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,58 +54,100 @@ class Coordinates(Node):
         )
 
 
+class _Statement(NamedTuple):
+    """The problem's data in the solver's basis, before it is scaled."""
+
+    target: Array
+    lower: Array
+    upper: Array
+    floor: Any
+    cone: PSDCone
+    # The squared weights, and the diagonal of D, where the cone is applied to D X D.
+    h: Array
+    diagonal: Array
+    # These are set only if fixed entries may make X singular.
+    null_space: NullSpace | None = None
+    rotation: Rotation | None = None
+    magnifier: Array | None = None
+
+
 def pose(data: Data, valid: Array, dtype: Any) -> tuple[NearnessProblem, Coordinates]:
     """Build the problem for `data`, which is in the working precision.
 
     If the data is not `valid`, the search for singular blocks is skipped.
     """
-    cone, n = PackedCone() if data.hermitian else PSDCone(), len(data.target)
-    target, (lower, upper) = cone._point(data.target), data.entry_bounds()
-    weights, null_space, rotation = weighting(data.weights, dtype), None, None
-    h, diagonal, magnifier = weights.h, weights.diagonal, None
+    cone, weights = PackedCone() if data.hermitian else PSDCone(), weighting(data.weights, dtype)
+    lower, upper = data.entry_bounds()
+    stated = _Statement(
+        cone._point(data.target), lower, upper, data.floor, cone, weights.h, weights.diagonal
+    )
     if data.may_be_singular:
-        known, box = jax.lax.stop_gradient((data, (lower, upper)))
-        held = on_own_device(HeldEntries.of)(*box, known.floor, valid)
-        null_space = on_own_device(NullSpace.of)(held, valid)
-        lower, upper, floor = null_space.marked(held, lower, upper, data.floor)
-        data, spanning = data._with(floor=floor), null_space.basis
-        if not data.constraints:  # they are stated in the user's basis
-            rotation = on_own_device(Rotation.of)(known, *box, null_space, valid)
-            target, lower, upper = rotation.rotated(target, lower, upper)
-            diagonal = diagonal * rotation.scales
-            h, spanning = jax.lax.stop_gradient(h), product(rotation.basis.T, spanning)
-        # A rotated block has been rescaled already, so the residual need not magnify it.
-        magnifier = on_own_device(HeldEntries.magnifier)(
-            held, jnp.asarray(False) if rotation is None else rotation.blocks
+        stated = _on_its_face(data, stated, valid)
+    problem, unit = _scaled(data._with(floor=stated.floor), stated, dtype)
+    if stated.rotation is not None and data.weights is not None:
+        change = WeightChange(stated.rotation, weights.h - stated.h, problem.distance.centre)
+        problem = problem._with(extra_force=change)
+    metric = problem.box.coupling.metric
+    forces = [unit * weights.typical * metric[None]]
+    if data.constraints:
+        rows, row_scale = pose_rows(data.constraints, stated.cone, metric, len(data.target), unit)
+        # As in `solve_qp`, the user's multiplier is positive at an upper bound.
+        problem, forces = problem._with(rows=rows), [*forces, -unit * weights.typical * row_scale]
+    basis = stated.cone, stated.rotation, stated.null_space
+    return problem, Coordinates(*basis, unit, unit**2 * weights.typical, tuple(forces))
+
+
+def _on_its_face(data: Data, stated: _Statement, valid: Array) -> _Statement:
+    """Restate a correlation problem whose fixed blocks may be singular, or nearly.
+
+    The cone gives way to its face that the null vectors of singular blocks leave. A nearly singular
+    block is rotated into its own eigenvectors and rescaled, which makes it well conditioned.
+    """
+    known, box = jax.lax.stop_gradient((data, (stated.lower, stated.upper)))
+    held = on_own_device(HeldEntries.of)(*box, known.floor, valid)
+    null_space = on_own_device(NullSpace.of)(held, valid)
+    lower, upper, floor = null_space.marked(held, stated.lower, stated.upper, data.floor)
+    stated = stated._replace(lower=lower, upper=upper, floor=floor, null_space=null_space)
+    null_vectors, is_rotated = null_space.basis, jnp.asarray(False)
+    if not data.constraints:  # they are stated in the user's basis
+        rotation = on_own_device(Rotation.of)(known, *box, null_space, valid)
+        target, lower, upper = rotation.rotated(stated.target, lower, upper)
+        stated = stated._replace(
+            target=target,
+            lower=lower,
+            upper=upper,
+            h=jax.lax.stop_gradient(stated.h),  # `WeightChange` carries the weights' derivative
+            diagonal=stated.diagonal * rotation.scales,
+            rotation=rotation,
         )
+        null_vectors, is_rotated = product(rotation.basis.T, null_vectors), rotation.blocks
+    return stated._replace(
+        # A rotated block has been rescaled already, so the residual need not magnify it.
+        magnifier=on_own_device(HeldEntries.magnifier)(held, is_rotated),
         # The cone sees D X D, whose null vectors are those of X over D.
-        cone = on_own_device(NullSpace.face)(null_space, spanning / diagonal[:, None])
+        cone=on_own_device(NullSpace.face)(null_space, null_vectors / stated.diagonal[:, None]),
+    )
+
+
+def _scaled(data: Data, stated: _Statement, dtype: Any) -> tuple[NearnessProblem, Array]:
+    """The problem in units in which X is near 1, and the user's value of that unit."""
+    target, lower, upper, cone = stated.target, stated.lower, stated.upper, stated.cone
+    diagonal, n = stated.diagonal, len(data.target)
     scales = None if data.scales is None else jnp.asarray(data.scales, dtype)
     if scales is not None:
         diagonal = diagonal * jnp.maximum(scales / _UNSCALED, 1)
-
     cones = [(sign, cone._point(b) if b.ndim else b) for sign, b in data.cones]
-    near = [jnp.where(jnp.isfinite(b), jnp.maximum(sign * b, 0), 0) for sign, b in cones]
-    unit = power_of_two(largest((target, jnp.clip(target, lower, upper), near)))
+    # X is as large as Q, or as a bound that pushes it away from 0. A loose bound does not count.
+    pushes = [jnp.where(jnp.isfinite(b), jnp.maximum(sign * b, 0), 0) for sign, b in cones]
+    unit = power_of_two(largest((target, jnp.clip(target, lower, upper), pushes)))
     couple = ConeCoupling(jnp.array([sign for sign, _ in cones], dtype), diagonal)
-    metric = couple.metric
     rhs = couple.scale * jnp.stack([as_matrix(bound / unit, n) for _, bound in cones])
     domain = FixedDiagonal(1 / unit, n) if data.plain else interval(lower / unit, upper / unit)
-    distance = Distance(h, target / unit)
-    problem = NearnessProblem(Block(distance, couple, domain, (n, n)), rhs, cone)
-    problem = problem._with(
-        scales=scales, magnifier=magnifier, largest_metric=jnp.max(diagonal) ** 2
+    block = Block(Distance(stated.h, target / unit), couple, domain, (n, n))
+    problem = NearnessProblem(block, rhs, cone)._with(
+        scales=scales, magnifier=stated.magnifier, largest_metric=jnp.max(diagonal) ** 2
     )
-    problem = problem._with(**_sizes(jax.lax.stop_gradient(problem)))
-    if rotation is not None and data.weights is not None:
-        problem = problem._with(extra_force=WeightChange(rotation, weights.h - h, distance.centre))
-    forces = [unit * weights.typical * metric[None]]
-    if data.constraints:
-        rows, row_scale = pose_rows(data.constraints, cone, metric, n, unit)
-        # As in `solve_qp`, the user's multiplier is positive at an upper bound.
-        problem, forces = problem._with(rows=rows), [*forces, -unit * weights.typical * row_scale]
-    cost_unit = unit**2 * weights.typical
-    return problem, Coordinates(cone, rotation, null_space, unit, cost_unit, tuple(forces))
+    return problem._with(**_sizes(jax.lax.stop_gradient(problem))), unit
 
 
 def _sizes(problem: NearnessProblem) -> dict[str, Array]:

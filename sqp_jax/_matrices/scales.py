@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._core.checks import is_traced
-from sqp_jax._jax.control import repeat
+from sqp_jax._jax.control import is_traced, repeat
 from sqp_jax._jax.trees import Node, largest, positive_or
 from sqp_jax._linalg.spectral import symmetrise
 

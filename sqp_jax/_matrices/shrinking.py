@@ -7,17 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._core.checks import (
-    Checks,
-    as_array,
-    is_traced,
-    require_shape,
-    symmetry_tolerance,
-    working_dtype,
-)
+from sqp_jax._core.checks import Checks, as_array, require_shape, symmetry_tolerance, working_dtype
 from sqp_jax._core.frames import in_order_of
 from sqp_jax._core.solution import Status, has_values
 from sqp_jax._jax.compiling import compiled
+from sqp_jax._jax.control import is_traced
 from sqp_jax._jax.trees import Node
 from sqp_jax._linalg.spectral import symmetrise
 from sqp_jax._matrices import arguments

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._core.couplings import Coupling, LinearFunction, Segment
+from sqp_jax._core.driver import Options
 from sqp_jax._core.operators import Zero
-from sqp_jax._core.options import Options
 from sqp_jax._core.problem import Block, Point, Problem, slack_block
 from sqp_jax._core.solution import Solution
 from sqp_jax._matrices.admm.problem import NearnessProblem

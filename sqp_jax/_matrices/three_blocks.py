@@ -1,27 +1,33 @@
 """Problem (6.1) as the paper poses it: (6.2)-(6.5)."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._core.checks import Checks, is_traced, working_dtype
+from sqp_jax._core.checks import Checks, working_dtype
 from sqp_jax._core.couplings import Entrywise
+from sqp_jax._core.driver import Options
 from sqp_jax._core.frames import in_order_of
+from sqp_jax._core.gradients import with_derivative
 from sqp_jax._core.operators import Distance
-from sqp_jax._core.options import Options
 from sqp_jax._core.problem import Arrays, Block, Point, Problem
 from sqp_jax._core.sets.box import Box, interval
 from sqp_jax._core.sets.psd import PSDCone
 from sqp_jax._core.solution import Solution
+from sqp_jax._jax.compiling import compiled
+from sqp_jax._jax.control import is_traced
 from sqp_jax._jax.reductions import All, at_once
 from sqp_jax._jax.trees import all_finite, normalised
 from sqp_jax._matrices import arguments
 from sqp_jax._matrices.arguments import Data
 from sqp_jax._matrices.nearness import solve_nearness
 from sqp_jax._matrices.scales import variable_scales
-from sqp_jax._programmes.solve import Shortcut
+from sqp_jax._programmes.choice import form_for_derivative
+from sqp_jax._programmes.solve import TopicProblem, cast, one_of, search, solve_prepared
 
 # The signs of U, V and W in U + V = M, U - W = 0 and V + W = M. The paper prints the second as
 # V - W = 0, but its own matrices A_i say this.
@@ -74,10 +80,46 @@ def three_block_problem(Q: Any, *, ceiling: Any, lower: Any = None, upper: Any =
         )
         for centre, signs, domain in parts
     ]
-    problem = Problem(blocks, xp.stack([M, xp.zeros_like(M), M]))
-    # `_as_built` says that nobody has edited the problem. It is not a field, so a copy that JAX
-    # rebuilds from leaves does not have it.
-    return problem._with(_shortcut=Shortcut(_has_its_form, _as_one_matrix), _as_built=True)
+    problem = _ThreeBlocks(blocks, xp.stack([M, xp.zeros_like(M), M]))
+    # The answer is known here, even if the arrays are traced.
+    return problem._with(_is_as_posed=True)
+
+
+class _ThreeBlocks(TopicProblem):
+    """The default method solves it for X alone, unless edits have made it another problem."""
+
+    @functools.cached_property
+    def _is_as_posed(self) -> Array | bool:
+        """A copy that JAX rebuilds from leaves has no cached answer, and so is looked at afresh."""
+        return _has_its_form(self)
+
+    def _solve_by_default(self, init: Point | None, options: Options, valid: Any) -> Solution:
+        if (as_posed := self._is_as_posed) is False:
+            return solve_prepared(self, init, options, valid)
+        condition, n = None if as_posed is True else as_posed, self.rhs.shape[-1]
+        return _solve(self, init, options, valid, condition, dtype=self._dtype, order=n)
+
+
+@compiled
+def _solve(
+    problem: Problem,
+    init: Point | None,
+    options: Options,
+    valid: Array,
+    as_posed: Array | None,
+    dtype: Any,
+) -> Solution:
+    """If only the run can tell whether the problem is `as_posed`, both ways are compiled."""
+    problem, init = cast(problem, dtype), cast(init, dtype, jnp.number)
+    fixed, init, options = jax.lax.stop_gradient((problem, init, options))
+    if as_posed is None:
+        found = _as_one_matrix(fixed, init, options, valid)
+    else:
+        # The two ways have different limits by default, but their histories must be of one length.
+        limit = options.max_iterations or options.method._max_iterations
+        options = options._with(max_iterations=limit) if options.history else options
+        found = one_of(as_posed, ((_as_one_matrix, fixed), (search, fixed)), init, options, valid)
+    return with_derivative(form_for_derivative(problem), problem, found)
 
 
 def _as_one_matrix(
@@ -118,8 +160,6 @@ def _has_its_form(problem: Problem) -> Array | bool:
         sides += [(block.operator.weight, 1), (block.coupling.scale.ravel(), np.array(signs))]
     if not is_traced(sides):
         return all(np.all(np.asarray(left) == np.asarray(right)) for left, right in sides)
-    if getattr(problem, "_as_built", False):
-        return True
     return at_once(All([left == jnp.asarray(right, left.dtype) for left, right in sides]))[0]
 
 

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._core.checks import is_traced
 from sqp_jax._jax.caching import bounded_jit
 from sqp_jax._jax.compiling import is_tracing
-from sqp_jax._jax.control import repeat
+from sqp_jax._jax.control import is_traced, repeat
 from sqp_jax._jax.trees import Node, largest, positive_or, ratio
 from sqp_jax._linalg import rounding
 from sqp_jax._linalg.krylov import conjugate_gradients

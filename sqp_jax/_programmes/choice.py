@@ -1,18 +1,37 @@
-"""When the interior-point form runs. That depends on sizes and sets, never on values or tracing."""
+"""The default method, `AdaptiveSQP`, and its choice of a *form*, or algorithm, for each problem.
+
+The choice depends on sizes and sets, never on values or on tracing. docs/forms.md has it as a
+table.
+"""
+
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
-from sqp_jax._core.problem import Problem
+from sqp_jax._core.checks import Checks, as_array, require_shape
+from sqp_jax._core.method import Form, Method, Step
+from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.sets.box import Intervals
+from sqp_jax._core.sets.psd import PSDCone
 from sqp_jax._core.sets.simplex import Simplex
-from sqp_jax._interior.flat import dimensions, is_quadratic, stiff_rows
+from sqp_jax._interior.flat import dimensions, is_quadratic
+from sqp_jax._interior.form import unknowns
 from sqp_jax._interior.jacobians import has_jacobian
+from sqp_jax._interior.quadratic import Quadratic
 from sqp_jax._jax.devices import memory_of
-from sqp_jax._linalg.dense import factorised_at_once
+from sqp_jax._jax.trees import static
+from sqp_jax._programmes.handover import Handover
+from sqp_jax._programmes.trial import Trial
+from sqp_jax._splitting.ordered import Ordered
+from sqp_jax._splitting.restarted import FirstOrder
+from sqp_jax._splitting.simultaneous import Simultaneous
 
-# By default it runs if its linear system has at most this many unknowns, and A this many entries.
-# Beyond that a solve takes many seconds. docs/performance.md has the measurements.
+# By default the interior-point form runs if its linear system has at most this many unknowns, and
+# A this many entries. Beyond that a solve takes many seconds.
+# docs/performance.md has the measurements.
 _MAX_UNKNOWNS, _MAX_ENTRIES = 2000, 4_000_000
 # A step holds about this many arrays of the size of that system, and of A. A problem that would not
 # fit in memory is refused before it crashes.
@@ -25,32 +44,113 @@ _PER_DATUM, _PER_UNKNOWN = 30, 1000
 _MIN_OPERATIONS, _MIN_BUDGET = 2e8, 100
 
 
-def is_moderate(problem: Problem) -> bool:
+class AdaptiveSQP(Method):
+    """The default method. It chooses an algorithm for the problem, and all of its parameters.
+
+    That is an interior-point method, ADMM or another standard method where one suits, and otherwise
+    a variant of the paper's Algorithm 2.1. docs/forms.md says which runs when. It detects
+    infeasible and unbounded problems. For Algorithm 2.1 as printed, use `InexactSQP`.
+
+    Args:
+        mu: the weight of the square-root term, in (0, 1). With it, the variant always runs: the
+            paper's prediction with its root, block after block, but a plain correction in place of
+            (2.5), with restarts, acceleration, and beta, R and H adapted to the data.
+        newton: whether to take an interior-point Newton form, which is not the paper's algorithm.
+            It needs boxes or simplices. None takes it for up to about a thousand variables, after
+            a short trial of the first-order form if there are hundreds.
+    """
+
+    mu: Any = None
+    newton: bool | None = static(default=None)
+
+    _max_iterations: ClassVar[int] = FirstOrder._max_iterations
+
+    def __post_init__(self) -> None:
+        vars(self).update(mu=None if self.mu is None else as_array("mu", self.mu))
+        if not isinstance(self.newton, bool | np.bool_ | None):
+            raise ValueError(f"newton must be True, False or None, but is {self.newton!r}")
+        vars(self).update(newton=None if self.newton is None else bool(self.newton))
+        super().__post_init__()
+
+    def _check(self, checks: Checks, problem: Problem | None) -> None:
+        if self.mu is not None:
+            require_shape("mu", self.mu, ())
+            checks.between("mu", self.mu, 0, 1)
+            if self.newton:
+                _refuse_newton("mu asks for the paper's iteration, which is another form")
+
+    # A solve runs the form itself. These two serve a user's method that builds on this one.
+
+    def init(self, problem: Problem, start: Point) -> Any:
+        return choose_form(self, problem).init(problem, start)
+
+    def step(self, problem: Problem, state: Any, tol: Array, remaining: Array) -> tuple[Any, Step]:
+        return choose_form(self, problem).step(problem, state, tol, remaining)
+
+
+def choose_form(method: AdaptiveSQP, problem: Problem, own: Form | None = None) -> Form:
+    """The form that the default method takes. A topic passes its `own`, if it has one."""
+    if method.mu is not None:
+        return FirstOrder(Ordered(method.mu))
+    if own is not None:
+        if method.newton:
+            _refuse_newton("a matrix in a semidefinite cone, or a road network, has its own form")
+        return own
+    if method.newton and (obstacle := _obstacle(problem)):
+        _refuse_newton(obstacle)
+    if method.newton or (
+        method.newton is None and _is_moderate(problem) and not _obstacle(problem)
+    ):
+        newton = Quadratic() if is_quadratic(problem) else Handover()
+        budget = 0 if method.newton else _trial_budget(problem)
+        return Trial(newton, budget) if budget else newton
+    if any(isinstance(domain, PSDCone) for domain in problem._domains):
+        return FirstOrder(Ordered(None))
+    return FirstOrder(Simultaneous())
+
+
+def form_for_derivative(problem: Problem) -> Form:
+    """The form that supplies a general problem's derivative, whichever method solved it."""
+    # An interior-point form factorises the Jacobian, in which no row is eliminated.
+    if sum(dimensions(problem)) <= 2 * _MAX_UNKNOWNS:
+        return choose_form(AdaptiveSQP(), problem)
+    return FirstOrder(Simultaneous())
+
+
+def is_fastest(method: Method) -> bool:
+    """Whether the method leaves the choice of its form to the library."""
+    return type(method) is AdaptiveSQP and method.mu is None
+
+
+def allows_newton(method: Method) -> bool:
+    return isinstance(method, AdaptiveSQP) and method.mu is None and method.newton is not False
+
+
+def _refuse_newton(reason: str) -> None:
+    raise ValueError(f"newton=True is not possible here: {reason}")
+
+
+def _is_moderate(problem: Problem) -> bool:
     n, m = dimensions(problem)
     return n + min(m, n) <= _MAX_UNKNOWNS and m * n <= _MAX_ENTRIES
 
 
-def trial_budget(problem: Problem) -> int:
+def _trial_budget(problem: Problem) -> int:
     """How many first-order iterations cost about one factorisation, or 0 for no trial."""
     (n, m), data = dimensions(problem), sum(jnp.size(leaf) for leaf in jax.tree.leaves(problem))
-    operations = _unknowns(problem) ** 3 + 2 * m * n**2
+    operations = unknowns(problem) ** 3 + 2 * m * n**2
     budget = operations // (_PER_DATUM * data + _PER_UNKNOWN * (n + m))
     return int(budget) if operations >= _MIN_OPERATIONS and budget >= _MIN_BUDGET else 0
 
 
-def has_small_jacobian(problem: Problem) -> bool:
-    """Whether the derivative may factorise its Jacobian, in which no row is eliminated."""
-    return sum(dimensions(problem)) <= 2 * _MAX_UNKNOWNS
-
-
-def obstacle(problem: Problem) -> str | None:
+def _obstacle(problem: Problem) -> str | None:
     """Why Newton's method cannot run on this problem, if it cannot."""
     for i, block in enumerate(problem.blocks):
         if not isinstance(block.domain, Intervals | Simplex):
-            kind = "a cone" if hasattr(block.domain, "_projected") else "a set of your own"
+            kind = "a cone" if isinstance(block.domain, PSDCone) else "a set of your own"
             return f"it needs boxes or simplices, and blocks[{i}] is on {kind}"
     n, m = dimensions(problem)
-    needed = _COPIES * problem._dtype.itemsize * (_unknowns(problem) ** 2 + m * n)
+    needed = _COPIES * problem._dtype.itemsize * (unknowns(problem) ** 2 + m * n)
     if needed > (memory_of(jax.devices()[0]) or needed):
         return (
             f"its dense matrices for {n} variables and {m} rows need about {needed / 1e9:.0f} GB, "
@@ -60,11 +160,3 @@ def obstacle(problem: Problem) -> str | None:
         if not has_jacobian(block.operator, block.shape, problem._dtype):
             return f"JAX cannot differentiate the operator of blocks[{i}]"
     return None
-
-
-def members_at_once(problem: Problem) -> int:
-    return factorised_at_once(_unknowns(problem))
-
-
-def _unknowns(problem: Problem) -> int:
-    return dimensions(problem)[0] + stiff_rows(problem)

@@ -1,24 +1,27 @@
 """Convex quadratic programmes."""
 
 import functools
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._core.checks import Checks, as_array, is_traced, working_dtype
+from sqp_jax._core.checks import Checks, as_array, working_dtype
 from sqp_jax._core.couplings import Matrix, SparseMatrix, as_matrix
+from sqp_jax._core.driver import Options
 from sqp_jax._core.operators import Affine
-from sqp_jax._core.options import Options, read_options, read_start
 from sqp_jax._core.problem import Point
 from sqp_jax._core.sets.box import interval
 from sqp_jax._core.solution import Solution
 from sqp_jax._jax.compiling import compiled
+from sqp_jax._jax.control import is_traced
 from sqp_jax._linalg.spectral import symmetrise
 from sqp_jax._programmes import hessians
-from sqp_jax._programmes.default import allows_newton
+from sqp_jax._programmes.choice import allows_newton
+from sqp_jax._programmes.constraints import LinearConstraint, Rows, constraint_rows, stacked
+from sqp_jax._programmes.options import SolveOptions, read_options, read_start
 from sqp_jax._programmes.rows import read_bound, solve_rows
 from sqp_jax._programmes.solve import cast
 
@@ -28,7 +31,14 @@ _MAX_BRIEF_ENTRIES = 5000
 
 
 def solve_qp(
-    P: Any, q: Any, A: Any = None, lower: Any = None, upper: Any = None, **options: Any
+    P: Any,
+    q: Any,
+    A: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    *,
+    constraints: Any = None,
+    **options: Unpack[SolveOptions],
 ) -> Solution:
     """Minimise `x @ P @ x / 2 + q @ x` subject to `lower <= A @ x <= upper`.
 
@@ -39,6 +49,7 @@ def solve_qp(
         A: a dense or sparse matrix. If it is None, any bounds apply to x itself.
         lower: a scalar or a vector. None, or a magnitude of 1e20 or more, is no bound.
         upper: the same. A row whose bounds are equal is an equation.
+        constraints: a `LinearConstraint`, or a list of them. Their rows follow those of A.
         **options: as for `solve`.
 
     Returns:
@@ -53,6 +64,8 @@ def solve_qp(
     checks.finite("q", q)
     n = len(q)
     hessian = _read_hessian(checks, P, n)
+    if isinstance(A, LinearConstraint):
+        raise ValueError("A must be a matrix; give a LinearConstraint as constraints=")
     bounded = lower is not None or upper is not None
     matrix = _identity(n if bounded else 0, n) if A is None else as_matrix("A", A)
     m = matrix.size[0]
@@ -65,8 +78,12 @@ def solve_qp(
     checks.bounds(*ends)
     # A side that is absent stays None, which tells the method that no row is an equality.
     lower, upper = (None if lower is None else ends[0]), (None if upper is None else ends[1])
+    further = [
+        _with_infinities(rows) for rows in constraint_rows(checks, constraints, n, "in a QP")
+    ]
+    m += sum(rows.matrix.size[0] for rows in further)
     start = read_start(checks, init, (n,), (m,))
-    data = (hessian, q, matrix, lower, upper)
+    data = (hessian, q, matrix, lower, upper, further)
     brief = n * (n + m) <= _MAX_BRIEF_ENTRIES and allows_newton(settings.method)
     solution: Solution = _solve(
         data,
@@ -78,6 +95,13 @@ def solve_qp(
         order=n + min(m, n),
     )
     return solution
+
+
+def _with_infinities(rows: Rows) -> Rows:
+    lower, upper = (
+        read_bound("a bound", v, rows.matrix.size[0], np.nan) for v in (rows.lower, rows.upper)
+    )
+    return Rows(rows.matrix, lower, upper)
 
 
 def _identity(m: int, n: int) -> SparseMatrix:
@@ -99,7 +123,11 @@ def _read_hessian(checks: Checks, P: Any, n: int) -> Matrix:
 
 @functools.partial(compiled, plain_sums=True)
 def _solve(data: Any, start: Point | None, options: Options, valid: Array, dtype: Any) -> Solution:
-    hessian, q, matrix, lower, upper = data
+    hessian, q, matrix, lower, upper, further = data
+    if further:
+        own = [Rows(matrix, *interval(lower, upper)._ends())] * bool(matrix.size[0])
+        rows = stacked(own + further, len(q), dtype)
+        matrix, lower, upper = rows.matrix, rows.lower, rows.upper
     hessian, matrix = hessian.astype(dtype), matrix.astype(dtype)
     q, lower, upper, start = cast((q, lower, upper, start), dtype, jnp.generic)
     symmetric, convex = hessians.inspect(jax.lax.stop_gradient(hessian), valid)

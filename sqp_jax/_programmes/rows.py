@@ -13,13 +13,15 @@ from jax import Array
 
 from sqp_jax._core.checks import as_array, require_shape
 from sqp_jax._core.couplings import Matrix
+from sqp_jax._core.driver import Options
 from sqp_jax._core.gradients import with_derivative
 from sqp_jax._core.method import status_if
-from sqp_jax._core.options import Options
 from sqp_jax._core.problem import Block, Point, Problem, slack_block
 from sqp_jax._core.sets.box import Box
 from sqp_jax._core.solution import Solution, Status
+from sqp_jax._jax.control import has_tracer
 from sqp_jax._jax.trees import normalised, static
+from sqp_jax._programmes.choice import form_for_derivative
 from sqp_jax._programmes.folding import Folding
 from sqp_jax._programmes.solve import search
 
@@ -45,7 +47,7 @@ def read_bound(name: str, value: Any, length: int, absent: float) -> Any:
         return bound * np.inf if abs(bound) >= _INFINITY else bound
     if not jnp.issubdtype(bound.dtype, jnp.floating):
         return bound
-    xp = jnp if isinstance(bound, jax.core.Tracer) else np
+    xp = jnp if has_tracer(bound) else np
     bound = xp.asarray(bound)
     return xp.where(xp.abs(bound) >= _INFINITY, xp.copysign(np.inf, bound), bound)
 
@@ -79,7 +81,8 @@ def solve_rows(
     if is_false is not None:
         solution = _refuted(solution, solution.converged & is_false(solution.x[0]))
     # Folding has no derivative, so the derivative is taken from the rows as they were given.
-    return _with_usual_signs(with_derivative(_pose(operator, domain, matrix, limits), solution))
+    given = _pose(operator, domain, matrix, limits)
+    return _with_usual_signs(with_derivative(form_for_derivative(given), given, solution))
 
 
 def _pose(operator: Any, domain: Box, matrix: Matrix, limits: Box) -> Problem:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,9 @@ from jax import Array
 
 from sqp_jax._core import resuming
 from sqp_jax._core.checks import Checks
-from sqp_jax._core.driver import iterate
+from sqp_jax._core.driver import Options, iterate
 from sqp_jax._core.gradients import with_derivative
-from sqp_jax._core.method import Method
-from sqp_jax._core.options import Options, read_options
+from sqp_jax._core.method import Form, Method
 from sqp_jax._core.prepare import prepare
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution
@@ -23,18 +22,19 @@ from sqp_jax._jax.control import varying_like
 from sqp_jax._jax.functions import Staged
 from sqp_jax._jax.members import over_members
 from sqp_jax._jax.sharding import is_on_mesh
-from sqp_jax._programmes.default import AdaptiveSQP, is_fastest
+from sqp_jax._programmes.choice import AdaptiveSQP, choose_form, form_for_derivative, is_fastest
+from sqp_jax._programmes.options import read_options
 
 _Solver = Callable[[Any, Point | None, Options, Array], Solution]
 _Alternatives = tuple[tuple[Array, Problem], ...]
 
 
-class Shortcut(NamedTuple):
-    """A faster way for the default method to solve a problem that a front end built."""
+class TopicProblem(Problem):
+    """A problem that a topic has posed for `solve`, and for which it knows a faster statement."""
 
-    # Whether the problem still has the form that the front end gave it. A user may edit its leaves.
-    applies: Callable[[Problem], Array | bool]
-    search: _Solver
+    def _solve_by_default(self, init: Point | None, options: Options, valid: Any) -> Solution:
+        """The default method's solution of the prepared problem."""
+        raise NotImplementedError
 
 
 def solve(
@@ -84,13 +84,13 @@ def solve(
     point = None if start is None else Point(start.x, start.multiplier)
     problem, point = prepare(problem, point, checks)
     method._check(checks, problem)
-    applies = problem._shortcut and is_fastest(method) and problem._shortcut.applies(problem)
-    if not isinstance(applies, Array):
-        problem, applies = problem._with(_shortcut=problem._shortcut if applies else None), None
-    solution: Solution = _solve(
-        problem, point, options, checks.passed, applies, dtype=problem._dtype, order=_order(problem)
-    )
-    return solution
+    if isinstance(problem, TopicProblem) and is_fastest(method):
+        return problem._solve_by_default(point, options, checks.passed)
+    return solve_prepared(problem, point, options, checks.passed)
+
+
+def solve_prepared(problem: Problem, init: Point | None, options: Options, valid: Any) -> Solution:
+    return _solve(problem, init, options, valid, dtype=problem._dtype, order=_order(problem))
 
 
 def _order(problem: Problem) -> int:
@@ -102,33 +102,15 @@ def _order(problem: Problem) -> int:
 
 @compiled
 def _solve(
-    problem: Problem,
-    init: Point | None,
-    options: Options,
-    valid: Array,
-    applies: Array | None,
-    dtype: Any,
+    problem: Problem, init: Point | None, options: Options, valid: Array, dtype: Any
 ) -> Solution:
-    """`applies` tells whether to take the problem's shortcut, if that is known only at run time."""
     problem, init = cast(problem, dtype), cast(init, dtype, jnp.number)
-    if problem._shortcut is None:
-        return run(problem, init, options, valid)
-    given = jax.lax.stop_gradient((problem, init, options, valid))
-    found = problem._shortcut.search(*given) if applies is None else _if_it_applies(applies, *given)
-    return with_derivative(problem, found)
+    return with_derivative(
+        form_for_derivative(problem), problem, search(problem, init, options, valid)
+    )
 
 
-def _if_it_applies(
-    applies: Array, problem: Problem, init: Point | None, options: Options, valid: Array
-) -> Solution:
-    # The two ways have different limits by default, but their histories must be of one length.
-    limit = options.max_iterations or options.method._default_iterations(problem)
-    options = options._with(max_iterations=limit) if options.history else options
-    ways = (problem._shortcut.search, problem), (search, problem)
-    return _one_of(applies, ways, init, options, valid)
-
-
-def _one_of(
+def one_of(
     condition: Array,
     ways: tuple[tuple[_Solver, Any], tuple[_Solver, Any]],
     init: Point | None,
@@ -173,15 +155,18 @@ def search(
     init: Point | None,
     options: Options,
     valid: Array,
+    own: Form | None = None,
     instead: _Alternatives = (),
 ) -> Solution:
     """Solve a prepared problem, without attaching a derivative.
 
-    `instead` holds other forms of the same problem, each with a condition. The first whose
-    condition holds is solved in its place.
+    `own` is the form that the problem's topic supplies. `instead` holds other statements of the
+    same problem, each with a condition. The first whose condition holds is solved in its place.
     """
     checks = Checks()
     options.method._check(checks, problem)
+    if type(options.method) is AdaptiveSQP:
+        options = options._with(method=choose_form(options.method, problem, own))
     if options.saved_length is None and is_on_mesh(problem):
         options = options._with(saved_length=1)  # saving a state would gather it on one device
     # One progress bar needs the members of a batch to advance together.
@@ -204,12 +189,7 @@ def _either(
         return _either(rest[0], *given, instead=rest[1])  # type: ignore[misc]
 
     (condition, first), rest = instead[0], (problem, instead[1:])
-    return _one_of(condition, ((iterate, first), (otherwise, rest)), init, options, valid)
+    return one_of(condition, ((iterate, first), (otherwise, rest)), init, options, valid)
 
 
 _either_once = bounded_jit(_either)
-
-
-def run(problem: Problem, init: Point | None, options: Options, valid: Array) -> Solution:
-    """Solve a prepared problem, and attach the derivative."""
-    return with_derivative(problem, search(problem, init, options, valid))

@@ -1,11 +1,13 @@
-"""`init` and `step` of the first-order form: an `Iteration`, accelerated and restarted."""
+"""The first-order form: an `Iteration`, accelerated and restarted."""
+
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._core.barriers import Barriers
-from sqp_jax._core.method import StepReport, status_if
+from sqp_jax._core.method import FixedPoint, Form, StepReport, status_if
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.scaling import Scaling, equilibrate
 from sqp_jax._core.solution import Status
@@ -15,6 +17,7 @@ from sqp_jax._jax import trees
 from sqp_jax._jax.control import repeat, when
 from sqp_jax._jax.trees import Node, largest, select
 from sqp_jax._linalg.anderson import Anderson
+from sqp_jax._splitting import derivative
 from sqp_jax._splitting.acceleration import Accepted, Diagnostics, Epoch, iterate, with_barriers
 from sqp_jax._splitting.curvature import FIRST_ROUNDS, fit_metric
 from sqp_jax._splitting.no_solution import UnboundedRay
@@ -23,7 +26,6 @@ from sqp_jax._splitting.restarts import Restarts
 from sqp_jax._splitting.schedule import Schedule
 from sqp_jax._splitting.sweep import Iteration, Metric
 
-MAX_ITERATIONS = 100_000
 # If a problem has no solution, the step tends to a constant. So a certificate is sought only when
 # the step has kept this share of its length since the last check. The search costs several
 # iterations.
@@ -47,94 +49,110 @@ class State(Node):
     best: Array
 
 
-def init(iteration: Iteration, problem: Problem, start: Point) -> State:
-    main = iteration.split(problem)[0]
-    units = Units.of(problem, start.x)
-    scaling = _with_slack(problem, equilibrate(problem._without_slack()[0], units.lengths))
-    z, slack = Point(start.x[: len(main.blocks)], start.multiplier), start.x[len(main.blocks) :]
-    zero, count, no = jnp.zeros((), main._dtype), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-    fitted = jax.eval_shape(
-        lambda: fit_metric(main, _scaling(main, scaling), zero, z.x, (zero,) * len(z.x), 0)
-    )
-    metric = trees.zeros_of(fitted)
-    memory = min(iteration.memory(problem), main._size)
-    anderson = Anderson.empty(memory, z) if memory else None
-    last = Accepted(z, slack, trees.zeros_like(z), zero + jnp.inf)
-    return State(
-        units=units,
-        scaling=scaling,
-        barriers=Barriers.of(main, z.x),
-        epoch=Epoch(z, metric, anderson, no, last, zero, count),
-        penalty=(Penalty.first if memory else Penalty.from_slopes)(problem, units, scaling, z),
-        restarts=Restarts.first(),
-        ray=UnboundedRay.none_yet(problem),
-        diagnostics=Diagnostics(count, no),
-        best=zero + jnp.inf,
-        schedule=Schedule.first(zero),
-    )
+class FirstOrder(Form):
+    """The first-order form, which runs on any problem."""
 
+    iteration: Iteration
 
-def step(
-    iteration: Iteration, problem: Problem, state: State, tol: Array, remaining: Array
-) -> tuple[State, StepReport]:
-    """Restart if that is due, iterate up to the next check, and measure the last predictor."""
-    problem, running = state.ray.remaining_problem(problem), remaining > 0
-    due, count = state.restarts.due & running, jnp.minimum(state.schedule.until_check, remaining)
-    state = _restart_if(due, iteration.split(problem)[0], state)
-    epoch, diagnostics = repeat(
-        count,
-        lambda k, carry: iterate(iteration, problem, state.barriers, *carry, k < count),
-        (state.epoch, state.diagnostics),
-    )
+    _max_iterations: ClassVar[int] = 100_000
 
-    last = epoch.last
-    point = last.predictor._with(x=last.predictor.x + last.slack)
-    residuals = measure(problem, state.units, point, tol)
-    metric, _ = with_barriers(iteration, problem, state.barriers, epoch.metric, last.predictor)
-    drift = trees.divide(last.step, metric.weights)
-    stalled = running & (last.size > _STALLED * state.epoch.last.size) & (residuals.worst > tol)
-    ray, status, certificate = state.ray.examined(
-        problem, state.units, residuals, drift, stalled, tol
-    )
-    failed = (diagnostics.faults > _MAX_FAULTS) | ~trees.all_finite(epoch.metric)
-    report = StepReport(
-        point=residuals.point,
-        movement=jnp.where(last.size < jnp.inf, largest(drift), jnp.inf),
-        # Testing a start counts as an iteration only if the start passes.
-        iterations=jnp.maximum(count, (residuals.worst <= tol).astype(jnp.int32)),
-        residual=jnp.where(state.ray.found, jnp.inf, residuals.worst),
-        failure=status_if(failed, Status.NUMERICAL_FAILURE, status),
-        certificate=certificate,
-        not_monotone=diagnostics.not_monotone,
-    )
+    def init(self, problem: Problem, start: Point) -> State:
+        iteration = self.iteration
+        main = iteration.split(problem)[0]
+        units = Units.of(problem, start.x)
+        scaling = _with_slack(problem, equilibrate(problem._without_slack()[0], units.lengths))
+        z, slack = Point(start.x[: len(main.blocks)], start.multiplier), start.x[len(main.blocks) :]
+        zero, count, no = jnp.zeros((), main._dtype), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+        fitted = jax.eval_shape(
+            lambda: fit_metric(main, _scaling(main, scaling), zero, z.x, (zero,) * len(z.x), 0)
+        )
+        metric = trees.zeros_of(fitted)
+        memory = min(iteration.memory(problem), main._size)
+        anderson = Anderson.empty(memory, z) if memory else None
+        last = Accepted(z, slack, trees.zeros_like(z), zero + jnp.inf)
+        return State(
+            units=units,
+            scaling=scaling,
+            barriers=Barriers.of(main, z.x),
+            epoch=Epoch(z, metric, anderson, no, last, zero, count),
+            penalty=(Penalty.first if memory else Penalty.from_slopes)(problem, units, scaling, z),
+            restarts=Restarts.first(),
+            ray=UnboundedRay.none_yet(problem),
+            diagnostics=Diagnostics(count, no),
+            best=zero + jnp.inf,
+            schedule=Schedule.first(zero),
+        )
 
-    schedule = state.schedule.after(count, residuals.worst, tol, expensive=not problem._on_boxes)
-    progressed = residuals.worst < _PROGRESS * state.best
-    checked = (
-        state.penalty.observed(residuals),
-        state.restarts.reviewed(epoch, schedule.iterations),
-        schedule,
-    )
-    # A check that only the limit on iterations brought on changes nothing. A solve that goes on
-    # from here then takes the same steps as one that never stopped.
-    unchecked = (
-        state.penalty,
-        state.restarts._with(due=jnp.zeros_like(due)),
-        state.schedule.waited(count),
-    )
-    penalty, restarts, schedule = select(count < state.schedule.until_check, unchecked, checked)
-    successor = state._with(
-        epoch=epoch,
-        penalty=penalty,
-        restarts=restarts,
-        ray=ray,
-        diagnostics=diagnostics._with(faults=jnp.where(progressed, 0, diagnostics.faults)),
-        best=jnp.where(progressed, residuals.worst, state.best),
-        schedule=schedule,
-    )
-    if ray.direction is not None:
-        successor = _restart_from_origin_if(ray.found & ~state.ray.found, successor)
-    return successor, report
+    def step(
+        self, problem: Problem, state: State, tol: Array, remaining: Array
+    ) -> tuple[State, StepReport]:
+        """Restart if that is due, iterate up to the next check, and measure the last predictor."""
+        iteration, running = self.iteration, remaining > 0
+        problem = state.ray.remaining_problem(problem)
+        due, count = (
+            state.restarts.due & running,
+            jnp.minimum(state.schedule.until_check, remaining),
+        )
+        state = _restart_if(due, iteration.split(problem)[0], state)
+        epoch, diagnostics = repeat(
+            count,
+            lambda k, carry: iterate(iteration, problem, state.barriers, *carry, k < count),
+            (state.epoch, state.diagnostics),
+        )
+
+        last = epoch.last
+        point = last.predictor._with(x=last.predictor.x + last.slack)
+        residuals = measure(problem, state.units, point, tol)
+        metric, _ = with_barriers(iteration, problem, state.barriers, epoch.metric, last.predictor)
+        drift = trees.divide(last.step, metric.weights)
+        stalled = running & (last.size > _STALLED * state.epoch.last.size) & (residuals.worst > tol)
+        ray, status, certificate = state.ray.examined(
+            problem, state.units, residuals, drift, stalled, tol
+        )
+        failed = (diagnostics.faults > _MAX_FAULTS) | ~trees.all_finite(epoch.metric)
+        report = StepReport(
+            point=residuals.point,
+            movement=jnp.where(last.size < jnp.inf, largest(drift), jnp.inf),
+            # Testing a start counts as an iteration only if the start passes.
+            iterations=jnp.maximum(count, (residuals.worst <= tol).astype(jnp.int32)),
+            residual=jnp.where(state.ray.found, jnp.inf, residuals.worst),
+            failure=status_if(failed, Status.NUMERICAL_FAILURE, status),
+            certificate=certificate,
+            not_monotone=diagnostics.not_monotone,
+        )
+
+        schedule = state.schedule.after(
+            count, residuals.worst, tol, expensive=not problem._on_boxes
+        )
+        progressed = residuals.worst < _PROGRESS * state.best
+        checked = (
+            state.penalty.observed(residuals),
+            state.restarts.reviewed(epoch, schedule.iterations),
+            schedule,
+        )
+        # A check that only the limit on iterations brought on changes nothing. A solve that goes on
+        # from here then takes the same steps as one that never stopped.
+        unchecked = (
+            state.penalty,
+            state.restarts._with(due=jnp.zeros_like(due)),
+            state.schedule.waited(count),
+        )
+        penalty, restarts, schedule = select(count < state.schedule.until_check, unchecked, checked)
+        successor = state._with(
+            epoch=epoch,
+            penalty=penalty,
+            restarts=restarts,
+            ray=ray,
+            diagnostics=diagnostics._with(faults=jnp.where(progressed, 0, diagnostics.faults)),
+            best=jnp.where(progressed, residuals.worst, state.best),
+            schedule=schedule,
+        )
+        if ray.direction is not None:
+            successor = _restart_from_origin_if(ray.found & ~state.ray.found, successor)
+        return successor, report
+
+    def fixed_point(self, problem: Problem, point: Point) -> FixedPoint:
+        return derivative.fixed_point(problem, point)
 
 
 def _with_slack(problem: Problem, scaling: Scaling) -> Scaling:

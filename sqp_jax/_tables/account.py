@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sqp_jax._core.text import count
+
 _MAX_SHOWN = 12
 ABSENT_ARE_ZERO = "the entries that it leaves out are 0"
 
@@ -67,10 +69,6 @@ class Reading:
 def printable(lines: list[str]) -> str:
     """A title and indented lines. A label must not be able to send control codes to a terminal."""
     return "\n  ".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
-
-
-def count(number: int, one: str, many: str | None = None) -> str:
-    return f"{number} {one if number == 1 else many or one + 's'}"
 
 
 def describe(name: str, values: np.ndarray, labels: str, layout: str) -> Reading:

@@ -96,7 +96,12 @@ def _read(file: IO[bytes], suffix: str, name: str, dialect: Dialect) -> Table | 
     # of nonzeros may have any number of variables.
     is_ours = written.NONZEROS[-1].encode() in start
     watch = None if is_market or is_octave or is_ours else SizeWatch(name, dialect)
-    text, notes = decode(read_bytes(file, MAX_BYTES, name, watch), name, dialect)
+    encoding = (
+        dialect.encoding,
+        "encoding" in dialect.hints,
+        dialect.advice(name, "encoding", "cp1250"),
+    )
+    text, notes = decode(read_bytes(file, MAX_BYTES, name, watch), name, *encoding)
     if is_market:
         return market.read_market(name, text.encode(), dialect)
     if is_octave:

@@ -1,6 +1,6 @@
 """User equilibrium on a road network, as flows by origin tied to flows by link."""
 
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,10 @@ from jax import Array
 
 from sqp_jax._core.checks import Checks, as_array, require_shape, working_dtype
 from sqp_jax._core.couplings import Coupling, EntryMap, Segment
+from sqp_jax._core.driver import Options
 from sqp_jax._core.gradients import with_derivative
 from sqp_jax._core.method import status_if
 from sqp_jax._core.operators import Operator, Zero
-from sqp_jax._core.options import Options, read_options, read_start
 from sqp_jax._core.problem import Block, Point
 from sqp_jax._core.sets.box import interval, is_active
 from sqp_jax._core.solution import Solution, Status
@@ -22,11 +22,12 @@ from sqp_jax._jax.devices import memory_of
 from sqp_jax._jax.functions import Staged, as_pytree, stage
 from sqp_jax._jax.members import on_own_device
 from sqp_jax._jax.trees import dot, largest, normalised, positive_or, ratio, static
+from sqp_jax._programmes.options import SolveOptions, read_options, read_start
 from sqp_jax._programmes.solve import cast, search
 from sqp_jax._traffic.network import Network, is_unreachable
 from sqp_jax._traffic.paths import Graph
 from sqp_jax._traffic.problem import TrafficProblem
-from sqp_jax._traffic.rounds import LOADINGS
+from sqp_jax._traffic.rounds import LOADINGS, Simplicial
 
 # A solve holds about this many arrays of flows by link and origin, plus the second number for each
 # loading. A network that would not fit in memory is refused before it crashes.
@@ -73,7 +74,7 @@ class _Incidence(Coupling):
 
 
 def solve_traffic(
-    network: Network, *, limits: Any = None, cost: Any = None, **options: Any
+    network: Network, *, limits: Any = None, cost: Any = None, **options: Unpack[SolveOptions]
 ) -> Solution:
     """Find the link flows at which no driver can reach their destination more cheaply.
 
@@ -183,10 +184,14 @@ def _solve(data: Any, cost: Staged | None, options: Options, valid: Array, dtype
         prices = fixed.cost(start.x) + start.multiplier
         times = positive_or(_shortest_times(fixed.graph, prices), 0)
         hidden = Point(zero.x[0], jnp.concatenate([times.ravel(), prices]))
-    found = search(problem, Point((hidden.x, start.x), hidden.multiplier), options, valid)
+    found = search(
+        problem, Point((hidden.x, start.x), hidden.multiplier), options, valid, Simplicial()
+    )
     negative = found.converged & jnp.any(fixed.cost(found.x[1]) < 0)
     solution = with_derivative(
-        problem, found._with(status=status_if(negative, Status.NUMERICAL_FAILURE, found.status))
+        Simplicial(),
+        problem,
+        found._with(status=status_if(negative, Status.NUMERICAL_FAILURE, found.status)),
     )
 
     def read(point: Point) -> Point:

@@ -1,7 +1,5 @@
 """User equilibrium as a problem with two blocks: flows by link and origin, and flows by link."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,8 +20,6 @@ class TrafficProblem(Problem):
     has_limits: bool = static(default=False)
     # Whether the costs are known to be a gradient.
     is_gradient: bool = static(default=True)
-
-    _measure: ClassVar[str] = "gap"
 
     @property
     def limits(self) -> Array:

@@ -12,12 +12,23 @@ from sqp_jax._jax.trees import Node
 
 
 class ConvexSet(Node):
-    """A closed convex set. A subclass must define `project`, and may improve on the rest."""
+    """Base class of closed convex sets. A subclass defines `project`.
 
+    It is a frozen dataclass whose annotated fields are its data, so `jit` and `grad` can reach
+    them.
+    """
+
+    # A user's `project` is traced as an operator is, as it may close over other data. A built-in
+    # set is used as it is, and may improve on the private methods.
+    _is_built_in: ClassVar[bool] = False
     # Whether the set is a product of intervals, so that each entry may have its own step length.
     _separable: ClassVar[bool] = False
     # Whether it is a product of one set for each row of a block.
     _by_rows: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls._is_built_in |= cls.__module__.startswith("sqp_jax.")
 
     def project(self, x: Array) -> Array:
         """The point of the set nearest to `x`."""

@@ -7,14 +7,14 @@ that it reached is kept. One decomposition with its run on the model is a *round
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from sqp_jax._core.method import FixedPoint, StepReport, status_if
+from sqp_jax._core.method import FixedPoint, Form, StepReport, status_if
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Status
 from sqp_jax._jax import trees
@@ -32,7 +32,6 @@ from sqp_jax._matrices.admm.safeguard import Safeguard
 from sqp_jax._matrices.admm.slab import Slab
 from sqp_jax._matrices.admm.stacked import Stacked
 
-MAX_ITERATIONS = 20_000
 # The most steps on the model in one round. They cost about five decompositions, and by then a fresh
 # linearisation is worth more than further steps.
 _MAX_MODEL_STEPS = 30
@@ -82,50 +81,80 @@ def _point(problem: NearnessProblem, splits: Sequence[Any], x: Array, beta: Arra
     return Point((x,), problem.joined([split.multiplier(problem, beta) for split in splits]))
 
 
-def init(problem: NearnessProblem, start: Point) -> State:
-    zero, kinds = jnp.zeros((), problem._dtype), _kinds(problem)
-    beta = zero + kinds[0].first_beta
-    parts = _states(problem, start, beta)
-    still = to_float32(tuple(kind.no_move(part) for kind, part in zip(kinds, parts, strict=True)))
-    first = Penalty.first(beta, parts[0] if kinds[0] is Stacked else parts[0].t)
-    count, resumed = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-    return State(parts, still, still, zero, first, Safeguard.first(zero), count, resumed)
+class ADMM(Form):
+    _max_iterations: ClassVar[int] = 20_000
 
+    def init(self, problem: NearnessProblem, start: Point) -> State:
+        zero, kinds = jnp.zeros((), problem._dtype), _kinds(problem)
+        beta = zero + kinds[0].first_beta
+        parts = _states(problem, start, beta)
+        still = to_float32(
+            tuple(kind.no_move(part) for kind, part in zip(kinds, parts, strict=True))
+        )
+        first = Penalty.first(beta, parts[0] if kinds[0] is Stacked else parts[0].t)
+        count, resumed = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+        return State(parts, still, still, zero, first, Safeguard.first(zero), count, resumed)
 
-def step(
-    problem: NearnessProblem, state: State, tol: Array, remaining: Array
-) -> tuple[State, StepReport]:
-    """Make one round: decompose, test the point, and propose the next."""
-    # The barrier keeps XLA from forming multiples of d d' before the loop, and storing them all.
-    couple, state = jax.lax.optimization_barrier((problem.box.coupling, state))
-    problem = problem._recoupled([couple])
-    spent = jnp.clip(remaining, 1, state.pending + 1)
-    guard, left = state.safeguard, remaining - spent
-    splits = [
-        kind.of(problem, kind.moved(problem, part, move, state.unit))
-        for kind, part, move in zip(_kinds(problem), state.parts, state.move, strict=True)
-    ]
-    found = Round.of(problem, splits, state.penalty.beta)
-    size = found.norms.step
-    kept = guard.accepts(size)
-    stalled = kept & (size > _STALLED * guard.size) & (state.penalty.rounds >= _FIRST_PROOF)
-    point, residual, infeasible, ray = _measure(problem, found, tol, stalled, left)
-    # A solve that has ended needs no steps on the model. One iteration is always kept in reserve,
-    # so that the last point has been tested by a decomposition.
-    wanted = kept & ((residual > tol) | problem.always_exact) & ~infeasible & (left >= 0)
-    allowed = jnp.where(state.resumed, _MAX_MODEL_STEPS, jnp.clip(left - 1, 0, _MAX_MODEL_STEPS))
-    goal = _goal(residual, tol, found.cones.goal_power)
-    successor = _propose(problem, found, state, kept, goal, jnp.where(wanted, allowed, 0))
-    successor = successor._with(resumed=state.resumed | (left == 0))
-    failure = status_if(kept & jnp.isnan(size), Status.NUMERICAL_FAILURE)
-    return successor, StepReport(
-        point=point,
-        movement=largest(found.steps(problem)) * jnp.maximum(1, found.beta),
-        iterations=spent,
-        residual=residual,
-        failure=status_if(infeasible, Status.INFEASIBLE, failure),
-        certificate=Point(None, ray),
-    )
+    def step(
+        self, problem: NearnessProblem, state: State, tol: Array, remaining: Array
+    ) -> tuple[State, StepReport]:
+        """Make one round: decompose, test the point, and propose the next."""
+        # The barrier keeps XLA from forming multiples of d d' before the loop, and storing them
+        # all.
+        couple, state = jax.lax.optimization_barrier((problem.box.coupling, state))
+        problem = problem._recoupled([couple])
+        spent = jnp.clip(remaining, 1, state.pending + 1)
+        guard, left = state.safeguard, remaining - spent
+        splits = [
+            kind.of(problem, kind.moved(problem, part, move, state.unit))
+            for kind, part, move in zip(_kinds(problem), state.parts, state.move, strict=True)
+        ]
+        found = Round.of(problem, splits, state.penalty.beta)
+        size = found.norms.step
+        kept = guard.accepts(size)
+        stalled = kept & (size > _STALLED * guard.size) & (state.penalty.rounds >= _FIRST_PROOF)
+        point, residual, infeasible, ray = _measure(problem, found, tol, stalled, left)
+        # A solve that has ended needs no steps on the model. One iteration is always kept in
+        # reserve, so that the last point has been tested by a decomposition.
+        wanted = kept & ((residual > tol) | problem.always_exact) & ~infeasible & (left >= 0)
+        allowed = jnp.where(
+            state.resumed, _MAX_MODEL_STEPS, jnp.clip(left - 1, 0, _MAX_MODEL_STEPS)
+        )
+        goal = _goal(residual, tol, found.cones.goal_power)
+        successor = _propose(problem, found, state, kept, goal, jnp.where(wanted, allowed, 0))
+        successor = successor._with(resumed=state.resumed | (left == 0))
+        failure = status_if(kept & jnp.isnan(size), Status.NUMERICAL_FAILURE)
+        return successor, StepReport(
+            point=point,
+            movement=largest(found.steps(problem)) * jnp.maximum(1, found.beta),
+            iterations=spent,
+            residual=residual,
+            failure=status_if(infeasible, Status.INFEASIBLE, failure),
+            certificate=Point(None, ray),
+        )
+
+    def fixed_point(self, problem: NearnessProblem, point: Point) -> FixedPoint:
+        """The solution as a fixed point of a plain ADMM step, for the derivative."""
+        problem = problem._with(factors=None, is_slab=False)
+        x, a = point.x[0], problem.metric
+        level, multiplier = problem.box.coupling.apply(x), problem.parted(point.multiplier)[0]
+        unit = penalty.unit(problem, norm(a * x), norm(problem.distance(x) / a))
+        pressure = ratio(norm(multiplier), unit * norm(level))
+        beta = unit * jnp.minimum(_GRADIENT_BETA * jnp.sqrt(1 + pressure), penalty.MAX_BETA)
+        beta = jax.lax.stop_gradient(beta)
+        u, unravel = ravel_pytree(_states(problem, point, beta))
+
+        def advance(problem: NearnessProblem, u: Array) -> tuple[Array, Point]:
+            t, *rest = parts = unravel(u)
+            cones = Stacked(t, -problem.cone._dual_projected(problem.rhs - t), None)
+            extra = problem.extra_force
+            force = None if extra is None else extra((t - cones.negative)[0] / problem.metric)
+            splits = [cones, *(Rows.of(problem, part) for part in rest)]
+            x = entries.box_step(problem, splits, beta, force).x
+            image = trees.add_scaled(parts, 1, tuple(split.step(problem, x) for split in splits))
+            return ravel_pytree(image)[0], _point(problem, splits, x, beta)
+
+        return u, advance
 
 
 def _measure(
@@ -197,27 +226,3 @@ def _propose(
 
     move = when(~kept, go_back, move)
     return State(parts, move, plain, unit, new_penalty, guard, count, state.resumed)
-
-
-def fixed_point(problem: NearnessProblem, point: Point) -> FixedPoint:
-    """The solution as a fixed point of a plain ADMM step, for the derivative."""
-    problem = problem._with(factors=None, is_slab=False)
-    x, a = point.x[0], problem.metric
-    level, multiplier = problem.box.coupling.apply(x), problem.parted(point.multiplier)[0]
-    unit = penalty.unit(problem, norm(a * x), norm(problem.distance(x) / a))
-    pressure = ratio(norm(multiplier), unit * norm(level))
-    beta = unit * jnp.minimum(_GRADIENT_BETA * jnp.sqrt(1 + pressure), penalty.MAX_BETA)
-    beta = jax.lax.stop_gradient(beta)
-    u, unravel = ravel_pytree(_states(problem, point, beta))
-
-    def advance(problem: NearnessProblem, u: Array) -> tuple[Array, Point]:
-        t, *rest = parts = unravel(u)
-        cones = Stacked(t, -problem.cone._dual_projected(problem.rhs - t), None)
-        extra = problem.extra_force
-        force = None if extra is None else extra((t - cones.negative)[0] / problem.metric)
-        splits = [cones, *(Rows.of(problem, part) for part in rest)]
-        x = entries.box_step(problem, splits, beta, force).x
-        image = trees.add_scaled(parts, 1, tuple(split.step(problem, x) for split in splits))
-        return ravel_pytree(image)[0], _point(problem, splits, x, beta)
-
-    return u, advance

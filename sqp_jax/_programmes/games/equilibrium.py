@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,18 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._core.checks import Checks, require_count, working_dtype
-from sqp_jax._core.options import Options, read_options, read_start
+from sqp_jax._core.driver import Options
 from sqp_jax._core.problem import Point
 from sqp_jax._core.sets.box import interval
 from sqp_jax._core.solution import Solution
 from sqp_jax._jax.compiling import compiled
 from sqp_jax._jax.control import is_per_device
 from sqp_jax._jax.functions import Staged
+from sqp_jax._programmes.constraints import stacked
 from sqp_jax._programmes.games.feasibility import Certifying, with_proof
 from sqp_jax._programmes.games.players import OwnGradients, has_better_reply, stage_costs
-from sqp_jax._programmes.games.shared import read_limit, read_rows, stacked, stage_shared
+from sqp_jax._programmes.games.shared import read_limit, read_rows, stage_shared
+from sqp_jax._programmes.options import SolveOptions, read_options, read_start
 from sqp_jax._programmes.rows import read_bound, solve_rows
 from sqp_jax._programmes.solve import cast
 
@@ -33,7 +35,7 @@ def solve_game(
     shared: Any = None,
     limit: Any = None,
     constraints: Any = None,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Solution:
     """Find the equilibrium at which all players pay the same price for each shared constraint.
 

@@ -17,7 +17,8 @@ from sqp_jax._core.solution import Solution, Status
 from sqp_jax._core.verdict.certificates import radius
 from sqp_jax._core.verdict.units import Units
 from sqp_jax._jax.trees import dot, largest, normalised, select
-from sqp_jax._programmes.games.shared import Priced, Rows
+from sqp_jax._programmes.constraints import Rows
+from sqp_jax._programmes.games.shared import Priced
 
 
 class Certifying(Priced):
@@ -60,7 +61,8 @@ def with_proof(
         values = rows.matrix.apply(jnp.pad(y, (0, len(own))))
         return dot(own, game.excess(y)) + dot(others, values - ends)
 
-    # At a point that meets the constraints to rounding, rounding alone could make the sum positive.
+    # A tangent proves nothing if it is positive only by rounding, as it may be at a feasible x. So
+    # unless the solve has proved a conflict itself, the sum must be well above its terms' rounding.
     terms = dot(own, jnp.where(own > 0, jnp.abs(game.limit), 0)) + dot(abs(others), abs(ends))
     is_unmet = ~solution.converged & (summed(x) > jnp.finfo(x.dtype).eps ** 0.5 * terms)
     proved = is_unmet | (solution.status == int(Status.INFEASIBLE))

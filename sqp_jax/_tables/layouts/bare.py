@@ -229,7 +229,10 @@ def _without_spacers(grid: Grid, rows: list[Row], width: int) -> list[Row]:
 
 
 def _by_shape(grid: Grid, core: list[Row], size: int | None) -> Search:
-    """Windows with no labels: the whole file if it is square, or else its filled cells."""
+    """Windows with no labels. Blank cells at a table's edge may be its own, or may be a margin.
+
+    So the file is first taken as it stands, and then without its blank rows and columns.
+    """
     top = core[0].number if core else 0
     numeric = (row for row in grid.rows if row.kind(row.start) != TEXT)
     rows = [row for row in numeric if row.number >= top or not row.numbers]
@@ -237,24 +240,35 @@ def _by_shape(grid: Grid, core: list[Row], size: int | None) -> Search:
     width = max(map(len, filled or rows), default=0)
     margin = min((row.start for row in filled), default=0)
     whole = [row for row in _without_spacers(grid, rows, width) if len(row)]
-    tight = Window(filled, margin, trimmed=margin > 0 or len(whole) > len(filled))
-    stepped = [len(row) for row in whole] == list(range(2, len(whole) + 2))
-    if stepped and len(whole) > 1 and BLANK in (whole[0].kinds[0], whole[0].kinds[-1]):
-        yield [Window([ABSENT, *whole], 0)]  # the first row had one cell, which was blank
+    trimmed = Window(filled, margin, trimmed=margin > 0 or len(whole) > len(filled))
+    if _lacks_its_first_step(whole):
+        yield [Window([ABSENT, *whole], 0)]
     if len(whole) == width > 0 and (all(len(row) == width for row in whole) or grid.delimiter):
-        # A spreadsheet pads its titles, and so may have padded a margin too.
-        padded = len(filled) < width and any(
-            len(row) == width and row.is_words for row in grid.rows
-        )
-        yield [Window(whole, 0), *[tight] * padded]
-    if not filled:
-        return
+        # A spreadsheet that has padded a title to this width may have padded a margin too.
+        has_padded_title = any(len(row) == width and row.is_words for row in grid.rows)
+        yield [Window(whole, 0), *[trimmed] * (len(filled) < width and has_padded_title)]
+    if filled:
+        yield from _by_filled_rows(grid, rows, trimmed, size)
+
+
+def _lacks_its_first_step(rows: list[Row]) -> bool:
+    """Whether these are a lower triangle whose first row, a single blank cell, is an empty line."""
+    is_stepped = [len(row) for row in rows] == list(range(2, len(rows) + 2))
+    return is_stepped and len(rows) > 1 and BLANK in (rows[0].kinds[0], rows[0].kinds[-1])
+
+
+def _by_filled_rows(grid: Grid, rows: list[Row], trimmed: Window, size: int | None) -> Search:
+    """The `trimmed` window, and those that give it back the blank rows that it may have lost."""
+    filled, margin = trimmed.rows, trimmed.left
+    # A sheet does not keep the blank rows at the end of a mask, whose size is known.
     if size is not None and grid.delimiter is None and len(filled) != size >= len(grid.rows):
         yield [Window((grid.rows + [ABSENT] * size)[:size], 0)]
-    yield [tight]
+    yield [trimmed]
+    # A blank row among the others may be a variable with no data.
     between = [row for row in rows if filled[0].number <= row.number <= filled[-1].number]
     if len(between) > len(filled):
         yield [Window(between, margin, trimmed=margin > 0)]
+    # A triangle with no diagonal has no first row if it is the lower, and no last if the upper.
     if grid.dialect.diagonal == "absent" or size == len(filled) + 1:
         yield [Window([ABSENT, *filled], margin)]
         yield [Window([*filled, ABSENT], max(margin - 1, 0))]

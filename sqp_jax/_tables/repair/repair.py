@@ -3,13 +3,13 @@
 import dataclasses
 import numbers
 import os
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from sqp_jax._core.checks import Checks, is_flag, require_flag
-from sqp_jax._core.options import read_options
 from sqp_jax._jax import blas, memory
+from sqp_jax._programmes.options import SolveOptions, read_options
 from sqp_jax._tables.dialect import NO_FLAGS
 from sqp_jax._tables.reading import read_matrix, read_table
 from sqp_jax._tables.repair.dense import repair_dense
@@ -48,7 +48,7 @@ def repair_correlation(
     rank: int | None = None,
     factors: int | None = None,
     sparse: bool = False,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Report:
     """Find the nearest correlation matrix that is valid as it stands, in float64.
 
@@ -88,7 +88,7 @@ def repair_correlation(
     structure = _read_structure(shrink, max_condition, rank, factors, sparse)
     rules = fixed, lower, upper, weights, equal, min_eigenvalue, _read_decimals(decimals)
     return _repair(
-        table, Request(*rules, require_flag("symmetrise", symmetrise), structure), options
+        table, Request(*rules, require_flag("symmetrise", symmetrise), structure), {**options}
     )
 
 
@@ -109,7 +109,7 @@ def repair_covariance(
     rank: int | None = None,
     factors: int | None = None,
     sparse: bool = False,
-    **options: Any,
+    **options: Unpack[SolveOptions],
 ) -> Report:
     """Repair a covariance matrix's correlations, and keep its variances exactly.
 
@@ -125,7 +125,7 @@ def repair_covariance(
     rules = fixed, lower, upper, weights, equal, min_eigenvalue, _read_decimals(decimals)
     symmetrise = require_flag("symmetrise", symmetrise)
     keep_variances = require_flag("keep_variances", keep_variances)
-    return _repair(table, Request(*rules, symmetrise, structure, True, keep_variances), options)
+    return _repair(table, Request(*rules, symmetrise, structure, True, keep_variances), {**options})
 
 
 def _read_structure(

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from sqp_jax._core.solution import Status
-from sqp_jax._tables.account import Reading, count, printable
+from sqp_jax._core.text import count
+from sqp_jax._tables.account import Reading, printable
 from sqp_jax._tables.repair.plots import Evidence, plot_repair
 
 _MAX_LISTED = 10

@@ -35,7 +35,9 @@ def solve_nearest(
 ) -> Solution:
     """The nearest matrix with no eigenvalue below `floor`. Its arrays are padded."""
     size = len(task.target) if options.get("init") is not None else _size(len(task.target))
-    weights, arguments = task.weights, options | ({"init": warm} if warm is not None else {})
+    weights, arguments = task.weights, dict(options)
+    if warm is not None:
+        arguments["init"] = warm
     if task.unknown.any():
         weights = np.where(task.unknown, 0.0, 1.0 if weights is None else weights)
     if weights is not None:
@@ -48,8 +50,8 @@ def solve_nearest(
         _padded(b, end, end, size) for b, end in ((task.lower, -np.inf), (task.upper, np.inf))
     )
     if not task.unit_diagonal:
-        bounds = {"lower": np.where(fixed, target, lower), "upper": np.where(fixed, target, upper)}
-        return nearest_matrix(target, floor=floor, **bounds, **arguments)
+        lower, upper = np.where(fixed, target, lower), np.where(fixed, target, upper)
+        return nearest_matrix(target, floor=floor, lower=lower, upper=upper, **arguments)
     # With no constraints at all the solver has a faster form.
     if fixed.any() or np.isfinite(lower).any() or np.isfinite(upper).any():
         arguments |= {"fixed": fixed, "lower": lower, "upper": upper}

@@ -7,10 +7,8 @@ import re
 from typing import NoReturn
 
 from sqp_jax._core.text import decode, read_bytes
-from sqp_jax._tables.dialect import Dialect
 
 _MAX_BYTES = 2**30
-_ANY_ENCODING = Dialect(encoding="latin-1", hints=frozenset(["encoding"]))
 _MOST = {"NUMBER OF ZONES": 20_000, "NUMBER OF NODES": 10_000_000, "NUMBER OF LINKS": 50_000_000}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _END = "END OF METADATA"
@@ -30,7 +28,7 @@ def read_lines(path: Path) -> list[str]:
     """The format's own words are ASCII, so any encoding will do for its comments."""
     with open(path, "rb") as file:
         data = read_bytes(file, _MAX_BYTES, path)
-    return decode(data, str(path), _ANY_ENCODING).text.split("\n")
+    return decode(data, str(path), "latin-1", is_hint=True).text.split("\n")
 
 
 def _plain(tag: str) -> str:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sqp_jax._core.text import count
 from sqp_jax._jax.memory import require_memory
-from sqp_jax._tables.account import count
 from sqp_jax._traffic.network import Network, is_unreachable
 from sqp_jax._traffic.tntp import trips
 from sqp_jax._traffic.tntp.file import File, Path, read_lines

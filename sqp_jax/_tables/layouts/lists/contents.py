@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqp_jax._tables.account import count
+from sqp_jax._core.text import count
 from sqp_jax._tables.formats import cells, words
 from sqp_jax._tables.formats.blocks import Block, Labels, ListBlock
 from sqp_jax._tables.formats.cells import DASH

@@ -1,42 +1,28 @@
 """The options that `solve` and every front end share."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
-from sqp_jax._core.checks import (
-    Checks,
-    as_array,
-    is_traced,
-    require_count,
-    require_flag,
-    require_shape,
-)
+from sqp_jax._core.checks import Checks, as_array, require_count, require_flag, require_shape
+from sqp_jax._core.driver import Options
 from sqp_jax._core.method import Method
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
-from sqp_jax._jax.trees import Node, static
-from sqp_jax._programmes.default import AdaptiveSQP
+from sqp_jax._jax.control import is_traced
+from sqp_jax._programmes.choice import AdaptiveSQP
 
 
-class Options(Node):
-    """Checked options. The method's parameters and `tol` may be traced."""
+class SolveOptions(TypedDict, total=False):
+    """The types of the `**options` that every front end takes. `solve` explains each."""
 
     method: Method
+    init: Point | Solution | None
     tol: Any
-    max_iterations: int | None = static()
-    criterion: str = static()
-    history: bool = static()
-    progress: bool = static()
-    # The state that `init` has saved, if any, and the length of the array in which this solve saves
-    # its own. None is as long as that needs, and 1 saves nothing.
-    saved: Any = None
-    saved_length: int | None = static(default=1)
-
-    def tolerance(self, dtype: Any) -> Any:
-        if self.tol is not None:
-            return self.tol
-        return 1e-6 if dtype == np.float64 else 1e-4
+    max_iterations: int | None
+    criterion: str
+    history: bool
+    progress: bool
 
 
 def read_options(
