@@ -2,13 +2,26 @@
 
 import argparse
 import re
-from argparse import ArgumentParser
+from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from sqp_jax import __version__
-from sqp_jax._command import codes
 from sqp_jax._tables.dialect import CHOICES
+
+# The command's exit codes.
+
+OK, NOT_VALID, BAD_INPUT, NOT_SOLVED, INTERRUPTED = 0, 1, 2, 3, 130
+
+MEANINGS = """exit codes:
+  0    success
+  1    check found the matrix not valid
+  2    bad arguments, or a file that cannot be read or written
+  3    no answer: the constraints conflict, or the solver did not finish
+  130  interrupted; no file is written"""
+
+
+# The `sqp-jax` command's arguments. This module loads neither JAX nor NumPy.
 
 _PURPOSES = {
     "repair": "make a correlation or covariance matrix valid, with the least change",
@@ -69,7 +82,7 @@ def result_takes_stdout(arguments: argparse.Namespace) -> bool:
 
 def parser() -> ArgumentParser:
     def closing(*examples: str) -> dict[str, Any]:
-        epilog = "\n  ".join(["examples:", *examples]) + f"\n\n{codes.MEANINGS}"
+        epilog = "\n  ".join(["examples:", *examples]) + f"\n\n{MEANINGS}"
         return {"epilog": epilog, "formatter_class": argparse.RawDescriptionHelpFormatter}
 
     purpose = "Repair correlation and covariance matrices, and find traffic equilibria."
@@ -202,3 +215,45 @@ def _add_output(command: ArgumentParser, what: str, required: bool) -> None:
     add("--force", action="store_true", help="replace files that exist")
     add("--tol", type=float, help="the relative residual at which to stop")
     add("--max-iterations", type=int, metavar="N", help="the most iterations to run")
+
+
+# The library's messages, with the command's flags in place of the names of Python's arguments.
+
+# These are Python's names wherever they stand.
+_NAMES = {
+    "symmetrise=True": "symmetrise",
+    "keep_variances=False": "move_variances",
+    "shrink=True": "shrink",
+    "sparse=True": "sparse",
+} | {
+    name: name
+    for name in (
+        "min_eigenvalue",
+        "max_iterations",
+        "max_condition",
+        "toll_factor",
+        "distance_factor",
+    )
+}
+# These are ordinary words too, and name an argument only as the subject or object of a rule.
+_WORDS = "tol|decimals|rank|factors|lower|upper|floor|ceiling|weights|fixed|equal|limits"
+_NAME = re.compile(
+    # Labels are quoted, and a file's name runs on into a path or an extension.
+    r"""(?<!\w)'[^']*'|"[^"]*"|(?<![\w./\\-])(?:"""
+    rf"({'|'.join(_NAMES)})(?![\w/-]|\.\w)"
+    rf"|(?:^|(?<=Note: ))({_WORDS})(?=:? )"
+    rf"|(?:(?<=above )|(?<=below )|(?<=exceed )|(?<=exceeds ))({_WORDS})(?=[:,;]|$| at ))",
+    re.MULTILINE,
+)
+
+
+def with_flags(message: str, arguments: Namespace) -> str:
+    def spell(match: re.Match[str]) -> str:
+        if not (name := match[1] or match[2] or match[3]):
+            return match[0]
+        key = _NAMES.get(name, name)
+        flag = "--" + key.replace("_", "-")
+        # `check` finds faults that only `repair` has the flags to mend.
+        return flag if hasattr(arguments, key) else f"repair {flag}" if match[1] else name
+
+    return _NAME.sub(spell, message)

@@ -11,7 +11,7 @@ import numpy as np
 
 import sqp_jax as sj
 from sqp_jax._command import session
-from sqp_jax._command.codes import NOT_SOLVED, OK
+from sqp_jax._command.arguments import NOT_SOLVED, OK
 
 # Each check is a description, a value, and the most that the value may be.
 Check = tuple[str, float, float]

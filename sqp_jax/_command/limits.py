@@ -16,13 +16,13 @@ from sqp_jax._tables.layouts.lists.listing import (
     Listing,
     counts_rows,
     describe_list,
+    value_column,
     without_unnamed_heading,
 )
-from sqp_jax._tables.layouts.lists.values import value_column
 from sqp_jax._tables.layouts.names import Variables
 from sqp_jax._tables.reading import read_file
 from sqp_jax._tables.table import Table
-from sqp_jax._traffic.tntp import headings
+from sqp_jax._traffic.tntp.links import meanings
 
 _LINK_HEADING = re.compile(
     r"(link|edge|arc)s?[\W_]*(id|no|nr|num(ber)?|index)?\.?|id|no\.?|nr\.?|number|#"
@@ -134,7 +134,7 @@ def _names_a_link(label: str) -> re.Match[str] | None:
 
 def _named_keys(heading: Row) -> tuple[int, ...]:
     """The columns headed as the two ends of a link, and then the one headed as its number."""
-    found = headings.meanings(heading.cells)
+    found = meanings(heading.cells)
     has_ends = found.count("from") == found.count("to") == 1
     numbers = [c for c, text in enumerate(heading.cells) if _LINK_HEADING.fullmatch(text.lower())]
     numbers.sort(key=lambda c: "link" not in heading.cell(c).lower())

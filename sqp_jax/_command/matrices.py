@@ -11,7 +11,7 @@ import numpy as np
 
 import sqp_jax as sj
 from sqp_jax._command import session
-from sqp_jax._command.codes import NOT_SOLVED, NOT_VALID, OK
+from sqp_jax._command.arguments import NOT_SOLVED, NOT_VALID, OK
 from sqp_jax._tables.account import Reading, printable
 from sqp_jax._tables.dialect import Dialect
 from sqp_jax._tables.formats.guards import MAX_VARIABLES

@@ -13,9 +13,7 @@ from typing import Any
 from tqdm import tqdm
 
 import sqp_jax as sj
-from sqp_jax._command.arguments import result_takes_stdout
-from sqp_jax._command.codes import NOT_SOLVED, OK
-from sqp_jax._command.wording import with_flags
+from sqp_jax._command.arguments import NOT_SOLVED, OK, result_takes_stdout, with_flags
 from sqp_jax._tables.account import printable
 from sqp_jax._tables.dialect import OPTIONS, Dialect
 from sqp_jax._tables.formats import cells

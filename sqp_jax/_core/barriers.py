@@ -27,7 +27,7 @@ from sqp_jax._core.sets.simplex import Simplex, onto_simplex
 from sqp_jax._jax.control import when
 from sqp_jax._jax.trees import Node, positive_or
 from sqp_jax._linalg import rounding
-from sqp_jax._linalg.pseudorandom import pseudorandom
+from sqp_jax._linalg.krylov import pseudorandom
 
 # The slope is measured over this share of the distance to the barrier.
 _PROBE = 1 / 16

@@ -14,7 +14,7 @@ from sqp_jax._core.checks import Checks, as_array
 from sqp_jax._jax.control import is_traced, varying_like
 from sqp_jax._jax.functions import as_pytree
 from sqp_jax._jax.trees import Node, static
-from sqp_jax._linalg.pseudorandom import pseudorandom
+from sqp_jax._linalg.krylov import pseudorandom
 
 Shape = tuple[int, ...]
 EntryMap = Callable[[Array], Array]

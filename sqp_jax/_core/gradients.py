@@ -17,8 +17,8 @@ from jax import Array
 from sqp_jax._core.method import Form
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution
+from sqp_jax._jax.batching import mesh_of
 from sqp_jax._jax.control import while_loop
-from sqp_jax._jax.members import mesh_of
 from sqp_jax._jax.trees import Node, largest, norm, positive_or
 from sqp_jax._linalg.krylov import Linear, gmres_cycle
 

@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sqp_jax._core.checks import Checks, as_array, working_dtype
+from sqp_jax._core.checks import Checks, as_array, require_linear, working_dtype
 from sqp_jax._core.couplings import Absent, Coupling, LinearFunction, Matrix, Shape
-from sqp_jax._core.linearity import require_linear
 from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.sets.base import Projected

@@ -15,10 +15,9 @@ from sqp_jax._core.method import FixedPoint, Form
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.verdict.sizes import find_sizes
 from sqp_jax._core.verdict.units import Units
-from sqp_jax._interior.flat import Flat, dimensions, stiff_rows
-from sqp_jax._interior.interior import Scales
-from sqp_jax._interior.jacobians import matrix_of
-from sqp_jax._jax.members import over_members
+from sqp_jax._interior.flat import Flat, dimensions, matrix_of, stiff_rows
+from sqp_jax._interior.iterate import Scales
+from sqp_jax._jax.batching import over_members
 from sqp_jax._jax.trees import positive_or, static
 from sqp_jax._linalg.dense import factorised_at_once
 from sqp_jax._linalg.krylov import Linear

@@ -10,11 +10,9 @@ from sqp_jax._core.problem import Point
 from sqp_jax._core.verdict.optimality import measure
 from sqp_jax._core.verdict.sizes import Floors
 from sqp_jax._core.verdict.units import Units
-from sqp_jax._interior import start
 from sqp_jax._interior.flat import Flat, is_quadratic
-from sqp_jax._interior.interior import Iterate, on_bounds
-from sqp_jax._interior.search import Model
-from sqp_jax._interior.steps import Progress, take_steps
+from sqp_jax._interior.iterate import Iterate, connected_parts, first_iterate, on_bounds
+from sqp_jax._interior.steps import Model, Progress, take_steps
 from sqp_jax._jax import trees
 from sqp_jax._jax.control import when
 from sqp_jax._jax.trees import Node, largest, positive_or, select
@@ -130,8 +128,8 @@ class Run(Node):
         x, model = self.point.x[0], self.progress.model
         force, J = flat.operator(x), flat.hessian if model is None else flat.jacobian(x)
         terms = flat.terms(J)
-        parts = start.connected_parts(terms)
-        z, weights = start.first_iterate(flat, x, force, terms, parts, self.units, margin)
+        parts = connected_parts(terms)
+        z, weights = first_iterate(flat, x, force, terms, parts, self.units, margin)
         if model is not None:
             sizes = jnp.abs(force) + jnp.abs(J) @ jnp.abs(x)
             model = Model.at(J, force, sizes).after(z.values[: flat.n] - x)

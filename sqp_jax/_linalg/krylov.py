@@ -4,7 +4,9 @@ These are conjugate gradients, GMRES and the power method. JAX has versions of t
 they cannot be switched off for one member of a batch, and its GMRES fails inside `shard_map`.
 """
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,6 @@ from jax import Array
 
 from sqp_jax._jax.control import repeat, while_loop
 from sqp_jax._jax.trees import Node, dot, norm, positive_or, zero_stack
-from sqp_jax._linalg.pseudorandom import pseudorandom
 
 Linear = Callable[[Array], Array]
 
@@ -144,3 +145,16 @@ def gmres_cycle(matvec: Linear, rhs: Array, length: int, goal: Array) -> Array:
         target = jnp.where(used, size * s.rotations[:-1, 0], 0)
         weights = jax.scipy.linalg.solve_triangular(s.triangle.T, target)
         return jnp.append(weights, jnp.zeros(1, rhs.dtype)) @ s.basis
+
+
+# Fixed arrays that look random, for probing maps. They compile far faster than `jax.random`.
+
+
+def pseudorandom(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:
+    """Entries of random sign, with magnitudes from 0.5 to 1, so that none is near zero."""
+    index = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    bits = index + (jnp.asarray(seed).astype(jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # the constants of MurmurHash3's last mix
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+    centred = (bits >> 8).astype(dtype) / 2**24 - 0.5
+    return jnp.where(centred < 0, centred - 0.5, centred + 0.5)

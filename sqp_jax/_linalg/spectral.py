@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._jax.batching import over_members
 from sqp_jax._jax.devices import by_platform
-from sqp_jax._jax.members import over_members
 from sqp_jax._jax.sharding import matmul
 from sqp_jax._jax.trees import Node
 

@@ -12,7 +12,7 @@ from sqp_jax._jax.control import is_traced
 from sqp_jax._jax.memory import require_memory
 from sqp_jax._jax.trees import Node, static, with_value
 from sqp_jax._linalg.spectral import symmetrise
-from sqp_jax._matrices.hermitian import pack
+from sqp_jax._matrices.sets import pack
 
 
 class Data(Node):

@@ -1,7 +1,6 @@
-"""Spectral projected gradients for the loadings L (Borsdorf, Higham and Raydan, 2010).
+"""The fit of L L' to a matrix C off its diagonal, where the loadings L have a few columns.
 
-Plain gradients are slow if some factors are much weaker than others. So each row's gradient is
-divided by L'L, which is about the objective's curvature in that row.
+For a limited rank each row of L has length 1. For a factor model it has length at most 1.
 """
 
 from typing import Self
@@ -10,12 +9,66 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._core.method import Method, StepReport, status_if
+from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Point, Problem
+from sqp_jax._core.sets.base import ConvexSet
 from sqp_jax._core.solution import Status
-from sqp_jax._jax.trees import Node, dot, harmonic_mean, largest, norm, positive_or, ratio, select
+from sqp_jax._jax.trees import (
+    Node,
+    dot,
+    harmonic_mean,
+    largest,
+    norm,
+    positive_or,
+    ratio,
+    select,
+    static,
+)
 from sqp_jax._linalg import rounding
 from sqp_jax._linalg.spectral import decompose, product
-from sqp_jax._matrices.fit import Misfit, UnitRows
+
+
+class UnitRows(ConvexSet):
+    """The matrices whose rows lie in the unit ball or, which is not convex, on its sphere."""
+
+    on_sphere: bool = static()
+    columns: int = static()
+
+    def project(self, x: Array) -> Array:
+        lengths = jnp.linalg.norm(x, axis=1, keepdims=True)
+        if not self.on_sphere:
+            return x / jnp.maximum(lengths, 1)
+        first_axis = jnp.eye(1, x.shape[1], dtype=x.dtype)
+        return jnp.where(lengths == 0, first_axis, x / positive_or(lengths, 1))
+
+
+class Misfit(Operator):
+    """The gradient of the objective |H o (L L' - C)|^2 / 4, which leaves out the diagonal."""
+
+    target: Array
+    # The squares of H, with a zero diagonal, scaled to a mean of 1. None stands for all ones.
+    weights: Array | None
+
+    def errors(self, loadings: Array) -> tuple[Array, Array]:
+        """L L' - C off the diagonal, and the same times the squared weights."""
+        is_diagonal = jnp.eye(len(loadings), dtype=bool)
+        errors = jnp.where(is_diagonal, 0, product(loadings, loadings.T) - self.target)
+        return errors, errors if self.weights is None else self.weights * errors
+
+    def row_weights(self) -> Array:
+        """The mean squared weight of each row, as a column."""
+        if self.weights is None:
+            return jnp.ones_like(self.target[:, :1])
+        return jnp.mean(self.weights, axis=1, keepdims=True)
+
+    def __call__(self, x: Array) -> Array:
+        return product(self.errors(x)[1], x)
+
+
+# Spectral projected gradients for the loadings L (Borsdorf, Higham and Raydan, 2010).
+#
+# Plain gradients are slow if some factors are much weaker than others. So each row's gradient is
+# divided by L'L, which is about the objective's curvature in that row.
 
 # The nonmonotone line search of Grippo, Lampariello and Lucidi, with their usual constants. A step
 # must gain this share of what the slope promises, compared with the worst of this many recent
@@ -150,3 +203,28 @@ def _sign_change(misfit: Misfit, rows: UnitRows, at: Iterate) -> Array:
     gains = L * at.gradient - total * (1 + rounding.of_formula(L.dtype))
     best = jnp.arange(len(L), dtype=jnp.int32)[:, None] == jnp.argmax(gains).astype(jnp.int32)
     return jnp.where(best & (gains > 0), -2 * L, 0)
+
+
+# A lower bound that can prove a fit to be the best of all (Zhang and Wu, 2003).
+
+
+def least_distance(misfit: Misfit, rank: int, multiplier: Array, scales: Array) -> Array:
+    """A lower bound on the squared weighted distance to any correlation matrix of this rank.
+
+    If X and C have a unit diagonal, then |X - C|^2 = |X - (C + D)|^2 - |D|^2 for every diagonal D.
+    The first term is at least the sum of the squared eigenvalues of C + D, without its `rank`
+    largest positive ones. The bound is tightest if D holds the multipliers of the unit rows.
+
+    The same holds for S X S and S C S with a diagonal S, if no squared weight is below s_i^2 s_j^2.
+    `scales` is the shape of s^2, which loses nothing if the weights are those of the variables.
+    """
+    is_diagonal = jnp.eye(len(multiplier), dtype=bool)
+    if misfit.weights is not None:
+        shares = misfit.weights / jnp.outer(scales, scales)
+        least_share = jnp.min(jnp.where(is_diagonal | jnp.isnan(shares), jnp.inf, shares))
+        scales = scales * jnp.sqrt(positive_or(least_share, 0))
+    shift = jnp.where(scales > 0, ratio(-multiplier, scales), 0)
+    scaled = misfit.target * jnp.sqrt(jnp.outer(scales, scales))
+    values = decompose(jnp.where(is_diagonal, (scales + shift)[None], scaled))[0]
+    rest = jnp.concatenate([values[:-rank], jnp.minimum(values[-rank:], 0)])
+    return jnp.maximum(dot(rest, rest) - dot(shift, shift), 0)

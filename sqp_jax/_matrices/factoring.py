@@ -19,7 +19,7 @@ from sqp_jax._jax.trees import largest, ratio
 from sqp_jax._linalg.spectral import decompose, symmetrise
 from sqp_jax._matrices.admm.problem import Factors
 from sqp_jax._matrices.arguments import Data
-from sqp_jax._matrices.scales import power_of_two, weighting
+from sqp_jax._matrices.posing import power_of_two, weighting
 from sqp_jax._programmes.solve import cast
 
 # The factored form slows with the square of the condition number of ceiling - floor. Beyond this

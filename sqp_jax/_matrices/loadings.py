@@ -15,12 +15,10 @@ from sqp_jax._core.problem import Block, Point, Problem
 from sqp_jax._core.solution import Solution
 from sqp_jax._jax.compiling import compiled
 from sqp_jax._jax.trees import dot, normalised, positive_or
-from sqp_jax._linalg.pseudorandom import pseudorandom
+from sqp_jax._linalg.krylov import pseudorandom
 from sqp_jax._linalg.spectral import decompose, product, symmetrise
 from sqp_jax._matrices import arguments
-from sqp_jax._matrices.descent import ScaledGradient
-from sqp_jax._matrices.duality import least_distance
-from sqp_jax._matrices.fit import Misfit, UnitRows
+from sqp_jax._matrices.descent import Misfit, ScaledGradient, UnitRows, least_distance
 from sqp_jax._programmes.choice import is_fastest
 from sqp_jax._programmes.options import SolveOptions, read_options
 from sqp_jax._programmes.solve import cast, search

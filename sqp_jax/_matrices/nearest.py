@@ -12,12 +12,12 @@ from sqp_jax._core.checks import Checks, working_dtype
 from sqp_jax._core.frames import in_order_of
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
-from sqp_jax._jax.explicit_axes import sharded_by_compiler
+from sqp_jax._jax.sharding import sharded_by_compiler
 from sqp_jax._matrices import arguments, linear
 from sqp_jax._matrices.arguments import Data
 from sqp_jax._matrices.fixed_blocks import may_be_singular
-from sqp_jax._matrices.nearness import solve_nearness
-from sqp_jax._matrices.scales import variable_scales
+from sqp_jax._matrices.posing import variable_scales
+from sqp_jax._matrices.solving import solve_nearness
 from sqp_jax._matrices.ties import may_tie
 from sqp_jax._programmes.choice import is_fastest
 from sqp_jax._programmes.constraints import named_constraints

@@ -17,17 +17,14 @@ from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.sets.box import Intervals
 from sqp_jax._core.sets.psd import PSDCone
 from sqp_jax._core.sets.simplex import Simplex
-from sqp_jax._interior.flat import dimensions, is_quadratic
+from sqp_jax._interior.flat import dimensions, has_jacobian, is_quadratic
 from sqp_jax._interior.form import unknowns
-from sqp_jax._interior.jacobians import has_jacobian
 from sqp_jax._interior.quadratic import Quadratic
 from sqp_jax._jax.devices import memory_of
 from sqp_jax._jax.trees import static
-from sqp_jax._programmes.handover import Handover
-from sqp_jax._programmes.trial import Trial
-from sqp_jax._splitting.ordered import Ordered
-from sqp_jax._splitting.restarted import FirstOrder
-from sqp_jax._splitting.simultaneous import Simultaneous
+from sqp_jax._programmes.combined import Handover, Trial
+from sqp_jax._splitting.first_order import FirstOrder
+from sqp_jax._splitting.iterations import Ordered, Simultaneous
 
 # By default the interior-point form runs if its linear system has at most this many unknowns, and
 # A this many entries. Beyond that a solve takes many seconds.

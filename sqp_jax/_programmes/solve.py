@@ -16,11 +16,10 @@ from sqp_jax._core.method import Form, Method
 from sqp_jax._core.prepare import prepare
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution
-from sqp_jax._jax.caching import bounded_jit
+from sqp_jax._jax.batching import over_members
 from sqp_jax._jax.compiling import compiled
 from sqp_jax._jax.control import varying_like
-from sqp_jax._jax.functions import Staged
-from sqp_jax._jax.members import over_members
+from sqp_jax._jax.functions import Staged, bounded_jit
 from sqp_jax._jax.sharding import is_on_mesh
 from sqp_jax._programmes.choice import AdaptiveSQP, choose_form, form_for_derivative, is_fastest
 from sqp_jax._programmes.options import read_options

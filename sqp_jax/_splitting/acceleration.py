@@ -1,8 +1,4 @@
-"""One iteration with Anderson acceleration, and the safeguard that keeps it convergent.
-
-After each plain iteration, Anderson's method *jumps* to a point that it extrapolates from the last
-few. If the next step shows that point to be worse, the method returns to the plain one.
-"""
+"""Acceleration of the first-order form, and when it is restarted and checked."""
 
 from typing import Self
 
@@ -16,7 +12,12 @@ from sqp_jax._jax.control import when
 from sqp_jax._jax.reductions import Norm, at_once
 from sqp_jax._jax.trees import Node, positive_or, select
 from sqp_jax._linalg.anderson import Anderson
-from sqp_jax._splitting.sweep import Iteration, Metric
+from sqp_jax._splitting.iterations import Iteration, Metric
+
+# One iteration with Anderson acceleration, and the safeguard that keeps it convergent.
+#
+# After each plain iteration, Anderson's method *jumps* to a point that it extrapolates from the
+# last few. If the next step shows that point to be worse, the method returns to the plain one.
 
 # An accelerated point is dropped if its step is more than this many times the previous step.
 # Without that test, some problems take a hundred times the iterations.
@@ -143,3 +144,67 @@ def _accelerated(epoch: Epoch, counts: Array, barriers: Barriers) -> Epoch:
         anderson=anderson.cleared(~counts),
         accelerated=counts & (epoch.anderson.count > 0),
     )
+
+
+# When to restart. The iterations between two restarts are an *epoch*.
+#
+# beta and the metric may change freely only at a restart.
+
+# A restart empties Anderson's memory, so a shorter epoch would never fill it.
+_SHORTEST_EPOCH = 16
+# After this many restarts the metric can only grow, which the proof of convergence needs.
+_MAX_RESTARTS = 500
+# An epoch ends when it makes up a fifth of the whole run. So epochs grow geometrically, and a hard
+# problem is not restarted too often for acceleration to work.
+_LONGEST_SHARE = 5
+
+
+class Restarts(Node):
+    due: Array
+    count: Array
+
+    @classmethod
+    def first(cls) -> Self:
+        return cls(jnp.ones((), bool), jnp.zeros((), jnp.int32))
+
+    def reviewed(self, epoch: Epoch, iterations: Array) -> Self:
+        long = epoch.length >= jnp.maximum(_SHORTEST_EPOCH, iterations // _LONGEST_SHARE)
+        due = long & (epoch.first_size > 0) & (self.count < _MAX_RESTARTS)
+        return self._with(due=due)
+
+
+# When the KKT residual is next measured. Each such *check* costs as much as a few iterations.
+
+# The most iterations between two checks, and so the most that a solve can waste after it converges.
+_LONGEST_WAIT = 20
+# Where a projection is expensive (a PSD cone), the next check is made when the rate of convergence
+# so far says that it should pass. It waits at least this long, or checks would take most of the
+# time.
+_SHORTEST_WAIT = 3
+# Until a rate has been seen, the residual's logarithm is assumed to fall by this in an iteration.
+_HOPED_RATE = 1.0
+
+
+class Schedule(Node):
+    iterations: Array
+    until_check: Array
+    residual: Array
+
+    @classmethod
+    def first(cls, zero: Array) -> Self:
+        """The first check is of the start itself, since a warm start may need no iteration."""
+        return cls(jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32), zero)
+
+    def waited(self, count: Array) -> Self:
+        """The schedule after so many iterations without a check."""
+        return self._with(iterations=self.iterations + count, until_check=self.until_check - count)
+
+    def after(self, count: Array, residual: Array, tol: Array, expensive: bool) -> Self:
+        iterations = self.iterations + count
+        wait = jnp.clip(iterations, 1, _LONGEST_WAIT)
+        if expensive:
+            rate = jnp.log(self.residual / residual) / count.astype(residual.dtype)
+            rate = jnp.where(count == 0, _HOPED_RATE, rate)
+            needed = positive_or(jnp.log(residual / tol) / rate, _LONGEST_WAIT)
+            wait = jnp.ceil(jnp.clip(needed, _SHORTEST_WAIT, _LONGEST_WAIT)).astype(jnp.int32)
+        return self._with(iterations=iterations, until_check=wait, residual=residual)

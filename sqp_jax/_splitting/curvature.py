@@ -12,9 +12,8 @@ from sqp_jax._core.problem import Arrays, Block, Problem
 from sqp_jax._core.scaling import Scaling
 from sqp_jax._jax.control import repeat
 from sqp_jax._jax.trees import largest, norm, normalised, positive_or, ratio
-from sqp_jax._linalg.krylov import power_method
-from sqp_jax._linalg.pseudorandom import pseudorandom
-from sqp_jax._splitting.sweep import Metric
+from sqp_jax._linalg.krylov import power_method, pseudorandom
+from sqp_jax._splitting.iterations import Metric
 
 # The passes of equilibration at the start, from a bare guess. Each later restart adds one more.
 FIRST_ROUNDS = 5

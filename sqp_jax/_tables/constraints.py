@@ -8,10 +8,11 @@ from sqp_jax._tables.dialect import Dialect
 from sqp_jax._tables.formats import cells, words
 from sqp_jax._tables.formats.cells import TEXT
 from sqp_jax._tables.formats.grid import Grid, Row
-from sqp_jax._tables.layouts import crossed, roles, spaced
+from sqp_jax._tables.layouts import crossed, roles
 from sqp_jax._tables.layouts.finding import as_table, find_table
 from sqp_jax._tables.layouts.lists import pairs, weights
 from sqp_jax._tables.layouts.names import Variables
+from sqp_jax._tables.layouts.programs import with_whole_labels
 from sqp_jax._tables.reading import read_file
 from sqp_jax._tables.sparse_table import SparseTable
 from sqp_jax._tables.table import Table
@@ -40,7 +41,7 @@ def read_constraint(path: str, matrix: Table, dialect: Dialect) -> Table | Spars
     table = find_table(grid, n) if table is None else table
     names = table.names
     is_list = isinstance(table, SparseTable) or len(table) != table.values.shape[1]
-    roles.refuse_other_role(spaced.with_whole_labels(as_given), variables, is_list)
+    roles.refuse_other_role(with_whole_labels(as_given), variables, is_list)
     if is_in_order or names.labels is None:
         return table
     index = variables.indexer(grid.fail)
@@ -48,7 +49,7 @@ def read_constraint(path: str, matrix: Table, dialect: Dialect) -> Table | Spars
 
 
 def _prepared(grid: Grid, variables: Variables) -> Grid:
-    grid = spaced.with_whole_labels(grid)
+    grid = with_whole_labels(grid)
     if grid.dialect.role != "fixed":
         return grid
     return dataclasses.replace(grid, rows=[_with_marks(row, variables) for row in grid.rows])

@@ -16,11 +16,11 @@ from sqp_jax._core.operators import Operator, Zero
 from sqp_jax._core.problem import Block, Point
 from sqp_jax._core.sets.box import interval, is_active
 from sqp_jax._core.solution import Solution, Status
+from sqp_jax._jax.batching import on_own_device
 from sqp_jax._jax.compiling import compiled
 from sqp_jax._jax.control import is_per_device
 from sqp_jax._jax.devices import memory_of
 from sqp_jax._jax.functions import Staged, as_pytree, stage
-from sqp_jax._jax.members import on_own_device
 from sqp_jax._jax.trees import dot, largest, normalised, positive_or, ratio, static
 from sqp_jax._programmes.options import SolveOptions, read_options, read_start
 from sqp_jax._programmes.solve import cast, search

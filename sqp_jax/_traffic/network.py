@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._core.checks import Checks, as_array, require_count, require_shape, working_dtype
+from sqp_jax._jax.batching import on_own_device
 from sqp_jax._jax.control import is_traced
-from sqp_jax._jax.members import on_own_device
 from sqp_jax._jax.trees import Node, static, with_value
 from sqp_jax._traffic.paths import Graph
 

@@ -18,11 +18,10 @@ from sqp_jax._core.solution import Status
 from sqp_jax._jax.control import when
 from sqp_jax._jax.trees import Node, dot, largest, norm, normalised, positive_or, ratio
 from sqp_jax._linalg.spectral import product
-from sqp_jax._splitting import derivative
-from sqp_jax._traffic import tolls as limits
-from sqp_jax._traffic.problem import TrafficProblem
-from sqp_jax._traffic.shifts import shift, slopes_of
-from sqp_jax._traffic.tolls import Tolls
+from sqp_jax._splitting.first_order import step_as_fixed_point
+from sqp_jax._traffic import problem as limits
+from sqp_jax._traffic.paths import shift, slopes_of
+from sqp_jax._traffic.problem import Tolls, TrafficProblem
 from sqp_jax._traffic.weights import StepControl, improve_weights
 
 # The loadings that each origin keeps. More would save rounds, but make each step more expensive.
@@ -94,7 +93,7 @@ class Simplicial(Form):
         )
         spent = dot(prices, met)
         gap = jnp.abs(ratio(spent - problem.shortest_total(tree.times), spent))
-        violation = limits.violation(problem, flows, tolls)
+        violation = limits.limit_violation(problem, flows, tolls)
         residual, infeasible = (
             largest((gap, violation, problem.imbalance(flows))),
             jnp.zeros((), bool),
@@ -152,7 +151,7 @@ class Simplicial(Form):
         ), report
 
     def fixed_point(self, problem: TrafficProblem, point: Point) -> FixedPoint:
-        return derivative.fixed_point(problem, point)
+        return step_as_fixed_point(problem, point)
 
 
 def _with_loadings(state: State, fresh: Array) -> tuple[Array, Array]:

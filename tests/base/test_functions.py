@@ -10,7 +10,7 @@ import pytest
 from jax.tree_util import Partial
 
 import sqp_jax as sj
-from sqp_jax._jax import caching
+from sqp_jax._jax import functions as caching
 from tests.helpers import compilations, run_python
 
 CENTRES = np.array([[1.0, 2.0], [5.0, 7.0]])

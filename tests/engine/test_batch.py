@@ -10,8 +10,9 @@ import threadpoolctl
 
 import sqp_jax as sj
 from benchmarks.reference import relative_error
-from sqp_jax._core import batch, chunks
-from sqp_jax._jax import blas
+from sqp_jax._core import batch
+from sqp_jax._core import batch as chunks
+from sqp_jax._jax import compiling as blas
 from sqp_jax._jax.devices import accelerator_branches
 from tests.helpers import answer, instances, nearest, run_python, run_two_processes
 
@@ -79,7 +80,9 @@ def test_chunks_follow_the_devices_memory():
     def size(gigabytes, length=10**6, most=None, member=10**7, working=16):
         stats = {"bytes_limit": gigabytes * 2**30}
         device = types.SimpleNamespace(platform="gpu", process_index=0, memory_stats=lambda: stats)
-        return chunks.plan(length, member, [device], most, lambda k: k * working * member).size
+        return chunks.plan_chunks(
+            length, member, [device], most, lambda k: k * working * member
+        ).size
 
     assert 100 < size(40) < 135 and size(80) == pytest.approx(2 * size(40), abs=2)
     assert size(40, length=7) == 7 and size(40, most=5) == 5

@@ -11,8 +11,7 @@ import pytest
 
 from sqp_jax._core import text
 from sqp_jax._tables.dialect import Dialect
-from sqp_jax._tables.formats.guards import MAX_VARIABLES
-from sqp_jax._tables.formats.sizes import SizeWatch
+from sqp_jax._tables.formats.guards import MAX_VARIABLES, SizeWatch
 from sqp_jax._tables.reading import read_file, read_table
 from sqp_jax._tables.repair.constraints import as_mask, from_file
 from sqp_jax._tables.table import Table

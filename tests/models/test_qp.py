@@ -11,7 +11,7 @@ import sqp_jax as sj
 from benchmarks.families import random_units
 from benchmarks.problems import maros_meszaros
 from sqp_jax._core.couplings import as_matrix
-from sqp_jax._programmes import hessians
+from sqp_jax._programmes import qp as hessians
 
 NAMES = "HS21 HS53 HS118 GENHS28 QAFIRO DUAL1 DUALC1 CVXQP1_S QPCBLEND QSC205 MOSARQP2 AUG3DCQP"
 NAMES += " QCAPRI QFORPLAN QSHARE2B QSCORPIO"
@@ -151,7 +151,7 @@ def test_one_small_negative_eigenvalue_is_found_and_a_zero_one_passes(seed, dtyp
         values = np.concatenate([values[: n - 30], values[-30:]])
         P = (vectors * values @ vectors.T).astype(dtype)
         for stored in (P, scipy.sparse.csr_array(P)):
-            flags = jax.jit(hessians.inspect)(as_matrix("P", stored))
+            flags = jax.jit(hessians._inspect_hessian)(as_matrix("P", stored))
             assert [bool(flag) for flag in flags] == [True, convex]
 
 

@@ -19,7 +19,7 @@ from jax import Array
 
 from sqp_jax._core.problem import Arrays, Block, Point, Problem
 from sqp_jax._core.scaling import magnitudes
-from sqp_jax._core.sets.pooling import pooled
+from sqp_jax._core.sets.base import pooled
 from sqp_jax._core.verdict.units import (
     Units,
     geometric_mean,

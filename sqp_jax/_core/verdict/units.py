@@ -19,14 +19,13 @@ from jax import Array
 from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Arrays, Block, Problem
 from sqp_jax._core.scaling import magnitudes, with_entries, written_out
-from sqp_jax._core.sets.base import ConvexSet
-from sqp_jax._core.sets.pooling import pooled, tied_mean
+from sqp_jax._core.sets.base import ConvexSet, pooled, tied_mean
 from sqp_jax._jax import trees
 from sqp_jax._jax.control import when, while_loop
 from sqp_jax._jax.reductions import Dot, Sum, at_once
 from sqp_jax._jax.trees import Node, largest, positive_or
 from sqp_jax._linalg import rounding
-from sqp_jax._linalg.pseudorandom import pseudorandom
+from sqp_jax._linalg.krylov import pseudorandom
 
 # The sweeps end when no unit changes by more than this factor, since units need only be rough.
 _SETTLED = 1.5

@@ -18,7 +18,7 @@ from sqp_jax._linalg.anderson import Anderson
 from sqp_jax._matrices.admm.constraint import BasePoint, Model, Shift
 from sqp_jax._matrices.admm.entries import Round, box_step
 from sqp_jax._matrices.admm.problem import NearnessProblem
-from sqp_jax._matrices.groups import Groups
+from sqp_jax._matrices.sets import Groups
 
 # The past steps that Anderson's method remembers. More would save few steps, and reading them is a
 # large part of each step's cost.

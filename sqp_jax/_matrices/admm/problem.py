@@ -17,7 +17,7 @@ from sqp_jax._core.problem import Block, Point, Problem
 from sqp_jax._core.sets.box import Box
 from sqp_jax._core.sets.psd import PSDCone
 from sqp_jax._jax.trees import Node, static
-from sqp_jax._matrices.groups import Groups
+from sqp_jax._matrices.sets import Groups
 
 
 class Factors(Node):

@@ -21,14 +21,13 @@ from sqp_jax._jax import trees
 from sqp_jax._jax.control import when
 from sqp_jax._jax.sharding import split_as
 from sqp_jax._jax.trees import Node, largest, norm, ratio, select, to_float32
-from sqp_jax._matrices.admm import conflicts, entries, penalty, safeguard
+from sqp_jax._matrices.admm import conflicts, entries, penalty
 from sqp_jax._matrices.admm.entries import Round
 from sqp_jax._matrices.admm.factored import Factored
 from sqp_jax._matrices.admm.model import LinearModel, run_model
-from sqp_jax._matrices.admm.penalty import Penalty
+from sqp_jax._matrices.admm.penalty import Penalty, Safeguard, trust_radius
 from sqp_jax._matrices.admm.problem import NearnessProblem
 from sqp_jax._matrices.admm.rows import Rows
-from sqp_jax._matrices.admm.safeguard import Safeguard
 from sqp_jax._matrices.admm.slab import Slab
 from sqp_jax._matrices.admm.stacked import Stacked
 
@@ -214,7 +213,7 @@ def _propose(
         (tuple(split.state() for split in splits), plain, model.unit, reviewed),
         (state.parts, state.plain, state.unit, state.penalty),
     )
-    radius = safeguard.radius(found.norms, reviewed.beta)
+    radius = trust_radius(found.norms, reviewed.beta)
     move, length, count = run_model(model, goal, allowed, to_float32(radius / model.unit))
     move_length = model.unit * length.astype(size.dtype)
     guard = guard.proposing(size, move_length, count > 0, reviewed.beta != found.beta)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from sqp_jax._tables.formats.plain import has_arrow
+from sqp_jax._tables.formats.cells import has_arrow
 
 
 class Labels(NamedTuple):

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from sqp_jax._tables.dialect import Dialect
 from sqp_jax._tables.formats import cells, words
 from sqp_jax._tables.formats.blocks import Block, split_block
+from sqp_jax._tables.formats.cells import read_plain
 from sqp_jax._tables.formats.consoles import as_plain
 from sqp_jax._tables.formats.grid import HEAD, Grid, Row
 from sqp_jax._tables.formats.guards import WIDEST_LIST
-from sqp_jax._tables.formats.plain import read_plain
 
 # Two values with a delimiter between them, which a wrong guess at the delimiter leaves in one cell.
 _JOINED = re.compile(r'(?:[\d%*]|\.\d{1,20}-|NA|NaN)"?[\t;,| ]+"?(?=[-\u2212.]?\d|NA|NaN)')

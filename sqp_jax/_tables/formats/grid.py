@@ -11,9 +11,8 @@ from sqp_jax._jax.memory import require_memory
 from sqp_jax._tables.dialect import CELL_RANGE, Dialect
 from sqp_jax._tables.formats import cells
 from sqp_jax._tables.formats.blocks import Block
-from sqp_jax._tables.formats.cells import BLANK, NUMBER, TEXT
+from sqp_jax._tables.formats.cells import BLANK, NUMBER, TEXT, PlainCells, read_plain
 from sqp_jax._tables.formats.guards import MAX_ROWS
-from sqp_jax._tables.formats.plain import PlainCells, read_plain
 
 T = TypeVar("T")
 

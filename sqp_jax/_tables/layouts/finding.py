@@ -8,11 +8,16 @@ from sqp_jax._tables.account import ABSENT_ARE_ZERO, Skipped, describe
 from sqp_jax._tables.formats import cells
 from sqp_jax._tables.formats.grid import Grid, letters
 from sqp_jax._tables.formats.guards import limit
-from sqp_jax._tables.layouts import bare, crossed, margins, spaced, statistics, written
-from sqp_jax._tables.layouts.entries import fill_absent, read_entries
-from sqp_jax._tables.layouts.frame import Frame
-from sqp_jax._tables.layouts.leftovers import account_for_the_rest, summary
+from sqp_jax._tables.layouts import bare, crossed, margins
+from sqp_jax._tables.layouts.frame import (
+    Frame,
+    account_for_the_rest,
+    fill_absent,
+    read_entries,
+    summary,
+)
 from sqp_jax._tables.layouts.lists import pairs
+from sqp_jax._tables.layouts.programs import find_written, wanted_rows, with_whole_labels
 from sqp_jax._tables.sparse_table import SparseTable
 from sqp_jax._tables.table import Table, with_labels
 
@@ -20,18 +25,18 @@ from sqp_jax._tables.table import Table, with_labels
 def find_table(grid: Grid, size: int | None = None) -> Table | SparseTable:
     """The matrix in a grid. A table of constraints comes with the `size` that it should have."""
     said = grid.dialect.labels
-    if said in (None, "both") and (frame := written.find(grid)):
+    if said in (None, "both") and (frame := find_written(grid)):
         return as_table(grid, frame)
-    grid = spaced.with_whole_labels(grid)
+    grid = with_whole_labels(grid)
     if said is None and size is None and (table := pairs.find_matrix(grid)) is not None:
         return table
     if grid.middle:
         grid.require_few_rows()
-        grid = spaced.with_whole_labels(grid.whole())
+        grid = with_whole_labels(grid.whole())
     if not any(row.numbers for row in grid.rows) and size is None:
         grid.fail("there is no table of numbers in it")
     if said in (None, "both"):
-        kept, aside = statistics.wanted_rows(grid)
+        kept, aside = wanted_rows(grid)
         if frame := crossed.find(kept):
             frame.aside_rows |= aside
             return as_table(grid, frame)

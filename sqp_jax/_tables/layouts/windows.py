@@ -9,8 +9,7 @@ from sqp_jax._tables.formats import cells, words
 from sqp_jax._tables.formats.cells import NUMBER, TEXT
 from sqp_jax._tables.formats.grid import Grid, Row
 from sqp_jax._tables.layouts import names
-from sqp_jax._tables.layouts.entries import read_entries
-from sqp_jax._tables.layouts.frame import Frame
+from sqp_jax._tables.layouts.frame import Frame, read_entries
 
 # The row that a triangle with no diagonal leaves out, or that a sheet does not keep.
 ABSENT = Row(0, [])

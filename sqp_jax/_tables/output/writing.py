@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 import scipy
 
-from sqp_jax._tables.extras import need
+from sqp_jax._tables.account import need
 from sqp_jax._tables.formats import cells
 from sqp_jax._tables.formats.guards import MAX_VARIABLES
 from sqp_jax._tables.formats.market import LABEL
 from sqp_jax._tables.layouts.names import CORNER
-from sqp_jax._tables.layouts.written import NONZEROS
+from sqp_jax._tables.layouts.programs import NONZEROS
 from sqp_jax._tables.sparse_table import SparseTable
 from sqp_jax._tables.table import Table
 

@@ -2,14 +2,16 @@
 
 import functools
 import io
+import itertools
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sqp_jax._core.solution import Solution
-from sqp_jax._tables.extras import need
-from sqp_jax._tables.repair import captions
+from sqp_jax._tables.account import need
 from sqp_jax._tables.table import Table
 
 # Up to this order every variable is labelled, up to the next each cell shows its number, and up to
@@ -147,13 +149,13 @@ def _label(maps: Any, labels: list[str]) -> tuple[str, Any] | None:
     """Name the variables along the maps' edges. Returns a note on the names, and its fonts."""
     n = len(labels)
     places = range(0, n, 1 if n <= _MAX_TICKS else -(-n // 10))
-    names, note = captions.shortened([labels[i] for i in places])
-    if (fonts := captions.fonts_for("".join(sorted(set("".join(names) + note))))) is None:
+    names, note = shortened([labels[i] for i in places])
+    if (fonts := fonts_for("".join(sorted(set("".join(names) + note))))) is None:
         names, note = (
             [str(i + 1) for i in places],
             "Variables are numbered, as no installed font has their labels' characters",
         )
-        fonts = captions.fonts_for("")
+        fonts = fonts_for("")
     style = {
         "parse_math": False,
         "fontsize": 9 if len(names) <= 15 else 7,
@@ -199,3 +201,54 @@ def draw_history(axes: Any, history: np.ndarray, measure: str = "relative residu
     axes.locator_params(axis="x", integer=True)
     axes.set(title="Convergence", xlabel="iteration", ylabel=measure)
     axes.grid(alpha=0.3)
+
+
+# Shortens labels for the axes of a picture, and finds fonts that have their characters.
+
+# A label with more characters would squeeze the picture.
+_LONGEST = 16
+
+
+def shortened(labels: Sequence[str]) -> tuple[list[str], str]:
+    """Short labels that are still distinct, and a note of the words that all of them dropped."""
+    labels = ["".join(c if c.isprintable() else " " for c in label) for label in labels]
+    if max(map(len, labels)) <= _LONGEST:
+        return labels, ""
+    # Only whole words are dropped.
+    start = re.sub(r"[^\W_]*$", "", _common_start(labels)) if len(labels) > 1 else ""
+    rest = [label[len(start) :] for label in labels]
+    end = re.sub(r"[^\W_]*$", "", _common_start([label[::-1] for label in rest]))[::-1]
+    rest = [label[: len(label) - len(end)] for label in rest] if len(labels) > 1 else rest
+    half = _LONGEST // 2
+    short = [
+        label if len(label) <= _LONGEST else f"{label[: half - 1]}…{label[-half:]}"
+        for label in rest
+    ]
+    if len(set(short)) < len(short):
+        short = [f"{k}. {label}" for k, label in enumerate(short, 1)]
+    return short, f"Labels stand for “{start}…{end}”" if start or (end and len(labels) > 1) else ""
+
+
+@functools.cache
+def fonts_for(text: str) -> tuple[str, ...] | None:
+    """Installed fonts that together have every character, the default first; None if none do."""
+    manager = need("matplotlib.font_manager", "plot", "plotting")
+    default = manager.get_font(manager.findfont(manager.FontProperties()))
+    families, missing = (
+        [default.family_name],
+        {c for c in text if not default.get_char_index(ord(c))},
+    )
+    for entry in manager.fontManager.ttflist:
+        if missing and "Last Resort" not in entry.name:
+            try:
+                font = manager.get_font(entry.fname)
+            except (OSError, RuntimeError):
+                continue
+            if found := {c for c in missing if font.get_char_index(ord(c))}:
+                families, missing = [*families, entry.name], missing - found
+    return None if missing else tuple(families)
+
+
+def _common_start(texts: list[str]) -> str:
+    columns = zip(*texts, strict=False)
+    return "".join(c[0] for c in itertools.takewhile(lambda c: len(set(c)) == 1, columns))

@@ -8,15 +8,15 @@ from typing import Any, Unpack
 import numpy as np
 
 from sqp_jax._core.checks import Checks, is_flag, require_flag
-from sqp_jax._jax import blas, memory
+from sqp_jax._jax import memory
+from sqp_jax._jax.compiling import threads_for
 from sqp_jax._programmes.options import SolveOptions, read_options
 from sqp_jax._tables.dialect import NO_FLAGS
 from sqp_jax._tables.reading import read_matrix, read_table
-from sqp_jax._tables.repair.dense import repair_dense
+from sqp_jax._tables.repair.dense import repair_dense, require_room_to_repair
 from sqp_jax._tables.repair.diagnosis import REPAIR_COPIES
 from sqp_jax._tables.repair.report import Report
 from sqp_jax._tables.repair.request import Request
-from sqp_jax._tables.repair.room import require_room_to_repair
 from sqp_jax._tables.repair.sparse.repair import repair_sparse
 from sqp_jax._tables.repair.structure import Structure, refuse_clashes
 from sqp_jax._tables.repair.targets import matrix_dialect
@@ -169,7 +169,7 @@ def _repair(original: Any, request: Request, options: dict[str, Any]) -> Report:
         _require_room(table)
         table = as_dense("table", table)
         request, sources = request.with_files_read(table)
-        with blas.threads_for(len(table)):
+        with threads_for(len(table)):
             report = repair_dense(original, table, request, options)
     return dataclasses.replace(report, _sources=sources, _target=_name_target(request, report))
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sqp_jax._core.solution import Status
-from sqp_jax._tables.repair.solving import solve_nearest
+from sqp_jax._tables.repair.nearest import solve_nearest
 from sqp_jax._tables.repair.task import DEFINITE, Outcome, Task, lowest
 
 # The floor is first raised by this share of a step, and then grows by this factor. Faster growth

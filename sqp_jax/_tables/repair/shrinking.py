@@ -8,8 +8,7 @@ import numpy as np
 from sqp_jax._core.solution import Status
 from sqp_jax._linalg import rounding
 from sqp_jax._matrices.shrinking import shrink_correlation
-from sqp_jax._tables.repair.definite import find_definite
-from sqp_jax._tables.repair.filling import fill
+from sqp_jax._tables.repair.nearest import fill, find_definite
 from sqp_jax._tables.repair.task import DEFINITE, Outcome, Task, lowest
 
 # Up to this order, the nearest matrix is found too. That adds a few seconds at most.

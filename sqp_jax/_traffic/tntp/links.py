@@ -1,13 +1,12 @@
 """The links of a network file. A row is read only if each of its cells is surely in its column."""
 
 import collections
+import re
 from typing import NamedTuple
 
 import numpy as np
 
-from sqp_jax._traffic.tntp import headings
 from sqp_jax._traffic.tntp.file import File
-from sqp_jax._traffic.tntp.headings import COLUMNS, USUAL_PLACES
 
 _FEWEST_FIELDS, _USUAL_FIELDS = 7, 10
 # Real cost curves have a power of at most this. A larger one is a speed in the wrong column.
@@ -69,7 +68,7 @@ def _find_heading(net: File, fields: int) -> Heading | None:
     found = [
         Heading(line, text, names)
         for line, text in net.comments
-        if line <= net.last and (names := headings.split_heading(text, fields))
+        if line <= net.last and (names := split_heading(text, fields))
     ]
     heading = next((heading for heading in reversed(found) if heading.line < first), None)
     for later in found:
@@ -104,7 +103,7 @@ def _places(net: File, heading: Heading | None) -> dict[str, int]:
     if heading is None:
         return USUAL_PLACES
     line, _, names = heading
-    found = headings.meanings(names)
+    found = meanings(names)
     places = {key: found.index(key) for key in COLUMNS if key in found}
     missing = [key for key in COLUMNS[:-1] if key not in places]
     is_whole = not missing or (missing == ["length"] and None not in found)
@@ -112,7 +111,7 @@ def _places(net: File, heading: Heading | None) -> dict[str, int]:
         return places
     fault = f"names no {missing[0]} column" if missing else "names a column twice"
     for k, name in enumerate(names):
-        key = found[k] or headings.hint(name)
+        key = found[k] or hint(name)
         usual = COLUMNS[k] if k < _FEWEST_FIELDS else None
         # Past the columns that the cost needs, only one of those is out of place.
         is_misplaced = key != usual if usual else places.get(str(key)) == k and key != "toll"
@@ -225,3 +224,79 @@ def _read_link(net: File, line: int, cells: dict[str, str], priced: set[str]) ->
     if values["capacity"] == 0 and values["b"] > 0 and not is_free:
         net.fail(line, "capacity must be positive where b is, unless the link has no travel time")
     return list(values.values())
+
+
+# The heading above a network's links, which says what each column holds.
+
+# The columns that the cost needs, in the order of a file that has no heading.
+COLUMNS = ("from", "to", "capacity", "length", "free flow time", "b", "power", "toll")
+USUAL_PLACES = dict(zip(COLUMNS, (0, 1, 2, 3, 4, 5, 6, 8), strict=True))
+
+_NODE, _LINK = "(node|vertex)?(id|no|nr|number)?", "(link|road|edge|arc)?"
+_SPELLINGS = {
+    "from": rf"(init(ial)?|tail|from|start|source|origin|von|[aiu]){_NODE}|node(from|a|1)",
+    "to": rf"(term(inal)?|head|to|end|target|dest(ination)?|nach|[jv]){_NODE}|bnode|node(to|b|2)",
+    "capacity": rf"{_LINK}(cap(acity|acit\w)?|kapazit\w+t|capacidade?)",
+    "length": rf"{_LINK}(len(gth)?|dist(ance)?|l\w+nge|longueur|longitud)",
+    "free flow time": rf"{_LINK}((freeflow|ff)?(travel)?time|freeflow|fftt?|t0|(fahr)?zeit|temps)",
+    "b": r"(bpr|vdf)?(b|alpha)",
+    "power": r"(bpr|vdf)?(power|beta|exponent)",
+    "toll": rf"{_LINK}(tolls?|maut|p\wage|peaje)",
+    # These are understood, and not used.
+    "other": r"(free(flow)?|critical|max)?speed(limit)?|(link|road|facility)?(type|class|name)"
+    r"|(numberof|num|n)?lanes|(link|edge|arc)(id|no|nr|number)?|id",
+}
+_UNITS = re.compile(
+    r"( (in|per|km|m|mi|miles?|ft|feet|met(er|re)s?|min(s|utes)?|h|hrs?|hours?|s|sec(onds)?|veh|vph"
+    r"|vehicles|pcu|mph|kmh|kph|cents?|usd|eur|dollars?))+$"
+)
+# A heading that is not understood, but holds one of these, hints at that column.
+_STEMS = {"capacity": "cap", "length": "len|dist", "free flow time": "time", "toll": "toll"}
+_LONGEST_NAME = 5  # words
+
+
+def meaning(name: str) -> str | None:
+    """Which of `COLUMNS` a name stands for, "other" if it is another usual column, or None."""
+    spaced = re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()).strip()
+    plain = _UNITS.sub("", spaced).replace(" ", "")
+    return next((key for key, pattern in _SPELLINGS.items() if re.fullmatch(pattern, plain)), None)
+
+
+def meanings(names: list[str]) -> list[str | None]:
+    """The meaning of each name. After `A`, a column `B` is the other end of the link."""
+    found = list(map(meaning, names))
+    for k in range(1, len(names)):
+        if (names[k - 1].lower(), names[k].lower()) == ("a", "b"):
+            found[k] = "to"
+    return found
+
+
+def hint(name: str) -> str | None:
+    return next((key for key, stem in _STEMS.items() if re.search(stem, name.lower())), None)
+
+
+def split_heading(comment: str, fields: int) -> list[str] | None:
+    """The names in a comment above rows of so many fields, or None if it is only a remark."""
+    text = re.sub(r"\(.*?\)|\[.*?\]|;\s*$", "", comment).strip()
+    ways = [list(filter(None, re.split(r"\s*[\t,;|]\s*", text))), re.split(r"\s*\t\s*| {2,}", text)]
+    ways += [_joined(text.split()), text.split()]
+
+    def fit(names: list[str]) -> tuple[bool, int]:
+        found = meanings(names)
+        return len(names) == fields, len(set(found) & set(COLUMNS)) - found.count(None)
+
+    names = max(ways, key=fit)
+    known = [key for key in meanings(names) if key]
+    needed = set(known) & set(COLUMNS)
+    is_heading = len(needed) >= (2 if len(names) == fields else 4) and 3 * len(known) > len(names)
+    return names if is_heading else None
+
+
+def _joined(words: list[str]) -> list[str]:
+    """Words parted by spaces, with the longest runs that are one name joined."""
+    names: list[str] = []
+    while words:
+        lengths = range(min(_LONGEST_NAME, len(words)), 1, -1)
+        length = next((k for k in lengths if meaning(" ".join(words[:k]))), 1)
+        names, words = [*names, " ".join(words[:length])], words[length:]
+    return names

@@ -10,12 +10,11 @@ import numpy as np
 from sqp_jax._core.text import count
 from sqp_jax._tables.formats import cells, words
 from sqp_jax._tables.formats.blocks import Block, Labels, ListBlock
-from sqp_jax._tables.formats.cells import DASH
+from sqp_jax._tables.formats.cells import DASH, read_plain
 from sqp_jax._tables.formats.grid import Row
 from sqp_jax._tables.formats.guards import limit_list
-from sqp_jax._tables.formats.plain import read_plain
 from sqp_jax._tables.layouts import roles
-from sqp_jax._tables.layouts.entries import Run, dash_value, read_numbers
+from sqp_jax._tables.layouts.frame import Run, dash_value, read_numbers
 from sqp_jax._tables.layouts.lists.listing import Listing
 
 

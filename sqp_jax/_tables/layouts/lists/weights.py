@@ -9,8 +9,7 @@ from sqp_jax._tables.formats import cells, words
 from sqp_jax._tables.formats.cells import TEXT
 from sqp_jax._tables.formats.grid import Grid, Row
 from sqp_jax._tables.layouts import names
-from sqp_jax._tables.layouts.frame import Frame
-from sqp_jax._tables.layouts.leftovers import account_for_the_rest
+from sqp_jax._tables.layouts.frame import Frame, account_for_the_rest
 from sqp_jax._tables.layouts.lists.contents import read_contents, with_dashes
 from sqp_jax._tables.layouts.lists.listing import (
     Listing,
@@ -18,10 +17,10 @@ from sqp_jax._tables.layouts.lists.listing import (
     describe_list,
     find_listing,
     heading_test,
+    value_column,
     without_unnamed_heading,
     worded_columns,
 )
-from sqp_jax._tables.layouts.lists.values import value_column
 from sqp_jax._tables.table import Table
 
 

@@ -5,6 +5,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from sqp_jax._core.barriers import Barriers
 from sqp_jax._core.method import FixedPoint, Form, StepReport, status_if
@@ -15,16 +16,21 @@ from sqp_jax._core.verdict.optimality import measure
 from sqp_jax._core.verdict.units import Units
 from sqp_jax._jax import trees
 from sqp_jax._jax.control import repeat, when
-from sqp_jax._jax.trees import Node, largest, select
+from sqp_jax._jax.trees import Node, largest, positive_or, select
 from sqp_jax._linalg.anderson import Anderson
-from sqp_jax._splitting import derivative
-from sqp_jax._splitting.acceleration import Accepted, Diagnostics, Epoch, iterate, with_barriers
+from sqp_jax._splitting.acceleration import (
+    Accepted,
+    Diagnostics,
+    Epoch,
+    Restarts,
+    Schedule,
+    iterate,
+    with_barriers,
+)
 from sqp_jax._splitting.curvature import FIRST_ROUNDS, fit_metric
+from sqp_jax._splitting.iterations import Iteration, Metric, Simultaneous
 from sqp_jax._splitting.no_solution import UnboundedRay
-from sqp_jax._splitting.penalty import Penalty, most_beta
-from sqp_jax._splitting.restarts import Restarts
-from sqp_jax._splitting.schedule import Schedule
-from sqp_jax._splitting.sweep import Iteration, Metric
+from sqp_jax._splitting.penalty import Penalty, most_beta, multiplier_ratio
 
 # If a problem has no solution, the step tends to a constant. So a certificate is sought only when
 # the step has kept this share of its length since the last check. The search costs several
@@ -35,7 +41,7 @@ _STALLED = 0.5
 _MAX_FAULTS, _PROGRESS = 100, 0.9
 
 
-class State(Node):
+class FirstOrderState(Node):
     units: Units
     scaling: Scaling
     barriers: Barriers
@@ -56,7 +62,7 @@ class FirstOrder(Form):
 
     _max_iterations: ClassVar[int] = 100_000
 
-    def init(self, problem: Problem, start: Point) -> State:
+    def init(self, problem: Problem, start: Point) -> FirstOrderState:
         iteration = self.iteration
         main = iteration.split(problem)[0]
         units = Units.of(problem, start.x)
@@ -70,7 +76,7 @@ class FirstOrder(Form):
         memory = min(iteration.memory(problem), main._size)
         anderson = Anderson.empty(memory, z) if memory else None
         last = Accepted(z, slack, trees.zeros_like(z), zero + jnp.inf)
-        return State(
+        return FirstOrderState(
             units=units,
             scaling=scaling,
             barriers=Barriers.of(main, z.x),
@@ -84,8 +90,8 @@ class FirstOrder(Form):
         )
 
     def step(
-        self, problem: Problem, state: State, tol: Array, remaining: Array
-    ) -> tuple[State, StepReport]:
+        self, problem: Problem, state: FirstOrderState, tol: Array, remaining: Array
+    ) -> tuple[FirstOrderState, StepReport]:
         """Restart if that is due, iterate up to the next check, and measure the last predictor."""
         iteration, running = self.iteration, remaining > 0
         problem = state.ray.remaining_problem(problem)
@@ -152,7 +158,7 @@ class FirstOrder(Form):
         return successor, report
 
     def fixed_point(self, problem: Problem, point: Point) -> FixedPoint:
-        return derivative.fixed_point(problem, point)
+        return step_as_fixed_point(problem, point)
 
 
 def _with_slack(problem: Problem, scaling: Scaling) -> Scaling:
@@ -168,7 +174,7 @@ def _scaling(main: Problem, whole: Scaling) -> Scaling:
     return Scaling(whole.rows, whole.columns[:count], whole.coupled[:count])
 
 
-def _restart_if(due: Array, main: Problem, state: State) -> State:
+def _restart_if(due: Array, main: Problem, state: FirstOrderState) -> FirstOrderState:
     """Begin a new epoch from the last predictor, with a new beta and a new metric."""
     scaling, epoch = _scaling(main, state.scaling), state.epoch
     z, first = epoch.last.predictor, state.restarts.count == 0
@@ -195,7 +201,7 @@ def _restart_if(due: Array, main: Problem, state: State) -> State:
     )
 
 
-def _restart_from_origin_if(condition: Array, state: State) -> State:
+def _restart_from_origin_if(condition: Array, state: FirstOrderState) -> FirstOrderState:
     """Begin again from the point nearest to 0, after the iterates have run far along a ray."""
     last = state.epoch.last
     x = state.units.anchor[: len(last.predictor.x)]
@@ -203,3 +209,51 @@ def _restart_from_origin_if(condition: Array, state: State) -> State:
     fresh = last._with(predictor=anchor, size=jnp.full_like(last.size, jnp.inf))
     last, restarts = select(condition, (fresh, Restarts.first()), (last, state.restarts))
     return state._with(epoch=state.epoch._with(last=last), restarts=restarts)
+
+
+# A solution of a general problem, written as the fixed point of a step for the derivative.
+
+# beta is the ratio of the multiplier to x, but within this factor of the ratio of f(x) to x. A
+# multiplier that is not unique may be huge, and GMRES would then stall.
+_BETA_RANGE = 1e2
+# beta is also at least this share of the operators' mean curvature, for the same reason.
+_MIN_BETA = 1e-2
+
+
+def _metric_at(main: Problem, z: Point) -> Metric:
+    """A metric for the step. Any metric gives the same derivative, but GMRES needs a good one."""
+    scaling = equilibrate(main, Units.of(main, z.x).lengths)
+    force = trees.norm(trees.multiply(scaling.columns, main.evaluate(z.x)))
+    beta = positive_or(force / trees.norm(trees.divide(z.x, scaling.columns)), 1)
+    beta = jnp.clip(
+        positive_or(multiplier_ratio(scaling, z), beta), beta / _BETA_RANGE, beta * _BETA_RANGE
+    )
+    metric = fit_metric(main, scaling, beta, z.x, trees.zeros_like(z.x), FIRST_ROUNDS)
+    # If the multiplier is about zero then so is beta, however stiff the operator is.
+    stiffness = trees.multiply(
+        scaling.coupled,
+        trees.multiply(metric.curvature, trees.multiply(scaling.columns, scaling.columns)),
+    )
+    ones = jax.tree.map(jnp.ones_like, z.x)
+    count, total = (trees.dot(ones, trees.multiply(ones, v)) for v in (scaling.coupled, stiffness))
+    growth = jnp.maximum(1, _MIN_BETA * total / jnp.maximum(count, 1) / beta)
+    return Metric.of(
+        jax.tree.map(lambda g: growth * g, metric.coupling),
+        metric.curvature,
+        growth * metric.penalty,
+    )
+
+
+def step_as_fixed_point(problem: Problem, point: Point) -> FixedPoint:
+    main, _ = problem._without_slack()
+    z = Point(point.x[: len(main.blocks)], point.multiplier)
+    metric = _metric_at(*jax.lax.stop_gradient((main, z)))
+    weights = metric.weights
+    u, unravel = ravel_pytree(trees.multiply(weights, z))
+
+    def advance(problem: Problem, u: Array) -> tuple[Array, Point]:
+        outcome = Simultaneous().sweep(problem, metric, trees.divide(unravel(u), weights))
+        image, _ = ravel_pytree(trees.multiply(weights, outcome.successor))
+        return image, outcome.predictor._with(x=outcome.predictor.x + outcome.slack)
+
+    return u, advance

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqp_jax._core.couplings import Coupling, LinearFunction, Segment
 from sqp_jax._core.driver import Options
 from sqp_jax._core.gradients import with_derivative
-from sqp_jax._core.problem import Point
+from sqp_jax._core.operators import Zero
+from sqp_jax._core.problem import Block, Point, Problem, slack_block
 from sqp_jax._core.sets.box import FixedDiagonal
 from sqp_jax._core.solution import Solution
+from sqp_jax._jax.batching import on_own_device
 from sqp_jax._jax.compiling import compiled
 from sqp_jax._jax.control import is_traced, when
-from sqp_jax._jax.members import on_own_device
 from sqp_jax._jax.sharding import split_as
 from sqp_jax._jax.trees import Node, normalised, static
 from sqp_jax._linalg.spectral import matching_dtype
@@ -24,12 +26,11 @@ from sqp_jax._matrices.admm.problem import Factors, NearnessProblem
 from sqp_jax._matrices.admm.rounds import ADMM
 from sqp_jax._matrices.arguments import Data
 from sqp_jax._matrices.diagonal import DiagonalNewton
-from sqp_jax._matrices.face import Face
 from sqp_jax._matrices.factoring import Choice, choose_statement
-from sqp_jax._matrices.null_spaces import NullSpace
+from sqp_jax._matrices.fixed_blocks import NullSpace
 from sqp_jax._matrices.posing import Coordinates, pose
-from sqp_jax._matrices.slacks import search_with_slacks
-from sqp_jax._matrices.tied_rows import search_with_groups
+from sqp_jax._matrices.sets import Face
+from sqp_jax._matrices.ties import search_with_groups
 from sqp_jax._programmes.choice import is_fastest
 from sqp_jax._programmes.solve import search
 
@@ -193,3 +194,53 @@ def _search(
     instead = tuple((flag.traced, stated) for flag, stated in pairs if flag.traced is not None)
     own = DiagonalNewton() if isinstance(problem.box.domain, FixedDiagonal) else ADMM()
     return search(usual, init, options, valid, own, instead)
+
+
+# A nearness problem as the paper's methods need it, with a slack for each constraint.
+
+
+def search_with_slacks(
+    problem: NearnessProblem, init: Point, options: Options, valid: Array
+) -> Solution:
+    """Solve with the slacks, and return a solution without them."""
+    box = problem.box._with(coupling=problem.box.coupling.written_out())
+    posed = Problem([box, slack_block(problem.cone, problem.rhs)], problem.rhs)
+    start = init._with(x=(*init.x, problem.violation(init.x)))
+    if problem.rows is not None:
+        posed, start = _with_rows(problem, posed, start)
+    solution = search(posed, start, options, valid)
+
+    def restore(point: Point) -> Point:
+        y, cut = point.multiplier, problem.rhs.size
+        if problem.rows is not None:
+            y = y[:cut].reshape(problem.rhs.shape), y[cut:]
+        return Point(point.x[:1], y)
+
+    point = restore(Point(solution.x, solution.multiplier))
+    return solution._with(
+        x=point.x,
+        multiplier=point.multiplier,
+        certificate=restore(solution.certificate),
+        average=solution.average and restore(solution.average),
+    )
+
+
+def _with_rows(problem: NearnessProblem, posed: Problem, start: Point) -> tuple[Problem, Point]:
+    """The cones' equations and the rows end to end, with a third block for the rows."""
+    (box, slack), rows, cut = posed.blocks, problem.given_rows, problem.rhs.size
+    m, minus = len(rows.norms), jnp.full((), -1, problem._dtype)
+    both = LinearFunction(
+        jax.tree_util.Partial(_both, box.coupling, rows.coupling), box.shape, (cut + m,)
+    )
+    blocks = [
+        box._with(coupling=both),
+        slack._with(coupling=Segment(minus, 0, m)),
+        Block(Zero(), Segment(minus, cut, 0), rows.limits, (m,)),
+    ]
+    multiplier = start.multiplier and jnp.concatenate([part.ravel() for part in start.multiplier])
+    x = (*start.x, rows.coupling.apply(start.x[0]))
+    return Problem(blocks, jnp.pad(problem.rhs.ravel(), (0, m))), Point(x, multiplier)
+
+
+def _both(cones: Coupling, rows: Coupling, x: Array) -> Array:
+    return jnp.concatenate([cones.apply(x).ravel(), rows.apply(x)])

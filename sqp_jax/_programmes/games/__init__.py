@@ -1,1 +1,0 @@
-"""Games whose players share constraints."""
