@@ -4,7 +4,9 @@ VENV ?= .venv
 GPU_VENV ?= .venv-gpu
 RUN = $(VENV)/bin/python
 PYTEST = $(RUN) -m pytest -q -n auto --maxprocesses 4 --dist loadfile
-ON_ACCELERATOR = $(addprefix tests/,models/nearness models/test_qp.py engine/test_batch.py engine/test_gradients.py)
+NEAREST = answers conflicts correlation input options scales singular_ceiling work
+ON_ACCELERATOR = $(NEAREST:%=tests/matrices/test_%.py) \
+	$(addprefix tests/,programmes/test_qp.py core/test_batch.py core/test_gradients.py)
 
 .PHONY: demo test test-all check-device check-gpu-build lint docs tutorials bench bench-quick tables notebooks clean
 .PRECIOUS: $(VENV)/has-%

@@ -13,9 +13,9 @@ import pytest
 import sqp_jax as sj
 from sqp_jax._command.cli import main
 from sqp_jax._tables.dialect import CHOICES
-from tests.files import edits
-from tests.files.layouts import MATRICES, Case
-from tests.files.test_tntp import NET, TRIPS
+from tests.tables import edits
+from tests.tables.layouts import MATRICES, Case
+from tests.traffic.test_tntp import NET, TRIPS
 
 RANGE = r"[A-Z]+\d+:[A-Z]+\d+"
 

@@ -15,7 +15,7 @@ import pytest
 from benchmarks.problems import factor_correlations, paper_instance
 from benchmarks.reference import correlation_instance, exact, relative_error
 from tests.command.conftest import BROKEN
-from tests.files.test_tntp import NET, TRIPS
+from tests.traffic.test_tntp import NET, TRIPS
 
 
 def test_from_a_spreadsheet_to_a_spreadsheet_and_a_picture(run):

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from benchmarks.problems import kinship
 from benchmarks.reference import correlation_instance, exact
-from tests.repair.test_targets import ALPHA, C, T
+from tests.tables.repair.test_targets import ALPHA, C, T
 
 TABLE = sparse.csr_array(sparse.block_diag([C.to_numpy(), [[1, 0.5], [0.5, 1]]]))
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.files.test_tntp import NET, TRIPS
+from tests.traffic.test_tntp import NET, TRIPS
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import pytest
 
 from sqp_jax._command.limits import read_limits
 from sqp_jax._tables.dialect import Dialect
-from tests.files.test_tntp import NET, TRIPS
+from tests.traffic.test_tntp import NET, TRIPS
 
 ENDS = np.array([[1, 3], [3, 4], [4, 2], [2, 1]])
 

@@ -13,8 +13,8 @@ from benchmarks.problems import RANGES, paper_instance, three_blocks
 from benchmarks.reference import exact, positive_part, relative_error
 from benchmarks.tables import counting
 from tests.helpers import answer, instances
-from tests.models.test_games import cournot_costs
-from tests.models.test_traffic import braess
+from tests.programmes.test_games import cournot_costs
+from tests.traffic.test_traffic import braess
 
 ROOTED, N = sj.AdaptiveSQP(mu=0.01), 20
 

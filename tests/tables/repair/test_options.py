@@ -13,7 +13,7 @@ import sqp_jax as sj
 from benchmarks.problems import factor_correlations
 from benchmarks.reference import Instance, correlation_instance, exact
 from tests.helpers import compilations
-from tests.repair.test_repair import BROKEN, NAMES, assert_valid, frame
+from tests.tables.repair.test_repair import BROKEN, NAMES, assert_valid, frame
 
 
 def by_cvxpy(C, rules, known=1):

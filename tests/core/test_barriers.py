@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 
 import sqp_jax as sj
 from benchmarks.families import barriers
-from tests.methods.test_invariance import at
+from tests.core.test_invariance import at
 
 FIRST_ORDER, ROOTED = sj.AdaptiveSQP(newton=False), sj.AdaptiveSQP(mu=0.01)
 

@@ -8,7 +8,7 @@ from sqp_jax._tables.constraints import read_constraint
 from sqp_jax._tables.dialect import Dialect
 from sqp_jax._tables.reading import read_table
 from sqp_jax._tables.table import Table
-from tests.files.layouts import CONSTRAINTS, MATRICES, Case
+from tests.tables.layouts import CONSTRAINTS, MATRICES, Case
 
 SEEDS = 250
 

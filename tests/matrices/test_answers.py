@@ -9,7 +9,7 @@ import sqp_jax as sj
 from benchmarks.problems import nearest, paper_instance
 from benchmarks.reference import Instance, correlation_instance, exact, relative_error
 from tests.helpers import symmetric
-from tests.models.nearness.cases import TRIDIAGONAL, N
+from tests.matrices.cases import TRIDIAGONAL, N
 
 
 def test_multipliers_satisfy_the_optimality_conditions():

@@ -10,7 +10,7 @@ import sqp_jax as sj
 from benchmarks.problems import noisy_toeplitz
 from benchmarks.reference import relative_error
 from tests.helpers import symmetric
-from tests.models.test_linear_constraints import by_cvxpy, hermitian
+from tests.matrices.test_linear_constraints import by_cvxpy, hermitian
 
 N = 10
 

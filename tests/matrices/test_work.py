@@ -11,7 +11,7 @@ from benchmarks.problems import nearest, paper_instance
 from benchmarks.reference import Instance, exact, relative_error
 from sqp_jax._jax.devices import accelerator_branches
 from tests.helpers import symmetric
-from tests.models.nearness.cases import N
+from tests.matrices.cases import N
 
 
 def decompositions(instance):

@@ -10,7 +10,7 @@ from tests.helpers import run_python, run_two_processes
     "work", ["correlation", "ceiling", "singular", "qp", "solve", "game", "traffic", "gradient"]
 )
 def test_each_device_solves_only_its_share(work):
-    run_python("-m", "tests.engine.sharded", work, JAX_PLATFORMS="cpu")
+    run_python("-m", "tests.jax.sharded", work, JAX_PLATFORMS="cpu")
 
 
 @pytest.mark.slow
@@ -25,12 +25,10 @@ def test_each_device_solves_only_its_share(work):
     ],
 )
 def test_one_matrix_by_rows(work, branches):
-    run_python("-m", "tests.engine.by_rows", work, JAX_PLATFORMS="cpu", SQP_JAX_BRANCHES=branches)
+    run_python("-m", "tests.jax.by_rows", work, JAX_PLATFORMS="cpu", SQP_JAX_BRANCHES=branches)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("work", ["correlation", "explicit_with_other_arguments_on_the_host"])
 def test_one_matrix_over_two_processes(work):
-    run_two_processes(
-        lambda *place: ["-m", "tests.engine.by_rows", work, *place], JAX_PLATFORMS="cpu"
-    )
+    run_two_processes(lambda *place: ["-m", "tests.jax.by_rows", work, *place], JAX_PLATFORMS="cpu")

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import sqp_jax as sj
-from tests.files import edits
-from tests.files.test_tntp import TRIPS
+from tests.tables import edits
+from tests.traffic.test_tntp import TRIPS
 
 METADATA = "<NUMBER OF ZONES> 2\n<NUMBER OF NODES> 4\n<NUMBER OF LINKS> 4\n<END OF METADATA>\n"
 HEADINGS = [

@@ -10,7 +10,7 @@ import sqp_jax as sj
 from benchmarks.problems import nearest, paper_instance
 from benchmarks.reference import exact, relative_error
 from tests.helpers import symmetric
-from tests.models.nearness.cases import TRIDIAGONAL, N
+from tests.matrices.cases import TRIDIAGONAL, N
 
 
 @pytest.mark.parametrize("options", [{"criterion": "step"}, {"method": sj.InexactSQP()}])

@@ -12,7 +12,7 @@ from sqp_jax._tables.dialect import Dialect
 from sqp_jax._tables.reading import read_table
 from sqp_jax._tables.repair import constraints
 from sqp_jax._tables.table import Table
-from tests.files import edits
+from tests.tables import edits
 
 NAMES = ["oil", "gas", "gold", "corn", "wheat", "cocoa"]
 SEEDS = 30

@@ -11,7 +11,7 @@ from sqp_jax._tables.formats import cells
 from sqp_jax._tables.reading import read_table
 from sqp_jax._tables.repair.constraints import from_file, weights_by_variable
 from sqp_jax._tables.table import Table
-from tests.files.test_sparse_formats import BAND
+from tests.tables.test_sparse_formats import BAND
 
 R_TITLE = '3 x 3 sparse Matrix of class "dsCMatrix"'
 R_SPARSE = f"{R_TITLE}/    a     b     c/a 1.0  0.50  .   /b 0.5  1.00 -0.25/c .   -0.25  1.00"

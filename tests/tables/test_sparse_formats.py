@@ -16,7 +16,7 @@ from sqp_jax._tables.reading import read_matrix, read_table
 from sqp_jax._tables.repair.constraints import as_mask, as_weights, from_file
 from sqp_jax._tables.sparse_table import SparseTable
 from sqp_jax._tables.table import Table
-from tests.files.test_files import AWKWARD
+from tests.tables.test_files import AWKWARD
 
 BAND = np.array([[1, 0.5, 0], [0.5, 1, -0.25], [0, -0.25, 1]])
 BANNER = "%%MatrixMarket matrix "

@@ -9,7 +9,7 @@ import sqp_jax as sj
 from benchmarks.problems import RANGES, nearest
 from benchmarks.reference import Instance, correlation_instance, exact, relative_error
 from tests.helpers import symmetric
-from tests.models.nearness.cases import N, scaled, solved
+from tests.matrices.cases import N, scaled, solved
 
 
 @pytest.mark.parametrize("eigenvalues", RANGES)

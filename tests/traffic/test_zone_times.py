@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import dijkstra
 
 import sqp_jax as sj
 from benchmarks.problems import grid_network
-from tests.models.test_traffic import braess
+from tests.traffic.test_traffic import braess
 
 
 def by_dijkstra(network, costs):

@@ -7,7 +7,7 @@ import scipy.optimize
 
 import sqp_jax as sj
 from benchmarks.families import singular
-from tests.methods.test_invariance import at
+from tests.core.test_invariance import at
 
 
 @pytest.mark.parametrize("kind", singular.KINDS)
