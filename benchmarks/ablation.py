@@ -117,7 +117,7 @@ def _measure(form: str, constants: dict) -> tuple[list[str], np.ndarray]:
     jax.clear_caches()
     with contextlib.ExitStack() as stack:
         for path, value in constants.items():
-            stack.enter_context(mock.patch(f"sqp_jax._methods.{path}", value))
+            stack.enter_context(mock.patch(f"sqp_jax.{path}", value))
         runs = list(_PROBLEMS[form]())
     return [run.outcome for run in runs], np.array([_work(run.solution) for run in runs])
 

@@ -8,6 +8,7 @@ import sys
 
 import jax
 import numpy as np
+import threadpoolctl
 
 import sqp_jax as sj
 from benchmarks.reference import Instance, exact
@@ -80,3 +81,8 @@ def run_two_processes(arguments, **environment):
             run.kill()
     assert [run.returncode for run in runs] == [0, 0], errors
     return errors
+
+
+def blas_threads():
+    pools = threadpoolctl.threadpool_info()
+    return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}

@@ -10,6 +10,7 @@ import re
 import traceback
 import zlib
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -46,15 +47,18 @@ def named_sites(runs: Runs | None = None) -> Iterator[None]:
     jax.clear_caches()
 
 
+_JITTED = {("driver", "_step"), ("solve", "_either")}
+
+
 def _present_site() -> str:
     """A name from the package's frames on the stack.
 
-    It leaves out the callers of the engine's jitted functions, as any may be first to trace them.
+    It leaves out the callers of the shared jitted functions, as any may be first to trace them.
     """
     frames = []
     for frame in traceback.extract_stack():
-        if re.search(r"sqp_jax[/\\]_(?!base.devices)", frame.filename):
-            is_jitted = "_engine" in frame.filename and frame.name in ("_step", "_either")
+        if re.search(r"sqp_jax[/\\]_(?!jax.devices)", frame.filename):
+            is_jitted = (Path(frame.filename).stem, frame.name) in _JITTED
             frames = [*([] if is_jitted else frames), (frame.name, frame.lineno)]
     return f"site{zlib.crc32(repr(frames).encode())}"
 

@@ -1,6 +1,6 @@
 """The interior-point form of the default method, for moderate problems on boxes and simplices.
 
-`quadratic.py` holds `init` and `step` for a QP, and `handover.py` those for any other operator.
-Both are built on `run.py`, which takes `steps.py` from the point that `start.py` finds.
-On a larger problem, `trial.py` first gives the first-order form a short turn.
+`quadratic.py` is the form for a QP. For any other operator, `_programmes/combined.py` gives this
+method a fallback. Both repeat the step of `steps.py` under the rules of `run.py`, from the start
+that `iterate.py` finds.
 """

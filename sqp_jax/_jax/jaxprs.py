@@ -42,7 +42,8 @@ def primitive_names(function: Callable[..., Any], *arguments: Any) -> list[str]:
                     # Conversions depend on whether the function's numbers were traced.
                     if equation.primitive is not jax.lax.convert_element_type_p:
                         yield equation.primitive.name
-                    yield from names(list(equation.params.values()))
+                    for parameter in equation.params.values():
+                        yield from names(parameter)
 
     return list(names(make(function, *arguments).jaxpr))
 

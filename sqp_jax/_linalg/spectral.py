@@ -165,7 +165,7 @@ class PositivePart(Node):
             slopes = (jnp.maximum(rows, 0) + jnp.maximum(columns, 0)) / jnp.where(run > 0, run, 1)
         else:
             run = jnp.hypot(rows, self.smoothing) + jnp.hypot(columns, self.smoothing)
-            slopes = (1 + (rows + columns) / run) / 2
+            slopes = jnp.where(run > 0, (1 + (rows + columns) / run) / 2, 0)
         # Adding the transpose counts pairs within the half twice.
         half, n = slopes.shape[-2:]
         index = jnp.arange(n).reshape(*(1,) * (slopes.ndim - 1), n)

@@ -138,6 +138,8 @@ class Groups(Node):
     # For each entry: the flat index of the first entry of its group, and the size of that group.
     labels: Array
     sizes: Array
+    # Whether `joining` was given any two entries to join.
+    has_ties: Array
 
     @classmethod
     def joining(cls, labels: Array, first: Array, second: Array) -> Self:
@@ -154,7 +156,8 @@ class Groups(Node):
 
         roots = while_loop(lambda v: jnp.any(v[first] != v[second]), hook, labels.ravel())
         sizes = jnp.zeros_like(roots).at[roots].add(1)[roots]
-        return cls(roots.reshape(labels.shape), sizes.reshape(labels.shape))
+        shape = labels.shape
+        return cls(roots.reshape(shape), sizes.reshape(shape), jnp.any(first != second))
 
     def _each(self, reduce: Callable[..., Any], values: Array) -> Array:
         values = jnp.broadcast_to(values, self.labels.shape).ravel()

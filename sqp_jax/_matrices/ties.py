@@ -40,7 +40,10 @@ _TESTS = 3
 
 
 def may_tie(constraints: Sequence[CheckedConstraint], n: int, hermitian: bool, dtype: Any) -> bool:
-    """Whether the rows may hold a long chain of ties, so that a search is worthwhile."""
+    """Whether the rows may hold a long chain of ties.
+
+    A search that finds none changes no step. So it is left out if that is known before the solve.
+    """
 
     def may_be_zero(*bounds: Any) -> bool:
         return is_traced(bounds) or bool(np.any(sum(np.abs(np.asarray(b)) for b in bounds) == 0))
@@ -205,7 +208,8 @@ def search_with_groups(
     assert isinstance(rows.coupling, ScaledRows), "so many rows are never written out"
     scale = rows.coupling.scale
     others = rows.coupling._with(scale=jnp.where(ties.is_tie, 0, scale))
-    gains = gains_within(groups, others, problem.metric)
+    # If there is no tie, the solve must be the one that `may_tie` would have chosen.
+    gains = jnp.where(groups.has_ties, gains_within(groups, others, problem.metric), 1)
     remaining = LinearRows(
         others._with(scale=gains * others.scale),
         interval(*(gains * end for end in rows.limits._ends())),

@@ -7,14 +7,13 @@ import jax
 import numpy as np
 import pytest
 import threadpoolctl
+import tqdm
 
 import sqp_jax as sj
 from benchmarks.reference import relative_error
 from sqp_jax._core import batch
-from sqp_jax._core import batch as chunks
-from sqp_jax._jax import compiling as blas
-from sqp_jax._jax.devices import accelerator_branches
-from tests.helpers import answer, instances, nearest, run_python, run_two_processes
+from sqp_jax._jax.devices import accelerator_branches, cores
+from tests.helpers import answer, blas_threads, instances, nearest, run_python, run_two_processes
 
 BATCH_SCRIPT = """
 import sys
@@ -30,8 +29,8 @@ C = np.random.default_rng(0).uniform(-1, 1, (11, 3, 3))
 C = C + C.transpose(0, 2, 1)
 C[4, 0, 0] = np.nan
 if sys.argv[4:] == ["1"]:  # one host has room for a single member on each device
-    from sqp_jax._engine import chunks
-    chunks.memory_of = lambda device: 1000
+    from sqp_jax._core import batch
+    batch.memory_of = lambda device: 1000
 size = None if sys.argv[3:] else 8
 solution = sj.solve_batch(sj.nearest_matrix, C, chunk_size=size, progress=True)
 np.savez(sys.argv[1], C=C, x=solution.x, status=solution.status, devices=jax.device_count())
@@ -80,7 +79,7 @@ def test_chunks_follow_the_devices_memory():
     def size(gigabytes, length=10**6, most=None, member=10**7, working=16):
         stats = {"bytes_limit": gigabytes * 2**30}
         device = types.SimpleNamespace(platform="gpu", process_index=0, memory_stats=lambda: stats)
-        return chunks.plan_chunks(
+        return batch.plan_chunks(
             length, member, [device], most, lambda k: k * working * member
         ).size
 
@@ -90,72 +89,61 @@ def test_chunks_follow_the_devices_memory():
     assert 4000 < size(40, member=8) <= 4096
 
 
+def spy_on(monkeypatch, owner, name, record):
+    """Pass the arguments of each call of another library's function to `record`."""
+    original = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a, **k: (record(*a), original(*a, **k))[1])
+
+
 @pytest.mark.slow
 def test_a_sweep_over_a_scalar_fits_the_memory(monkeypatch):
     """Each member has its own P, which no argument shows."""
-    n, limit, programmes, compile_ = 40, 2**22, [], batch._compile
+    n, limit, launched = 40, 2**22, []
     P, q = np.eye(n) + np.ones((n, n)), np.arange(n, dtype=float)
-    monkeypatch.setattr(chunks, "memory_of", lambda _: limit)
-    monkeypatch.setattr(
-        batch, "_compile", lambda *a: programmes.append(compile_(*a)) or programmes[-1]
-    )
+    monkeypatch.setattr(batch, "memory_of", lambda _: limit)
+    spy_on(monkeypatch, jax.stages.Compiled, "__call__", lambda run, *_: launched.append(run))
     gains = np.linspace(1, 2, 300)
     with accelerator_branches(True):
         found = sj.solve_batch(lambda g: sj.solve_qp(g * P, q, method=sj.InexactSQP()), gains)
-    assert programmes[-1][0].memory_analysis().temp_size_in_bytes <= limit / 2
+    assert max(run.memory_analysis().temp_size_in_bytes for run in launched) <= limit / 2
     np.testing.assert_allclose(found.x * gains[:, None], [-np.linalg.solve(P, q)] * 300, atol=1e-2)
 
 
 def test_device_input_stays_on_its_device(monkeypatch):
-    given, place = [], batch._place
-    monkeypatch.setattr(batch, "_place", lambda *a: given.append(a[0][0]) or place(*a))
+    shares = []
+
+    def take_a_share(shape, sharding, share):
+        shares.append(share((slice(None),)))
+
+    spy_on(monkeypatch, jax, "make_array_from_callback", take_a_share)
     C = jax.device_put(instances(3, 4)[0])
     assert sj.solve_batch(sj.nearest_correlation, C).converged.all()
-    assert given and all(array is C for array in given)
+    assert shares and all(isinstance(share, jax.Array) for share in shares)
 
 
-def test_the_next_chunk_is_launched_before_the_last_is_fetched():
-    launched = []
-    for k in batch._launch(lambda k: launched.append(k) or k, ([k] for k in range(4)), 1):
-        assert launched[-1] == min(k + 1, 3)
+def test_the_next_chunk_is_launched_before_the_last_is_reported(monkeypatch):
+    events = []
+    spy_on(monkeypatch, jax.stages.Compiled, "__call__", lambda *_: events.append("launch"))
+    spy_on(monkeypatch, tqdm.tqdm, "update", lambda *_: events.append("report"))
+    sj.solve_batch(sj.nearest_correlation, instances(3, 4)[0], chunk_size=1)
+    assert events == ["launch", "launch", "report", "launch", "report", "report"]
 
 
-def blas_threads():
-    pools = threadpoolctl.threadpool_info()
-    return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+@pytest.mark.skipif(cores() < 2, reason="it needs two cores")
+def test_two_cores_work_at_once_and_the_settings_are_restored():
+    seen, together = set(), threading.Barrier(2, timeout=20)
 
+    def meet(C):
+        together.wait()  # this times out unless two members are solved at once
+        seen.update(blas_threads())
+        return C
 
-def test_overlapping_calls_restore_the_blas_threads(monkeypatch):
-    """The second call starts after the first, and ends after it."""
-    monkeypatch.setattr(chunks, "cores", lambda: 2)
-    with threadpoolctl.threadpool_limits(2, "blas"):
-        before, first, second = blas_threads(), blas.sharing_cores(2), blas.sharing_cores(2)
-        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
-        assert blas_threads() == {1}
-        second.__exit__(None, None, None)
-        assert 2 in before and blas_threads() == before
+    def find(C):
+        return sj.nearest_correlation(jax.pure_callback(meet, jax.typeof(C), C))
 
-
-def test_every_core_works_and_the_settings_are_restored(monkeypatch):
-    def compile_spy(*arguments):
-        run, sharding = compile_(*arguments)
-
-        def spy(*chunk):
-            together.wait()  # this times out unless two threads run at once
-            seen.update(blas_threads())
-            return run(*chunk)
-
-        spy.memory_analysis = run.memory_analysis
-        return spy, sharding
-
-    seen, together, compile_ = set(), threading.Barrier(2, timeout=20), batch._compile
-    monkeypatch.setattr(batch, "_compile", compile_spy)
-    monkeypatch.setattr(batch, "takes_cpu_branches", lambda _: True)
-    monkeypatch.setattr(chunks, "takes_cpu_branches", lambda _: True)
-    monkeypatch.setattr(chunks, "cores", lambda: 2)
-    C, settings = instances(4, 4)[0], dict(jax.config.values)
-    with threadpoolctl.threadpool_limits(2, "blas"):
+    C, settings = instances(2, 4)[0], dict(jax.config.values)
+    with threadpoolctl.threadpool_limits(2, "blas"), accelerator_branches(False):
         before = blas_threads()  # a library that was built without threads stays at 1
-        assert sj.solve_batch(sj.nearest_correlation, C).converged.all()
-        assert 2 in before and (seen, blas_threads()) == ({1}, before)
+        assert sj.solve_batch(find, C, devices=jax.devices("cpu")[:1]).converged.all()
+        assert 2 in before and max(seen) <= cores() // 2 and blas_threads() == before
     assert jax.config.values == settings

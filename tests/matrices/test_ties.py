@@ -150,3 +150,17 @@ def test_derivatives_see_a_tie_come_apart():
     differences = [(by_peer(h) - by_peer(-h)) / 2e-5 for h in 1e-5 * np.eye(3)]
     assert np.abs(differences).min() > 1e-3
     np.testing.assert_allclose(jax.grad(entry)(jnp.zeros(3)), differences, rtol=1e-4, atol=2e-5)
+
+
+@pytest.mark.slow
+def test_many_rows_without_ties_take_the_same_steps_when_traced():
+    """A call that is not traced knows that there is no tie, and leaves out the search for them."""
+    weights = np.random.default_rng(0).standard_normal((80, 20, 20)) * (1 - np.eye(20))
+
+    def find(C):
+        rows = sj.LinearConstraint(lambda X: jnp.tensordot(weights, X), 0, 0)
+        return sj.nearest_correlation(C, constraints=rows, history=True)
+
+    eager, traced = find(symmetric(0, 20)), jax.jit(find)(symmetric(0, 20))
+    assert eager.converged and eager.iterations == traced.iterations
+    np.testing.assert_allclose(eager.history, traced.history, rtol=1e-2)

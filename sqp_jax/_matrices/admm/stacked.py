@@ -99,7 +99,8 @@ class Stacked(Cones):
         assert self.excess is not None
         # With ties, many eigenvalues lie near 0, and a step changes their signs. Slopes of 0 and 1
         # would then mislead the model, so the kink is smoothed over the length of that step.
-        excess = self.excess._with(smoothing=None if problem.groups is None else base.unit)
+        width = problem.groups and jnp.where(problem.groups.has_ties, base.unit, 0)
+        excess = self.excess._with(smoothing=width)
         return _Linearised(base, to_float32(problem.box.coupling), excess.derivative(jnp.float32))
 
     def state(self) -> Array:
