@@ -21,7 +21,7 @@ MEANINGS = """exit codes:
   130  interrupted; no file is written"""
 
 
-# The `sqp-jax` command's arguments. This module loads neither JAX nor NumPy.
+# The parser.
 
 _PURPOSES = {
     "repair": "make a correlation or covariance matrix valid, with the least change",

@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(json.dumps({"error": str(error)}))
         ArgumentParser.error(error.parser, str(error))
     try:
-        with exiting_on_interrupt():
+        with _exiting_on_interrupt():
             module = importlib.import_module(f"sqp_jax._command.{_MODULES[arguments.command]}")
             return int(getattr(module, arguments.command)(arguments))
     except KeyboardInterrupt:
@@ -82,7 +82,7 @@ def _report_error(arguments: Namespace, message: str) -> None:
 
 
 @contextlib.contextmanager
-def exiting_on_interrupt() -> Iterator[None]:
+def _exiting_on_interrupt() -> Iterator[None]:
     """End the process on Ctrl-C, from a second thread that Python's wake-up socket alerts."""
     ignored = signal.getsignal(signal.SIGINT) in (signal.SIG_IGN, None)
     if ignored or threading.current_thread() is not threading.main_thread():

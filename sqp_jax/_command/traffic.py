@@ -10,7 +10,8 @@ from sqp_jax._command import session
 from sqp_jax._command.limits import read_limits
 from sqp_jax._core.solution import Solution
 from sqp_jax._core.text import count
-from sqp_jax._tables.account import Reading, need
+from sqp_jax._tables.account import Reading
+from sqp_jax._tables.extras import need
 from sqp_jax._tables.output import writing
 from sqp_jax._tables.repair.plots import draw_history, figure_class
 from sqp_jax._tables.table import Table
@@ -62,7 +63,7 @@ def traffic(arguments: Namespace) -> int:
             results[arguments.zone_times] = writing.encode_table(arguments.zone_times, table)
         if solution.converged and arguments.plot:
             results[arguments.plot] = writing.encode_figure(
-                arguments.plot, plot_traffic(network, solution, places)
+                arguments.plot, _plot_traffic(network, solution, places)
             )
         written = session.write(arguments, results)
     figures = {
@@ -133,7 +134,7 @@ _WIDEST = 4.0
 _SIDESTEP = 0.05
 
 
-def plot_traffic(network: Network, solution: Solution, places: np.ndarray | None) -> Any:
+def _plot_traffic(network: Network, solution: Solution, places: np.ndarray | None) -> Any:
     """The gap's history and, if the nodes have places, the flows on a map."""
     figure = figure_class()(figsize=(6, 4) if places is None else (13, 7), layout="constrained")
     if places is None:

@@ -111,7 +111,7 @@ class StoppingRule(Node):
         return Decision(residual, passed, report.point, memory._with(first_movement=first))
 
 
-# The one loop that runs every method.
+# The loop.
 
 
 class Options(Node):

@@ -18,7 +18,8 @@ from sqp_jax._core.checks import as_array, is_affine, require_count
 from sqp_jax._core.couplings import Entrywise, as_coupling
 from sqp_jax._core.operators import Affine, Distance, Zero
 from sqp_jax._core.sets.base import ConvexSet, Projected
-from sqp_jax._core.sets.box import NonNegative, map_sets
+from sqp_jax._core.sets.box import NonNegative
+from sqp_jax._core.sets.product import map_sets
 from sqp_jax._jax.functions import as_pytree
 from sqp_jax._jax.trees import Node, static
 

@@ -77,7 +77,7 @@ class System(Node):
         return corner + jax.lax.dot(self.A.T * weights[None, :], self.A)
 
 
-# The direction of one interior-point step: Mehrotra's predictor and corrector.
+# The predictor and the corrector.
 
 # The linear system is singular if the solution is not unique, or if some rows depend on others. A
 # small proximal term on its diagonal cures that. For each precision in bits, this is the share of

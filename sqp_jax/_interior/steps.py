@@ -55,7 +55,7 @@ def is_refuted(J: Array, move: Array) -> Array:
     return move @ J @ move < -_NEGATIVE * (jnp.abs(move) @ jnp.abs(J) @ jnp.abs(move))
 
 
-def trusted_length(
+def _trusted_length(
     flat: Flat, model: Model, x: Array, dx: Array, longest: Array, error: Array, wanted: Array
 ) -> Array:
     """The longest step, by halving, at which the operator is finite and close to its model.
@@ -78,7 +78,7 @@ def trusted_length(
     return jnp.where(trusted, length, 0)
 
 
-# Interior-point steps, taken until the answer is worth testing.
+# The steps.
 
 # A step goes the first share of the way to the nearest bound. As the error falls, that share rises
 # to the second, which saves a tenth of the steps.
@@ -169,7 +169,7 @@ def _step(
     if model is not None:
         dx, here = direction.values[:n], Model.at(J, force, scales.forces[:n])
         is_usable &= ~is_refuted(J, dx)
-        length = trusted_length(flat, here, x, dx, length, now.error, running & is_usable)
+        length = _trusted_length(flat, here, x, dx, length, now.error, running & is_usable)
         model = here.after(jnp.where(is_usable, length * dx, 0))
 
     # A step of length t removes the share t of the linear equations' residuals. A row's residual

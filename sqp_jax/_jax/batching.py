@@ -45,7 +45,7 @@ def over_members(function: Callable[..., T], cpu_width: int | None = 1) -> Calla
             return function(*jax.tree.unflatten(structure, [next(sources[v]) for v in varies]))
 
         results = _on_each_device(
-            lambda own, shared: map_members(functools.partial(member, shared), own, cpu_width),
+            lambda own, shared: _map_members(functools.partial(member, shared), own, cpu_width),
             [leaf for leaf, v in zip(leaves, varies, strict=True) if v],
             [leaf for leaf, v in zip(leaves, varies, strict=True) if not v],
         )
@@ -112,7 +112,7 @@ def _batch_axes(sharding: Any, members: int) -> Any:
 # The map is a JAX primitive that lowers to plain StableHLO, so it can be exported.
 
 
-def map_members(function: Callable[..., Any], members: list[Array], cpu_width: int | None) -> Any:
+def _map_members(function: Callable[..., Any], members: list[Array], cpu_width: int | None) -> Any:
     """Apply `function` to each member of a batch, which lies along the first axis.
 
     A CPU vectorises over `cpu_width` members at a time, or over all if that is None. An accelerator
@@ -200,7 +200,7 @@ def _batched(arrays: Any, axes: Any, **settings: Any) -> tuple[list[Array], list
     return results, [0] * len(results)
 
 
-_map = core.Primitive("map_members")
+_map = core.Primitive("_map_members")
 _map.multiple_results = True
 _map.def_impl(_evaluate)
 _map.def_effectful_abstract_eval(_result_types)

@@ -221,7 +221,7 @@ def _search(values: Array, slope: Array, room: Array) -> Array:
     return jnp.where(tiny, jnp.minimum(longest, 1), jnp.where(descends(longest), longest, found))
 
 
-# The completion of a partly known matrix that has the largest determinant.
+# The front end.
 
 
 def complete_matrix(C: Any, known: Any, **options: Unpack[SolveOptions]) -> Solution:

@@ -115,7 +115,7 @@ def variable_scales(upper: Any, target: Any) -> Any:
     return scales if graded else None
 
 
-# Builds a `NearnessProblem` from checked arguments, in a basis and units that suit ADMM.
+# The problem in those units.
 
 # For the cones, a small variable is scaled up to within this factor of the largest. Scaling it all
 # the way would make the weights of its entries so small that they would not converge.

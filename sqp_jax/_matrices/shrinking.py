@@ -78,7 +78,7 @@ def towards_identity(low: Any, high: Any, floor: Any, condition: Any) -> Array:
 
 
 @over_members
-def least_alpha(problem: Shrinking, valid: Array) -> Search:
+def _least_alpha(problem: Shrinking, valid: Array) -> Search:
     """Find the least alpha.
 
     One decomposition is enough for a floor alone, or if T = I. Otherwise Newton's method follows.
@@ -145,7 +145,7 @@ def _alpha_jvp(primals: tuple[Shrinking, Array], tangents: Any) -> tuple[Array, 
     return alpha, jnp.where(alpha == 0, 0, -1 / slope) * changes[jnp.argmin(margins)]
 
 
-# A correlation matrix that is moved straight towards a target, just far enough to be valid.
+# The front end.
 
 _COPIES = 4  # a solve holds at least so many matrices
 _ADVICE = {
@@ -252,7 +252,7 @@ def _solve(problem: Shrinking, valid: Array, dtype: Any) -> Shrunk:
         return jnp.where(jnp.eye(len(leaf), dtype=bool), 1, symmetrise(leaf)) if leaf.ndim else leaf
 
     problem = jax.tree.map(as_correlations, cast(problem, dtype, jnp.generic))
-    found = least_alpha(*jax.lax.stop_gradient((problem, jnp.asarray(valid))))
+    found = _least_alpha(*jax.lax.stop_gradient((problem, jnp.asarray(valid))))
     # Multiplying by NaN marks both the values and the derivatives of a member that failed.
     mark = jnp.where(found.status == int(Status.CONVERGED), 1, jnp.nan).astype(dtype)
     alpha = mark * _alpha_with_derivative(problem, found.alpha)

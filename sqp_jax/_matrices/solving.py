@@ -187,7 +187,7 @@ def _search(
 ) -> Solution:
     """Solve with the cones suitably stated. If only the run can tell how, each way is compiled."""
     if not is_fastest(options.method):
-        return search_with_slacks(problem, init, options, valid)
+        return _search_with_slacks(problem, init, options, valid)
     statements = problem._with(factors=factors), problem._with(is_slab=True)
     pairs = list(zip(flags, statements, strict=True))
     usual = next((stated for flag, stated in pairs if flag.known), problem)
@@ -199,7 +199,7 @@ def _search(
 # A nearness problem as the paper's methods need it, with a slack for each constraint.
 
 
-def search_with_slacks(
+def _search_with_slacks(
     problem: NearnessProblem, init: Point, options: Options, valid: Array
 ) -> Solution:
     """Solve with the slacks, and return a solution without them."""

@@ -58,7 +58,7 @@ class OwnGradients(Operator):
         ])  # fmt: skip
 
 
-def stage_costs(costs: Sequence[Any], n: int, dtype: Any, context: Any) -> tuple[Staged, ...]:
+def _stage_costs(costs: Sequence[Any], n: int, dtype: Any, context: Any) -> tuple[Staged, ...]:
     staged = []
     for i, cost in enumerate(costs):
         if not callable(cost):
@@ -71,7 +71,7 @@ def stage_costs(costs: Sequence[Any], n: int, dtype: Any, context: Any) -> tuple
     return tuple(staged)
 
 
-def has_better_reply(
+def _has_better_reply(
     operator: OwnGradients, domain: Box, violation: Callable[[Array], Array], x: Array
 ) -> Array:
     """Whether one of a few feasible moves gains a player more than a convex cost could allow.
@@ -127,24 +127,24 @@ class Priced(Operator):
         return jnp.concatenate([self.inner(strategies) + reaction, -excess])
 
 
-def read_rows(checks: Checks, shared: Any, limit: Any, constraints: Any, n: int) -> list[Rows]:
+def _read_rows(checks: Checks, shared: Any, limit: Any, constraints: Any, n: int) -> list[Rows]:
     """The rows of `shared`, unless it is a function, and then those of each constraint."""
     if (shared is None) != (limit is None):
         raise ValueError("shared and limit must be given together")
     found = []
     if shared is not None and not callable(shared):
         matrix = read_matrix(checks, "shared", shared, n)
-        found.append(Rows(matrix, -np.inf, read_limit(checks, limit, matrix.size[0])))
+        found.append(Rows(matrix, -np.inf, _read_limit(checks, limit, matrix.size[0])))
     return found + constraint_rows(checks, constraints, n, "in a game; give a function as shared")
 
 
-def read_limit(checks: Checks, limit: Any, count: int) -> Any:
+def _read_limit(checks: Checks, limit: Any, count: int) -> Any:
     limit = read_bound("limit", limit, count, np.inf)
     checks.refuse("limit must be a number or +inf", lambda _, a: ~(a > -np.inf), limit=limit)
     return limit
 
 
-def stage_shared(shared: Any, n: int, dtype: Any, context: Any) -> Staged | None:
+def _stage_shared(shared: Any, n: int, dtype: Any, context: Any) -> Staged | None:
     if not callable(shared):
         return None
     staged = stage("shared", as_pytree(shared), (n,), dtype, context)
@@ -182,7 +182,7 @@ class Certifying(Priced):
         return positive
 
 
-def with_proof(
+def _with_proof(
     solution: Solution, game: Certifying, domain: Box, rows: Rows
 ) -> tuple[Array, Point]:
     """The final status and certificate, after trying the last prices as a proof."""
@@ -209,7 +209,7 @@ def with_proof(
     return status_if(proved, Status.INFEASIBLE, solution.status), certificate
 
 
-# Variational equilibria of games with shared constraints.
+# The front end.
 
 
 def solve_game(
@@ -252,15 +252,15 @@ def solve_game(
     n = sum(sizes)
     lower, upper = read_bound("lower", lower, n, -np.inf), read_bound("upper", upper, n, np.inf)
     checks.bounds(lower, upper)
-    rows = read_rows(checks, shared, limit, constraints, n)
+    rows = _read_rows(checks, shared, limit, constraints, n)
 
     def staged(dtype: Any, context: Any) -> tuple[tuple[Staged, ...], Staged | None]:
-        return stage_costs(costs, n, dtype, context), stage_shared(shared, n, dtype, context)
+        return _stage_costs(costs, n, dtype, context), _stage_shared(shared, n, dtype, context)
 
     guess = working_dtype(rows, lower, upper)
     functions = staged(guess, None)
     priced = 0 if functions[1] is None else math.prod(functions[1].shape)
-    limit = None if functions[1] is None else read_limit(checks, limit, priced)
+    limit = None if functions[1] is None else _read_limit(checks, limit, priced)
     start = read_start(checks, init, (n,), (priced + sum(r.matrix.size[0] for r in rows),))
     data = (rows, lower, upper, limit)
     if (dtype := working_dtype(data, functions)) != guess or is_per_device():
@@ -303,7 +303,7 @@ def _solve(
             outside = jnp.maximum(values - linear.upper, linear.lower - values)
             return outside if convex is None else jnp.concatenate([convex.excess(x), outside])
 
-        return has_better_reply(own, box, violation, found[:n])
+        return _has_better_reply(own, box, violation, found[:n])
 
     limits = interval(rows.lower, rows.upper)
     solution = solve_rows(
@@ -312,7 +312,7 @@ def _solve(
     if priced is None:
         return solution
     solution = _with_prices_as_multipliers(solution, count)
-    status, certificate = with_proof(*jax.lax.stop_gradient((solution, priced, domain, rows)))
+    status, certificate = _with_proof(*jax.lax.stop_gradient((solution, priced, domain, rows)))
     return solution._with(status=status, certificate=certificate)
 
 

@@ -92,7 +92,7 @@ class Folding(Node):
         return y + jnp.where(owns, reduced[self.column] / self.entry, 0)
 
 
-# One block under the constraints lower <= A x <= upper, as QPs and games have them.
+# The problem with its rows, and its solution in the user's terms.
 
 # Optimisation files spell infinity as 1e20, sometimes after rounding.
 _INFINITY = 9e19

@@ -13,7 +13,7 @@ from sqp_jax._core.checks import Checks, as_array, require_shape
 from sqp_jax._core.method import ETA, Method, Step, StepReport, status_if
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.sets.base import ConvexSet
-from sqp_jax._core.sets.box import map_sets
+from sqp_jax._core.sets.product import map_sets
 from sqp_jax._core.solution import Status
 from sqp_jax._core.verdict.optimality import is_refuted
 from sqp_jax._jax import trees

@@ -78,7 +78,7 @@ class Iteration(Node):
         raise NotImplementedError
 
 
-def operator_domain(problem: Problem, x: Arrays) -> Arrays:
+def _operator_domain(problem: Problem, x: Arrays) -> Arrays:
     """The nearest point at which the operators may be called.
 
     A corrected point may lie outside its set, where an operator need not be defined. An affine
@@ -121,7 +121,7 @@ class Simultaneous(Iteration):
     def sweep(self, problem: Problem, metric: Metric, z: Point) -> Sweep:
         """One iteration. Here z.multiplier is lambda - beta H (A x - b), the bracket in (2.10)."""
         (main, slack), g = self.split(problem), metric.primal
-        centre = operator_domain(main, z.x)
+        centre = _operator_domain(main, z.x)
         force = main.evaluate(centre)
         q = trees.subtract(force, main.adjoint(z.multiplier))
         predicted = main.project(trees.subtract(z.x, trees.divide(q, g)))  # (2.10)-(2.12)
@@ -221,7 +221,7 @@ class Ordered(Iteration):
         return bracket
 
     def sweep(self, problem: Problem, metric: Metric, z: Point) -> Sweep:
-        parameters, z = self._parameters(metric), z._with(x=operator_domain(problem, z.x))
+        parameters, z = self._parameters(metric), z._with(x=_operator_domain(problem, z.x))
         prediction, force = inexact.predict(problem, parameters, z), problem.evaluate(z.x)
         sums = inexact.sum_up(parameters, z, prediction)
         d = inexact.direction(parameters, z, prediction)

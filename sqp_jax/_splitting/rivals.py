@@ -104,7 +104,7 @@ class _Search(Node):
     steps: Array
 
 
-def solve_subproblem(
+def _solve_subproblem(
     force: Callable[[Array], Array],
     resolve: Callable[[Array, Array], Array],
     start: Array,
@@ -194,7 +194,7 @@ class BlockMethod(Method):
             bracket = z.multiplier - beta * (violation + problem._apply(i, u - z.x[i]))
             return problem.blocks[i].operator(u) - problem._adjoint(i, bracket)
 
-        return solve_subproblem(force, resolve, z.x[i], state.slopes[i], running)
+        return _solve_subproblem(force, resolve, z.x[i], state.slopes[i], running)
 
     @staticmethod
     def _report(z: Point, predictor: Point, is_usable: Any) -> Step:

@@ -1,9 +1,7 @@
 """A record of how a file was read, and of everything in it that is not part of the matrix."""
 
-import importlib
 import re
 from dataclasses import dataclass, replace
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,16 +80,3 @@ def describe(name: str, values: np.ndarray, labels: str, layout: str) -> Reading
         triangle = None if above == below else "lower" if above else "upper"
         unknown = int(np.count_nonzero(np.triu(missing & missing.T, 1)))
     return Reading(name, layout, n, labels, triangle, unknown, not missing.diagonal().all())
-
-
-# Optional dependencies.
-
-
-def need(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import a module, or say which extra brings it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        package = module.partition(".")[0]
-        advice = f"install sqp-jax with its '{extra}' extra, or run: pip install {package}"
-        raise ImportError(f"{purpose} needs {package}: {advice}") from None

@@ -60,7 +60,7 @@ def read_matrix(path: str | os.PathLike[str], dialect: Dialect) -> Table | Spars
         raise ValueError(f"{path} must be a square table, but has shape {table.values.shape}")
     if isinstance(found, Grid) and found.stated_size not in (None, len(table)):
         found.fail(f"it says that it has {found.stated_size} rows, but it shows {len(table)}")
-    return as_meant(table, dialect)
+    return _as_meant(table, dialect)
 
 
 def read_file(name: str, dialect: Dialect) -> Table | SparseTable | Grid:
@@ -117,7 +117,7 @@ def _read(file: IO[bytes], suffix: str, name: str, dialect: Dialect) -> Table | 
 _TYPICAL_PERCENTAGE, _LARGE_PERCENTAGE = 2, 10
 
 
-def as_meant(table: Table | SparseTable, dialect: Dialect) -> Table | SparseTable:
+def _as_meant(table: Table | SparseTable, dialect: Dialect) -> Table | SparseTable:
     """Remove zeros that only pad a triangle, and refuse slips that a repair would hide."""
     are_correlations = dialect.role == "correlations" and len(table) > 1
     if isinstance(table, SparseTable):

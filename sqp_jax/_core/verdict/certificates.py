@@ -53,12 +53,12 @@ def certify(
     Under `vmap`, a member for which no result is `wanted` keeps no loop going.
     """
     given = problem, units, point, wanted
-    infeasible, y = _tried(farkas_test, refined_multiplier, drift.multiplier, *given)
+    infeasible, y = _tried(farkas_test, _refined_multiplier, drift.multiplier, *given)
     if problem._is_projection:
         return status_if(infeasible, Status.INFEASIBLE), Point(None, jnp.where(infeasible, y, 0))
     zero = problem._zeros()
     direction = (*drift.x, *zero.x[len(drift.x) :])
-    unbounded, direction = _tried(ray_test, refined_ray, direction, *given)
+    unbounded, direction = _tried(ray_test, _refined_ray, direction, *given)
     unbounded &= ~infeasible
     status = status_if(infeasible, Status.INFEASIBLE, status_if(unbounded, Status.UNBOUNDED))
     for block, x, lengths in zip(problem.blocks, point.x, units.lengths, strict=True):
@@ -186,7 +186,7 @@ def ray_test(
 _MAX_STEPS = 100
 
 
-def refined_multiplier(problem: Problem, units: Units, y: Array, error: Array) -> Array:
+def _refined_multiplier(problem: Problem, units: Units, y: Array, error: Array) -> Array:
     """A proof of infeasibility, from one whose largest entry is 1 in `units`."""
 
     def pressure(v: Array) -> Arrays:
@@ -201,7 +201,7 @@ def refined_multiplier(problem: Problem, units: Units, y: Array, error: Array) -
     return _in_null_space(normal, y * units.rows, error) / units.rows
 
 
-def refined_ray(problem: Problem, units: Units, ray: Arrays, error: Array) -> Arrays:
+def _refined_ray(problem: Problem, units: Units, ray: Arrays, error: Array) -> Arrays:
     """A direction of unbounded descent, from one whose largest entry is 1 in `units`."""
     stiffest = positive_or(largest(trees.multiply(units.slopes, units.lengths)), 1)
     # The operator's change is taken over so long a step that its constant is lost in rounding.

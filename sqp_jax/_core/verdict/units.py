@@ -305,9 +305,10 @@ class _Sweeps(Node):
 def _swept(origin: _Origin, guess: Arrays, start: Arrays) -> Arrays:
     """The units, from the logarithms of a first guess."""
     problem, means, domains = origin.problem, _Means.of(origin.problem), origin.problem._domains
-    coupled = [
-        v > 0 for v in pooled(domains, magnitudes(problem).adjoint(jnp.ones_like(problem.rhs)))[0]
-    ]
+    # Without the barrier, XLA would reduce large constant arrays while compiling, and very slowly.
+    one, start = jax.lax.optimization_barrier((jnp.ones((), problem._dtype), start))
+    column_sums = magnitudes(problem).adjoint(jnp.full_like(problem.rhs, one))
+    coupled = [total > 0 for total in pooled(domains, column_sums)[0]]
 
     def sweep(last: _Sweeps) -> _Sweeps:
         # Nesterov's momentum lets k sweeps even out about k^2 / 4 times as much as one.

@@ -13,8 +13,9 @@ import scipy
 from numpy.lib import format as npy
 
 from sqp_jax._jax.memory import require_memory
-from sqp_jax._tables.account import describe, need
+from sqp_jax._tables.account import describe
 from sqp_jax._tables.dialect import Dialect
+from sqp_jax._tables.extras import need
 from sqp_jax._tables.formats.delimited import split_text
 from sqp_jax._tables.formats.grid import Grid
 from sqp_jax._tables.formats.guards import (

@@ -32,7 +32,7 @@ def limit(name: str, n: int, dialect: Dialect, remedy: str = "") -> None:
     require_room(name, n, dialect.copies, remedy)
 
 
-def most_variables(dialect: Dialect) -> int:
+def _most_variables(dialect: Dialect) -> int:
     """The largest n that `limit` allows."""
     return int(min(MAX_VARIABLES, math.sqrt(memory.available() / 8 / dialect.copies)))
 
@@ -110,7 +110,7 @@ class SizeWatch:
     """Looks at the pieces of a file for a row that is too wide, or for too many rows."""
 
     def __init__(self, name: str, dialect: Dialect = Dialect()) -> None:
-        self._name, self._dialect, self._most = name, dialect, most_variables(dialect)
+        self._name, self._dialect, self._most = name, dialect, _most_variables(dialect)
         self._open_line = b""
         # The start of each line, until there are more than any square table has.
         self._starts: list[bytes] = []

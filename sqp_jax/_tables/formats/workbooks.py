@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from sqp_jax._jax.memory import require_memory
-from sqp_jax._tables.account import need
 from sqp_jax._tables.dialect import Dialect
+from sqp_jax._tables.extras import need
 from sqp_jax._tables.formats import cells
 from sqp_jax._tables.formats.grid import Grid, Row
 from sqp_jax._tables.formats.guards import (

@@ -129,7 +129,7 @@ def _refuse_unmatched_header(grid: Grid, full: list[Row], column: int) -> None:
         width = max(row.kinds.rindex(NUMBER) for row in full) - column
         covers = len(heads) >= max(len(full), 2) or (len(heads) >= width and len(full) > width + 1)
         if covers and grid.delimiter != " ":
-            explain_observations(grid, len(heads))
+            _explain_observations(grid, len(heads))
             grid.fail(
                 f"the labels in row {header.number} match none of the rows': column 1, "
                 f"{header.cell(heads[0])!r}, has no row; to use the rows' alone, say "
@@ -311,7 +311,7 @@ def explain(grid: Grid) -> NoReturn:
         if fault:
             grid.fail_layout(fault, clue=fault)
     columns = max(row.extent for row in data) - side
-    explain_observations(grid, columns)
+    _explain_observations(grid, columns)
     shape = (
         f"rows {data[0].number} to {data[-1].number} hold {len(data)} rows "
         f"and {columns} columns of numbers"
@@ -326,7 +326,7 @@ def explain(grid: Grid) -> NoReturn:
     grid.fail_layout("; ".join([f"{fault}: {shape}", *remedies]), clue=shape)
 
 
-def explain_observations(grid: Grid, columns: int) -> None:
+def _explain_observations(grid: Grid, columns: int) -> None:
     """Refuse a table that has far more rows than columns, and no diagonal of ones."""
     rows = [row for row in grid.rows if row.numbers >= columns]
     if len(rows) > columns + 1 > 2 and not all(

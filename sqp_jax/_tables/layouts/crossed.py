@@ -60,7 +60,7 @@ def find(grid: Grid, variables: names.Variables | None = None) -> Frame | None:
         push = int(named and grid.delimiter == " " and min(block.heads) == column + 1)
         wanted = {c + push: j for c, j in wanted.items()}
         _set_unlabelled_aside(grid, frame, column, block, own, wanted, max(block.heads) + push)
-        place_rows(grid, frame, own, wanted)
+        _place_rows(grid, frame, own, wanted)
     return frame
 
 
@@ -315,7 +315,7 @@ class Unmatched:
 # Placing the rows of a labelled table, which may have fewer cells than its header.
 
 
-def place_rows(grid: Grid, frame: Frame, own: dict[int, Row], wanted: dict[int, int]) -> None:
+def _place_rows(grid: Grid, frame: Frame, own: dict[int, Row], wanted: dict[int, int]) -> None:
     """Put each variable's row in the frame. `wanted` gives the variable of each column.
 
     Short rows must make an exact triangle, or only leave out blank cells at their ends.

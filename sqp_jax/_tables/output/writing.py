@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from sqp_jax._tables.account import need
+from sqp_jax._tables.extras import need
 from sqp_jax._tables.formats import cells
 from sqp_jax._tables.formats.guards import MAX_VARIABLES
 from sqp_jax._tables.formats.market import LABEL

@@ -28,7 +28,7 @@ _SAME = 1e-5
 
 def repair_dense(original: Any, table: Table, request: Request, options: dict[str, Any]) -> Report:
     """`table` is the user's `original`, as it was read."""
-    require_room_to_solve(table, request.structure)
+    _require_room_to_solve(table, request.structure)
     found = Diagnosis(table, request.covariance, request.keep_variances, request.symmetrise)
     if request.covariance and request.keep_variances and request.decimals is not None:
         found = _with_rounded_variances(found, request.decimals, request.symmetrise)
@@ -181,7 +181,7 @@ def require_room_to_repair(name: str, n: int, remedy: str = "", solves: bool = F
     require_room(name, n, _SOLVING_COPIES if solves else REPAIR_COPIES, remedy)
 
 
-def require_room_to_solve(table: Table, structure: Structure) -> None:
+def _require_room_to_solve(table: Table, structure: Structure) -> None:
     """Where memory is short, Cholesky's method tells sooner than a diagnosis if a solve is due."""
     n = len(table)
     if structure.shrinks or structure.has_loadings or memory.fits(8 * _SOLVING_COPIES * n**2):

@@ -62,7 +62,7 @@ def solve_nearest(
     return nearest_correlation(target, min_eigenvalue=min(floor, 1), **arguments)
 
 
-def solve_completion(lower: np.ndarray, upper: np.ndarray, options: dict[str, Any]) -> Solution:
+def _solve_completion(lower: np.ndarray, upper: np.ndarray, options: dict[str, Any]) -> Solution:
     """The matrix of largest determinant within the bounds. Its arrays are padded."""
     lower, upper = (_padded(bound, 1, 0, _size(len(bound))) for bound in (lower, upper))
     return complete_within(Checks(), lower, upper, options)
@@ -235,7 +235,7 @@ def _largest(
     for shift in (0, task.floor, *[-_LIFT] * (task.least == 0)):
         if np.diagonal(values).min() <= shift:
             continue
-        solution = solve_completion(lower - shift * identity, upper - shift * identity, options)
+        solution = _solve_completion(lower - shift * identity, upper - shift * identity, options)
         X = np.where(unknown, np.asarray(solution.x)[:n, :n], values)
         if solution.converged and lowest(X) >= (shift if shift < 0 else task.floor):
             return Outcome(Status.CONVERGED, X, np.asarray(solution.history))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sqp_jax._core.solution import Solution
-from sqp_jax._tables.account import need
+from sqp_jax._tables.extras import need
 from sqp_jax._tables.table import Table
 
 # Up to this order every variable is labelled, up to the next each cell shows its number, and up to
@@ -150,12 +150,12 @@ def _label(maps: Any, labels: list[str]) -> tuple[str, Any] | None:
     n = len(labels)
     places = range(0, n, 1 if n <= _MAX_TICKS else -(-n // 10))
     names, note = shortened([labels[i] for i in places])
-    if (fonts := fonts_for("".join(sorted(set("".join(names) + note))))) is None:
+    if (fonts := _fonts_for("".join(sorted(set("".join(names) + note))))) is None:
         names, note = (
             [str(i + 1) for i in places],
             "Variables are numbered, as no installed font has their labels' characters",
         )
-        fonts = fonts_for("")
+        fonts = _fonts_for("")
     style = {
         "parse_math": False,
         "fontsize": 9 if len(names) <= 15 else 7,
@@ -230,7 +230,7 @@ def shortened(labels: Sequence[str]) -> tuple[list[str], str]:
 
 
 @functools.cache
-def fonts_for(text: str) -> tuple[str, ...] | None:
+def _fonts_for(text: str) -> tuple[str, ...] | None:
     """Installed fonts that together have every character, the default first; None if none do."""
     manager = need("matplotlib.font_manager", "plot", "plotting")
     default = manager.get_font(manager.findfont(manager.FontProperties()))

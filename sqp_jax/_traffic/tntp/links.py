@@ -68,7 +68,7 @@ def _find_heading(net: File, fields: int) -> Heading | None:
     found = [
         Heading(line, text, names)
         for line, text in net.comments
-        if line <= net.last and (names := split_heading(text, fields))
+        if line <= net.last and (names := _split_heading(text, fields))
     ]
     heading = next((heading for heading in reversed(found) if heading.line < first), None)
     for later in found:
@@ -275,7 +275,7 @@ def hint(name: str) -> str | None:
     return next((key for key, stem in _STEMS.items() if re.search(stem, name.lower())), None)
 
 
-def split_heading(comment: str, fields: int) -> list[str] | None:
+def _split_heading(comment: str, fields: int) -> list[str] | None:
     """The names in a comment above rows of so many fields, or None if it is only a remark."""
     text = re.sub(r"\(.*?\)|\[.*?\]|;\s*$", "", comment).strip()
     ways = [list(filter(None, re.split(r"\s*[\t,;|]\s*", text))), re.split(r"\s*\t\s*| {2,}", text)]

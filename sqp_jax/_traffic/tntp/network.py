@@ -144,7 +144,7 @@ def read_network(
         head=np.searchsorted(numbers, columns["to"]).astype(np.int32),
         free_flow_time=columns["free flow time"],
         capacity=columns["capacity"],
-        demand=read_trips(demand, zones),
+        demand=_read_trips(demand, zones),
         b=columns["b"],
         power=columns["power"],
         toll=toll,
@@ -201,7 +201,7 @@ def _node_numbers(net: File, links: Links, zones: int, nodes: int) -> np.ndarray
 _TRIPS_TAGS = ("NUMBER OF ZONES", "TOTAL OD FLOW")
 
 
-def read_trips(trips: File, zones: int) -> np.ndarray:
+def _read_trips(trips: File, zones: int) -> np.ndarray:
     if trips.count("NUMBER OF ZONES") != zones:
         line, text = trips.tags["NUMBER OF ZONES"]
         trips.fail(line, f"<NUMBER OF ZONES> is {text}, but the network has {zones}")

@@ -41,8 +41,8 @@ def find_matrix(grid: Grid) -> SparseTable | None:
         grid = dataclasses.replace(grid, dialect=dialect)
         if tuple(grid.rows[0].cells) == NONZEROS and any(row.numbers for row in grid.rows):
             return _as_we_write(grid)
-    rows = usual_rows(grid)
-    if not rows or (keys := label_columns(rows, grid.dialect.absent == "zero")) is None:
+    rows = _usual_rows(grid)
+    if not rows or (keys := _label_columns(rows, grid.dialect.absent == "zero")) is None:
         return None
     entries = [
         row for row in rows if all(map(row.cell, keys)) or not words.is_total(row.cell(row.start))
@@ -102,7 +102,7 @@ def _with_plain_indices(column: Labels) -> Labels:
 
 def find_constraints(grid: Grid, variables: names.Variables) -> SparseTable | None:
     """Constraints on some pairs of these variables. A mask may be a list with no values."""
-    if not (keys := constraint_columns(grid, variables)):
+    if not (keys := _constraint_columns(grid, variables)):
         return None
     if len(keys) > 2:
         grid.fail(f"{len(keys)} columns name variables, but a list has a pair in each row")
@@ -227,7 +227,7 @@ def _fill_dashes(
 # Finds which two columns of a list hold the labels of its pairs.
 
 
-def usual_rows(grid: Grid) -> list[Row]:
+def _usual_rows(grid: Grid) -> list[Row]:
     """The rows of values that are as long as most are, if the file is narrow enough for a list."""
     if max((row.extent for row in grid.rows), default=0) > WIDEST_LIST:
         return []
@@ -250,7 +250,7 @@ def usual_rows(grid: Grid) -> list[Row]:
     return rows if 2 * len(rows) > len(full) + (len(full) > 1) else []
 
 
-def label_columns(rows: list[Row], is_sparse: bool) -> tuple[int, int] | None:
+def _label_columns(rows: list[Row], is_sparse: bool) -> tuple[int, int] | None:
     """The two columns with most labels in common, if the rows could not as well be a square.
 
     The rows at the ends of a sparse table's list may have no label in common. Two columns are then
@@ -293,7 +293,7 @@ def _is_symmetric(rows: list[Row], width: int) -> bool:
     return len(rows) == width and all(rows[i].cell(j) == rows[j].cell(i) for i, j in pairs)
 
 
-def constraint_columns(grid: Grid, variables: names.Variables) -> tuple[int, ...]:
+def _constraint_columns(grid: Grid, variables: names.Variables) -> tuple[int, ...]:
     """The columns that name these variables, if the file is a list with two such or more."""
     rows = [row for row in grid.rows if len(row.filled()) > 1]
     if not rows or max(row.extent for row in rows) > WIDEST_LIST:

@@ -57,7 +57,7 @@ def repair_sparse(
                 require_room_to_repair(table.names.name, blocks.sizes[block], solves=True)
             # A block that was not solved in its batch gets the dense repair, which has more
             # fallbacks.
-            alone |= solve_blocks(blocks, scaled, batched, floor, options | {"history": False})
+            alone |= _solve_blocks(blocks, scaled, batched, floor, options | {"history": False})
 
     # An entry that did not move keeps exactly the value that it was given.
     values = np.where(scaled == found.scaled, found.values, scaled * found.scale)
@@ -141,7 +141,7 @@ _SIZES = (16, 32, 64, 128, 256, 512, 1024)
 _CHUNK_ENTRIES, _STACK_ENTRIES = 2**16, 2**22
 
 
-def solve_blocks(
+def _solve_blocks(
     blocks: Blocks, flat: np.ndarray, chosen: np.ndarray, floor: float, options: dict[str, Any]
 ) -> np.ndarray:
     """Replace the `chosen` blocks of `flat` by their repairs, and mark those that got none."""
