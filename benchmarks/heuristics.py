@@ -21,6 +21,7 @@ HEURISTICS = {
     },
     "interior-point": {
         "longer steps near the end": {"_interior.steps._NEAREST_BOUNDARY": 0.995},
+        "residuals that fall with the products": {"_interior.direction._MAX_LEFT": 0},
     },
     "nearness": {
         "the linear model": {"_matrices.admm.rounds._MAX_MODEL_STEPS": 0},

@@ -86,6 +86,10 @@ _PROXIMAL = {64: 1e-12, 32: 5e-7}
 # A row that is eliminated from the system is divided by its term, which magnifies rounding. So its
 # term must be larger.
 _PROXIMAL_IF_ELIMINATED = {64: 1e-9, 32: 1e-4}
+# A step leaves up to this share of the residuals, so that they fall no faster than the products. If
+# they fell first, the iterates would blow up on a problem with no strictly feasible point. In
+# float32, an unbounded QP could then pass the stopping test.
+_MAX_LEFT = 0.1
 
 
 class Linearisation(Node):
@@ -115,7 +119,7 @@ def find_direction(
     lost *= jnp.finfo(products.dtype).eps
     unfinished, least = products > lost, jnp.minimum(products, lost / 10)
 
-    predictor = towards(least)
+    predictor = towards(least, 0)
     reach = jnp.minimum(z.longest_step(predictor), 1)
     ahead = trees.add_scaled(z, reach, predictor)
     counted = jnp.where(unfinished, (1 / weights)[None], 0)
@@ -125,13 +129,17 @@ def find_direction(
     aim = jnp.maximum(centring * ratio(now, count) * weights[None], least)
     # The second-order term is that of a full step. After a short one it can cause a cycle.
     second_order = jnp.minimum(2 * reach, 1) * predictor.gaps * predictor.duals
-    return towards(aim - second_order), count > 0
+    corrector = towards(aim - second_order, jnp.minimum(centring, _MAX_LEFT))
+    return corrector, count > 0
 
 
 def _newton_step(
     flat: Flat, at: Linearisation, accounted: Array, damping: Array
-) -> Callable[[Array], Iterate]:
-    """Factorise the system, and return a function that solves it for the products to aim for."""
+) -> Callable[[Array, Array | int], Iterate]:
+    """Factorise the system, and return a function that solves it.
+
+    That function takes the products to aim for, and the share of the residuals to leave.
+    """
     z, n, fixed = at.z, flat.n, flat.lower == flat.upper
     closeness = jnp.where(flat.bounded, 1 / z.gaps, 0)
     rates = z.duals * closeness
@@ -146,12 +154,12 @@ def _newton_step(
     violation = at.violation + give * (1 - accounted) * z.multiplier
     residual = jnp.concatenate([at.field, z.multiplier])
 
-    def towards(products: Array) -> Iterate:
+    def towards(products: Array, left: Array | int) -> Iterate:
         pulls = products * closeness
-        force = jnp.subtract(*pulls) - residual
-        dx, dy = solve(force[:n], share * force[n:] - weights * violation)
+        force = jnp.subtract(*(pulls - left * z.duals)) - (1 - left) * residual
+        dx, dy = solve(force[:n], share * force[n:] - (1 - left) * weights * violation)
         # Either of the slack's two equations gives its step. The one that cancels less is used.
-        by_row = flat.matrix @ dx + violation + give * dy
+        by_row = flat.matrix @ dx + (1 - left) * violation + give * dy
         ds = jnp.where(softness < 1, (force[n:] - dy) / barrier[n:], by_row)
         values = jnp.where(fixed, 0, jnp.concatenate([dx, ds]))
         gaps = jnp.where(flat.bounded, jnp.stack([values, -values]), 0)

@@ -4,7 +4,8 @@ The choice depends on sizes and sets, never on values or on tracing. docs/forms.
 table.
 """
 
-from typing import Any, ClassVar
+import dataclasses
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -59,6 +60,7 @@ class AdaptiveSQP(Method):
 
     mu: Any = None
     newton: bool | None = static(default=None)
+    _form: Form | None = dataclasses.field(default=None, init=False, repr=False)
 
     _max_iterations: ClassVar[int] = FirstOrder._max_iterations
 
@@ -76,13 +78,19 @@ class AdaptiveSQP(Method):
             if self.newton:
                 _refuse_newton("mu asks for the paper's iteration, which is another form")
 
-    # A solve runs the form itself. These two serve a user's method that builds on this one.
+    # A solve runs the form itself. The rest serves a user's subclass, which may call on it.
+
+    def _running(self, form: Form) -> Method:
+        return form if type(self) is AdaptiveSQP else self._with(_form=form)
 
     def init(self, problem: Problem, start: Point) -> Any:
-        return choose_form(self, problem).init(problem, start)
+        return (self._form or choose_form(self, problem)).init(problem, start)
 
     def step(self, problem: Problem, state: Any, tol: Array, remaining: Array) -> tuple[Any, Step]:
-        return choose_form(self, problem).step(problem, state, tol, remaining)
+        return (self._form or choose_form(self, problem)).step(problem, state, tol, remaining)
+
+    def _reporting_each_step(self) -> Self:
+        return self._with(_form=self._form and self._form._reporting_each_step())
 
 
 def choose_form(method: AdaptiveSQP, problem: Problem, own: Form | None = None) -> Form:
@@ -116,7 +124,7 @@ def form_for_derivative(problem: Problem) -> Form:
 
 def is_fastest(method: Method) -> bool:
     """Whether the method leaves the choice of its form to the library."""
-    return type(method) is AdaptiveSQP and method.mu is None
+    return isinstance(method, AdaptiveSQP) and method.mu is None
 
 
 def allows_newton(method: Method) -> bool:

@@ -164,8 +164,8 @@ def search(
     """
     checks = Checks()
     options.method._check(checks, problem)
-    if type(options.method) is AdaptiveSQP:
-        options = options._with(method=choose_form(options.method, problem, own))
+    if isinstance(method := options.method, AdaptiveSQP):
+        options = options._with(method=method._running(choose_form(method, problem, own)))
     if options.saved_length is None and is_on_mesh(problem):
         options = options._with(saved_length=1)  # saving a state would gather it on one device
     # One progress bar needs the members of a batch to advance together.
