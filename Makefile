@@ -8,7 +8,7 @@ NEAREST = answers conflicts correlation input options scales singular_ceiling wo
 ON_ACCELERATOR = $(NEAREST:%=tests/matrices/test_%.py) \
 	$(addprefix tests/,programmes/test_qp.py core/test_batch.py core/test_gradients.py)
 
-.PHONY: demo test test-all check-device check-gpu-build lint docs tutorials bench bench-quick tables notebooks clean
+.PHONY: demo test test-slow test-all check-device check-gpu-build lint docs tutorials bench bench-quick tables notebooks clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-base
@@ -19,9 +19,11 @@ test: $(VENV)/has-test
 
 # What `test` leaves out: notebooks, outside data, several processes, and the accelerator's branches.
 # The table in tests/agreement, and the large networks, run with XLA's own optimisers. The other tests switch those off.
-test-all: $(VENV)/has-test
-	$(PYTEST) -m "slow and not optimised"
-	XLA_FLAGS= $(PYTEST) --dist loadgroup -m optimised
+# `test-slow` runs every such test, but only a sample of the cases of the dearest. `test-all` runs every case.
+test-slow: SAMPLE = and not exhaustive
+test-slow test-all: $(VENV)/has-test
+	$(PYTEST) -m "slow and not optimised $(SAMPLE)"
+	XLA_FLAGS= $(PYTEST) --dist loadgroup -m "optimised $(SAMPLE)"
 	SQP_JAX_BRANCHES=accelerator $(PYTEST) -m "not slow" $(ON_ACCELERATOR)
 
 check-device: $(VENV)/has-base

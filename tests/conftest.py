@@ -39,6 +39,16 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "data" in item.fixturenames:
             item.add_marker(pytest.mark.slow)
+        if item.get_closest_marker("slow") and _is_left_out_of_the_sample(item):
+            item.add_marker(pytest.mark.exhaustive)
+
+
+def _is_left_out_of_the_sample(item):
+    """Each case of a slow test is a compile. So `make test-slow` takes only some of the dearest."""
+    if sample := item.get_closest_marker("sample"):
+        return not any(word in item.callspec.id for word in sample.args)
+    # Every other test takes the CPU's branches.
+    return "branches" in item.fixturenames and item.callspec.params["branches"] == "cpu"
 
 
 @pytest.fixture(params=["cpu", pytest.param("accelerator", marks=pytest.mark.slow)])

@@ -66,6 +66,7 @@ def test_examples_run(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
+@pytest.mark.sample("spreadsheet")
 def test_tutorials_run_and_draw(page, tmp_path):
     run_python(
         str(ROOT / "tools" / "tutorials.py"), str(page), JAX_COMPILATION_CACHE_DIR=str(tmp_path)
@@ -74,6 +75,7 @@ def test_tutorials_run_and_draw(page, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.sample("traffic")
 def test_notebooks_run_and_draw(path, monkeypatch):
     assert '"image/png"' in path.read_text()
     monkeypatch.setenv("SQP_JAX_SMALL", "1")

@@ -38,6 +38,7 @@ def priced(centre, shift, limit, scale, method, upper, tied):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.sample("method0", "method2")
 def test_a_limit_that_cannot_be_met_is_never_converged(dtype, method, upper, tied):
     rng, count = np.random.default_rng(0), 12
     centres, shifts = 5 * rng.normal(size=(count, 3)), rng.uniform(-3, 1, (count, 3))
@@ -140,6 +141,7 @@ def test_forbidden_entries_may_be_the_most(domain):
 
 @pytest.mark.parametrize(("dtype", "forbidden"), [(np.float32, 1e6), (np.float64, 1e12)])
 @pytest.mark.slow
+@pytest.mark.sample("float32")
 def test_an_assignment_with_forbidden_pairs(dtype, forbidden, form):
     n, rng = 10, np.random.default_rng(0)
     sums = np.r_[np.kron(np.eye(n), np.ones(n)), np.kron(np.ones(n), np.eye(n))].astype(dtype)

@@ -31,6 +31,7 @@ FORMS = {
 @pytest.mark.parametrize(
     "form", [pytest.param(f, marks=[pytest.mark.slow] * (f != "first-order")) for f in FORMS]
 )
+@pytest.mark.sample("qp", "traffic", "admm", "diagonal", "completion")
 def test_short_solves_in_a_scan(form):
     solve, length = FORMS[form]
     whole = int(solve().iterations)

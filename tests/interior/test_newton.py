@@ -43,6 +43,7 @@ def test_the_rounding_of_a_distant_point_does_not_hide_infeasibility():
 
 @pytest.mark.parametrize("bits", PRECISIONS)
 @pytest.mark.slow
+@pytest.mark.sample("32")
 def test_the_first_order_form_solves_parts_in_mixed_units(bits):
     """In float32, a part's lengths are only ten times the rounding of the other's."""
     kinds = "mixed lengths", "mixed costs", "mixed variables"
@@ -62,6 +63,7 @@ def test_the_first_order_form_solves_parts_in_mixed_units(bits):
         *(pytest.param(k, 64, marks=pytest.mark.slow) for k in ("logarithm", "root", "kinked")),
     ],
 )
+@pytest.mark.sample("logarithm")
 def test_nonlinear_operators_on_a_box_and_simplices(kind, bits):
     for seed in range(10):
         with jax.enable_x64(bits == 64):
@@ -73,6 +75,7 @@ def test_nonlinear_operators_on_a_box_and_simplices(kind, bits):
 
 @pytest.mark.parametrize("bits", PRECISIONS)
 @pytest.mark.slow
+@pytest.mark.sample("32")
 def test_a_cart_pole_controller(bits):
     problem = cart_pole()
     solution = sj.solve_qp(*(part.astype(f"float{bits}") for part in problem[:5]))
@@ -147,6 +150,7 @@ def opaque(x):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.sample("misleading", "opaque")
 def test_an_operator_with_a_false_derivative_or_none(identity, by_newton):
     p = sweep.plant(0, "skew", 4, 10, decades=0)
     solution = sj.solve(sj.Problem(sj.Block(lambda x: p.M @ identity(x) + p.q, p.A), p.b))
@@ -217,6 +221,7 @@ def test_bad_settings_are_named():
 
 @pytest.mark.parametrize("bits", PRECISIONS)
 @pytest.mark.slow
+@pytest.mark.sample("32")
 def test_the_derivative_in_mixed_units_and_with_repeated_rows(bits):
     """On the active set, the optimality conditions are a linear system, which NumPy solves."""
 

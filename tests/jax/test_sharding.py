@@ -9,6 +9,7 @@ from tests.helpers import run_python, run_two_processes
 @pytest.mark.parametrize(
     "work", ["correlation", "ceiling", "singular", "qp", "solve", "game", "traffic", "gradient"]
 )
+@pytest.mark.sample("correlation", "traffic", "solve")
 def test_each_device_solves_only_its_share(work):
     run_python("-m", "tests.jax.sharded", work, JAX_PLATFORMS="cpu")
 
@@ -30,5 +31,6 @@ def test_one_matrix_by_rows(work, branches):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("work", ["correlation", "explicit_with_other_arguments_on_the_host"])
+@pytest.mark.sample("explicit")
 def test_one_matrix_over_two_processes(work):
     run_two_processes(lambda *place: ["-m", "tests.jax.by_rows", work, *place], JAX_PLATFORMS="cpu")

@@ -168,6 +168,7 @@ def test_the_units_of_a_convex_shared_constraint_do_not_matter(branches):
 
 @pytest.mark.parametrize("kind", games.KINDS)
 @pytest.mark.slow
+@pytest.mark.sample("convex")
 def test_generated_games_in_random_units(kind):
     for seed in range(20):
         case = games.generate(seed, kind, 4)
@@ -177,6 +178,7 @@ def test_generated_games_in_random_units(kind):
 
 @pytest.mark.parametrize(("x64", "length", "unit"), [(True, 1.0, 1e6), (False, 1e4, 1.0)])
 @pytest.mark.slow
+@pytest.mark.sample("True")
 def test_a_small_price_does_not_pass_for_zero(x64, length, unit):
     """The market's gradients are infinite at 0, so its data suggests no scale for the price."""
     costs = [lambda x, cost=cost: cost(x / length) for cost in cournot_costs()]

@@ -29,6 +29,7 @@ def assert_optimal(P, q, A, lower, upper, solution, tol=1e-4):
 
 
 @pytest.mark.parametrize("name", NAMES.split())
+@pytest.mark.sample("QCAPRI", "AUG3DCQP", "QAFIRO", "HS118")
 def test_maros_meszaros(data, name):
     problem = maros_meszaros(data)[name]
     solution = sj.solve_qp(*problem[:5])

@@ -88,6 +88,7 @@ def test_the_iterates_depend_on_mu_and_the_answer_does_not():
     ("method", "most"), [(ROOTED, 2.3), (sj.InexactSQP(), 4.5)], ids=["adaptive", "inexact"]
 )
 @pytest.mark.slow
+@pytest.mark.sample("adaptive")
 def test_the_kkt_check_adds_few_decompositions(method, most):
     problem, start = three_blocks(paper_instance(N))
     with counting() as tally:
