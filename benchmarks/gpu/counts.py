@@ -59,6 +59,8 @@ def _present_site() -> str:
     for frame in traceback.extract_stack():
         if re.search(r"sqp_jax[/\\]_(?!jax.devices)", frame.filename):
             is_jitted = (Path(frame.filename).stem, frame.name) in _JITTED
+            # `_either` calls itself for each further statement, and those must be told apart.
+            is_jitted &= frame.name not in dict(frames)
             frames = [*([] if is_jitted else frames), (frame.name, frame.lineno)]
     return f"site{zlib.crc32(repr(frames).encode())}"
 

@@ -1,6 +1,6 @@
 """Every front end, run in every way, agrees with an independent answer and with its eager self.
 
-`make test-all` runs the whole table with XLA's own optimisers, and `make test` a corner of it.
+`make test-all` runs the whole table with XLA's own optimisers, and `make test-slow` most of it.
 """
 
 import functools
