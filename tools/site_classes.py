@@ -6,6 +6,9 @@ import griffe
 
 import sqp_jax
 
+# Users read these results, and pass the options as keywords.
+_NEVER_BUILT = ("Fit", "Report", "Shrunk", "Solution", "SolveOptions", "Status")
+
 
 class PublicSignatures(griffe.Extension):
     """Give each public class its real constructor, and hide the annotations that say nothing.
@@ -16,8 +19,7 @@ class PublicSignatures(griffe.Extension):
     def on_package(self, *, pkg: griffe.Module, **_) -> None:
         for name in sqp_jax.__all__:
             value, documented = getattr(sqp_jax, name), pkg[name].final_target
-            # Users read these results, and never build them.
-            if documented.is_class and name not in ("Report", "Solution", "Status"):
+            if documented.is_class and name not in _NEVER_BUILT:
                 constructor = griffe.Function("__init__", parameters=_parameters(value))
                 documented.set_member("__init__", constructor)
 

@@ -82,7 +82,17 @@ def find_sizes(problem: Problem, units: Units, point: Point, forces: Arrays, tol
     data = _DataLengths.at(problem, units, x)
     least = tuple(data.short * unit for unit in units.lengths)
     rows, lengths = _row_sizes(problem, units, data, x, tol), tuple(map(jnp.maximum, x, least))
-    sizes, data_forces, work, accounted = _force_sizes(problem, units, data, point, forces, x, tol)
+
+    terms = _ForceTerms.at(problem, units, data, point, forces, x, lengths)
+    data_forces = _data_forces(units, data)
+    own = _operator_sizes(problem, point.x, forces, terms.slopes, data_forces, tol)
+    # If all of a row's entries are 0, their floors still give them weights.
+    weights = trees.add_scaled(x, float(jnp.finfo(tol.dtype).eps), lengths)
+    accounted = _accounted(problem, weights, own, terms.reactions)
+    sizes = trees.add_scaled(own, 1, _reactions(problem, accounted * jnp.abs(point.multiplier)))
+    work = _small_work(units, terms, sizes)
+    sizes = _with_floors(problem, units, terms, sizes, work, tol)
+
     if problem._without_slack()[1] is not None:
         lengths = (*lengths[:-1], rows)
     floors = Floors(least, work / units.rows, accounted)
@@ -132,6 +142,7 @@ def _cost_noise(problem: Problem, noise: Array) -> list[Array | float]:
 
 
 def _row_sizes(problem: Problem, units: Units, data: _DataLengths, x: Arrays, tol: Array) -> Array:
+    """|A| |x| + |b| for each row, with its cap and its floor."""
     terms, bounds = magnitudes(problem), row_bounds(problem)
     bounds = jnp.where(bounds > data.noise * units.rows, bounds, jnp.inf)
     # A variable's datum is about the least change in it that would use up one of its rows' bounds.
@@ -149,51 +160,86 @@ def _row_sizes(problem: Problem, units: Units, data: _DataLengths, x: Arrays, to
     return jnp.minimum(sizes, positive_or(data.widest * units.rows / (4 * tol), jnp.inf))
 
 
-def _force_sizes(
-    problem: Problem,
-    units: Units,
-    lengths: _DataLengths,
-    point: Point,
-    forces: Arrays,
-    x: Arrays,
-    tol: Array,
-) -> tuple[Arrays, Arrays, Array, Array]:
-    """The sizes, those of the data, the work of a small force over a unit, and `accounted`."""
-    domains, terms, u = problem._domains, magnitudes(problem), units.lengths
-    floored = jax.tree.map(lambda x, u: jnp.maximum(x, lengths.short * u), x, u)
-    parts = problem.blocks, point.x, forces, x, floored, units.anchor
-    local, wide = zip(*map(_slope_terms, *parts), strict=True)
-    (reactions,) = pooled(domains, terms.adjoint(jnp.abs(point.multiplier)))
-    stated = _has_constant(
-        units, _cost_noise(problem, lengths.noise), trees.add_scaled(local, 1, reactions)
-    )
-    # An equation with a constant needs no floor. A floor could be far longer than its own variable,
-    # and the slope of a logarithm would then swamp it.
-    slopes = jax.tree.map(jnp.where, stated, local, wide)
+class _ForceTerms(Node):
+    """The magnitudes of the terms in each entry of f(x) - A' multiplier, before any cap."""
 
-    data = trees.add_scaled(units.constants, lengths.short, units.slopes)
-    typical = geometric_mean(trees.multiply(data, u))
-    data = jax.tree.map(lambda datum, u: jnp.maximum(datum, typical / u), data, u)
-    capped = jax.tree.map(lambda slope, datum: jnp.minimum(slope, _most(datum, tol)), slopes, data)
-    own = _pooled_forces(problem, point.x, jax.tree.map(lambda f, s: abs(f) + s, forces, capped))
-    # The floors break the tie in a row whose entries are all 0.
-    weights = trees.add_scaled(x, float(jnp.finfo(tol.dtype).eps), floored)
-    accounted = _accounted(problem, weights, own, reactions)
-    (counted,) = pooled(domains, terms.adjoint(accounted * jnp.abs(point.multiplier)))
-    sizes = trees.add_scaled(own, 1, counted)
-    # The floor comes from the equations that cannot vanish.
-    lasting = jax.tree.map(lambda has, slope: has | (slope > 0), stated, wide)
-    works = jax.tree.map(lambda lasts, s, u: jnp.where(lasts, s * u, 0), lasting, sizes, u)
-    work = positive_or(harmonic_mean(works), 0)
+    # |J| |x| for the operator's Jacobian J, and |A'| |multiplier|.
+    slopes: Arrays
+    reactions: Arrays
+    # Whether the entry has a constant term, and whether it has either that or a slope.
+    has_constant: Arrays
+    cannot_vanish: Arrays
 
-    def finished(has: Array, size: Array, u: Array, slope: Array, reaction: Array) -> Array:
+    @classmethod
+    def at(
+        cls,
+        problem: Problem,
+        units: Units,
+        data: _DataLengths,
+        point: Point,
+        forces: Arrays,
+        x: Arrays,
+        floored: Arrays,
+    ) -> Self:
+        """`x` is the magnitude of each entry, and `floored` is that or its floor."""
+        parts = problem.blocks, point.x, forces, x, floored, units.anchor
+        local, wide = zip(*map(_slope_terms, *parts), strict=True)
+        reactions = _reactions(problem, jnp.abs(point.multiplier))
+        noises = _cost_noise(problem, data.noise)
+        has_constant = _has_constant(units, noises, trees.add_scaled(local, 1, reactions))
+        # An equation with a constant needs no floor. A floor could be far longer than its own
+        # variable, and the slope of a logarithm would then swamp it.
+        slopes = jax.tree.map(jnp.where, has_constant, local, wide)
+        cannot_vanish = jax.tree.map(lambda has, slope: has | (slope > 0), has_constant, wide)
+        return cls(slopes, reactions, has_constant, cannot_vanish)
+
+
+def _reactions(problem: Problem, prices: Array) -> Arrays:
+    return pooled(problem._domains, magnitudes(problem).adjoint(prices))[0]
+
+
+def _data_forces(units: Units, data: _DataLengths) -> Arrays:
+    """The size of each entry of f a short length from the anchor, or a typical size if greater."""
+    forces = trees.add_scaled(units.constants, data.short, units.slopes)
+    typical = geometric_mean(trees.multiply(forces, units.lengths))
+    return tuple(jnp.maximum(f, typical / u) for f, u in zip(forces, units.lengths, strict=True))
+
+
+def _operator_sizes(
+    problem: Problem, x: Arrays, forces: Arrays, slopes: Arrays, data_forces: Arrays, tol: Array
+) -> Arrays:
+    """|f| + |J| |x|. The second term is capped, since a runaway iterate makes it huge."""
+    parts = zip(forces, slopes, data_forces, strict=True)
+    sizes = tuple(abs(f) + jnp.minimum(slope, _most(datum, tol)) for f, slope, datum in parts)
+    return _pooled_forces(problem, x, sizes)
+
+
+def _small_work(units: Units, terms: _ForceTerms, sizes: Arrays) -> Array:
+    """The work of a small force over one unit, from the equations whose terms cannot all vanish.
+
+    It is a harmonic mean, so one huge cost does not raise the floor for the others.
+    """
+    parts = zip(terms.cannot_vanish, sizes, units.lengths, strict=True)
+    works = tuple(jnp.where(counts, size * unit, 0) for counts, size, unit in parts)
+    return positive_or(harmonic_mean(works), 0)
+
+
+def _with_floors(
+    problem: Problem, units: Units, terms: _ForceTerms, sizes: Arrays, work: Array, tol: Array
+) -> Arrays:
+    """Raise each equation that has no constant to its floor, and allow for rounding."""
+
+    def raised(
+        has_constant: Array, size: Array, unit: Array, slope: Array, reaction: Array
+    ) -> Array:
+        floor = jnp.where(has_constant, 0, work / unit)
         # A huge multiplier may add its own rounding to the size, unless that would hide a cost.
-        floor, cancelled = jnp.where(has, 0, work / u), slope + jnp.where(has, 0, reaction)
+        cancelled = slope + jnp.where(has_constant, 0, reaction)
         return jnp.maximum(size, floor) + rounding_share(tol) * cancelled
 
+    parts = terms.has_constant, sizes, units.lengths, terms.slopes, terms.reactions
     # Tied entries must end with one size, or a solution's projected step would not return to it.
-    (sizes,) = pooled(domains, jax.tree.map(finished, stated, sizes, u, slopes, reactions))
-    return sizes, data, work, accounted
+    return pooled(problem._domains, tuple(map(raised, *parts)))[0]
 
 
 def _has_constant(units: Units, noises: list[Array | float], terms: Arrays) -> Arrays:
