@@ -61,7 +61,7 @@ def cell(name, way):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize(("name", "way"), [cell(name, way) for name in ROWS for way in WAYS])
-@pytest.mark.sample("eager", "float32", "accelerator", "nearest_matrix", "solve_qp")
+@pytest.mark.sample("eager", "accelerator", "nearest_matrix", "solve_qp")
 def test_it_agrees(name, way):
     dtype, tol = (np.float32, 1e-4) if way == "float32" else (np.float64, 1e-6)
     found = zip(ROWS[name].cases(), solutions(name, way), solutions(name, "eager"), strict=True)
