@@ -63,6 +63,20 @@ def random_graph(n: int, seed: int = 0) -> Conic:
     return theta(np.argwhere(np.triu(np.random.default_rng(seed).random((n, n)) < 0.3, 1)), n)
 
 
+def max_cut(n: int, seed: int = 0) -> Conic:
+    """The bound of Goemans and Williamson, on a random graph whose nodes have about six edges."""
+    edges = np.triu(np.random.default_rng(seed).random((n, n)) < 6 / n, 1)
+    weights = (edges | edges.T).astype(float)
+    gain = (np.diag(weights.sum(axis=1)) - weights) / 4
+
+    def model(cp):
+        X = cp.Variable((n, n), PSD=True)
+        return cp.Problem(cp.Maximize(cp.sum(cp.multiply(gain, X))), [cp.diag(X) == 1]), X
+
+    block = sj.Block(lambda X: -gain + jnp.zeros_like(X), jnp.diag, sj.PSDCone(), (n, n))
+    return Conic(sj.Problem(block, np.ones(n)), model)
+
+
 def complementarity(n: int, seed: int = 0) -> Conic:
     """X and F(X) = A X + X A' + Q semidefinite, with <X, F(X)> = 0. A is not symmetric."""
     rng = np.random.default_rng(seed)

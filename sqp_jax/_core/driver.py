@@ -14,7 +14,7 @@ from sqp_jax._core.barriers import interior
 from sqp_jax._core.method import RUNNING, Form, Method, StepReport, status_if
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution, Status
-from sqp_jax._core.verdict.optimality import measure, without_multiplier_if
+from sqp_jax._core.verdict.optimality import confirmed_if, measure, measure_in_sets, without_multiplier_if
 from sqp_jax._core.verdict.units import Units
 from sqp_jax._jax.control import batch_maximum, for_members, varying_like, when, while_loop
 from sqp_jax._jax.functions import bounded_jit
@@ -63,12 +63,24 @@ class StoppingRule(Node):
     units: Units | None
     tol: Array
 
-    def _measure(self, report: StepReport) -> tuple[Array, Array]:
-        """The residual, and whether it is that of the point with a multiplier of 0."""
+    def _measure(
+        self, report: StepReport, wanted: Array, surely: Array | bool
+    ) -> tuple[Array, Array]:
+        """The residual, and whether it is that of the point with a multiplier of 0.
+
+        If the method keeps eigenbases, a residual above `tol` is an estimate, unless `surely`.
+        Under `vmap`, a member for which no result is `wanted` asks for no decomposition.
+        """
         if self.units is None:
             assert report.residual is not None
             return report.residual, jnp.zeros((), bool)
-        residuals = measure(self.problem, self.units, report.point, self.tol)
+        problem, units, tol, bases = self.problem, self.units, self.tol, report.bases
+        if surely is True:
+            residuals = measure_in_sets(problem, units, report.point, tol, bases)
+        else:
+            estimate = measure(problem, units, report.point, tol, bases)
+            due = wanted & (surely | ~estimate.is_beyond(tol))
+            residuals = confirmed_if(due, estimate, problem, units, tol, bases)
         return residuals.worst, residuals.is_unpriced
 
     def by_kkt(
@@ -81,7 +93,7 @@ class StoppingRule(Node):
     ) -> Decision:
         """Test the optimality conditions. If `must` is true, an estimate will not do."""
         if must is True or self.units is None or self.problem._on_boxes:
-            residual, cleared = self._measure(report)
+            residual, cleared = self._measure(report, running, must)
             point = without_multiplier_if(cleared, report.point)
             passed = (residual <= self.tol) & jnp.logical_not(report.provisional)
             return Decision(residual, passed, point, memory)
@@ -89,7 +101,7 @@ class StoppingRule(Node):
         overdue = iterations > memory.measured_at + memory.measured_at // 2
         due = running & (must | overdue | ~(estimate > _NEAR_TOL * self.tol))
         unmeasured = estimate, jnp.zeros((), bool)
-        residual, cleared = when(due, lambda _: self._measure(report), unmeasured)
+        residual, cleared = when(due, lambda _: self._measure(report, due, must), unmeasured)
         point = without_multiplier_if(cleared, report.point)
         learnt = memory._with(measured_at=iterations, proportion=residual / report.movement)
         return Decision(residual, due & (residual <= self.tol), point, select(due, learnt, memory))
@@ -105,7 +117,7 @@ class StoppingRule(Node):
         loosest = jnp.minimum(_STEP_SLACK * self.tol, _LOOSEST)
         passed = when(
             running & (residual <= self.tol),
-            lambda _: self._measure(report)[0] <= loosest,
+            lambda _: self._measure(report, running, True)[0] <= loosest,
             jnp.zeros((), bool),
         )
         return Decision(residual, passed, report.point, memory._with(first_movement=first))
@@ -157,6 +169,8 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
     method, dtype = options.method, problem._dtype
     if options.history or options.progress or options.criterion == "step":
         method = method._reporting_each_step()
+    if options.history and options.criterion == "kkt":
+        method = method._recording()
     tol = jnp.asarray(options.tolerance(dtype), dtype)
     limit = options.max_iterations or method._max_iterations
     start, status = _begin(problem, init, valid)
@@ -169,9 +183,9 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
         state = resuming.restored(options.saved, key, state)
     count = jnp.zeros((), jnp.int32)
     _, shapes = jax.eval_shape(_step, method, problem, state, tol, count)
-    rule = StoppingRule(
-        problem, Units.of(problem, start.x) if shapes.residual is None else None, tol
-    )
+    # The step rule needs the true residual at times when a method's own is only an estimate.
+    measures = shapes.residual is None or (options.criterion == "step" and shapes.bases.kept)
+    rule = StoppingRule(problem, Units.of(problem, start.x) if measures else None, tol)
 
     def advance(loop: _Loop) -> _Loop:
         # Under `vmap` this runs for members that have ended too. They get no iterations to spend.
@@ -201,10 +215,7 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
 
         history = last.history
         if history is not None:
-            slots = jnp.arange(limit, dtype=jnp.int32)
-            history = jnp.where(
-                (slots >= last.iterations) & (slots < iterations), residual, history
-            )
+            history = _recorded(history, last.iterations, report, residual)
         if options.progress:
             progress.show(method._measure, running, iterations, residual, tol, status == RUNNING)
         not_monotone = jnp.asarray(report.not_monotone)
@@ -224,13 +235,27 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
         advance,
         _Loop(state, Memory.blank(unknown), first),
     )
-    solution = _solution(problem, loop.outcome, method._average(loop.state))
+    # Steps with an eigenbasis leave their blocks only nearly in their cones.
+    point, average = (
+        z and z._with(x=shapes.bases.in_sets(problem, z.x))
+        for z in (loop.outcome.point, method._average(loop.state))
+    )
+    solution = _solution(problem, loop.outcome._with(point=point), average)
     if not saves:
         blank = resuming.nothing(options.saved_length)
         return solution._with(_saved=varying_like(blank, solution.status))
     ran_out = (solution.status == int(Status.MAX_ITERATIONS)) & (solution.iterations >= limit)
     saved = resuming.saved(loop.state, jnp.where(ran_out, key, 0), options.saved_length)
     return solution._with(_saved=varying_like(saved, solution.status))
+
+
+def _recorded(history: Array, before: Array, report: StepReport, residual: Array) -> Array:
+    """The history with a step's iterations. One that was not measured stays NaN."""
+    places = jnp.arange(len(history), dtype=jnp.int32) - before
+    if report.history is not None:
+        within = (places >= 0) & (places < report.iterations)
+        history = jnp.where(within, jnp.take(report.history, places, mode="clip"), history)
+    return jnp.where((places >= 0) & (places == report.iterations - 1), residual, history)
 
 
 @bounded_jit

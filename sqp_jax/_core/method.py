@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._core.bases import Bases
 from sqp_jax._core.checks import Checks
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
@@ -68,6 +69,10 @@ class StepReport(Step):
     failure: Array | int = RUNNING
     certificate: Point | None = None
     not_monotone: Array | bool = False
+    # The eigenbases that the method keeps. A block that has one is only nearly in its cone.
+    bases: Bases = Bases.none()
+    # The residuals of this call's iterations, in order and then padded, if the method records them.
+    history: Array | None = None
 
     def filled(self, problem: Problem) -> Self:
         """The report with an array in every field, so that those of two forms have one type."""
@@ -112,6 +117,10 @@ class Method(Node):
 
     def _reporting_each_step(self) -> Self:
         """The method to use if every iteration is to be recorded or shown."""
+        return self
+
+    def _recording(self) -> Self:
+        """The method to use if the KKT residuals of iterations between reports are wanted too."""
         return self
 
     def _members_at_once(self, problem: Problem) -> int | None:

@@ -125,6 +125,12 @@ class Problem(Node):
         """The projection of each block on its set. For use inside a `Method`."""
         return map_sets(lambda domain, part: domain.project(part), self._domains, x)
 
+    def _project_some(self, x: Arrays, which: Sequence[int]) -> Arrays:
+        """x with the blocks that have these indices projected on their sets."""
+        some = self._with(blocks=tuple(self.blocks[i] for i in which))
+        projected = dict(zip(which, some.project(tuple(x[i] for i in which)), strict=True))
+        return tuple(projected.get(i, part) for i, part in enumerate(x))
+
     def _apply(self, i: int, part: Array) -> Array:
         return jnp.reshape(self.blocks[i].coupling.apply(part), self.rhs.shape)
 

@@ -76,6 +76,16 @@ def matching_dtype(vectors: Array, precision: Any) -> Any:
     return jnp.complex64 if jnp.dtype(precision) == jnp.float32 else jnp.complex128
 
 
+def slopes_between(a: Array, b: Array) -> Array:
+    """The divided differences of max(., 0) at pairs of eigenvalues.
+
+    For a pair of one sign that is 0 or 1. For any other pair the denominator is a sum of magnitudes,
+    which cannot cancel, so repeated eigenvalues need no special care.
+    """
+    run = jnp.abs(a) + jnp.abs(b)
+    return (jnp.maximum(a, 0) + jnp.maximum(b, 0)) / jnp.where(run > 0, run, 1)
+
+
 class PositivePart(Node):
     """The projection on the semidefinite cone at one point, with its derivative there.
 
@@ -152,17 +162,11 @@ class PositivePart(Node):
         return apply, diagonal(jnp.abs(some) ** 2, slopes.real, jnp.abs(every) ** 2, 1)
 
     def _factors(self, dtype: Any) -> tuple[Array, Array, Array]:
-        """The rows of the slopes for the half that is used, all the eigenvectors, and that half's.
-
-        The slopes are the divided differences of max(., 0) at pairs of eigenvalues. For a pair of
-        one sign that is 0 or 1. For any other pair the denominator is a sum of magnitudes, which
-        cannot cancel, so repeated eigenvalues need no special care.
-        """
+        """The rows of the slopes for the half that is used, all eigenvectors, and that half's."""
         sign = jnp.where(self.upper, 1, -1).astype(self.values.dtype)
         rows, columns = sign * self.half_values[..., :, None], sign * self.values[..., None, :]
         if self.smoothing is None:
-            run = jnp.abs(rows) + jnp.abs(columns)
-            slopes = (jnp.maximum(rows, 0) + jnp.maximum(columns, 0)) / jnp.where(run > 0, run, 1)
+            slopes = slopes_between(rows, columns)
         else:
             run = jnp.hypot(rows, self.smoothing) + jnp.hypot(columns, self.smoothing)
             slopes = jnp.where(run > 0, (1 + (rows + columns) / run) / 2, 0)

@@ -52,8 +52,11 @@ class Face(PSDCone):
         separated = when(self.nullity > 0, lambda x: self._separated(x, 1), x)
         return _DualPart(**vars(PositivePart.at(separated)), matrix=separated, nullity=self.nullity)
 
-    def _step(self, centre: Array, q: Array, r: ArrayLike, mu: ArrayLike) -> Array:
-        return self.compressed(super()._step(self.compressed(centre), self.compressed(q), r, mu))
+    def _in_span(self, x: Array) -> Array:
+        return self.compressed(x)
+
+    def _root(self, centre: Array, values: Array, vectors: Array, mu: ArrayLike) -> Array:
+        return self.compressed(super()._root(self.compressed(centre), values, vectors, mu))
 
     def _kind(self, like: Array) -> Hashable:
         return None

@@ -92,6 +92,9 @@ class AdaptiveSQP(Method):
     def _reporting_each_step(self) -> Self:
         return self._with(_form=self._form and self._form._reporting_each_step())
 
+    def _recording(self) -> Self:
+        return self._with(_form=self._form and self._form._recording())
+
 
 def choose_form(method: AdaptiveSQP, problem: Problem, own: Form | None = None) -> Form:
     """The form that the default method takes. A topic passes its `own`, if it has one."""

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._core.barriers import Barriers
+from sqp_jax._core.bases import Bases
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._jax import trees
 from sqp_jax._jax.control import when
@@ -32,9 +33,13 @@ class Accepted(Node):
 
     predictor: Point
     slack: Arrays
-    # Its step, scaled so that the metric is Euclidean, and the norm of that.
-    step: Point
+    # The length of its step in the metric.
     size: Array
+
+    @property
+    def point(self) -> Point:
+        """The predictor, with the slack as its last block."""
+        return self.predictor._with(x=self.predictor.x + self.slack)
 
 
 class Epoch(Node):
@@ -42,6 +47,7 @@ class Epoch(Node):
 
     z: Point
     metric: Metric
+    bases: Bases
     anderson: Anderson | None
     # Whether z is an accelerated point. If it proves worse, `anderson.image` takes its place.
     accelerated: Array
@@ -59,6 +65,18 @@ class Epoch(Node):
             first_size=jnp.where(due, 0, self.first_size),
             length=jnp.where(due, 0, self.length),
         )
+
+    def drift(self, problem: Problem, metric: Metric) -> Point:
+        """The last accepted step, which was taken in this metric.
+
+        Only acceleration stores it. Without that, the problem is a projection, and only the
+        multiplier can run away. It then moves as in (2.1d).
+        """
+        if self.anderson is not None:
+            step: Point = trees.divide(self.anderson.residual, metric.weights)
+            return step
+        x = self.last.predictor.x
+        return Point(trees.subtract(self.z.x, x), -metric.penalty * problem.violation(x))
 
 
 class Diagnostics(Node):
@@ -84,9 +102,12 @@ def iterate(
     z, last, anderson = epoch.z, epoch.last, epoch.anderson
     z = z._with(x=barriers.within_reach(z.x, last.predictor.x))
     local, extra = with_barriers(iteration, problem, barriers, epoch.metric, z)
-    outcome = iteration.sweep(barriers.narrowed(problem, z.x, local.primal), local, z)
+    reachable = barriers.narrowed(problem, z.x, local.primal)
+    outcome = iteration.sweep(reachable, local, z, epoch.bases.idle_unless(running))
+    # The step is scaled so that the metric is Euclidean. Only acceleration needs it written out.
     step = trees.multiply(local.weights, trees.subtract(outcome.successor, z))
-    (size,) = at_once(Norm(step))
+    is_known = anderson is None and outcome.length is not None
+    size = outcome.length if is_known else at_once(Norm(step))[0]
     worse = epoch.accelerated & ~(size <= _SAFEGUARD * last.size)
     counts = ~worse & jnp.isfinite(size) & outcome.accurate
 
@@ -107,12 +128,13 @@ def iterate(
     successor = epoch._with(
         z=select(counts, outcome.successor, retreat),
         metric=metric,
-        last=select(counts, Accepted(outcome.predictor, outcome.slack, step, size), last),
+        bases=outcome.bases,
+        last=select(counts, Accepted(outcome.predictor, outcome.slack, size), last),
         first_size=jnp.where(counts & (epoch.first_size == 0), size, epoch.first_size),
         length=epoch.length + 1,
     )
     faults = diagnostics.faults + (~worse & ~jnp.isfinite(size)).astype(jnp.int32)
-    return _accelerated(successor, counts, barriers), Diagnostics(
+    return _accelerated(successor, step, counts, barriers), Diagnostics(
         faults, diagnostics.not_monotone | outcome.not_monotone
     )
 
@@ -127,11 +149,12 @@ def with_barriers(
     return metric.with_curvature(trees.add_scaled(metric.curvature, 1, extra)), extra
 
 
-def _accelerated(epoch: Epoch, counts: Array, barriers: Barriers) -> Epoch:
+def _accelerated(epoch: Epoch, step: Point, counts: Array, barriers: Barriers) -> Epoch:
     """Jump on from the plain successor z, if the iteration that found it was accepted."""
     if epoch.anderson is None:
         return epoch
-    anderson, jump, size = epoch.anderson.extrapolate(epoch.last.step, epoch.z)
+    step = select(counts, step, epoch.anderson.residual)
+    anderson, jump, size = epoch.anderson.extrapolate(step, epoch.z)
     # An entry near a barrier hardly counts in the fit, so it ignores a jump that is long beside it.
     gaps = barriers.distances(epoch.last.predictor.x)
     pairs = zip(jump.x, gaps, strict=True)
@@ -176,7 +199,7 @@ class Restarts(Node):
 # When the KKT residual is next measured. Each such *check* costs as much as a few iterations.
 
 # The most iterations between two checks, and so the most that a solve can waste after it converges.
-_LONGEST_WAIT = 20
+LONGEST_WAIT = 20
 # Where a projection is expensive (a PSD cone), the next check is made when the rate of convergence
 # so far says that it should pass. It waits at least this long, or checks would take most of the
 # time.
@@ -201,10 +224,10 @@ class Schedule(Node):
 
     def after(self, count: Array, residual: Array, tol: Array, expensive: bool) -> Self:
         iterations = self.iterations + count
-        wait = jnp.clip(iterations, 1, _LONGEST_WAIT)
+        wait = jnp.clip(iterations, 1, LONGEST_WAIT)
         if expensive:
             rate = jnp.log(self.residual / residual) / count.astype(residual.dtype)
             rate = jnp.where(count == 0, _HOPED_RATE, rate)
-            needed = positive_or(jnp.log(residual / tol) / rate, _LONGEST_WAIT)
-            wait = jnp.ceil(jnp.clip(needed, _SHORTEST_WAIT, _LONGEST_WAIT)).astype(jnp.int32)
+            needed = positive_or(jnp.log(residual / tol) / rate, LONGEST_WAIT)
+            wait = jnp.ceil(jnp.clip(needed, _SHORTEST_WAIT, LONGEST_WAIT)).astype(jnp.int32)
         return self._with(iterations=iterations, until_check=wait, residual=residual)

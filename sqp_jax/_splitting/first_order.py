@@ -1,6 +1,6 @@
 """The first-order form: an `Iteration`, accelerated and restarted."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,17 +8,19 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from sqp_jax._core.barriers import Barriers
+from sqp_jax._core.bases import Bases
 from sqp_jax._core.method import FixedPoint, Form, StepReport, status_if
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.scaling import Scaling, equilibrate
 from sqp_jax._core.solution import Status
-from sqp_jax._core.verdict.optimality import measure
+from sqp_jax._core.verdict.optimality import confirmed_if, measure, measure_in_sets
 from sqp_jax._core.verdict.units import Units
 from sqp_jax._jax import trees
 from sqp_jax._jax.control import repeat, when
-from sqp_jax._jax.trees import Node, largest, positive_or, select
+from sqp_jax._jax.trees import Node, largest, positive_or, select, static
 from sqp_jax._linalg.anderson import Anderson
 from sqp_jax._splitting.acceleration import (
+    LONGEST_WAIT,
     Accepted,
     Diagnostics,
     Epoch,
@@ -59,6 +61,8 @@ class FirstOrder(Form):
     """The first-order form, which runs on any problem."""
 
     iteration: Iteration
+    # Whether the residual of every iteration is measured, for a history. That changes no step.
+    records: bool = static(default=False)
 
     _max_iterations: ClassVar[int] = 100_000
 
@@ -75,12 +79,12 @@ class FirstOrder(Form):
         metric = trees.zeros_of(fitted)
         memory = min(iteration.memory(problem), main._size)
         anderson = Anderson.empty(memory, z) if memory else None
-        last = Accepted(z, slack, trees.zeros_like(z), zero + jnp.inf)
+        last = Accepted(z, slack, zero + jnp.inf)
         return FirstOrderState(
             units=units,
             scaling=scaling,
             barriers=Barriers.of(main, z.x),
-            epoch=Epoch(z, metric, anderson, no, last, zero, count),
+            epoch=Epoch(z, metric, iteration.bases(main), anderson, no, last, zero, count),
             penalty=(Penalty.first if memory else Penalty.from_slopes)(problem, units, scaling, z),
             restarts=Restarts.first(),
             ray=UnboundedRay.none_yet(problem),
@@ -100,31 +104,33 @@ class FirstOrder(Form):
             jnp.minimum(state.schedule.until_check, remaining),
         )
         state = _restart_if(due, iteration.split(problem)[0], state)
-        epoch, diagnostics = repeat(
-            count,
-            lambda k, carry: iterate(iteration, problem, state.barriers, *carry, k < count),
-            (state.epoch, state.diagnostics),
-        )
+        epoch, diagnostics, history = self._iterated(problem, state, tol, count)
 
         last = epoch.last
-        point = last.predictor._with(x=last.predictor.x + last.slack)
-        residuals = measure(problem, state.units, point, tol)
+        estimate = measure(problem, state.units, last.point, tol, epoch.bases)
+        matters = ~estimate.is_beyond(tol) | state.ray.found
+        needed = running & (matters | (count >= remaining))
+        verdict = confirmed_if(needed, estimate, problem, state.units, tol, epoch.bases)
+        # What comes next must not depend on whether the iterations have run out here.
+        residuals = select(matters, verdict, estimate) if epoch.bases.kept else estimate
         metric, _ = with_barriers(iteration, problem, state.barriers, epoch.metric, last.predictor)
-        drift = trees.divide(last.step, metric.weights)
+        drift = epoch.drift(problem, metric)
         stalled = running & (last.size > _STALLED * state.epoch.last.size) & (residuals.worst > tol)
         ray, status, certificate = state.ray.examined(
             problem, state.units, residuals, drift, stalled, tol
         )
         failed = (diagnostics.faults > _MAX_FAULTS) | ~trees.all_finite(epoch.metric)
         report = StepReport(
-            point=residuals.point,
+            point=estimate.point,
             movement=jnp.where(last.size < jnp.inf, largest(drift), jnp.inf),
             # Testing a start counts as an iteration only if the start passes.
-            iterations=jnp.maximum(count, (residuals.worst <= tol).astype(jnp.int32)),
-            residual=jnp.where(state.ray.found, jnp.inf, residuals.worst),
+            iterations=jnp.maximum(count, (verdict.worst <= tol).astype(jnp.int32)),
+            residual=jnp.where(state.ray.found, jnp.inf, verdict.worst),
             failure=status_if(failed, Status.NUMERICAL_FAILURE, status),
             certificate=certificate,
             not_monotone=diagnostics.not_monotone,
+            bases=epoch.bases,
+            history=history,
         )
 
         schedule = state.schedule.after(
@@ -132,7 +138,7 @@ class FirstOrder(Form):
         )
         progressed = residuals.worst < _PROGRESS * state.best
         checked = (
-            state.penalty.observed(residuals),
+            state.penalty.observed(residuals, last.size),
             state.restarts.reviewed(epoch, schedule.iterations),
             schedule,
         )
@@ -156,6 +162,28 @@ class FirstOrder(Form):
         if ray.direction is not None:
             successor = _restart_from_origin_if(ray.found & ~state.ray.found, successor)
         return successor, report
+
+    def _iterated(
+        self, problem: Problem, state: FirstOrderState, tol: Array, count: Array
+    ) -> tuple[Epoch, Diagnostics, Array | None]:
+        """Make `count` iterations and, if the form `records`, measure each of them."""
+        Carry = tuple[Epoch, Diagnostics, Array | None]
+
+        def advance(k: Array, carry: Carry) -> Carry:
+            epoch, diagnostics, history = carry
+            epoch, diagnostics = iterate(
+                self.iteration, problem, state.barriers, epoch, diagnostics, k < count
+            )
+            if history is not None:
+                found = measure_in_sets(problem, state.units, epoch.last.point, tol, epoch.bases)
+                history = history.at[k].set(jnp.where(state.ray.found, jnp.inf, found.worst))
+            return epoch, diagnostics, history
+
+        blank = jnp.full(LONGEST_WAIT, jnp.nan, tol.dtype) if self.records else None
+        return repeat(count, advance, (state.epoch, state.diagnostics, blank))
+
+    def _recording(self) -> Self:
+        return self._with(records=True)
 
     def fixed_point(self, problem: Problem, point: Point) -> FixedPoint:
         return step_as_fixed_point(problem, point)
@@ -252,7 +280,7 @@ def step_as_fixed_point(problem: Problem, point: Point) -> FixedPoint:
     u, unravel = ravel_pytree(trees.multiply(weights, z))
 
     def advance(problem: Problem, u: Array) -> tuple[Array, Point]:
-        outcome = Simultaneous().sweep(problem, metric, trees.divide(unravel(u), weights))
+        outcome = Simultaneous().sweep(problem, metric, trees.divide(unravel(u), weights), Bases.none())
         image, _ = ravel_pytree(trees.multiply(weights, outcome.successor))
         return image, outcome.predictor._with(x=outcome.predictor.x + outcome.slack)
 

@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._core.barriers import Barriers
+from sqp_jax._core.bases import PAPER_ERROR_SHARE, Bases
 from sqp_jax._core.checks import Checks, as_array, require_shape
 from sqp_jax._core.method import ETA, Method, Step, StepReport, status_if
 from sqp_jax._core.problem import Arrays, Point, Problem
-from sqp_jax._core.sets.base import ConvexSet
-from sqp_jax._core.sets.product import map_sets
 from sqp_jax._core.solution import Status
 from sqp_jax._core.verdict.optimality import is_refuted
 from sqp_jax._jax import trees
@@ -66,21 +65,22 @@ class Sums(Node):
 
 
 def root_steps(
-    problem: Problem, parameters: Parameters, x: Arrays, q: Sequence[Array], group: Sequence[int]
-) -> Arrays:
-    """The SQP steps (2.13) of some blocks, from x against q, in as few calls as can be."""
-
-    def step(domain: ConvexSet, centre: Array, force: Array) -> Array:
-        if not parameters.rooted:
-            return domain.project(centre - 2 * force)
-        return domain._step(centre, force, 1, parameters.mu)
-
+    problem: Problem,
+    parameters: Parameters,
+    x: Arrays,
+    q: Sequence[Array],
+    group: Sequence[int],
+    bases: Bases,
+) -> tuple[Arrays, Bases]:
+    """The SQP steps (2.13) of some blocks, from x against q, and the eigenbases for the next."""
     # The root depends on q and r only through q / r.
-    parts = [(problem._domains[i], x[i], q[i] / parameters.r[i]) for i in group]
-    return map_sets(step, *zip(*parts, strict=True))
+    forces = {i: q[i] / parameters.r[i] for i in group}
+    return bases.steps(problem, x, forces, parameters.mu if parameters.rooted else None)
 
 
-def predict(problem: Problem, parameters: Parameters, z: Point) -> Prediction:
+def predict(
+    problem: Problem, parameters: Parameters, z: Point, bases: Bases
+) -> tuple[Prediction, Bases]:
     """Solve (2.10)-(2.12) block by block, then (2.1d)."""
     violation, forces = problem.violation(z.x), problem.evaluate(z.x)
     x, used = list(z.x), list(forces)
@@ -88,14 +88,15 @@ def predict(problem: Problem, parameters: Parameters, z: Point) -> Prediction:
         bracket = z.multiplier - parameters.penalty * violation
         for i in group:
             used[i] = forces[i] - problem._adjoint(i, bracket)
-        for i, part in zip(group, root_steps(problem, parameters, z.x, used, group), strict=True):
+        parts, bases = root_steps(problem, parameters, z.x, used, group, bases)
+        for i, part in zip(group, parts, strict=True):
             x[i] = part  # (2.10)-(2.12)
             violation = violation + problem._apply(i, part - z.x[i])
     point = Point(tuple(x), z.multiplier - parameters.penalty * violation)  # (2.1d)
     field = problem._field(point)._with(multiplier=violation)
     # xi is what is left of (2.1a)-(2.1c), whose SQP terms equal -q.
     xi = trees.subtract(field.x, tuple(used))  # (2.3)
-    return Prediction(point, xi, field)
+    return Prediction(point, xi, field), bases
 
 
 def direction(parameters: Parameters, z: Point, prediction: Prediction) -> Point:
@@ -119,11 +120,15 @@ def sum_up(parameters: Parameters, z: Point, prediction: Prediction) -> Sums:
     return Sums(*sums)
 
 
-def is_accurate(mu: Array, eta: Array | float, sums: Sums) -> Array:
-    """Criterion (2.2). An error no larger than the rounding in z always passes."""
+def allowed_error(mu: Array, eta: Array | float, sums: Sums) -> Array:
+    """The right side of (2.2). An error no larger than the rounding in z is always allowed."""
     noise = rounding.of_formula(mu.dtype) ** 2 * sums.size
-    allowed = (1 - mu) / (1 + mu) * eta**2 * sums.distance + noise
-    return jnp.isfinite(sums.error) & (sums.error <= allowed)
+    return (1 - mu) / (1 + mu) * eta**2 * sums.distance + noise
+
+
+def is_accurate(mu: Array, eta: Array | float, sums: Sums) -> Array:
+    """Criterion (2.2)."""
+    return jnp.isfinite(sums.error) & (sums.error <= allowed_error(mu, eta, sums))
 
 
 def step_length(sums: Sums) -> Array:
@@ -131,11 +136,13 @@ def step_length(sums: Sums) -> Array:
     return jnp.maximum(ratio(sums.phi, sums.direction), 0.5)
 
 
-def correct(problem: Problem, parameters: Parameters, z: Point, field: Point, tau: Array) -> Point:
+def correct(
+    problem: Problem, parameters: Parameters, z: Point, field: Point, tau: Array, bases: Bases
+) -> tuple[Point, Bases]:
     """Solve (2.5), where tau = gamma alpha (1 - mu) / (1 + mu)."""
     q = [tau * force for force in field.x]
-    x = root_steps(problem, parameters, z.x, q, range(len(q)))
-    return Point(x, z.multiplier - tau * parameters.penalty * field.multiplier)  # (2.5d)
+    x, bases = root_steps(problem, parameters, z.x, q, range(len(q)), bases)
+    return Point(x, z.multiplier - tau * parameters.penalty * field.multiplier), bases  # (2.5d)
 
 
 class State(Node):
@@ -146,6 +153,7 @@ class State(Node):
     weight: Array
     not_monotone: Array
     barriers: Barriers
+    bases: Bases
 
 
 class SQPMethod(Method):
@@ -156,12 +164,16 @@ class SQPMethod(Method):
     gamma: Any = 1.9
     r: Any = 10.0
     h: Any = 1.0
+    keep_basis: bool = static(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         several = isinstance(self.r, tuple | list)
         r = tuple(as_array("r", part) for part in self.r) if several else as_array("r", self.r)
-        others = {name: as_array(name, v) for name, v in vars(self).items() if name != "r"}
-        vars(self).update(others, r=r)
+        if not isinstance(self.keep_basis, bool | np.bool_):
+            raise ValueError(f"keep_basis must be True or False, but is {self.keep_basis!r}")
+        numbers = (name for name in vars(self) if name not in ("r", "keep_basis"))
+        others = {name: as_array(name, getattr(self, name)) for name in numbers}
+        vars(self).update(others, r=r, keep_basis=bool(self.keep_basis))
         super().__post_init__()
 
     def _check(self, checks: Checks, problem: Problem | None) -> None:
@@ -193,7 +205,9 @@ class SQPMethod(Method):
             (self.mu, self._diagonals(problem), self.beta, self.h),
         )
         parameters, barriers = Parameters(mu, r, beta * h), Barriers.of(problem, start.x)
-        return State(start, parameters, start, jnp.zeros_like(mu), jnp.zeros((), bool), barriers)
+        bases = Bases.of(problem) if self.keep_basis else Bases.none()
+        weight, no = jnp.zeros_like(mu), jnp.zeros((), bool)
+        return State(start, parameters, start, weight, no, barriers, bases)
 
     def step(
         self, problem: Problem, state: State, tol: Array, remaining: Array
@@ -203,7 +217,7 @@ class SQPMethod(Method):
         own, x = state.parameters, state.z.x
         bracket = state.z.multiplier - own.penalty * problem.violation(x)
         r = trees.add_scaled(own.r, 2, state.barriers.curvature(problem, x, bracket))
-        local = state._with(parameters=own._with(r=r))
+        local = state._with(parameters=own._with(r=r), bases=state.bases.idle_unless(remaining > 0))
         successor, report, growth = self._iterate(
             state.barriers.narrowed(problem, x, r), local, remaining
         )
@@ -231,13 +245,15 @@ class SQPMethod(Method):
         average = trees.add_scaled(state.average, tau / weight, change)
         average = select(is_usable & jnp.isfinite(tau), average, state.average)
         not_monotone = state.not_monotone | is_refuted(problem, z.x, prediction.point.x)
-        successor = correct(problem, parameters, z, prediction.field, tau)
-        state = state._with(z=successor, average=average, weight=weight, not_monotone=not_monotone)
-        return state, StepReport(
+        successor, bases = correct(problem, parameters, z, prediction.field, tau, state.bases)
+        bases = bases.allowing(PAPER_ERROR_SHARE * jnp.sqrt(sums.distance), parameters.g.x)
+        state = state._with(z=successor, average=average, weight=weight, bases=bases)
+        return state._with(not_monotone=not_monotone), StepReport(
             point=prediction.point,
             movement=sums.movement,
             failure=status_if(~is_usable, Status.NUMERICAL_FAILURE),
             not_monotone=not_monotone,
+            bases=bases,
         )
 
 
@@ -249,6 +265,7 @@ class _Attempt(Node):
     prediction: Prediction
     sums: Sums
     accurate: Array
+    bases: Bases
 
 
 class InexactSQP(SQPMethod):
@@ -262,6 +279,8 @@ class InexactSQP(SQPMethod):
             It is a scalar on any set but a box, and is doubled whenever (2.2) fails.
         h: the diagonal of H: a scalar, or an array shaped like `rhs`.
         eta: the accuracy asked of a prediction in (2.2), in (0, 1). The paper gives no value.
+        keep_basis: whether steps on a large `PSDCone` reuse its last eigenvectors while that is
+            accurate enough. False decomposes at every step, as the paper does.
     """
 
     eta: Any = ETA
@@ -279,20 +298,21 @@ class InexactSQP(SQPMethod):
         def attempt(last: _Attempt) -> _Attempt:
             r = tuple(jnp.where(last.count > 0, 2 * r, r) for r in last.parameters.r)
             parameters = last.parameters._with(r=r)
-            prediction = predict(problem, parameters, z)
+            prediction, bases = predict(problem, parameters, z, last.bases)
             sums = sum_up(parameters, z, prediction)
             accurate = is_accurate(parameters.mu, eta, sums)
-            return _Attempt(last.count + 1, parameters, prediction, sums, accurate)
+            return _Attempt(last.count + 1, parameters, prediction, sums, accurate, bases)
 
         count, zero = jnp.zeros((), jnp.int32), problem._zeros()
         nothing = Prediction(zero, zero.x, zero), Sums(*[jnp.zeros_like(eta)] * 6)
         found = while_loop(
             lambda last: ~last.accurate & (last.count <= _MAX_ENLARGEMENTS) & (remaining > 0),
             attempt,
-            _Attempt(count, state.parameters, *nothing, jnp.zeros((), bool)),
+            _Attempt(count, state.parameters, *nothing, jnp.zeros((), bool), state.bases),
         )
         # (2.1d) is repeated here, which needs less memory than carrying its result out of the loop.
-        state, prediction = state._with(parameters=found.parameters), found.prediction
+        state = state._with(parameters=found.parameters, bases=found.bases)
+        prediction = found.prediction
         multiplier = z.multiplier - found.parameters.penalty * prediction.field.multiplier
         prediction = prediction._with(point=prediction.point._with(multiplier=multiplier))
         growth = jnp.ldexp(jnp.ones_like(eta), jnp.maximum(found.count - 1, 0))

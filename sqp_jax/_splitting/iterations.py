@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._core.bases import ERROR_SHARE, Bases
 from sqp_jax._core.method import ETA
 from sqp_jax._core.operators import Zero
 from sqp_jax._core.problem import Arrays, Point, Problem
@@ -53,6 +54,10 @@ class Sweep(Node):
     # Whether criterion (2.2) holds, and whether the operators were seen not to be monotone.
     accurate: Array
     not_monotone: Array
+    bases: Bases
+    # From `Ordered` alone: the length of the step, and the left side of (2.2) over its right.
+    length: Array | None = None
+    excess: Array | None = None
 
 
 class Iteration(Node):
@@ -70,7 +75,11 @@ class Iteration(Node):
         """lambda - beta H (A x - b), against which (2.10) moves the first block."""
         raise NotImplementedError
 
-    def sweep(self, problem: Problem, metric: Metric, z: Point) -> Sweep:
+    def bases(self, problem: Problem) -> Bases:
+        """The eigenbases for the first sweep."""
+        return Bases.none()
+
+    def sweep(self, problem: Problem, metric: Metric, z: Point, bases: Bases) -> Sweep:
         raise NotImplementedError
 
     def enlarged(self, problem: Problem, metric: Metric, z: Point, outcome: Sweep) -> Metric:
@@ -89,9 +98,7 @@ def _operator_domain(problem: Problem, x: Arrays) -> Arrays:
         for i, block in enumerate(problem.blocks)
         if block.domain._separable or not block._is_affine(problem._dtype)
     ]
-    some = problem._with(blocks=tuple(problem.blocks[i] for i in moved))
-    projected = dict(zip(moved, some.project(tuple(x[i] for i in moved)), strict=True))
-    return tuple(projected.get(i, part) for i, part in enumerate(x))
+    return problem._project_some(x, moved)
 
 
 # One iteration that predicts all the blocks at once.
@@ -118,7 +125,7 @@ class Simultaneous(Iteration):
         bracket: Array = z.multiplier
         return bracket
 
-    def sweep(self, problem: Problem, metric: Metric, z: Point) -> Sweep:
+    def sweep(self, problem: Problem, metric: Metric, z: Point, bases: Bases) -> Sweep:
         """One iteration. Here z.multiplier is lambda - beta H (A x - b), the bracket in (2.10)."""
         (main, slack), g = self.split(problem), metric.primal
         centre = _operator_domain(main, z.x)
@@ -154,6 +161,7 @@ class Simultaneous(Iteration):
             error=error,
             accurate=jnp.asarray(excess <= 0),
             not_monotone=is_refuted(main, centre, predicted),
+            bases=bases,
         )
 
     def enlarged(self, problem: Problem, metric: Metric, z: Point, outcome: Sweep) -> Metric:
@@ -197,6 +205,9 @@ def _significant(metric: Metric, centre: Arrays, force: Arrays, error: Arrays) -
 _SHARE = 0.8
 # The relaxation that the paper uses.
 _GAMMA = 1.9
+# Where (2.2) fails, R grows by this factor beyond what would have done. It often fails only just,
+# and doubling R would then halve the speed until the next restart.
+_MARGIN = 1.05
 
 
 class Ordered(Iteration):
@@ -220,22 +231,34 @@ class Ordered(Iteration):
         bracket: Array = z.multiplier - metric.penalty * problem.violation(z.x)
         return bracket
 
-    def sweep(self, problem: Problem, metric: Metric, z: Point) -> Sweep:
+    def bases(self, problem: Problem) -> Bases:
+        return Bases.of(problem)
+
+    def sweep(self, problem: Problem, metric: Metric, z: Point, bases: Bases) -> Sweep:
         parameters, z = self._parameters(metric), z._with(x=_operator_domain(problem, z.x))
-        prediction, force = inexact.predict(problem, parameters, z), problem.evaluate(z.x)
+        prediction, bases = inexact.predict(problem, parameters, z, bases)
         sums = inexact.sum_up(parameters, z, prediction)
-        d = inexact.direction(parameters, z, prediction)
+        d, tau = inexact.direction(parameters, z, prediction), _GAMMA * inexact.step_length(sums)
         return Sweep(
             predictor=prediction.point,
-            successor=trees.add_scaled(z, -_GAMMA * inexact.step_length(sums), d),
+            successor=trees.add_scaled(z, -tau, d),
             slack=(),
             centre=z.x,
-            force=force,
+            force=problem.evaluate(z.x),
             error=prediction.xi,
             accurate=inexact.is_accurate(parameters.mu, ETA, sums),
             not_monotone=is_refuted(problem, z.x, prediction.point.x),
+            bases=bases.allowing(ERROR_SHARE * jnp.sqrt(sums.distance), parameters.g.x),
+            length=tau * jnp.sqrt(sums.direction),
+            excess=sums.error / inexact.allowed_error(parameters.mu, ETA, sums),
         )
 
     def enlarged(self, problem: Problem, metric: Metric, z: Point, outcome: Sweep) -> Metric:
-        """R doubles, as it does in `InexactSQP`."""
-        return metric.with_curvature(trees.add_scaled(metric.curvature, 1, metric.primal))
+        """R grows by about the factor that (2.2) asks for, and at most doubles.
+
+        The left side of (2.2) goes as 1 / R, and the right side as R.
+        """
+        assert outcome.excess is not None
+        more = jnp.fmin(_MARGIN * jnp.sqrt(outcome.excess), 2) - 1
+        more = jnp.where(outcome.accurate, 1, more)  # then the step itself was not finite
+        return metric.with_curvature(trees.add_scaled(metric.curvature, more, metric.primal))

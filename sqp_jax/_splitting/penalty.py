@@ -31,7 +31,7 @@ _OUTLIER = 1e3
 # epoch does not undo the rest.
 _SMOOTHING = 0.6
 # On a projection problem without acceleration, beta starts at this many times the operators' slope.
-# It stays at least that high while each epoch leaves at most the share `_FAST` of the residual.
+# It stays at least that high while each epoch leaves at most the share `_FAST` of the step.
 # Without this floor, problem (6.1) takes up to twice the iterations.
 _OVER_SLOPE = 12
 _FAST = 0.5
@@ -89,10 +89,10 @@ class Penalty(Node):
     """beta, and what its rule remembers."""
 
     beta: Array
-    # The floor on beta, and the residual at the last restart and at the last check.
+    # The floor on beta, and the step's length at the last restart and at the last check.
     least: Array
     earlier: Array
-    residual: Array
+    step: Array
     # Where the epoch began, and the last ratio of the primal to the dual residual.
     start: Point
     imbalance: Array
@@ -121,19 +121,19 @@ class Penalty(Node):
         beta = positive_or(jnp.maximum(near, far) / length, 1)
         return cls._starting(beta, jnp.zeros_like(beta), start)
 
-    def observed(self, residuals: Residuals) -> Self:
+    def observed(self, residuals: Residuals, step: Array) -> Self:
         imbalance = jnp.nan_to_num(residuals.primal / residuals.dual, nan=1)
         imbalance = jnp.clip(imbalance, 1 / _MAX_IMBALANCE, _MAX_IMBALANCE)
-        return self._with(imbalance=imbalance, residual=residuals.worst)
+        return self._with(imbalance=imbalance, step=step)
 
     def restarted_if(self, due: Array, beta: Array, z: Point) -> Self:
-        new = self._with(beta=beta, least=self._limit, earlier=self.residual, start=z)
+        new = self._with(beta=beta, least=self._limit, earlier=self.step, start=z)
         return trees.select(due, new, self)
 
     @property
     def _limit(self) -> Array:
         """The floor on beta. It ends after a slow epoch, as a large beta magnifies rounding."""
-        return jnp.where(self.residual <= _FAST * self.earlier, self.least, 0)
+        return jnp.where(self.step <= _FAST * self.earlier, self.least, 0)
 
     def next_beta(self, scaling: Scaling, z: Point, first: Array) -> Array:
         """The beta for the epoch that starts at z. The `first` epoch keeps the first beta."""

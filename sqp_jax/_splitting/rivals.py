@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._core.bases import PAPER_ERROR_SHARE, Bases
 from sqp_jax._core.checks import Checks, require_shape
 from sqp_jax._core.method import ETA, Method, Step, StepReport, status_if
 from sqp_jax._core.problem import Arrays, Point, Problem
@@ -14,7 +15,8 @@ from sqp_jax._core.sets.box import NonNegative
 from sqp_jax._core.solution import Status
 from sqp_jax._jax import trees
 from sqp_jax._jax.control import while_loop
-from sqp_jax._jax.trees import Node, all_finite, largest, norm, positive_or, select, subtract
+from sqp_jax._jax.reductions import Dot, Largest, at_once
+from sqp_jax._jax.trees import Node, all_finite, norm, positive_or, select, subtract
 from sqp_jax._linalg import rounding
 from sqp_jax._splitting.inexact import Prediction, SQPMethod, State, is_accurate, root_steps, sum_up
 
@@ -43,9 +45,8 @@ class ExactSQP(SQPMethod):
         z, parameters = state.z, state.parameters
         g = parameters.g.x
 
-        def predictor(q: Arrays) -> Prediction:
-            """The SQP step against q, and by how much q misses the left of (1.12) there."""
-            x = root_steps(problem, parameters, z.x, q, range(len(q)))
+        def predictor(x: Arrays, q: Arrays) -> Prediction:
+            """By how much q misses the left of (1.12) at x, which is the SQP step against q."""
             point = Point(x, z.multiplier - parameters.penalty * problem.violation(x))
             field = problem._field(point)
             return Prediction(point, trees.subtract(field.x, q), field)
@@ -55,25 +56,29 @@ class ExactSQP(SQPMethod):
 
         # Solve xi(q) = 0. The map -xi is the identity plus a product of monotone maps, so a short
         # enough step along xi reduces it. A step that does not is taken back, and halved.
-        Search = tuple[Arrays, Prediction, Array, Array]
+        Search = tuple[Arrays, Prediction, Array, Array, Bases]
 
         def improve(search: Search) -> Search:
-            q, best, length, steps = search
+            q, best, length, steps, bases = search
             trial = trees.add_scaled(q, length, best.xi)
-            found = predictor(trial)
+            x, bases = root_steps(problem, parameters, z.x, trial, range(len(q)), bases)
+            found = predictor(x, trial)
             better = size(found.xi) < size(best.xi)
             q, best = trees.select(better, (trial, found), (q, best))
             length = jnp.where(better, jnp.minimum(_GROWTH * length, 1), length / 2)
-            return q, best, length, steps + 1
+            return q, best, length, steps + 1, bases
 
         def unsolved(search: Search) -> Array:
-            _, best, length, steps = search
+            _, best, length, steps, _ = search
             solved = is_accurate(parameters.mu, _INNER_TOL, sum_up(parameters, z, best))
             return ~solved & (steps < _MAX_STEPS) & (length > _SHORTEST) & (remaining > 0)
 
         rest = trees.zeros_like(z.x)
         length, steps = jnp.full((), _FIRST_LENGTH, problem._dtype), jnp.zeros((), jnp.int32)
-        prediction = while_loop(unsolved, improve, (rest, predictor(rest), length, steps))[1]
+        # Against no force, the step stays where it is.
+        first = rest, predictor(z.x, rest), length, steps, state.bases
+        _, prediction, _, _, bases = while_loop(unsolved, improve, first)
+        state = state._with(bases=bases)
         # Whatever is left of xi enters the step length, so the theory holds if (2.2) does.
         sums = sum_up(parameters, z, prediction)
         is_usable = is_accurate(parameters.mu, ETA, sums) & (remaining > 0)
@@ -102,23 +107,25 @@ class _Search(Node):
     slope: Array
     error: Array
     steps: Array
+    bases: Bases
 
 
 def _solve_subproblem(
     force: Callable[[Array], Array],
-    resolve: Callable[[Array, Array], Array],
+    resolve: Callable[[Array, Array, Bases], tuple[Array, Bases]],
     start: Array,
     slope: Array,
     running: Array,
-) -> tuple[Array, Array, Array]:
+    bases: Bases,
+) -> tuple[Array, Array, Array, Bases]:
     """Solve 0 in force(x) + B(x), for a monotone force, from a warm start.
 
-    `resolve(v, s)` solves 0 in s (x - v) + B(x): for a set, it is the projection. If the force's
-    Jacobian is `slope` times the identity, as in the paper's experiment, one step is exact.
+    `resolve(v, s, bases)` solves 0 in s (x - v) + B(x): for a set, it is the projection. If the
+    force's Jacobian is `slope` times the identity, as in the paper's experiment, one step is exact.
     Otherwise the extragradient method takes over, if the solve is still `running`.
 
     Returns:
-        The solution, a new estimate of the slope, and whether all stayed finite.
+        The solution, a new estimate of the slope, whether all stayed finite, and the next bases.
     """
 
     def noise(x: Array, push: Array, stiffness: Array) -> Array:
@@ -126,11 +133,11 @@ def _solve_subproblem(
 
     def advance(search: _Search) -> _Search:
         s = search.stiffness
-        trial = resolve(search.x - search.force / s, s)
+        trial, bases = resolve(search.x - search.force / s, s, search.bases)
         push = force(trial)
         distance, change = norm(trial - search.x), norm(push - search.force)
         settled = s * distance <= noise(trial, push, s)
-        x = resolve(search.x - push / s, s)
+        x, bases = resolve(search.x - push / s, s, bases)
         pushed = force(x)
         safe = (settled | (change <= _SAFE * s * distance)) & all_finite(pushed)
         slope = jnp.where(settled, search.slope, positive_or(change / distance, search.slope))
@@ -138,10 +145,10 @@ def _solve_subproblem(
         aim = jnp.clip(2 * slope, jnp.where(safe, _MAX_FALL, _MIN_RISE) * s, _MAX_RISE * s)
         error = jnp.where(safe, jnp.where(settled, 0, s * distance), jnp.inf)
         x, pushed = select(safe, (x, pushed), (search.x, search.force))
-        return _Search(x, pushed, aim, slope, error, search.steps + 1)
+        return _Search(x, pushed, aim, slope, error, search.steps + 1, bases)
 
     push = force(start)
-    guess = resolve(start - push / slope, slope)
+    guess, bases = resolve(start - push / slope, slope, bases)
     pushed = force(guess)
     goal = positive_or(_TOL * slope * norm(guess - start), 0)
     exact = norm(pushed - push - slope * (guess - start)) <= goal + noise(guess, push, slope)
@@ -152,9 +159,9 @@ def _solve_subproblem(
             running & (s.error > goal) & (s.steps < _MAX_INNER_STEPS) & jnp.isfinite(s.stiffness)
         ),
         advance,
-        _Search(x, push, 2 * slope, slope, error, jnp.zeros((), jnp.int32)),
+        _Search(x, push, 2 * slope, slope, error, jnp.zeros((), jnp.int32), bases),
     )
-    return search.x, search.slope, all_finite((search.stiffness, search.force))
+    return search.x, search.slope, all_finite((search.stiffness, search.force)), search.bases
 
 
 # The proximal ADM (1.5) and its logarithmic-quadratic form (1.6), for two blocks.
@@ -164,6 +171,7 @@ class AlternatingState(Node):
     z: Point
     # For each block, the inner solver's estimate of its operator's slope.
     slopes: tuple[Array, ...]
+    bases: Bases
 
 
 class BlockMethod(Method):
@@ -175,7 +183,8 @@ class BlockMethod(Method):
             checks.between(name, value, 0, {"mu": 1, "gamma": 2}.get(name, jnp.inf))
 
     def init(self, problem: Problem, start: Point) -> AlternatingState:
-        return AlternatingState(start, (jnp.ones((), problem._dtype),) * len(problem.blocks))
+        slopes = (jnp.ones((), problem._dtype),) * len(problem.blocks)
+        return AlternatingState(start, slopes, Bases.of(problem))
 
     def _solve_block(
         self,
@@ -186,21 +195,36 @@ class BlockMethod(Method):
         beta: Any,
         resolve: Any,
         running: Array,
-    ) -> tuple[Array, Array, Array]:
-        """Solve for block i, given the violation with that block still at its old value."""
+    ) -> tuple[AlternatingState, Array]:
+        """Solve for block i, given the violation with that block still at its old value.
+
+        Returns the state with that block's new value, and whether its subproblem stayed finite.
+        """
         z = state.z
 
         def force(u: Array) -> Array:
             bracket = z.multiplier - beta * (violation + problem._apply(i, u - z.x[i]))
             return problem.blocks[i].operator(u) - problem._adjoint(i, bracket)
 
-        return _solve_subproblem(force, resolve, z.x[i], state.slopes[i], running)
+        x, slope, is_usable, bases = _solve_subproblem(
+            force, resolve, z.x[i], state.slopes[i], running, state.bases.idle_unless(running)
+        )
+        x, slopes = (*z.x[:i], x, *z.x[i + 1 :]), (*state.slopes[:i], slope, *state.slopes[i + 1 :])
+        return AlternatingState(z._with(x=x), slopes, bases), is_usable
 
     @staticmethod
-    def _report(z: Point, predictor: Point, is_usable: Any) -> Step:
-        """A step's report. `is_usable` says whether each block's subproblem stayed finite."""
+    def _finish(
+        z: Point, state: AlternatingState, beta: Array, is_usable: list[Array]
+    ) -> tuple[AlternatingState, Step]:
+        """End a step from z, whose predictor is `state.z`.
+
+        `is_usable` says whether each block's subproblem stayed finite.
+        """
+        change, metric = subtract(z, state.z), Point(state.slopes, 1 / beta)
+        length, movement = at_once(Dot(trees.multiply(metric, change), change), Largest(change))
+        bases = state.bases.allowing(PAPER_ERROR_SHARE * jnp.sqrt(length), state.slopes)
         status = status_if(~jnp.all(jnp.stack(is_usable)), Status.NUMERICAL_FAILURE)
-        return StepReport(predictor, largest(subtract(z, predictor)), failure=status)
+        return state._with(bases=bases), StepReport(state.z, movement, failure=status, bases=bases)
 
 
 class _TwoBlocks(BlockMethod):
@@ -214,24 +238,26 @@ class _TwoBlocks(BlockMethod):
             name, count = type(self).__name__, len(problem.blocks)
             raise ValueError(f"{name} needs exactly two blocks, but the problem has {count}")
 
-    def _resolve(self, domain: Any, centre: Array, r: Any, v: Array, stiffness: Array) -> Array:
-        """Solve stiffness (u - v) + the proximal term = 0 over the set."""
+    def _resolve(
+        self, problem: Problem, i: int, centre: Array, r: Any, v: Array, s: Array, bases: Bases
+    ) -> tuple[Array, Bases]:
+        """Solve s (u - v) + the proximal term = 0 over the set of block i."""
         raise NotImplementedError
 
     def step(
         self, problem: Problem, state: AlternatingState, tol: Array, remaining: Array
     ) -> tuple[AlternatingState, Step]:
-        z, violation, results = state.z, problem.violation(state.z.x), []
+        z, violation, is_usable = state.z, problem.violation(state.z.x), []
         beta, *weights = (jnp.asarray(v, problem._dtype) for v in (self.beta, self.r, self.s))
         for i, r in enumerate(weights):  # (1.5a) and (1.5b), or (1.6a) and (1.6b)
-            resolve = functools.partial(self._resolve, problem.blocks[i].domain, z.x[i], r)
-            results.append(
-                self._solve_block(problem, i, state, violation, beta, resolve, remaining > 0)
+            resolve = functools.partial(self._resolve, problem, i, z.x[i], r)
+            state, finite = self._solve_block(
+                problem, i, state, violation, beta, resolve, remaining > 0
             )
-            violation = violation + problem._apply(i, results[i][0] - z.x[i])
-        x, slopes, is_usable = zip(*results, strict=True)
-        successor = Point(x, z.multiplier - beta * violation)  # (1.5c)
-        return AlternatingState(successor, slopes), self._report(z, successor, is_usable)
+            violation = violation + problem._apply(i, state.z.x[i] - z.x[i])
+            is_usable.append(finite)
+        successor = Point(state.z.x, z.multiplier - beta * violation)  # (1.5c)
+        return self._finish(z, state._with(z=successor), beta, is_usable)
 
 
 class ProximalADM(_TwoBlocks):
@@ -243,9 +269,10 @@ class ProximalADM(_TwoBlocks):
         s: that of the second block's.
     """
 
-    def _resolve(self, domain: Any, centre: Array, r: Any, v: Array, stiffness: Array) -> Array:
-        result: Array = domain.project((stiffness * v + r * centre) / (stiffness + r))
-        return result
+    def _resolve(
+        self, problem: Problem, i: int, centre: Array, r: Any, v: Array, s: Array, bases: Bases
+    ) -> tuple[Array, Bases]:
+        return bases.project(problem, i, (s * v + r * centre) / (s + r))
 
 
 class LogQuadraticADM(_TwoBlocks):
@@ -268,12 +295,14 @@ class LogQuadraticADM(_TwoBlocks):
         if problem is not None and not all(isinstance(d, NonNegative) for d in problem._domains):
             raise ValueError("LogQuadraticADM needs both blocks on NonNegative(): try ProximalADM")
 
-    def _resolve(self, domain: Any, centre: Array, r: Any, v: Array, stiffness: Array) -> Array:
-        # The positive root of (stiffness + r) u^2 - p u - c = 0, in the form that does not cancel.
+    def _resolve(
+        self, problem: Problem, i: int, centre: Array, r: Any, v: Array, s: Array, bases: Bases
+    ) -> tuple[Array, Bases]:
+        # The positive root of (s + r) u^2 - p u - c = 0, in the form that does not cancel.
         mu = jnp.asarray(self.mu, v.dtype)
-        p, c = stiffness * v + r * (1 - mu) * centre, r * mu * centre**2
-        width = jnp.abs(p) + jnp.sqrt(p**2 + 4 * (stiffness + r) * c)
-        return jnp.where(p >= 0, width / (2 * (stiffness + r)), 2 * c / jnp.where(p < 0, width, 1))
+        p, c = s * v + r * (1 - mu) * centre, r * mu * centre**2
+        width = jnp.abs(p) + jnp.sqrt(p**2 + 4 * (s + r) * c)
+        return jnp.where(p >= 0, width / (2 * (s + r)), 2 * c / jnp.where(p < 0, width, 1)), bases
 
 
 # Reconstructions of the two splitting methods that the paper compares itself with.
@@ -305,22 +334,16 @@ class _Splitting(BlockMethod):
     ) -> tuple[tuple[AlternatingState, Point], Step]:
         (last, z), lead = state, self._leading
         beta, gamma = (jnp.asarray(v, problem._dtype) for v in (self.beta, self.gamma))
-        inner, seen, results = last._with(z=Point(last.z.x, z.multiplier)), list(z.x), []
-        for i, domain in enumerate(problem._domains):  # (1.11a)-(1.11c)
+        inner, seen, is_usable = last._with(z=Point(last.z.x, z.multiplier)), list(z.x), []
+        for i in range(len(seen)):  # (1.11a)-(1.11c)
             violation = problem.violation((*seen[:i], last.z.x[i], *seen[i + 1 :]))
-            results.append(
-                self._solve_block(
-                    problem,
-                    i,
-                    inner,
-                    violation,
-                    beta,
-                    lambda v, _, d=domain: d.project(v),
-                    remaining > 0,
-                )
+            resolve = functools.partial(_project, problem, i)
+            inner, finite = self._solve_block(
+                problem, i, inner, violation, beta, resolve, remaining > 0
             )
-            seen[i] = results[i][0] if i < lead else seen[i]
-        x, slopes, is_usable = zip(*results, strict=True)
+            seen[i] = inner.z.x[i] if i < lead else seen[i]
+            is_usable.append(finite)
+        x = inner.z.x
         predictor = Point(x, z.multiplier - beta * problem.violation(x))  # (1.11d)
 
         # z - predictor is a direction of descent for |z - z*| in the norm of `squared`.
@@ -333,9 +356,12 @@ class _Splitting(BlockMethod):
         phi = squared + trees.dot(change.multiplier, sum(images))
         step = gamma * trees.ratio(phi, squared)
         successor = trees.add_scaled(Point(tuple(seen), z.multiplier), -step, change)
-        return (AlternatingState(predictor, slopes), successor), self._report(
-            z, predictor, is_usable
-        )
+        last, report = self._finish(z, inner._with(z=predictor), beta, is_usable)
+        return (last, successor), report
+
+
+def _project(problem: Problem, i: int, v: Array, _: Array, bases: Bases) -> tuple[Array, Bases]:
+    return bases.project(problem, i, v)
 
 
 class PartialSplitting(_Splitting):

@@ -9,7 +9,13 @@ from jax.typing import ArrayLike
 from sqp_jax._core.checks import Checks, as_inexact
 from sqp_jax._core.sets.base import ConvexSet
 from sqp_jax._core.sets.root import sqp_root
+from sqp_jax._jax.control import batch_maximum, when
 from sqp_jax._linalg import spectral
+from sqp_jax._linalg.kept_basis import KeptBasis
+
+# A cone of lower order than this is decomposed at every step, which is then as fast as keeping its
+# eigenbasis. docs/performance.md has the measurements.
+MIN_KEPT_ORDER = 16
 
 
 class PSDCone(ConvexSet):
@@ -49,8 +55,11 @@ class PSDCone(ConvexSet):
 
         The paper takes the root entry by entry, but on this cone that does not satisfy (2.14).
         """
-        plain = centre - 2 * q / (r * (1 + mu))
-        values, vectors = spectral.decompose(self._matrix(self._symmetrised(plain)))
+        plain = self._in_span(centre - 2 * q / (r * (1 + mu)))
+        return self._root(centre, *spectral.decompose(plain), mu)
+
+    def _root(self, centre: Array, values: Array, vectors: Array, mu: ArrayLike) -> Array:
+        """`_step`, given the decomposition of the plain gradient step."""
         rotated = spectral.product(self._matrix(centre), vectors)
         a = jnp.sum((jnp.conj(vectors) * rotated).real, axis=-2)
         # values = a - 2 diag(E'qE) / (r (1 + mu)), which gives q / r without another product.
@@ -59,6 +68,41 @@ class PSDCone(ConvexSet):
             jnp.maximum(a, 0), ((a - values) * (1 + mu) - jnp.minimum(a, 0)) / 2, 1, mu
         )
         return self._point(spectral.compose(roots, vectors))
+
+    def _in_span(self, x: Array) -> Array:
+        """The matrix nearest to x in the span of the cone. Its positive part is x's projection."""
+        return self._matrix(self._symmetrised(x))
+
+    def _first_basis(self, like: Array) -> KeptBasis | None:
+        # A user's subclass with its own `project` is another set.
+        if like.shape[-1] < MIN_KEPT_ORDER or type(self).project is not PSDCone.project:
+            return None
+        return KeptBasis.blank(self._matrix(like))
+
+    def _nearly_projected(self, basis: KeptBasis, x: Array) -> Array:
+        """The projection to first order, by matrix products alone."""
+        return self._point(basis.projected(self._in_span(x))[0])
+
+    def _kept_step(
+        self, basis: KeptBasis, allowed: Array, centre: Array, plain: Array, mu: Array | None
+    ) -> tuple[Array, KeptBasis]:
+        """`_step` to within about `allowed`, given the plain gradient step, and the next basis.
+
+        With no `mu` it is the projection of `plain`. The root agrees with that to first order, so
+        only a step that decomposes takes it. Under `vmap`, all members decompose if one must.
+        """
+        matrix = self._in_span(plain)
+        near, error = basis.projected(matrix)
+
+        def decomposed(_: object) -> tuple[Array, KeptBasis]:
+            values, vectors = spectral.decompose(matrix)
+            fresh = KeptBasis.of(values, vectors)
+            if mu is None:
+                return self._point(fresh.positive), fresh
+            return self._root(centre, values, vectors, mu), fresh
+
+        is_stale = ~(error <= allowed) & (allowed != jnp.inf)
+        return when(batch_maximum(is_stale), decomposed, (self._point(near), basis))
 
     def _kind(self, like: Array) -> Hashable:
         return type(self), like.shape  # type: ignore[return-value]

@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._core.bases import Bases
 from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Arrays, Block, Point, Problem
 from sqp_jax._core.verdict.sizes import MAX_VIOLATION, Floors, Sizes, find_sizes, rounding_share
 from sqp_jax._core.verdict.units import Units
 from sqp_jax._jax import trees
+from sqp_jax._jax.control import when
 from sqp_jax._jax.reductions import AllFinite, Dot, Largest, Sum, at_once
 from sqp_jax._jax.trees import Node, dot, largest, norm, positive_or, ratio, subtract
 from sqp_jax._linalg import rounding
@@ -40,14 +42,23 @@ class Residuals(Node):
     def worst(self) -> Array:
         return largest((self.primal, self.dual, self.gap))
 
+    def is_beyond(self, tol: Array) -> Array:
+        """Whether even an estimate of these residuals shows that the point fails the test."""
+        return jnp.isfinite(self.worst) & (self.worst > tol)
+
 
 def without_multiplier_if(condition: Array, point: Point) -> Point:
     zero = trees.zeros_like(point.multiplier)
     return point._with(multiplier=trees.select(condition, zero, point.multiplier))
 
 
-def measure(problem: Problem, units: Units, point: Point, tol: Array) -> Residuals:
-    """Feasibility, stationarity and the duality gap of a point whose blocks are in their sets."""
+def measure(
+    problem: Problem, units: Units, point: Point, tol: Array, bases: Bases | None = None
+) -> Residuals:
+    """Feasibility, stationarity and the duality gap of a point whose blocks are in their sets.
+
+    With `bases` the result is only an estimate, but takes no decomposition where one is kept.
+    """
     x, forces = point.x, problem.evaluate(point.x)
     sizes = find_sizes(problem, units, point, forces, tol)
     is_unpriced = sizes.least_work == 0
@@ -59,7 +70,8 @@ def measure(problem: Problem, units: Units, point: Point, tol: Array) -> Residua
     gradient = trees.subtract(forces, problem.adjoint(point.multiplier))
     steps = jax.tree.map(ratio, gradient, sizes.forces)
     steps = jax.tree.map(lambda step: step.clip(-_LONGEST_STEP, _LONGEST_STEP), steps)
-    moved = problem.project(trees.subtract(x, trees.multiply(sizes.lengths, steps)))
+    trial = trees.subtract(x, trees.multiply(sizes.lengths, steps))
+    moved = problem.project(trial) if bases is None else bases.nearly_projected(problem, trial)
     natural = trees.subtract(x, moved)
     relative = jax.tree.map(ratio, natural, sizes.lengths)
     unsteady = tuple(map(_unsteady, problem.blocks, x, moved, forces, gradient))
@@ -73,6 +85,28 @@ def measure(problem: Problem, units: Units, point: Point, tol: Array) -> Residua
     errors = Errors(point, forces, gradient, violation, natural, unbalanced)
     gap = jnp.where(finite, relative_gap(problem, units, sizes, errors, tol), jnp.inf)
     return Residuals(primal, dual, gap, point, sizes.floors, is_unpriced)
+
+
+def measure_in_sets(
+    problem: Problem, units: Units, point: Point, tol: Array, bases: Bases
+) -> Residuals:
+    """The true residuals of what is returned for a point that steps with `bases` have led to."""
+    return measure(problem, units, point._with(x=bases.in_sets(problem, point.x)), tol)
+
+
+def confirmed_if(
+    due: Array, estimate: Residuals, problem: Problem, units: Units, tol: Array, bases: Bases
+) -> Residuals:
+    """Residuals that were estimated with `bases`, or if that is `due`, the true ones."""
+
+    def truly(_: object) -> tuple[Array, Array, Array]:
+        found = measure_in_sets(problem, units, estimate.point, tol, bases)
+        return found.primal, found.dual, found.gap
+
+    if not bases.kept:
+        return estimate
+    primal, dual, gap = when(due, truly, (estimate.primal, estimate.dual, estimate.gap))
+    return estimate._with(primal=primal, dual=dual, gap=gap)
 
 
 def _unsteady(block: Block, x: Array, moved: Array, force: Array, gradient: Array) -> Array:
