@@ -59,14 +59,18 @@ def theta(edges: np.ndarray, n: int) -> Conic:
     return Conic(sj.Problem(block, np.append(np.zeros(len(i)), 1)), model)
 
 
+def random_edges(n: int, density: float, seed: int = 0) -> np.ndarray:
+    return np.argwhere(np.triu(np.random.default_rng(seed).random((n, n)) < density, 1))
+
+
 def random_graph(n: int, seed: int = 0) -> Conic:
-    return theta(np.argwhere(np.triu(np.random.default_rng(seed).random((n, n)) < 0.3, 1)), n)
+    return theta(random_edges(n, 0.3, seed), n)
 
 
 def max_cut(n: int, seed: int = 0) -> Conic:
     """The bound of Goemans and Williamson, on a random graph whose nodes have about six edges."""
-    edges = np.triu(np.random.default_rng(seed).random((n, n)) < 6 / n, 1)
-    weights = (edges | edges.T).astype(float)
+    (i, j), weights = random_edges(n, 6 / n, seed).T, np.zeros((n, n))
+    weights[i, j] = weights[j, i] = 1
     gain = (np.diag(weights.sum(axis=1)) - weights) / 4
 
     def model(cp):

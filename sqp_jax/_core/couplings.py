@@ -275,9 +275,14 @@ class _Sampled(Coupling):
 
     def _sample(self, linear: Callable[[Array], Array], v: Array, count: int = 8) -> Array:
         weights = pseudorandom((count, *v.shape), v.dtype)
-        weights /= jnp.mean(jnp.abs(weights) ** self.power, axis=0)[None] ** (1 / self.power)
+        weights /= _mean(jnp.abs(weights) ** self.power)[None] ** (1 / self.power)
         images = jax.vmap(linear)(weights * v[None] ** (1 / self.power))
-        return jnp.mean(jnp.abs(images) ** self.power, axis=0)
+        return _mean(jnp.abs(images) ** self.power)
+
+
+def _mean(samples: Array) -> Array:
+    """The mean over a short first axis. A CPU takes ten times as long over `jnp.mean`."""
+    return functools.reduce(jnp.add, list(samples)) / len(samples)
 
 
 def as_matrix(name: str, value: Any) -> Matrix:

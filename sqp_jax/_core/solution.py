@@ -68,7 +68,8 @@ class Solution(Node):
         status: a `Status`, as an integer array.
         iterations: how many iterations were made.
         residual: the last value of the stopping criterion.
-        history: with `history=True`, the residual after each iteration, then NaN.
+        history: with `history=True`, the residual after each iteration. It is NaN for one that was
+            not measured, and after the last.
         certificate: a `Point` that proves `INFEASIBLE` (its multiplier) or `UNBOUNDED` (its x),
             and is zero otherwise.
         average: from `InexactSQP` and `ExactSQP`, the weighted average of Theorem 5.3.

@@ -110,9 +110,10 @@ def iterate(
     size = outcome.length if is_known else at_once(Norm(step))[0]
     worse = epoch.accelerated & ~(size <= _SAFEGUARD * last.size)
     counts = ~worse & jnp.isfinite(size) & outcome.accurate
+    is_defined = problem._is_projection  # its operators are finite everywhere
 
     def review(_: object) -> tuple[Array, Metric]:
-        undefined = ~trees.all_finite(outcome.force)
+        undefined = jnp.zeros((), bool) if is_defined else ~trees.all_finite(outcome.force)
         larger = iteration.enlarged(problem, local, z, outcome)
         if extra is not None:  # the barriers' part is measured afresh at each step
             parts = zip(problem._domains, larger.curvature, extra, strict=False)
@@ -123,7 +124,7 @@ def iterate(
     undefined, metric = when(
         running & ~counts & ~worse, review, (jnp.zeros((), bool), epoch.metric)
     )
-    retreat = select(undefined, last.predictor, z)
+    retreat = z if is_defined else select(undefined, last.predictor, z)
     retreat = retreat if anderson is None else select(worse, anderson.image, retreat)
     successor = epoch._with(
         z=select(counts, outcome.successor, retreat),

@@ -36,8 +36,8 @@ from sqp_jax._splitting.penalty import Penalty, most_beta, multiplier_ratio
 
 # If a problem has no solution, the step tends to a constant. So a certificate is sought only when
 # the step has kept this share of its length since the last check. The search costs several
-# iterations.
-_STALLED = 0.5
+# iterations. With eigenbases it costs dozens, and the second share applies.
+_STALLED, _STALLED_WITH_BASES = 0.5, 0.9
 # The solve fails after the operators have been infinite or NaN this many times, unless the residual
 # has fallen to this share in between. Otherwise a broken operator would use up all the iterations.
 _MAX_FAULTS, _PROGRESS = 100, 0.9
@@ -115,7 +115,8 @@ class FirstOrder(Form):
         residuals = select(matters, verdict, estimate) if epoch.bases.kept else estimate
         metric, _ = with_barriers(iteration, problem, state.barriers, epoch.metric, last.predictor)
         drift = epoch.drift(problem, metric)
-        stalled = running & (last.size > _STALLED * state.epoch.last.size) & (residuals.worst > tol)
+        share = _STALLED_WITH_BASES if epoch.bases.kept else _STALLED
+        stalled = running & (last.size > share * state.epoch.last.size) & (residuals.worst > tol)
         ray, status, certificate = state.ray.examined(
             problem, state.units, residuals, drift, stalled, tol
         )

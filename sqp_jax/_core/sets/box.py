@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from sqp_jax._core.checks import Checks, as_array, as_inexact
 from sqp_jax._core.sets.base import ConvexSet
-from sqp_jax._core.sets.root import sqp_root
-from sqp_jax._jax.trees import largest, static
+from sqp_jax._core.sets.root import shrinkage, sqp_root
+from sqp_jax._jax.trees import largest, ratio, static
 
 # Blocks of up to this size are concatenated, and projected in one call. For a larger one, the copy
 # would cost more than the kernel that it saves.
@@ -44,16 +44,15 @@ class Intervals(ConvexSet):
     def _step(self, centre: Array, q: Array, r: ArrayLike, mu: ArrayLike) -> Array:
         """The root (2.13), applied to the distance from the bound that -q points at."""
         lower, upper = self._bounds(centre)
-        bound, inwards = jnp.where(q > 0, lower, upper), jnp.where(q > 0, 1, -1).astype(q.dtype)
-        finite = jnp.isfinite(bound)
-        before = jnp.where(finite, jnp.abs(centre - bound), 1)
-        after = jnp.where(finite, sqp_root(before, jnp.abs(q), r, mu), 1)
-        # Adding `after` to a distant bound would round the step away. So in that case (2.13) is
-        # solved for the step itself.
-        far = after > before / 2
-        shrink = jnp.sqrt(jnp.where(far, after / before, 1))
-        moved = centre - q / (r * (0.5 + mu / (shrink * (shrink + 1))))
-        return jnp.clip(jnp.where(far, moved, bound + inwards * after), lower, upper)
+        bound = jnp.where(q > 0, lower, upper)
+        # The distance shrinks by the square of this factor, which is 1 if the bound is infinite.
+        shrink = shrinkage(ratio(jnp.abs(q), r * jnp.abs(centre - bound)), mu)
+        # Adding the new distance to a distant bound would round the step away. So in that case
+        # (2.13) is solved for the step itself.
+        both = shrink * (shrink + 1)
+        moved = centre - q * both / (r * (both / 2 + mu))
+        near = bound + (centre - bound) * shrink**2
+        return jnp.clip(jnp.where(shrink**2 > 0.5, moved, near), lower, upper)
 
     def _kind(self, like: Array) -> Hashable | None:
         return type(self) if like.size <= _MAX_JOINED else None  # type: ignore[return-value]

@@ -22,8 +22,27 @@ def sqp_root(centre: Array, q: Array, r: ArrayLike, mu: ArrayLike) -> Array:
     divisor = jnp.where(unit == 0, 1, unit)
     p, pull = jnp.where(unit == 0, 1, p / divisor), pull / divisor
     c = pull * jnp.sqrt(pull)
-    t = jnp.where(p >= 0, c, jnp.sqrt(jnp.abs(p) + pull))
-    for _ in range(_HALLEY_STEPS):
-        value, slope = t**3 + p * t - c, 3 * t**2 + p
-        t -= value * slope / (slope**2 - 3 * t * value)
+    t = _refined(jnp.where(p >= 0, c, jnp.sqrt(jnp.abs(p) + pull)), p, c)
     return unit * t * t
+
+
+def shrinkage(push: Array, mu: ArrayLike) -> Array:
+    """sqrt(u / a) for the root u of `sqp_root`, where push = q / (r a) is at least 0.
+
+    That is the same cubic in units of a. Its c is then one number, so it reads far less memory.
+    """
+    # Beyond this push, u is 0 to far more than the precision, and p^2 could overflow.
+    p = 2 * jnp.minimum(push, jnp.finfo(push.dtype).max ** 0.4) - (1 - 2 * mu)
+    c, pull = 2 * mu, jnp.power(2 * mu, 2 / 3)
+    return _refined(jnp.where(p >= 0, c / jnp.maximum(p, pull), jnp.sqrt(pull + jnp.abs(p))), p, c)
+
+
+def _refined(t: Array, p: Array, c: ArrayLike) -> Array:
+    """The positive root of t^3 + p t - c, by Halley's method from the first guess t."""
+    for _ in range(_HALLEY_STEPS):
+        # Written as one quotient, a step reads only t, p and c.
+        square = t * t
+        t = (square * (t * (3 * square - p) + 6 * c) + c * p) / (
+            3 * t * (t * (2 * square + p) + c) + p * p
+        )
+    return t

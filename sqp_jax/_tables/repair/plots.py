@@ -4,7 +4,7 @@ import functools
 import io
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,17 +51,42 @@ def figure_class() -> Any:
     return Figure
 
 
-def plot_history(solution: Solution) -> Any:
-    """A Matplotlib figure of the residual at each iteration, with one line a batch member.
+def plot_history(
+    solution: Solution | Sequence[Solution] | Mapping[str, Solution], *, ax: Any = None
+) -> Any:
+    """A Matplotlib figure of the residual at each iteration that was measured.
 
-    The solve must have had `history=True`.
+    Args:
+        solution: the result of a solve with `history=True`. To compare several, pass a list, or a
+            dict whose keys go in the legend. A batch gets one line a member.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
     """
-    if solution.history is None:
-        raise ValueError("the solution has no history: solve with history=True")
-    figure = figure_class()(figsize=(6, 4), layout="constrained")
-    measure = "relative residual" if solution.relative_gap is None else "relative gap"
-    draw_history(figure.subplots(), np.asarray(solution.history), measure)
-    return figure
+    named = _named(solution)
+    if ax is None:
+        ax = figure_class()(figsize=(6, 4), layout="constrained").subplots()
+    measures = {"residual" if s.relative_gap is None else "gap" for s in named.values()}
+    measure = "relative " + " or ".join(sorted(measures, reverse=True))
+    for label, each in named.items():
+        draw_history(ax, np.asarray(each.history), measure, label)
+    if None not in named:
+        ax.legend()
+    return ax.figure.figure  # the whole figure, even if the axes are in a part of it
+
+
+def _named(given: Any) -> dict[Any, Solution]:
+    """The solutions by their labels. One that is given alone has the label None."""
+    if isinstance(given, Sequence):
+        given = {f"solution {k}": each for k, each in enumerate(given)}
+    named = dict(given) if isinstance(given, Mapping) else {None: given}
+    if not named:
+        raise ValueError("there is no solution to plot")
+    for label, each in named.items():
+        which = "the solution" if label is None else repr(label)
+        if not hasattr(each, "history"):
+            raise ValueError(f"{which} must be a Solution, but is {type(each).__name__}")
+        if each.history is None:
+            raise ValueError(f"{which} has no history: solve with history=True")
+    return named
 
 
 def plot_repair(evidence: Evidence) -> Any:
@@ -186,13 +211,16 @@ def _draw_spectra(axes: Any, title: str, spectra: Any, count: int, zoom: bool = 
     axes.legend()
 
 
-def draw_history(axes: Any, history: np.ndarray, measure: str = "relative residual") -> None:
+def draw_history(
+    axes: Any, history: np.ndarray, measure: str = "relative residual", label: Any = None
+) -> None:
+    """Draw a line for each member of a batch. With a label they share one colour, and one entry."""
+    style = {} if label is None else {"label": str(label)}
     for residuals in history.reshape(-1, history.shape[-1]):
-        # A residual stands for every iteration since the one measured before it.
-        measured = np.flatnonzero((residuals != np.append(residuals[1:], np.nan)) & (residuals > 0))
-        axes.plot(
-            measured + 1, residuals[measured], marker="." if len(measured) < _MAX_DOTS else ""
-        )
+        measured = np.flatnonzero(residuals > 0)
+        marker = "." if len(measured) < _MAX_DOTS else ""
+        (line,) = axes.plot(measured + 1, residuals[measured], marker=marker, **style)
+        style = {} if label is None else {"color": line.get_color()}
     if any(len(line.get_xdata()) for line in axes.lines):
         axes.set_yscale("log")
         # The first residuals are relative to a start that may be 0.
