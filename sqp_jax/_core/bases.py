@@ -113,13 +113,16 @@ class Bases(Node):
         point, basis = cone._kept_step(own.basis, own.allowed, centre, plain, mu)
         return point, self._with(kept=self.kept | {i: own._with(basis=basis)})
 
-    def nearly_projected(self, problem: Problem, x: Arrays) -> Arrays:
-        """`problem.project(x)`, but with no decomposition where a basis is kept."""
-        others = problem._project_some(x, [i for i in range(len(x)) if i not in self.kept])
-        return tuple(
-            block.domain._nearly_projected(self.kept[i].basis, x[i]) if i in self.kept else others[i]
-            for i, block in enumerate(problem.blocks)
-        )
+    def nearly_projected(self, problem: Problem, x: Arrays, otherwise: Arrays) -> Arrays:
+        """`problem.project(x)`, but with no decomposition where a basis is kept.
+
+        A block whose basis is still blank gets its value from `otherwise`.
+        """
+        found = list(problem._project_some(x, [i for i in range(len(x)) if i not in self.kept]))
+        for i, own in self.kept.items():
+            near = problem.blocks[i].domain._nearly_projected(own.basis, x[i])
+            found[i] = jnp.where(jnp.isfinite(near), near, otherwise[i])
+        return tuple(found)
 
     def in_sets(self, problem: Problem, x: Arrays) -> Arrays:
         """The point that steps have led to, with the blocks that keep a basis put in their cones."""

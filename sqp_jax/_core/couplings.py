@@ -11,13 +11,17 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._core.checks import Checks, as_array
-from sqp_jax._jax.control import is_traced, varying_like
+from sqp_jax._jax.control import is_traced, repeat, varying_like
 from sqp_jax._jax.functions import as_pytree
-from sqp_jax._jax.trees import Node, static
+from sqp_jax._jax.trees import Node, positive_or, static
 from sqp_jax._linalg.krylov import pseudorandom
 
 Shape = tuple[int, ...]
 EntryMap = Callable[[Array], Array]
+
+# The random vectors from which the entries of a linear function are estimated. Eight give the norm
+# of a row to about a quarter.
+_SAMPLES = 8
 
 
 class Coupling(Node):
@@ -241,7 +245,7 @@ class LinearFunction(Coupling):
         return None
 
     def squares(self) -> Coupling:
-        return _Sampled(self, power=2)
+        return _SampledSquares(self, power=2)
 
     def magnitudes(self) -> Coupling:
         return _Sampled(self, power=1)
@@ -273,11 +277,43 @@ class _Sampled(Coupling):
     def adjoint(self, y: Array) -> Array:
         return self._sample(self.inner.adjoint, y)
 
-    def _sample(self, linear: Callable[[Array], Array], v: Array, count: int = 8) -> Array:
-        weights = pseudorandom((count, *v.shape), v.dtype)
+    def _sample(self, linear: EntryMap, v: Array) -> Array:
+        weights = pseudorandom((_SAMPLES, *v.shape), v.dtype)
         weights /= _mean(jnp.abs(weights) ** self.power)[None] ** (1 / self.power)
         images = jax.vmap(linear)(weights * v[None] ** (1 / self.power))
         return _mean(jnp.abs(images) ** self.power)
+
+
+class _SampledSquares(_Sampled):
+    """The estimate for p = 2, which is exact for a row that is orthogonal to the others.
+
+    Such rows are the rule in semidefinite programmes. Among thousands of them, random errors in the
+    norms would spread the singular values so far that a solve took ten times the iterations.
+    """
+
+    def apply(self, x: Array) -> Array:
+        return _gram_diagonal(self.inner.apply, x, self.inner.adjoint, super().apply(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return _gram_diagonal(self.inner.adjoint, y, self.inner.apply, super().adjoint(y))
+
+
+def _gram_diagonal(linear: EntryMap, v: Array, adjoint: EntryMap, rough: Array) -> Array:
+    """The diagonal of G = A diag(v) A', given a `rough` estimate of it.
+
+    For a random w, (G w)_i / w_i is G_ii plus terms from the rows that meet row i. So where those
+    quotients agree to within half of their size, their middle is the better estimate.
+    """
+
+    def sample(seed: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        w = pseudorandom(rough.shape, rough.dtype, seed) * positive_or(jax.lax.rsqrt(rough), 0)
+        back = adjoint(w)
+        quotients = linear(v.reshape(back.shape) * back).reshape(w.shape) / w
+        return jnp.minimum(ends[0], quotients), jnp.maximum(ends[1], quotients)
+
+    low, high = repeat(_SAMPLES, sample, (rough + jnp.inf, rough - jnp.inf))
+    middle = (low + high) / 2
+    return jnp.where(high - low < middle / 2, middle, rough)
 
 
 def _mean(samples: Array) -> Array:

@@ -14,7 +14,12 @@ from sqp_jax._core.barriers import interior
 from sqp_jax._core.method import RUNNING, Form, Method, StepReport, status_if
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution, Status
-from sqp_jax._core.verdict.optimality import confirmed_if, measure, measure_in_sets, without_multiplier_if
+from sqp_jax._core.verdict.optimality import (
+    confirmed_if,
+    measure,
+    measure_in_sets,
+    without_multiplier_if,
+)
 from sqp_jax._core.verdict.units import Units
 from sqp_jax._jax.control import batch_maximum, for_members, varying_like, when, while_loop
 from sqp_jax._jax.functions import bounded_jit
@@ -79,7 +84,7 @@ class StoppingRule(Node):
             residuals = measure_in_sets(problem, units, report.point, tol, bases)
         else:
             estimate = measure(problem, units, report.point, tol, bases)
-            due = wanted & (surely | ~estimate.is_beyond(tol))
+            due = wanted & (surely | (estimate.worst <= tol))
             residuals = confirmed_if(due, estimate, problem, units, tol, bases)
         return residuals.worst, residuals.is_unpriced
 

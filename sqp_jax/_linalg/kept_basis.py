@@ -10,6 +10,7 @@ Everything acts on a stack of symmetric or Hermitian matrices.
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -67,6 +68,7 @@ class KeptBasis(Node):
         values = _single(zero[..., 0].real)
         return cls(zero[..., :1, :1].real, zero, zero, values, _single(zero), values[..., :1])
 
+    @jax.jit  # a solve calls it in several places, and traces it once
     def projected(self, matrices: Array) -> tuple[Array, Array]:
         """The projection to first order, and an estimate of the Frobenius norm of its error."""
         # Scaling the negative part changes neither the eigenvectors nor the projection. With the

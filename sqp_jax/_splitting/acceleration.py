@@ -228,6 +228,8 @@ class Schedule(Node):
         wait = jnp.clip(iterations, 1, LONGEST_WAIT)
         if expensive:
             rate = jnp.log(self.residual / residual) / count.astype(residual.dtype)
+            # The residual may rise by chance. Then the mean rate of its fall from 1 is taken.
+            rate = jnp.where(rate > 0, rate, -jnp.log(residual) / iterations.astype(rate.dtype))
             rate = jnp.where(count == 0, _HOPED_RATE, rate)
             needed = positive_or(jnp.log(residual / tol) / rate, LONGEST_WAIT)
             wait = jnp.ceil(jnp.clip(needed, _SHORTEST_WAIT, LONGEST_WAIT)).astype(jnp.int32)

@@ -108,7 +108,7 @@ class FirstOrder(Form):
 
         last = epoch.last
         estimate = measure(problem, state.units, last.point, tol, epoch.bases)
-        matters = ~estimate.is_beyond(tol) | state.ray.found
+        matters = (estimate.worst <= tol) | state.ray.found
         needed = running & (matters | (count >= remaining))
         verdict = confirmed_if(needed, estimate, problem, state.units, tol, epoch.bases)
         # What comes next must not depend on whether the iterations have run out here.
@@ -281,7 +281,9 @@ def step_as_fixed_point(problem: Problem, point: Point) -> FixedPoint:
     u, unravel = ravel_pytree(trees.multiply(weights, z))
 
     def advance(problem: Problem, u: Array) -> tuple[Array, Point]:
-        outcome = Simultaneous().sweep(problem, metric, trees.divide(unravel(u), weights), Bases.none())
+        outcome = Simultaneous().sweep(
+            problem, metric, trees.divide(unravel(u), weights), Bases.none()
+        )
         image, _ = ravel_pytree(trees.multiply(weights, outcome.successor))
         return image, outcome.predictor._with(x=outcome.predictor.x + outcome.slack)
 

@@ -17,7 +17,7 @@ from sqp_jax._core.solution import Status
 from sqp_jax._core.verdict.optimality import is_refuted
 from sqp_jax._jax import trees
 from sqp_jax._jax.control import while_loop
-from sqp_jax._jax.reductions import Dot, Largest, at_once
+from sqp_jax._jax.reductions import Dot, at_once
 from sqp_jax._jax.trees import Node, ratio, select, static
 from sqp_jax._linalg import rounding
 
@@ -60,8 +60,6 @@ class Sums(Node):
     error: Array
     direction: Array
     phi: Array
-    # max|z - predictor|.
-    movement: Array
 
 
 def root_steps(
@@ -115,7 +113,6 @@ def sum_up(parameters: Parameters, z: Point, prediction: Prediction) -> Sums:
         Dot(trees.divide(xi, parameters.g.x), xi),
         parameters.squared_norm(direction(parameters, z, prediction)),
         Dot((trees.multiply(weights, change), xi), (change, change.x)),  # (2.7)
-        Largest(change),
     )
     return Sums(*sums)
 
@@ -156,7 +153,26 @@ class State(Node):
     bases: Bases
 
 
-class SQPMethod(Method):
+class PaperMethod(Method):
+    """A method of the paper's experiment. All keep eigenbases alike, so they compare fairly."""
+
+    keep_basis: bool = static(default=True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.keep_basis, bool | np.bool_):
+            raise ValueError(f"keep_basis must be True or False, but is {self.keep_basis!r}")
+        vars(self).update(keep_basis=bool(self.keep_basis))
+        super().__post_init__()
+
+    @property
+    def _numbers(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "keep_basis"}
+
+    def _bases(self, problem: Problem) -> Bases:
+        return Bases.of(problem) if self.keep_basis else Bases.none()
+
+
+class SQPMethod(PaperMethod):
     """What the paper's SQP methods share: their parameters, the step length and the correction."""
 
     mu: Any = 0.01
@@ -164,16 +180,12 @@ class SQPMethod(Method):
     gamma: Any = 1.9
     r: Any = 10.0
     h: Any = 1.0
-    keep_basis: bool = static(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         several = isinstance(self.r, tuple | list)
         r = tuple(as_array("r", part) for part in self.r) if several else as_array("r", self.r)
-        if not isinstance(self.keep_basis, bool | np.bool_):
-            raise ValueError(f"keep_basis must be True or False, but is {self.keep_basis!r}")
-        numbers = (name for name in vars(self) if name not in ("r", "keep_basis"))
-        others = {name: as_array(name, getattr(self, name)) for name in numbers}
-        vars(self).update(others, r=r, keep_basis=bool(self.keep_basis))
+        others = {name: as_array(name, v) for name, v in self._numbers.items() if name != "r"}
+        vars(self).update(others, r=r)
         super().__post_init__()
 
     def _check(self, checks: Checks, problem: Problem | None) -> None:
@@ -205,9 +217,8 @@ class SQPMethod(Method):
             (self.mu, self._diagonals(problem), self.beta, self.h),
         )
         parameters, barriers = Parameters(mu, r, beta * h), Barriers.of(problem, start.x)
-        bases = Bases.of(problem) if self.keep_basis else Bases.none()
         weight, no = jnp.zeros_like(mu), jnp.zeros((), bool)
-        return State(start, parameters, start, weight, no, barriers, bases)
+        return State(start, parameters, start, weight, no, barriers, self._bases(problem))
 
     def step(
         self, problem: Problem, state: State, tol: Array, remaining: Array
@@ -250,7 +261,7 @@ class SQPMethod(Method):
         state = state._with(z=successor, average=average, weight=weight, bases=bases)
         return state._with(not_monotone=not_monotone), StepReport(
             point=prediction.point,
-            movement=sums.movement,
+            movement=trees.largest(trees.subtract(z, prediction.point)),
             failure=status_if(~is_usable, Status.NUMERICAL_FAILURE),
             not_monotone=not_monotone,
             bases=bases,
@@ -304,7 +315,7 @@ class InexactSQP(SQPMethod):
             return _Attempt(last.count + 1, parameters, prediction, sums, accurate, bases)
 
         count, zero = jnp.zeros((), jnp.int32), problem._zeros()
-        nothing = Prediction(zero, zero.x, zero), Sums(*[jnp.zeros_like(eta)] * 6)
+        nothing = Prediction(zero, zero.x, zero), Sums(*[jnp.zeros_like(eta)] * 5)
         found = while_loop(
             lambda last: ~last.accurate & (last.count <= _MAX_ENLARGEMENTS) & (remaining > 0),
             attempt,

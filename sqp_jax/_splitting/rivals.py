@@ -9,7 +9,7 @@ from jax import Array
 
 from sqp_jax._core.bases import PAPER_ERROR_SHARE, Bases
 from sqp_jax._core.checks import Checks, require_shape
-from sqp_jax._core.method import ETA, Method, Step, StepReport, status_if
+from sqp_jax._core.method import ETA, Step, StepReport, status_if
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.sets.box import NonNegative
 from sqp_jax._core.solution import Status
@@ -18,7 +18,15 @@ from sqp_jax._jax.control import while_loop
 from sqp_jax._jax.reductions import Dot, Largest, at_once
 from sqp_jax._jax.trees import Node, all_finite, norm, positive_or, select, subtract
 from sqp_jax._linalg import rounding
-from sqp_jax._splitting.inexact import Prediction, SQPMethod, State, is_accurate, root_steps, sum_up
+from sqp_jax._splitting.inexact import (
+    PaperMethod,
+    Prediction,
+    SQPMethod,
+    State,
+    is_accurate,
+    root_steps,
+    sum_up,
+)
 
 # The SQP system (1.12) solved exactly, so that xi = 0.
 
@@ -174,17 +182,17 @@ class AlternatingState(Node):
     bases: Bases
 
 
-class BlockMethod(Method):
+class BlockMethod(PaperMethod):
     """A method that solves one subproblem a block, under the augmented Lagrangian."""
 
     def _check(self, checks: Checks, problem: Problem | None) -> None:
-        for name, value in vars(self).items():
+        for name, value in self._numbers.items():
             require_shape(name, value, ())
             checks.between(name, value, 0, {"mu": 1, "gamma": 2}.get(name, jnp.inf))
 
     def init(self, problem: Problem, start: Point) -> AlternatingState:
         slopes = (jnp.ones((), problem._dtype),) * len(problem.blocks)
-        return AlternatingState(start, slopes, Bases.of(problem))
+        return AlternatingState(start, slopes, self._bases(problem))
 
     def _solve_block(
         self,
@@ -267,6 +275,7 @@ class ProximalADM(_TwoBlocks):
         beta: the penalty.
         r: the weight of the first block's proximal term.
         s: that of the second block's.
+        keep_basis: as for `InexactSQP`.
     """
 
     def _resolve(
@@ -370,6 +379,7 @@ class PartialSplitting(_Splitting):
     Args:
         beta: the penalty, with H = I.
         gamma: the relaxation of the correction, in (0, 2).
+        keep_basis: as for `InexactSQP`.
     """
 
     _leading: ClassVar[int] = 1
@@ -381,6 +391,7 @@ class ParallelSplitting(_Splitting):
     Args:
         beta: the penalty, with H = I.
         gamma: the relaxation of the correction, in (0, 2).
+        keep_basis: as for `InexactSQP`.
     """
 
     _leading: ClassVar[int] = 0

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -13,9 +14,9 @@ from sqp_jax._jax.control import batch_maximum, when
 from sqp_jax._linalg import spectral
 from sqp_jax._linalg.kept_basis import KeptBasis
 
-# A cone of lower order than this is decomposed at every step, which is then as fast as keeping its
-# eigenbasis. docs/performance.md has the measurements.
-MIN_KEPT_ORDER = 16
+# A cone of lower order than this is decomposed at every step. Keeping its eigenbasis would save
+# milliseconds at most, and take seconds longer to compile. docs/performance.md has the measurements.
+MIN_KEPT_ORDER = 32
 
 
 class PSDCone(ConvexSet):
@@ -60,7 +61,8 @@ class PSDCone(ConvexSet):
 
     def _root(self, centre: Array, values: Array, vectors: Array, mu: ArrayLike) -> Array:
         """`_step`, given the decomposition of the plain gradient step."""
-        rotated = spectral.product(self._matrix(centre), vectors)
+        # Without the barrier, a CPU fuses the product with the sum, and takes twice as long.
+        rotated = jax.lax.optimization_barrier(spectral.product(self._matrix(centre), vectors))
         a = jnp.sum((jnp.conj(vectors) * rotated).real, axis=-2)
         # values = a - 2 diag(E'qE) / (r (1 + mu)), which gives q / r without another product.
         # A centre outside the cone may have a < 0. Its step is then max(a - 2 q / r, 0).
@@ -80,7 +82,7 @@ class PSDCone(ConvexSet):
         return KeptBasis.blank(self._matrix(like))
 
     def _nearly_projected(self, basis: KeptBasis, x: Array) -> Array:
-        """The projection to first order, by matrix products alone."""
+        """The projection to first order, by matrix products alone. From a blank basis it is NaN."""
         return self._point(basis.projected(self._in_span(x))[0])
 
     def _kept_step(
@@ -91,11 +93,10 @@ class PSDCone(ConvexSet):
         With no `mu` it is the projection of `plain`. The root agrees with that to first order, so
         only a step that decomposes takes it. Under `vmap`, all members decompose if one must.
         """
-        matrix = self._in_span(plain)
-        near, error = basis.projected(matrix)
+        near, error = basis.projected(self._in_span(plain))
 
         def decomposed(_: object) -> tuple[Array, KeptBasis]:
-            values, vectors = spectral.decompose(matrix)
+            values, vectors = spectral.decompose(self._in_span(plain))
             fresh = KeptBasis.of(values, vectors)
             if mu is None:
                 return self._point(fresh.positive), fresh

@@ -42,10 +42,6 @@ class Residuals(Node):
     def worst(self) -> Array:
         return largest((self.primal, self.dual, self.gap))
 
-    def is_beyond(self, tol: Array) -> Array:
-        """Whether even an estimate of these residuals shows that the point fails the test."""
-        return jnp.isfinite(self.worst) & (self.worst > tol)
-
 
 def without_multiplier_if(condition: Array, point: Point) -> Point:
     zero = trees.zeros_like(point.multiplier)
@@ -57,7 +53,8 @@ def measure(
 ) -> Residuals:
     """Feasibility, stationarity and the duality gap of a point whose blocks are in their sets.
 
-    With `bases` the result is only an estimate, but takes no decomposition where one is kept.
+    With `bases` the result is only an estimate, but takes no decomposition where one is kept. A
+    block that has had no step yet then counts as stationary, which only lowers the estimate.
     """
     x, forces = point.x, problem.evaluate(point.x)
     sizes = find_sizes(problem, units, point, forces, tol)
@@ -71,7 +68,7 @@ def measure(
     steps = jax.tree.map(ratio, gradient, sizes.forces)
     steps = jax.tree.map(lambda step: step.clip(-_LONGEST_STEP, _LONGEST_STEP), steps)
     trial = trees.subtract(x, trees.multiply(sizes.lengths, steps))
-    moved = problem.project(trial) if bases is None else bases.nearly_projected(problem, trial)
+    moved = problem.project(trial) if bases is None else bases.nearly_projected(problem, trial, x)
     natural = trees.subtract(x, moved)
     relative = jax.tree.map(ratio, natural, sizes.lengths)
     unsteady = tuple(map(_unsteady, problem.blocks, x, moved, forces, gradient))
