@@ -23,6 +23,7 @@ from benchmarks.families import (
     nearness,
     operators,
     programmes,
+    semidefinite,
     singular,
     traffic,
 )
@@ -38,6 +39,7 @@ FAMILIES = {
     "barriers": (barriers, 100),
     "games": (games, 100),
     "nearness": (nearness, 100),
+    "semidefinite": (semidefinite, 10),
     "loadings": (loadings, 10),
     "traffic": (traffic, 2),
 }

@@ -27,6 +27,9 @@ PAPER_ERROR_SHARE = 0.01
 # In iteration k, the error is also at most (this / k)^2 times the size of the matrix. The errors
 # then have a finite sum, which the proof of convergence needs.
 _PATIENCE = 10
+# Once the steps stop looking like a certificate, their errors may grow by this factor at each check.
+# One check alone says little, as a restart disturbs the steps.
+_RELAXATION = 10
 
 
 class _Kept(Node):
@@ -35,11 +38,13 @@ class _Kept(Node):
     basis: KeptBasis
     allowed: Array
     iterations: Array
+    # A factor of at most 1 on the allowed error, while the steps may become a certificate.
+    fineness: Array
 
     def allowing(self, allowed: Array) -> Self:
         iterations = self.iterations + 1
         most = (_PATIENCE / iterations.astype(allowed.dtype)) ** 2 * jnp.max(self.basis.size)
-        return self._with(allowed=jnp.minimum(allowed, most), iterations=iterations)
+        return self._with(allowed=jnp.minimum(self.fineness * allowed, most), iterations=iterations)
 
 
 class Bases(Node):
@@ -59,11 +64,11 @@ class Bases(Node):
         Only a block with an affine operator keeps one. Any other operator might be undefined just
         outside the cone.
         """
-        kept, dtype = {}, problem._dtype
-        for i, (block, zero) in enumerate(zip(problem.blocks, problem._zeros().x, strict=True)):
-            basis = block.domain._first_basis(zero) if isinstance(block.domain, PSDCone) else None
-            if basis is not None and block._is_affine(dtype):
-                kept[i] = _Kept(basis, jnp.zeros((), dtype), jnp.zeros((), jnp.int32))
+        kept, zero = {}, jnp.zeros((), problem._dtype)
+        for i, (block, like) in enumerate(zip(problem.blocks, problem._zeros().x, strict=True)):
+            basis = block.domain._first_basis(like) if isinstance(block.domain, PSDCone) else None
+            if basis is not None and block._is_affine(problem._dtype):
+                kept[i] = _Kept(basis, zero, jnp.zeros((), jnp.int32), zero + 1)
         return cls(kept)
 
     def allowing(self, error: Array, metric: Sequence[Array]) -> Self:
@@ -73,6 +78,21 @@ class Bases(Node):
         """
         errors = {i: error / jnp.sqrt(jnp.max(metric[i])) for i in self.kept}
         return self._with(kept={i: own.allowing(errors[i]) for i, own in self.kept.items()})
+
+    def finer_than(self, flaw: Array, unless: Array) -> Self:
+        """Scale the allowed errors by the square of `flaw`, the step's error as a certificate.
+
+        If the problem has no solution, the steps tend to a proof of that, but are no more accurate
+        than they are computed. With the flaw itself as the factor, it would stop falling.
+        """
+
+        def refined(own: _Kept) -> _Kept:
+            fineness = jnp.fmin(flaw**2, _RELAXATION * own.fineness).clip(
+                jnp.finfo(flaw.dtype).eps, 1
+            )
+            return own._with(fineness=jnp.where(unless, own.fineness, fineness))
+
+        return self._with(kept={i: refined(own) for i, own in self.kept.items()})
 
     def idle_unless(self, running: Array) -> Self:
         """Under `vmap`, a member that has ended must not ask for decompositions."""

@@ -64,7 +64,7 @@ class Quadratic(Interior):
         def look(_: object) -> tuple[Array, Point]:
             values, multiplier = run.progress.drift
             drift = Point(tuple(jnp.split(values, [flat.n])), multiplier)
-            return certify(flat.problem, run.units, run.point, drift, stalled)
+            return certify(flat.problem, run.units, run.point, drift, stalled)[:2]
 
         # A certificate is sought only after a step has been measured and has failed. Most QPs never
         # do so.

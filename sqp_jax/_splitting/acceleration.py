@@ -1,5 +1,6 @@
 """Acceleration of the first-order form, and when it is restarted and checked."""
 
+import math
 from typing import Self
 
 import jax.numpy as jnp
@@ -205,8 +206,8 @@ LONGEST_WAIT = 20
 # so far says that it should pass. It waits at least this long, or checks would take most of the
 # time.
 _SHORTEST_WAIT = 3
-# Until a rate has been seen, the residual's logarithm is assumed to fall by this in an iteration.
-_HOPED_RATE = 1.0
+# Until a rate has been seen, the residual is assumed to halve in each iteration.
+_HOPED_RATE = math.log(2)
 
 
 class Schedule(Node):

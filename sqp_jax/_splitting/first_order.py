@@ -117,7 +117,7 @@ class FirstOrder(Form):
         drift = epoch.drift(problem, metric)
         share = _STALLED_WITH_BASES if epoch.bases.kept else _STALLED
         stalled = running & (last.size > share * state.epoch.last.size) & (residuals.worst > tol)
-        ray, status, certificate = state.ray.examined(
+        ray, status, certificate, flaw = state.ray.examined(
             problem, state.units, residuals, drift, stalled, tol
         )
         failed = (diagnostics.faults > _MAX_FAULTS) | ~trees.all_finite(epoch.metric)
@@ -150,9 +150,10 @@ class FirstOrder(Form):
             state.restarts._with(due=jnp.zeros_like(due)),
             state.schedule.waited(count),
         )
-        penalty, restarts, schedule = select(count < state.schedule.until_check, unchecked, checked)
+        is_early = count < state.schedule.until_check
+        penalty, restarts, schedule = select(is_early, unchecked, checked)
         successor = state._with(
-            epoch=epoch,
+            epoch=epoch._with(bases=epoch.bases.finer_than(flaw, unless=is_early)),
             penalty=penalty,
             restarts=restarts,
             ray=ray,

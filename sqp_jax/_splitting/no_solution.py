@@ -78,20 +78,23 @@ class UnboundedRay(Node):
         drift: Point,
         stalled: Array,
         tol: Array,
-    ) -> tuple["UnboundedRay", Array, Point]:
+    ) -> tuple["UnboundedRay", Array, Point, Array]:
         """If the method has `stalled`, try its last step (`drift`) as a certificate.
 
-        Returns what is now known of a ray, the status, and the certificate of that status.
+        Returns what is now known of a ray, the status, the certificate of that status, and the
+        relative error of the step as a certificate.
         """
 
-        def look(_: object) -> tuple[Array, Point]:
+        def look(_: object) -> tuple[Array, Point, Array]:
             return certify(problem, units, residuals.point, drift, stalled)
 
         nothing = Point(trees.zeros_like(self.direction), problem._zeros().multiplier)
-        status, certificate = when(stalled, look, (jnp.array(RUNNING, jnp.int32), nothing))
+        untried = jnp.array(RUNNING, jnp.int32), nothing, jnp.full_like(tol, jnp.inf)
+        status, certificate, error = when(stalled, look, untried)
         found = status == int(Status.UNBOUNDED)
         known = UnboundedRay(select(found, certificate.x, self.direction), self.found | found)
         unbounded = self.found & (residuals.primal <= tol)
         infeasible = status_if(status == int(Status.INFEASIBLE), Status.INFEASIBLE)
         ray = select(unbounded, self.direction, nothing.x)
-        return known, status_if(unbounded, Status.UNBOUNDED, infeasible), certificate._with(x=ray)
+        status = status_if(unbounded, Status.UNBOUNDED, infeasible)
+        return known, status, certificate._with(x=ray), error

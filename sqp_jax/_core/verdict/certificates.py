@@ -47,18 +47,21 @@ _PROMISING = 1e-4
 
 def certify(
     problem: Problem, units: Units, point: Point, drift: Point, wanted: Array
-) -> tuple[Array, Point]:
+) -> tuple[Array, Point, Array]:
     """`INFEASIBLE`, `UNBOUNDED` or `RUNNING`, and a certificate, which is zero for the last.
+
+    The third result is the relative error of the drift as a proof. It is infinite if it is none.
 
     Under `vmap`, a member for which no result is `wanted` keeps no loop going.
     """
     given = problem, units, point, wanted
-    infeasible, y = _tried(farkas_test, _refined_multiplier, drift.multiplier, *given)
+    infeasible, error, y = _tried(farkas_test, _refined_multiplier, drift.multiplier, *given)
     if problem._is_projection:
-        return status_if(infeasible, Status.INFEASIBLE), Point(None, jnp.where(infeasible, y, 0))
+        certificate = Point(None, jnp.where(infeasible, y, 0))
+        return status_if(infeasible, Status.INFEASIBLE), certificate, error
     zero = problem._zeros()
     direction = (*drift.x, *zero.x[len(drift.x) :])
-    unbounded, direction = _tried(ray_test, _refined_ray, direction, *given)
+    unbounded, ray_error, direction = _tried(ray_test, _refined_ray, direction, *given)
     unbounded &= ~infeasible
     status = status_if(infeasible, Status.INFEASIBLE, status_if(unbounded, Status.UNBOUNDED))
     for block, x, lengths in zip(problem.blocks, point.x, units.lengths, strict=True):
@@ -66,7 +69,7 @@ def certify(
             proved = jnp.asarray(block.operator.proves_infeasible(x, lengths))
             status = status_if(proved, Status.INFEASIBLE, status)
     certificate = Point(trees.select(unbounded, direction, zero.x), jnp.where(infeasible, y, 0))
-    return status, certificate
+    return status, certificate, jnp.fmin(error, ray_error)
 
 
 def _tried(
@@ -77,11 +80,11 @@ def _tried(
     units: Units,
     point: Point,
     wanted: Array,
-) -> tuple[Array, T]:
+) -> tuple[Array, Array, T]:
     """Test a candidate and, if it is nearly a proof, test it again after refinement."""
     if not problem._on_boxes:
-        strength, _, proof = test(problem, units, point, candidate)
-        return strength > 1, normalised(proof)
+        strength, error, proof = test(problem, units, point, candidate)
+        return strength > 1, error, normalised(proof)
 
     def is_due(carry: tuple[Array, Array, Array, T]) -> Array:
         count, strength, error, _ = carry
@@ -95,8 +98,8 @@ def _tried(
         return count + 1, *test(problem, units, point, proof)
 
     zero = jnp.zeros((), problem._dtype)
-    _, strength, _, proof = while_loop(is_due, attempt, (jnp.int32(0), zero, zero, candidate))
-    return strength > 1, normalised(proof)
+    _, strength, error, proof = while_loop(is_due, attempt, (jnp.int32(0), zero, zero, candidate))
+    return strength > 1, error, normalised(proof)
 
 
 def radius(dtype: Any) -> float:
