@@ -107,8 +107,7 @@ def _work(solution: sj.Solution) -> float:
     """Iterations or, for the nearness form, decompositions."""
     if solution.history is None:
         return max(int(solution.iterations), 1)
-    history = np.asarray(solution.history)
-    rounds = len(np.unique(history[np.isfinite(history)]))
+    rounds = np.count_nonzero(~np.isnan(solution.history))
     return rounds + (int(solution.iterations) - rounds) * _MODEL_STEP
 
 

@@ -48,7 +48,9 @@ def lovasz(n: int) -> Programme:
 def max_cut(n: int) -> Programme:
     problem = cones.max_cut(n).problem
     A = scipy.sparse.csr_array((np.ones(n), (np.arange(n), np.arange(n) * (n + 1))), (n, n * n))
-    return Programme(np.asarray(problem.blocks[0].operator(np.zeros((n, n)))), A, np.ones(n), problem)
+    return Programme(
+        np.asarray(problem.blocks[0].operator(np.zeros((n, n)))), A, np.ones(n), problem
+    )
 
 
 def by_scs(programme: Programme) -> tuple[float, int, float]:
@@ -78,8 +80,20 @@ def beside_scs(quick: bool) -> list[dict]:
         solve(tol=0.9).x[0].block_until_ready()
         for tol in _TOLERANCES:
             ours = clock(functools.partial(solve, tol=tol), 1, compiled=True)
-            error = programme.error(np.asarray(ours.result.x[0]), np.asarray(ours.result.multiplier))
-            print(tol, ours.seconds, ours.result.iterations, error, "scs", seconds, iterations, goal, flush=True)
+            error = programme.error(
+                np.asarray(ours.result.x[0]), np.asarray(ours.result.multiplier)
+            )
+            print(
+                tol,
+                ours.seconds,
+                ours.result.iterations,
+                error,
+                "scs",
+                seconds,
+                iterations,
+                goal,
+                flush=True,
+            )
             if error <= goal:
                 break
         rows.append(

@@ -10,6 +10,7 @@ import re
 import traceback
 import zlib
 from collections.abc import Callable, Iterator
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -104,7 +105,7 @@ def totals(module: Module, runs: Runs) -> collections.Counter[str]:
                     found[what] += times * amount
 
     add(module.entry, 1)
-    return found
+    return collections.Counter({what: round(amount) for what, amount in found.items()})
 
 
 def _block_runs(instruction: Instruction, times: int, runs: Runs) -> tuple[list[int], int]:
@@ -117,8 +118,10 @@ def _block_runs(instruction: Instruction, times: int, runs: Runs) -> tuple[list[
     if instruction.opcode == "while":
         return [times + runs[site, 0], runs[site, 0]], times + runs[site, 0]
     each = [runs[site, 0], runs[site, 1]]
-    assert sum(each) == times, f"the two programmes differ at {instruction.name}"
-    return each, times
+    # A site in a loop over blocks stands for several like branches, which share its runs.
+    copies, left = divmod(sum(each), times)
+    assert copies and not left, f"the two programmes differ at {instruction.name}"
+    return [Fraction(count, copies) for count in each], times
 
 
 def _work(instruction: Instruction, operands: list) -> dict[str, int]:

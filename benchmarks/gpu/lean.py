@@ -89,7 +89,8 @@ def _rows(name: str, programme: Programme) -> tuple[dict, dict, dict]:
         "iterations": int(np.max(solution.iterations)),
         **{key: found[key] for key in ("launches", "reads", "decompositions")},
         "GB moved": found["bytes"] / 1e9,
-        "Gflop": found["flops"] / 1e9,
+        # In units of one product of two whole matrices.
+        "products": found["flops"] / (2 * arguments[0].shape[-1] ** 3),
     }
 
     held = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes

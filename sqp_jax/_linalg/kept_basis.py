@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._jax.trees import Node, positive_or
+from sqp_jax._jax.trees import Node, positive_or, ratio
 from sqp_jax._linalg import rounding
 from sqp_jax._linalg.krylov import pseudorandom
 from sqp_jax._linalg.spectral import adjoint, compose, matching_dtype, product, slopes_between
@@ -63,7 +63,7 @@ class KeptBasis(Node):
 
     @classmethod
     def blank(cls, like: Array) -> Self:
-        """No basis yet. Its size is 0, so the error of any projection from it is NaN."""
+        """No basis yet. It is taken for that of a matrix of zeros."""
         zero = jnp.zeros_like(like)
         values = _single(zero[..., 0].real)
         return cls(zero[..., :1, :1].real, zero, zero, values, _single(zero), values[..., :1])
@@ -76,8 +76,9 @@ class KeptBasis(Node):
         fit = jnp.sum((jnp.conj(self.negative) * matrices).real, axis=(-2, -1), keepdims=True)
         fit = jnp.maximum(fit, 0)
         change = matrices - self.positive - _times(fit, self.negative)
-        change = _single(_times(1 / self.size, change))
-        values = self.values * jnp.where(self.values > 0, 1, _single(fit / self.size)[..., 0])
+        # From a matrix of zeros, any change but 0 is infinite, and gives NaN.
+        change = _single(jnp.where(change == 0, 0, _times(1 / self.size, change)))
+        values = self.values * jnp.where(self.values > 0, 1, _single(ratio(fit, self.size))[..., 0])
 
         # The projection of A is its positive part, and also A plus the positive part of -A. The one
         # that is taken has at most half of the eigenvalues.
@@ -86,7 +87,7 @@ class KeptBasis(Node):
         moved, error = _change_in_positive_part(self.sign * values, rotated)
         moved = _rotated_back(moved, self.rows) + jnp.where(sign > 0, 0, change)
         top = jnp.max(self.size)
-        error = jnp.linalg.norm(error.astype(top.dtype) * (self.size / top)[..., 0, 0])
+        error = jnp.linalg.norm(error.astype(top.dtype) * ratio(self.size, top)[..., 0, 0])
         return self.positive + _times(self.size, moved.astype(matrices.dtype)), top * error
 
 

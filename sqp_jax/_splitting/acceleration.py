@@ -213,12 +213,15 @@ _HOPED_RATE = math.log(2)
 class Schedule(Node):
     iterations: Array
     until_check: Array
+    # The iteration of the last check, and the residual there.
+    checked_at: Array
     residual: Array
 
     @classmethod
     def first(cls, zero: Array) -> Self:
         """The first check is of the start itself, since a warm start may need no iteration."""
-        return cls(jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32), zero)
+        none = jnp.zeros((), jnp.int32)
+        return cls(none, none, none, zero)
 
     def waited(self, count: Array) -> Self:
         """The schedule after so many iterations without a check."""
@@ -228,10 +231,11 @@ class Schedule(Node):
         iterations = self.iterations + count
         wait = jnp.clip(iterations, 1, LONGEST_WAIT)
         if expensive:
-            rate = jnp.log(self.residual / residual) / count.astype(residual.dtype)
+            since = iterations - self.checked_at
+            rate = jnp.log(self.residual / residual) / since.astype(residual.dtype)
             # The residual may rise by chance. Then the mean rate of its fall from 1 is taken.
             rate = jnp.where(rate > 0, rate, -jnp.log(residual) / iterations.astype(rate.dtype))
-            rate = jnp.where(count == 0, _HOPED_RATE, rate)
+            rate = jnp.where(since == 0, _HOPED_RATE, rate)
             needed = positive_or(jnp.log(residual / tol) / rate, LONGEST_WAIT)
             wait = jnp.ceil(jnp.clip(needed, _SHORTEST_WAIT, LONGEST_WAIT)).astype(jnp.int32)
-        return self._with(iterations=iterations, until_check=wait, residual=residual)
+        return type(self)(iterations, wait, iterations, residual)

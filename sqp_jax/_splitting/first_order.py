@@ -116,7 +116,7 @@ class FirstOrder(Form):
         metric, _ = with_barriers(iteration, problem, state.barriers, epoch.metric, last.predictor)
         drift = epoch.drift(problem, metric)
         share = _STALLED_WITH_BASES if epoch.bases.kept else _STALLED
-        stalled = running & (last.size > share * state.epoch.last.size) & (residuals.worst > tol)
+        stalled = running & (last.size > share * state.penalty.step) & (residuals.worst > tol)
         ray, status, certificate, flaw = state.ray.examined(
             problem, state.units, residuals, drift, stalled, tol
         )

@@ -27,7 +27,9 @@ def test_warm_start_and_history():
     cold = nearest(instance, history=True)
     count = int(cold.iterations)
     assert cold.history[count - 1] == cold.residual <= 1e-6 < cold.history[0]
-    assert np.isfinite(cold.history[:count]).all() and np.isnan(cold.history[count:]).all()
+    # Steps on the linear model are not measured, and no residual stands in for them.
+    measured = np.asarray(cold.history)[~np.isnan(cold.history)]
+    assert 2 < len(set(measured)) == len(measured) < count and np.isnan(cold.history[count:]).all()
     assert nearest(instance, init=cold).iterations < count // 4
     moved = dataclasses.replace(instance, Q=instance.Q + 1e-3 * symmetric(1))
     warm = nearest(moved, init=cold)

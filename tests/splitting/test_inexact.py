@@ -12,6 +12,7 @@ from benchmarks.problems import RANGES, paper_instance, three_blocks
 from benchmarks.reference import exact, relative_error
 from sqp_jax._core.checks import Checks
 from sqp_jax._core.prepare import prepare
+from sqp_jax._core.bases import Bases
 from sqp_jax._splitting import inexact
 
 SIGNS = np.array([[1.0, 1, 0], [1, 0, 1], [0, -1, 1]])[:, :, None, None]
@@ -156,7 +157,7 @@ def metric(state):
 def test_theorems_3_1_to_3_3(build, seed, mu, gamma):
     problem, start, answer = build(seed)
     method, shrink = sj.InexactSQP(mu=mu, gamma=gamma, eta=0.9), (1 - mu) / (1 + mu)
-    predict = jax.jit(inexact.predict)
+    predict = jax.jit(lambda *given: inexact.predict(*given, Bases.none())[0])
     for problem, before, after, report in itertools.islice(walk(method, problem, start), 60):  # noqa: B020
         G, z = metric(after), flat(before.z)
         xi = flat((predict(problem, after.parameters, before.z).xi, 0 * before.z.multiplier))

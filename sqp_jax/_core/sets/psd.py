@@ -82,7 +82,7 @@ class PSDCone(ConvexSet):
         return KeptBasis.blank(self._matrix(like))
 
     def _nearly_projected(self, basis: KeptBasis, x: Array) -> Array:
-        """The projection to first order, by matrix products alone. From a blank basis it is NaN."""
+        """The projection to first order, by matrix products alone. It is NaN if there is no basis."""
         return self._point(basis.projected(self._in_span(x))[0])
 
     def _kept_step(

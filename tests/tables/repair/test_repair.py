@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import sqp_jax as sj
+from sqp_jax._tables.repair.plots import figure_class
 from benchmarks.problems import factor_correlations
 from benchmarks.reference import correlation_instance, exact
 
@@ -150,6 +151,27 @@ def test_plot_history():
     assert tuple(line.get_xydata()[-1]) == (int(solution.iterations), float(solution.residual))
     with pytest.raises(ValueError, match="history=True"):
         sj.plot_history(solution._with(history=None))
+
+
+def test_plot_history_compares_solutions_on_given_axes():
+    solution = sj.nearest_correlation(BROKEN, history=True)
+    gaps = solution._with(history=np.array([np.nan, 0.5, 0.5, np.nan, 0.1, np.nan]))
+    batch = solution._with(history=np.array([[1, 0.1], [1, 0.2]]))
+    figure = figure_class()()
+    left, right = figure.subplots(1, 2)
+    assert sj.plot_history({"gaps": gaps, "batch": batch}, ax=right) is figure and not left.lines
+    assert [text.get_text() for text in right.get_legend().get_texts()] == ["gaps", "batch"]
+    assert right.lines[0].get_xydata().tolist() == [[2, 0.5], [3, 0.5], [5, 0.1]]
+    assert right.lines[0].get_color() != right.lines[1].get_color() == right.lines[2].get_color()
+    assert len(sj.plot_history([gaps, solution]).axes[0].lines) == 2
+    for given, message in [
+        ([], "no solution"),
+        ([solution, 3], "'solution 1' must be a Solution, but is int"),
+        ({"a": solution, "b": solution._with(history=None)}, "'b' has no history"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            sj.plot_history(given, ax=left)
+    assert not left.lines
 
 
 @pytest.mark.parametrize(
