@@ -8,6 +8,7 @@ converge.
 from collections.abc import Sequence
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -27,7 +28,7 @@ PAPER_ERROR_SHARE = 0.01
 # In iteration k, the error is also at most (this / k)^2 times the size of the matrix. The errors
 # then have a finite sum, which the proof of convergence needs.
 _PATIENCE = 10
-# Once the steps stop looking like a certificate, their errors may grow by this factor at each check.
+# Once the steps stop looking like a certificate, their errors may grow by this factor at a check.
 # One check alone says little, as a restart disturbs the steps.
 _RELAXATION = 10
 
@@ -102,7 +103,7 @@ class Bases(Node):
     def steps(
         self, problem: Problem, x: Arrays, forces: dict[int, Array], mu: Array | None
     ) -> tuple[Arrays, Self]:
-        """The SQP steps with r = 1 of the blocks in `forces`. With no `mu`, they are projections."""
+        """The SQP steps with r = 1 of the blocks in `forces`. With no `mu`, projections."""
 
         def plain(centre: Array, force: Array) -> Array:
             return centre - 2 * force / (1 if mu is None else 1 + mu)
@@ -113,8 +114,9 @@ class Bases(Node):
             return domain._step(centre, force, 1, mu)
 
         others = [i for i in forces if i not in self.kept]
-        parts = ([each[i] for i in others] for each in (problem._domains, x, forces))
-        found, bases = dict(zip(others, map_sets(exact, *parts), strict=True)), self
+        domains = [problem._domains[i] for i in others]
+        parts = map_sets(exact, domains, [x[i] for i in others], [forces[i] for i in others])
+        found, bases = dict(zip(others, parts, strict=True)), self
         for i in forces:
             if i in self.kept:
                 found[i], bases = bases._step(problem, i, x[i], plain(x[i], forces[i]), mu)
@@ -138,12 +140,23 @@ class Bases(Node):
 
         A block whose basis is still blank gets its value from `otherwise`.
         """
-        found = list(problem._project_some(x, [i for i in range(len(x)) if i not in self.kept]))
+        found = list(self._others_projected(problem, x))
         for i, own in self.kept.items():
             near = problem.blocks[i].domain._nearly_projected(own.basis, x[i])
             found[i] = jnp.where(jnp.isfinite(near), near, otherwise[i])
-        return tuple(found)
+        # Without the barrier, a GPU fuses this with the caller's sums, and stores all their terms.
+        return jax.lax.optimization_barrier(tuple(found)) if self.kept else tuple(found)
+
+    def projected(self, problem: Problem, x: Arrays) -> Arrays:
+        """`problem.project(x)`, by true decompositions."""
+        return self.in_sets(problem, self._others_projected(problem, x))
 
     def in_sets(self, problem: Problem, x: Arrays) -> Arrays:
-        """The point that steps have led to, with the blocks that keep a basis put in their cones."""
-        return problem._project_some(x, list(self.kept))
+        """x with the blocks that keep a basis put in their cones, by true decompositions."""
+        for i in self.kept:
+            # The barrier makes the cones take turns, so that they share their working memory.
+            x = jax.lax.optimization_barrier(problem._project_some(x, [i]))
+        return x
+
+    def _others_projected(self, problem: Problem, x: Arrays) -> Arrays:
+        return problem._project_some(x, [i for i in range(len(x)) if i not in self.kept])

@@ -15,8 +15,7 @@ from sqp_jax._core.method import RUNNING, Form, Method, StepReport, status_if
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution, Status
 from sqp_jax._core.verdict.optimality import (
-    confirmed_if,
-    measure,
+    estimate,
     measure_in_sets,
     without_multiplier_if,
 )
@@ -68,25 +67,24 @@ class StoppingRule(Node):
     units: Units | None
     tol: Array
 
-    def _measure(
-        self, report: StepReport, wanted: Array, surely: Array | bool
-    ) -> tuple[Array, Array]:
+    def _measure(self, report: StepReport) -> tuple[Array, Array]:
         """The residual, and whether it is that of the point with a multiplier of 0.
 
-        If the method keeps eigenbases, a residual above `tol` is an estimate, unless `surely`.
-        Under `vmap`, a member for which no result is `wanted` asks for no decomposition.
+        If the method keeps eigenbases, the residual is only an estimate.
         """
         if self.units is None:
             assert report.residual is not None
             return report.residual, jnp.zeros((), bool)
-        problem, units, tol, bases = self.problem, self.units, self.tol, report.bases
-        if surely is True:
-            residuals = measure_in_sets(problem, units, report.point, tol, bases)
-        else:
-            estimate = measure(problem, units, report.point, tol, bases)
-            due = wanted & (surely | (estimate.worst <= tol))
-            residuals = confirmed_if(due, estimate, problem, units, tol, bases)
+        residuals = estimate(self.problem, self.units, report.point, self.tol, report.bases)
         return residuals.worst, residuals.is_unpriced
+
+    def true_residual(self, report: StepReport) -> Array:
+        """The residual of what is returned for the report's point, by true decompositions."""
+        if not report.bases.kept:
+            return self._measure(report)[0]
+        units = self.units or report.units
+        assert units is not None
+        return measure_in_sets(self.problem, units, report.point, self.tol, report.bases).worst
 
     def by_kkt(
         self,
@@ -98,15 +96,15 @@ class StoppingRule(Node):
     ) -> Decision:
         """Test the optimality conditions. If `must` is true, an estimate will not do."""
         if must is True or self.units is None or self.problem._on_boxes:
-            residual, cleared = self._measure(report, running, must)
+            residual, cleared = self._measure(report)
             point = without_multiplier_if(cleared, report.point)
             passed = (residual <= self.tol) & jnp.logical_not(report.provisional)
             return Decision(residual, passed, point, memory)
-        estimate = memory.proportion * report.movement
+        expected = memory.proportion * report.movement
         overdue = iterations > memory.measured_at + memory.measured_at // 2
-        due = running & (must | overdue | ~(estimate > _NEAR_TOL * self.tol))
-        unmeasured = estimate, jnp.zeros((), bool)
-        residual, cleared = when(due, lambda _: self._measure(report, due, must), unmeasured)
+        due = running & (must | overdue | ~(expected > _NEAR_TOL * self.tol))
+        unmeasured = expected, jnp.zeros((), bool)
+        residual, cleared = when(due, lambda _: self._measure(report), unmeasured)
         point = without_multiplier_if(cleared, report.point)
         learnt = memory._with(measured_at=iterations, proportion=residual / report.movement)
         return Decision(residual, due & (residual <= self.tol), point, select(due, learnt, memory))
@@ -122,7 +120,7 @@ class StoppingRule(Node):
         loosest = jnp.minimum(_STEP_SLACK * self.tol, _LOOSEST)
         passed = when(
             running & (residual <= self.tol),
-            lambda _: self._measure(report, running, True)[0] <= loosest,
+            lambda _: self.true_residual(report) <= loosest,
             jnp.zeros((), bool),
         )
         return Decision(residual, passed, report.point, memory._with(first_movement=first))
@@ -188,9 +186,9 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
         state = resuming.restored(options.saved, key, state)
     count = jnp.zeros((), jnp.int32)
     _, shapes = jax.eval_shape(_step, method, problem, state, tol, count)
-    # The step rule needs the true residual at times when a method's own is only an estimate.
-    measures = shapes.residual is None or (options.criterion == "step" and shapes.bases.kept)
-    rule = StoppingRule(problem, Units.of(problem, start.x) if measures else None, tol)
+    rule = StoppingRule(
+        problem, Units.of(problem, start.x) if shapes.residual is None else None, tol
+    )
 
     def advance(loop: _Loop) -> _Loop:
         # Under `vmap` this runs for members that have ended too. They get no iterations to spend.
@@ -199,9 +197,9 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
         remaining = jnp.where(running, limit - last.iterations, 0)
         state, report = _step(method, problem, loop.state, tol, remaining)
         iterations = last.iterations + report.iterations
+        ends = (iterations >= limit) | (report.failure != RUNNING)
+        must = options.history or options.progress or ends
         if options.criterion == "kkt":
-            ends = (iterations >= limit) | (report.failure != RUNNING)
-            must = options.history or options.progress or ends
             decision = rule.by_kkt(report, loop.memory, iterations, running, must)
         else:
             decision = rule.by_step(report, loop.memory, running)
@@ -210,8 +208,16 @@ def iterate(problem: Problem, init: Point | None, options: Options, valid: Array
         point, residual = select(
             finite, (decision.point, decision.residual), (last.point, last.residual)
         )
+        converged = decision.converged
+        if options.criterion == "kkt" and report.bases.kept:
+            # That residual is an estimate, and a verdict needs true decompositions. The barrier
+            # ends the step, so that its arrays are not held beside the verdict's.
+            state, point = jax.lax.optimization_barrier((state, point))
+            due, kept = running & (converged | must), report._with(point=point)
+            residual = when(due, lambda _: rule.true_residual(kept), residual)
+            converged = due & (residual <= tol)
         status = status_if(
-            decision.converged,
+            converged,
             Status.CONVERGED,
             status_if(iterations >= limit, Status.MAX_ITERATIONS),
         )

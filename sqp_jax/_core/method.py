@@ -10,6 +10,7 @@ from sqp_jax._core.bases import Bases
 from sqp_jax._core.checks import Checks
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
+from sqp_jax._core.verdict.units import Units
 from sqp_jax._jax.trees import Node, static
 from sqp_jax._linalg.krylov import Linear
 
@@ -69,8 +70,10 @@ class StepReport(Step):
     failure: Array | int = RUNNING
     certificate: Point | None = None
     not_monotone: Array | bool = False
-    # The eigenbases that the method keeps. A block that has one is only nearly in its cone.
+    # The eigenbases that the method keeps. A block that has one is only nearly in its cone, and
+    # `residual` is then an estimate, which the driver confirms in the method's own `units`.
     bases: Bases = Bases.none()
+    units: Units | None = None
     # The residuals of this call's iterations, in order and then padded, if the method records them.
     history: Array | None = None
 

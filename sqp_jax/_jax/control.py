@@ -121,3 +121,16 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     return jax.lax.cond(
         batch_maximum(condition), branch, lambda same: same, _as_carry(value, branch)
     )
+
+
+def in_place_if(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`when`, for a large `value` and a `condition` that all members of a batch share.
+
+    A branch holds its results beside its arguments, but a loop overwrites its state. So this is a
+    loop that runs at most once. `update` must use `value`, or XLA may move its work out of the loop.
+    """
+    return while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros_like(carry[0]), update(carry[1])),
+        (condition, value),
+    )[1]

@@ -237,5 +237,7 @@ class Schedule(Node):
             rate = jnp.where(rate > 0, rate, -jnp.log(residual) / iterations.astype(rate.dtype))
             rate = jnp.where(since == 0, _HOPED_RATE, rate)
             needed = positive_or(jnp.log(residual / tol) / rate, LONGEST_WAIT)
+            # A solve goes on from within `tol` only if an estimate has just missed.
+            needed = jnp.where(residual <= tol, 0, needed)
             wait = jnp.ceil(jnp.clip(needed, _SHORTEST_WAIT, LONGEST_WAIT)).astype(jnp.int32)
         return type(self)(iterations, wait, iterations, residual)

@@ -13,7 +13,7 @@ from sqp_jax._core.method import FixedPoint, Form, StepReport, status_if
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.scaling import Scaling, equilibrate
 from sqp_jax._core.solution import Status
-from sqp_jax._core.verdict.optimality import confirmed_if, measure, measure_in_sets
+from sqp_jax._core.verdict.optimality import estimate, measure_in_sets
 from sqp_jax._core.verdict.units import Units
 from sqp_jax._jax import trees
 from sqp_jax._jax.control import repeat, when
@@ -107,12 +107,7 @@ class FirstOrder(Form):
         epoch, diagnostics, history = self._iterated(problem, state, tol, count)
 
         last = epoch.last
-        estimate = measure(problem, state.units, last.point, tol, epoch.bases)
-        matters = (estimate.worst <= tol) | state.ray.found
-        needed = running & (matters | (count >= remaining))
-        verdict = confirmed_if(needed, estimate, problem, state.units, tol, epoch.bases)
-        # What comes next must not depend on whether the iterations have run out here.
-        residuals = select(matters, verdict, estimate) if epoch.bases.kept else estimate
+        residuals = estimate(problem, state.units, last.point, tol, epoch.bases)
         metric, _ = with_barriers(iteration, problem, state.barriers, epoch.metric, last.predictor)
         drift = epoch.drift(problem, metric)
         share = _STALLED_WITH_BASES if epoch.bases.kept else _STALLED
@@ -122,15 +117,16 @@ class FirstOrder(Form):
         )
         failed = (diagnostics.faults > _MAX_FAULTS) | ~trees.all_finite(epoch.metric)
         report = StepReport(
-            point=estimate.point,
+            point=residuals.point,
             movement=jnp.where(last.size < jnp.inf, largest(drift), jnp.inf),
             # Testing a start counts as an iteration only if the start passes.
-            iterations=jnp.maximum(count, (verdict.worst <= tol).astype(jnp.int32)),
-            residual=jnp.where(state.ray.found, jnp.inf, verdict.worst),
+            iterations=jnp.maximum(count, (residuals.worst <= tol).astype(jnp.int32)),
+            residual=jnp.where(state.ray.found, jnp.inf, residuals.worst),
             failure=status_if(failed, Status.NUMERICAL_FAILURE, status),
             certificate=certificate,
             not_monotone=diagnostics.not_monotone,
             bases=epoch.bases,
+            units=state.units if epoch.bases.kept else None,
             history=history,
         )
 
@@ -152,6 +148,8 @@ class FirstOrder(Form):
         )
         is_early = count < state.schedule.until_check
         penalty, restarts, schedule = select(is_early, unchecked, checked)
+        # After a ray, the steps are exact, so that a point that looks feasible is so.
+        flaw = jnp.where(ray.found, 0, flaw)
         successor = state._with(
             epoch=epoch._with(bases=epoch.bases.finer_than(flaw, unless=is_early)),
             penalty=penalty,

@@ -10,9 +10,9 @@ import pytest
 import sqp_jax as sj
 from benchmarks.problems import RANGES, paper_instance, three_blocks
 from benchmarks.reference import exact, relative_error
+from sqp_jax._core.bases import Bases
 from sqp_jax._core.checks import Checks
 from sqp_jax._core.prepare import prepare
-from sqp_jax._core.bases import Bases
 from sqp_jax._splitting import inexact
 
 SIGNS = np.array([[1.0, 1, 0], [1, 0, 1], [0, -1, 1]])[:, :, None, None]

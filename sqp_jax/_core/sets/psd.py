@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from sqp_jax._core.checks import Checks, as_inexact
 from sqp_jax._core.sets.base import ConvexSet
 from sqp_jax._core.sets.root import sqp_root
-from sqp_jax._jax.control import batch_maximum, when
+from sqp_jax._jax.control import batch_maximum, in_place_if
 from sqp_jax._linalg import spectral
 from sqp_jax._linalg.kept_basis import KeptBasis
 
@@ -94,16 +94,18 @@ class PSDCone(ConvexSet):
         only a step that decomposes takes it. Under `vmap`, all members decompose if one must.
         """
         near, error = basis.projected(self._in_span(plain))
+        is_stale = batch_maximum(~(error <= allowed) & (allowed != jnp.inf))
 
-        def decomposed(_: object) -> tuple[Array, KeptBasis]:
-            values, vectors = spectral.decompose(self._in_span(plain))
+        def decomposed(given: tuple[Array, KeptBasis]) -> tuple[Array, KeptBasis]:
+            values, vectors = spectral.decompose(self._in_span(given[0]))
             fresh = KeptBasis.of(values, vectors)
             if mu is None:
                 return self._point(fresh.positive), fresh
             return self._root(centre, values, vectors, mu), fresh
 
-        is_stale = ~(error <= allowed) & (allowed != jnp.inf)
-        return when(batch_maximum(is_stale), decomposed, (self._point(near), basis))
+        # One array holds the step, or else the matrix to decompose.
+        point = jnp.where(is_stale, plain, self._point(near))
+        return in_place_if(is_stale, decomposed, (point, basis))
 
     def _kind(self, like: Array) -> Hashable:
         return type(self), like.shape  # type: ignore[return-value]

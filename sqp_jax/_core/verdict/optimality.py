@@ -6,6 +6,8 @@ rescales a variable, a row or the objective. Nothing here depends on a method's 
 length, so a parameter that grows without bound cannot make a solve look converged.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +18,6 @@ from sqp_jax._core.problem import Arrays, Block, Point, Problem
 from sqp_jax._core.verdict.sizes import MAX_VIOLATION, Floors, Sizes, find_sizes, rounding_share
 from sqp_jax._core.verdict.units import Units
 from sqp_jax._jax import trees
-from sqp_jax._jax.control import when
 from sqp_jax._jax.reductions import AllFinite, Dot, Largest, Sum, at_once
 from sqp_jax._jax.trees import Node, dot, largest, norm, positive_or, ratio, subtract
 from sqp_jax._linalg import rounding
@@ -48,14 +49,32 @@ def without_multiplier_if(condition: Array, point: Point) -> Point:
     return point._with(multiplier=trees.select(condition, zero, point.multiplier))
 
 
-def measure(
-    problem: Problem, units: Units, point: Point, tol: Array, bases: Bases | None = None
-) -> Residuals:
-    """Feasibility, stationarity and the duality gap of a point whose blocks are in their sets.
+def measure(problem: Problem, units: Units, point: Point, tol: Array) -> Residuals:
+    """Feasibility, stationarity and the duality gap of a point whose blocks are in their sets."""
+    return _measure(problem, units, point, tol, problem.project)
 
-    With `bases` the result is only an estimate, but takes no decomposition where one is kept. A
-    block that has had no step yet then counts as stationary, which only lowers the estimate.
+
+def estimate(problem: Problem, units: Units, point: Point, tol: Array, bases: Bases) -> Residuals:
+    """`measure`, but with no decomposition where a basis is kept, and so only an estimate.
+
+    A block that has had no step yet counts as stationary, which can only lower the result.
     """
+    return _measure(
+        problem, units, point, tol, lambda v: bases.nearly_projected(problem, v, point.x)
+    )
+
+
+def measure_in_sets(
+    problem: Problem, units: Units, point: Point, tol: Array, bases: Bases
+) -> Residuals:
+    """The true residuals of what is returned for a point that steps with `bases` have led to."""
+    point = point._with(x=bases.in_sets(problem, point.x))
+    return _measure(problem, units, point, tol, lambda v: bases.projected(problem, v))
+
+
+def _measure(
+    problem: Problem, units: Units, point: Point, tol: Array, project: Callable[[Arrays], Arrays]
+) -> Residuals:
     x, forces = point.x, problem.evaluate(point.x)
     sizes = find_sizes(problem, units, point, forces, tol)
     is_unpriced = sizes.least_work == 0
@@ -67,8 +86,7 @@ def measure(
     gradient = trees.subtract(forces, problem.adjoint(point.multiplier))
     steps = jax.tree.map(ratio, gradient, sizes.forces)
     steps = jax.tree.map(lambda step: step.clip(-_LONGEST_STEP, _LONGEST_STEP), steps)
-    trial = trees.subtract(x, trees.multiply(sizes.lengths, steps))
-    moved = problem.project(trial) if bases is None else bases.nearly_projected(problem, trial, x)
+    moved = project(trees.subtract(x, trees.multiply(sizes.lengths, steps)))
     natural = trees.subtract(x, moved)
     relative = jax.tree.map(ratio, natural, sizes.lengths)
     unsteady = tuple(map(_unsteady, problem.blocks, x, moved, forces, gradient))
@@ -82,28 +100,6 @@ def measure(
     errors = Errors(point, forces, gradient, violation, natural, unbalanced)
     gap = jnp.where(finite, relative_gap(problem, units, sizes, errors, tol), jnp.inf)
     return Residuals(primal, dual, gap, point, sizes.floors, is_unpriced)
-
-
-def measure_in_sets(
-    problem: Problem, units: Units, point: Point, tol: Array, bases: Bases
-) -> Residuals:
-    """The true residuals of what is returned for a point that steps with `bases` have led to."""
-    return measure(problem, units, point._with(x=bases.in_sets(problem, point.x)), tol)
-
-
-def confirmed_if(
-    due: Array, estimate: Residuals, problem: Problem, units: Units, tol: Array, bases: Bases
-) -> Residuals:
-    """Residuals that were estimated with `bases`, or if that is `due`, the true ones."""
-
-    def truly(_: object) -> tuple[Array, Array, Array]:
-        found = measure_in_sets(problem, units, estimate.point, tol, bases)
-        return found.primal, found.dual, found.gap
-
-    if not bases.kept:
-        return estimate
-    primal, dual, gap = when(due, truly, (estimate.primal, estimate.dual, estimate.gap))
-    return estimate._with(primal=primal, dual=dual, gap=gap)
 
 
 def _unsteady(block: Block, x: Array, moved: Array, force: Array, gradient: Array) -> Array:

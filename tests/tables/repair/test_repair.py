@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import sqp_jax as sj
-from sqp_jax._tables.repair.plots import figure_class
 from benchmarks.problems import factor_correlations
 from benchmarks.reference import correlation_instance, exact
+from sqp_jax._tables.repair.plots import figure_class
 
 NAMES = ["=oil", "<b>gas</b>", "$a_$b", "corn", "gold", "tin"]
 BROKEN = factor_correlations(6, seed=3, days=12)
