@@ -21,7 +21,7 @@ _DEVICES, _MEMBERS = 4, (256,)
 # Each front end is compiled in each way. Between them they cover both precisions.
 _WAYS = ("float64", "vmap float32", "grad float64", "grad float32", "sharded float32")
 # The front ends that take one matrix by rows, at an order where it outweighs all else.
-_BY_ROWS = ("nearest_matrix", "nearest_correlation", "fixed_entries")
+_BY_ROWS = ("nearest_matrix", "nearest_correlation", "fixed_entries", "three_block_problem")
 _ROWS_ORDER, _MAX_SHARE = 2000, 0.45
 _QUICK = [
     ("nearest_matrix", "sharded float32"),

@@ -127,7 +127,7 @@ def in_place_if(condition: Array, update: Callable[[T], T], value: T) -> T:
     """`when`, for a large `value` and a `condition` that all members of a batch share.
 
     A branch holds its results beside its arguments, but a loop overwrites its state. So this is a
-    loop that runs at most once. `update` must use `value`, or XLA may move its work out of the loop.
+    loop that runs at most once. `update` must use `value`, or XLA may hoist its work out.
     """
     return while_loop(
         lambda carry: carry[0],

@@ -29,8 +29,8 @@ _QUARTIC = 27 / 256
 class KeptBasis(Node):
     """The decomposition of a matrix, and its positive and negative parts.
 
-    Only the parts are in the working precision. The eigenvectors multiply nothing but changes in the
-    matrix, which are small, so single precision is enough for them.
+    Only the parts are in the working precision. The eigenvectors multiply nothing but changes in
+    the matrix, which are small, so single precision is enough for them.
     """
 
     # The largest magnitude of an eigenvalue.

@@ -79,8 +79,8 @@ def matching_dtype(vectors: Array, precision: Any) -> Any:
 def slopes_between(a: Array, b: Array) -> Array:
     """The divided differences of max(., 0) at pairs of eigenvalues.
 
-    For a pair of one sign that is 0 or 1. For any other pair the denominator is a sum of magnitudes,
-    which cannot cancel, so repeated eigenvalues need no special care.
+    For a pair of one sign that is 0 or 1. For any other pair the denominator is a sum of
+    magnitudes, which cannot cancel, so repeated eigenvalues need no special care.
     """
     run = jnp.abs(a) + jnp.abs(b)
     return (jnp.maximum(a, 0) + jnp.maximum(b, 0)) / jnp.where(run > 0, run, 1)

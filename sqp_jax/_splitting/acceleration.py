@@ -107,8 +107,9 @@ def iterate(
     outcome = iteration.sweep(reachable, local, z, epoch.bases.idle_unless(running))
     # The step is scaled so that the metric is Euclidean. Only acceleration needs it written out.
     step = trees.multiply(local.weights, trees.subtract(outcome.successor, z))
-    is_known = anderson is None and outcome.length is not None
-    size = outcome.length if is_known else at_once(Norm(step))[0]
+    size = outcome.length
+    if anderson is not None or size is None:
+        (size,) = at_once(Norm(step))
     worse = epoch.accelerated & ~(size <= _SAFEGUARD * last.size)
     counts = ~worse & jnp.isfinite(size) & outcome.accurate
     is_defined = problem._is_projection  # its operators are finite everywhere

@@ -214,10 +214,11 @@ class BlockMethod(PaperMethod):
             bracket = z.multiplier - beta * (violation + problem._apply(i, u - z.x[i]))
             return problem.blocks[i].operator(u) - problem._adjoint(i, bracket)
 
-        x, slope, is_usable, bases = _solve_subproblem(
+        part, slope, is_usable, bases = _solve_subproblem(
             force, resolve, z.x[i], state.slopes[i], running, state.bases.idle_unless(running)
         )
-        x, slopes = (*z.x[:i], x, *z.x[i + 1 :]), (*state.slopes[:i], slope, *state.slopes[i + 1 :])
+        x = (*z.x[:i], part, *z.x[i + 1 :])
+        slopes = (*state.slopes[:i], slope, *state.slopes[i + 1 :])
         return AlternatingState(z._with(x=x), slopes, bases), is_usable
 
     @staticmethod

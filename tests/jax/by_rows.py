@@ -3,6 +3,7 @@
 The arguments are a work and, for two processes, the port of the first and this one's rank.
 """
 
+import functools
 import sys
 
 import jax
@@ -13,6 +14,7 @@ from jax.sharding import PartitionSpec as P
 
 import sqp_jax as sj
 from benchmarks.gpu import faults
+from benchmarks.gpu.front_ends import three_blocks
 from benchmarks.gpu.hlo import Module
 from benchmarks.reference import (
     Instance,
@@ -79,6 +81,14 @@ def gradient():
     for kind in (AxisType.Auto, AxisType.Explicit):
         find = jax.jit(jax.grad(lambda Q: (sj.nearest_matrix(Q).x ** 2).sum() / 2))
         np.testing.assert_allclose(find(*by_rows(kind, C)), positive_part(C), atol=1e-4)
+
+
+def kept_bases():
+    """Between two decompositions, the paper's method gathers no matrix."""
+    instance = Instance(C, *BOUNDS, ceiling=np.diag(np.linspace(1.5, 2, N)))
+    arrays = by_rows(AxisType.Auto, C, instance.ceiling, *BOUNDS)
+    found = compiled(functools.partial(three_blocks, sj.InexactSQP()), arrays)(*arrays)
+    assert found.converged and relative_error(found.x[0], exact(instance)) < 5e-6
 
 
 def two_solves_on_their_own_axes():

@@ -22,6 +22,7 @@ def test_each_device_solves_only_its_share(work):
         ("correlation", "auto"),
         ("explicit_with_other_arguments_on_the_host", "auto"),
         ("gradient", "auto"),
+        ("kept_bases", "auto"),
         ("two_solves_on_their_own_axes", "auto"),
     ],
 )

@@ -15,7 +15,7 @@ from sqp_jax._linalg import spectral
 from sqp_jax._linalg.kept_basis import KeptBasis
 
 # A cone of lower order than this is decomposed at every step. Keeping its eigenbasis would save
-# milliseconds at most, and take seconds longer to compile. docs/performance.md has the measurements.
+# milliseconds at most, and take seconds longer to compile. docs/performance.md has the figures.
 MIN_KEPT_ORDER = 32
 
 
@@ -82,7 +82,7 @@ class PSDCone(ConvexSet):
         return KeptBasis.blank(self._matrix(like))
 
     def _nearly_projected(self, basis: KeptBasis, x: Array) -> Array:
-        """The projection to first order, by matrix products alone. It is NaN if there is no basis."""
+        """The projection to first order, by matrix products alone. With no basis it is NaN."""
         return self._point(basis.projected(self._in_span(x))[0])
 
     def _kept_step(
