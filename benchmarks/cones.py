@@ -4,15 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import sqp_jax as sj
 from benchmarks import reference
-from benchmarks.output import Target
-from benchmarks.problems import RANGES, nearest, paper_instance, three_blocks
-from benchmarks.timing import clock, eigh_seconds
+from benchmarks.timing import clock
 
 
 class Conic(NamedTuple):
@@ -128,35 +125,6 @@ def others(quick: bool) -> list[dict]:
                 "mu = 0.01 s": rooted.seconds,
                 "SCS s": peer.solver_stats.solve_time + peer.solver_stats.setup_time,
                 "its error": reached,
-            }
-        )
-    return rows
-
-
-def paper(quick: bool) -> list[dict]:
-    """(6.2)-(6.5) by the paper's method, at the default `tol`. Costs are in `eigh`."""
-    n, rows = 100 if quick else 400, []
-    # The method as printed is slow, so it runs on the first range only.
-    cases = [(RANGES[0], "InexactSQP()"), *((r, "AdaptiveSQP(mu=0.01)") for r in RANGES)]
-    for eigenvalues, name in cases:
-        instance, printed = paper_instance(n, eigenvalues), name == "InexactSQP()"
-        problem, start = three_blocks(instance)
-        method, init = (sj.InexactSQP(), start) if printed else (sj.AdaptiveSQP(mu=0.01), None)
-        solve = functools.partial(sj.solve, problem, method=method, init=init)
-        # A loose tolerance compiles the solver at little cost.
-        jax.block_until_ready(solve(tol=0.9))
-        before = eigh_seconds(n)
-        timing = clock(functools.partial(solve, tol=1e-6), 1, compiled=True)
-        cost, count = 2 * timing.seconds / (before + eigh_seconds(n)), int(timing.result.iterations)
-        answer = nearest(instance, tol=1e-11).x
-        rows.append(
-            {
-                "range": str(eigenvalues),
-                "method": name,
-                "iterations": count,
-                "error": reference.relative_error(timing.result.x[2], answer),
-                "eigh": cost if printed else Target(cost, 400),
-                "eigh an iteration": Target(cost / count, 6.5) if printed else cost / count,
             }
         )
     return rows

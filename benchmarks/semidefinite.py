@@ -83,17 +83,6 @@ def beside_scs(quick: bool) -> list[dict]:
             error = programme.error(
                 np.asarray(ours.result.x[0]), np.asarray(ours.result.multiplier)
             )
-            print(
-                tol,
-                ours.seconds,
-                ours.result.iterations,
-                error,
-                "scs",
-                seconds,
-                iterations,
-                goal,
-                flush=True,
-            )
             if error <= goal:
                 break
         rows.append(

@@ -26,11 +26,12 @@ from benchmarks.problems import RANGES, nearest, paper_instance, three_blocks
 from benchmarks.reference import Instance, exact, relative_error
 from benchmarks.table_plot import plot_tables
 
+# The paper's methods decompose at every step, as they do in the paper.
 METHODS = {
-    "InexactSQP": sj.InexactSQP(),
-    "PartialSplitting (reconstruction)": sj.PartialSplitting(),
-    "ParallelSplitting (reconstruction)": sj.ParallelSplitting(),
-    "ExactSQP": sj.ExactSQP(),
+    "InexactSQP": sj.InexactSQP(keep_basis=False),
+    "PartialSplitting (reconstruction)": sj.PartialSplitting(keep_basis=False),
+    "ParallelSplitting (reconstruction)": sj.ParallelSplitting(keep_basis=False),
+    "ExactSQP": sj.ExactSQP(keep_basis=False),
     "AdaptiveSQP(mu=0.01)": sj.AdaptiveSQP(mu=0.01),
     "default": None,
 }
@@ -191,7 +192,9 @@ def readings(n: int) -> Iterator[dict]:
         for table, eigenvalues in enumerate(RANGES, 1):
             instance = variant.get("change", lambda same: same)(paper_instance(n, eigenvalues))
             solution = paper_run(
-                instance, variant.get("method", sj.InexactSQP()), tol=variant.get("tol", 1e-5)
+                instance,
+                variant.get("method", sj.InexactSQP())._with(keep_basis=False),
+                tol=variant.get("tol", 1e-5),
             )
             error = relative_error(solution.x[0], exact(instance, 1e-8))
             row[f"table {table}"] = f"{solution.iterations} ({error:.0e})"

@@ -11,6 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+# Bound here, so that a benchmark that counts decompositions does not slow the unit of cost.
+_EIGH = jax.jit(jax.numpy.linalg.eigh)
+
 
 class Timing(NamedTuple):
     seconds: float
@@ -56,7 +59,7 @@ def peak_bytes() -> int:
 
 def _eigh(n: int) -> Callable[[], Any]:
     A = np.random.default_rng(0).normal(size=(n, n))
-    return functools.partial(jax.jit(jax.numpy.linalg.eigh), jax.numpy.asarray(A + A.T))
+    return functools.partial(_EIGH, jax.numpy.asarray(A + A.T))
 
 
 def eigh_seconds(n: int) -> float:
