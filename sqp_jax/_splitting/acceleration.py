@@ -1,6 +1,5 @@
 """Acceleration of the first-order form, and when it is restarted and checked."""
 
-import math
 from typing import Self
 
 import jax.numpy as jnp
@@ -207,8 +206,9 @@ LONGEST_WAIT = 20
 # so far says that it should pass. It waits at least this long, or checks would take most of the
 # time.
 _SHORTEST_WAIT = 3
-# Until a rate has been seen, the residual is assumed to halve in each iteration.
-_HOPED_RATE = math.log(2)
+# Until a rate has been seen, the residual's logarithm is assumed to fall by this in an iteration.
+# The second rate is for an estimate from kept eigenbases, which is too low at the start.
+_HOPED_RATE, _HOPED_RATE_OF_ESTIMATE = 1.0, 0.7
 
 
 class Schedule(Node):
@@ -228,15 +228,21 @@ class Schedule(Node):
         """The schedule after so many iterations without a check."""
         return self._with(iterations=self.iterations + count, until_check=self.until_check - count)
 
-    def after(self, count: Array, residual: Array, tol: Array, expensive: bool) -> Self:
+    def after(
+        self, count: Array, residual: Array, tol: Array, expensive: bool, estimated: bool
+    ) -> Self:
+        """The schedule after a check, which found this residual or else `estimated` it."""
         iterations = self.iterations + count
         wait = jnp.clip(iterations, 1, LONGEST_WAIT)
         if expensive:
             since = iterations - self.checked_at
             rate = jnp.log(self.residual / residual) / since.astype(residual.dtype)
-            # The residual may rise by chance. Then the mean rate of its fall from 1 is taken.
-            rate = jnp.where(rate > 0, rate, -jnp.log(residual) / iterations.astype(rate.dtype))
-            rate = jnp.where(since == 0, _HOPED_RATE, rate)
+            if estimated:
+                # Such a check is cheap. So if the residual has risen by chance, the next is not put
+                # off, but follows the mean rate of its fall from 1.
+                rate = jnp.where(rate > 0, rate, -jnp.log(residual) / iterations.astype(rate.dtype))
+            hope = _HOPED_RATE_OF_ESTIMATE if estimated else _HOPED_RATE
+            rate = jnp.where(since == 0, hope, rate)
             needed = positive_or(jnp.log(residual / tol) / rate, LONGEST_WAIT)
             # A solve goes on from within `tol` only if an estimate has just missed.
             needed = jnp.where(residual <= tol, 0, needed)

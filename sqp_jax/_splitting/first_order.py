@@ -131,7 +131,11 @@ class FirstOrder(Form):
         )
 
         schedule = state.schedule.after(
-            count, residuals.worst, tol, expensive=not problem._on_boxes
+            count,
+            residuals.worst,
+            tol,
+            expensive=not problem._on_boxes,
+            estimated=bool(epoch.bases.kept),
         )
         progressed = residuals.worst < _PROGRESS * state.best
         checked = (

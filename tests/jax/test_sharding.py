@@ -9,7 +9,7 @@ from tests.helpers import run_python, run_two_processes
 @pytest.mark.parametrize(
     "work", ["correlation", "ceiling", "singular", "qp", "solve", "game", "traffic", "gradient"]
 )
-@pytest.mark.sample("correlation", "traffic", "solve")
+@pytest.mark.sample("traffic", "solve")
 def test_each_device_solves_only_its_share(work):
     run_python("-m", "tests.jax.sharded", work, JAX_PLATFORMS="cpu")
 
@@ -26,6 +26,7 @@ def test_each_device_solves_only_its_share(work):
         ("two_solves_on_their_own_axes", "auto"),
     ],
 )
+@pytest.mark.sample("matrix", "correlation", "kept_bases", "two_solves")
 def test_one_matrix_by_rows(work, branches):
     run_python("-m", "tests.jax.by_rows", work, JAX_PLATFORMS="cpu", SQP_JAX_BRANCHES=branches)
 

@@ -55,6 +55,7 @@ def test_planted_problems_get_their_verdicts_in_any_units():
         assert is_in_cone(run.solution.x[0]), run.kind
 
 
+@pytest.mark.slow
 def test_an_unfinished_solve_returns_a_point_of_the_cone_with_its_true_residual():
     case = semidefinite.generate(0, "rank one", (20, N))
     recorded = semidefinite.solve(case, history=True)
@@ -80,6 +81,7 @@ def test_a_subclass_with_its_own_projection_keeps_no_basis():
     assert solution.converged and relative_error(solution.x[0], wanted) < 5e-6
 
 
+@pytest.mark.slow
 def test_orthogonal_rows_of_a_large_function_are_scaled_exactly():
     # With random estimates of their norms, this takes over 500 iterations.
     solution = sj.solve(cones.random_graph(50).problem)
