@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._jax.batching import over_members
-from sqp_jax._jax.devices import by_platform
 from sqp_jax._jax.sharding import matmul
 from sqp_jax._jax.trees import Node
 
@@ -45,16 +44,27 @@ def _in_turn(matrices: Array) -> tuple[Array, Array]:
     return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
 
 
+@jax.custom_batching.custom_vmap
+def _of_stack(matrices: Array) -> tuple[Array, Array]:
+    if matrices.size == matrices.shape[-1] ** 2:
+        return _eigh(matrices)
+    return jax.lax.platform_dependent(matrices, cpu=_in_turn, default=_eigh)
+
+
+@_of_stack.def_vmap
+def _as_larger_stack(_size: int, _batched: Any, matrices: Array) -> tuple[Any, Any]:
+    return _of_stack(matrices), (True, True)
+
+
 @over_members
 def decompose(matrices: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and eigenvectors as columns, of a stack of matrices.
 
-    An accelerator gets one batched call. A CPU gets the matrices in turn: jaxlib hands a batch
-    to the thread pool and waits, and two such calls side by side can wait on each other forever.
+    An accelerator gets one batched call. A CPU gets the matrices in turn, even when it takes the
+    accelerator's branches: jaxlib hands a batch to the thread pool and waits, and two such calls
+    side by side can wait on each other forever.
     """
-    if matrices.size == matrices.shape[-1] ** 2:
-        return _eigh(matrices)
-    return by_platform(matrices, cpu=_in_turn, accelerator=_eigh)
+    return _of_stack(matrices)
 
 
 @over_members

@@ -13,7 +13,6 @@ import pytest
 
 import sqp_jax as sj
 from benchmarks.reference import relative_error
-from sqp_jax._jax.devices import accelerator_branches
 from tests.helpers import answer, compilations, instances, nearest
 
 
@@ -135,7 +134,6 @@ def test_no_product_may_fall_to_tf32(name):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(accelerator_branches.value, reason="the CPU's branches are what prevents it")
 @pytest.mark.timeout(200, method="thread")
 def test_two_large_batches_side_by_side_do_not_hang():
     Q = instances(1024, 32)[0]

@@ -80,6 +80,8 @@ def test_the_setting_takes_the_accelerators_branches():
 print(jax.jit(jax.vmap(sj.nearest_correlation)).lower(numpy.ones((5, 12, 12))).as_text())"""
     for setting, batched in (("accelerator", True), ("auto", False)):
         lines = run_python("-c", script, SQP_JAX_BRANCHES=setting).splitlines()
-        assert {"5x12x12" in line for line in lines if "syevd" in line} == {batched}
+        assert any("5x12x12" in line for line in lines if "dot_general" in line) == batched
+        # Two batched decompositions side by side could hang a CPU.
+        assert {"5x12x12" in line for line in lines if "syevd" in line} == {False}
     with pytest.raises(AssertionError, match="SQP_JAX_BRANCHES must be"):
         run_python("-c", script, SQP_JAX_BRANCHES="gpu")

@@ -9,12 +9,10 @@ import pytest
 from benchmarks.kernels import kernels_run
 from benchmarks.problems import nearest, paper_instance
 from benchmarks.reference import Instance, exact, relative_error
-from sqp_jax._jax.devices import accelerator_branches
 from tests.helpers import symmetric
 from tests.matrices.cases import N
 
 
-@pytest.mark.skipif(accelerator_branches.value, reason="it counts calls, which are then batched")
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("ceiling", "most"),
