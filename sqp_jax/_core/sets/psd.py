@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -61,9 +60,9 @@ class PSDCone(ConvexSet):
 
     def _root(self, centre: Array, values: Array, vectors: Array, mu: ArrayLike) -> Array:
         """`_step`, given the decomposition of the plain gradient step."""
-        # Without the barrier, a CPU fuses the product with the sum, and takes twice as long.
-        rotated = jax.lax.optimization_barrier(spectral.product(self._matrix(centre), vectors))
-        a = jnp.sum((jnp.conj(vectors) * rotated).real, axis=-2)
+        terms = (jnp.conj(vectors) * spectral.product(self._matrix(centre), vectors)).real
+        # A CPU would fuse `jnp.sum` with the product above, and take twice as long or more.
+        a = spectral.product(jnp.ones_like(terms[..., :1, :]), terms)[..., 0, :]
         # values = a - 2 diag(E'qE) / (r (1 + mu)), which gives q / r without another product.
         # A centre outside the cone may have a < 0. Its step is then max(a - 2 q / r, 0).
         roots = sqp_root(
