@@ -93,9 +93,10 @@ def totals(module: Module, runs: Runs) -> collections.Counter[str]:
 
     def add(name: str, times: int) -> None:
         computation = module.computations[name]
+        loops = collections.Counter(_site(i) for i in computation.values() if i.opcode == "while")
         for instruction in computation.values():
             if instruction.blocks:
-                each, reads = _block_runs(instruction, times, runs)
+                each, reads = _block_runs(instruction, times, runs, loops)
                 found["reads"] += reads
                 for block, count in zip(instruction.blocks, each, strict=True):
                     add(block, count)
@@ -108,17 +109,28 @@ def totals(module: Module, runs: Runs) -> collections.Counter[str]:
     return collections.Counter({what: round(amount) for what, amount in found.items()})
 
 
-def _block_runs(instruction: Instruction, times: int, runs: Runs) -> tuple[list[int], int]:
-    """How often each block of an instruction that runs `times` does, and the host's reads."""
+def _site(instruction: Instruction) -> str:
+    return ["", *re.findall(r"site\d+", instruction.attribute("op_name"))][-1]
+
+
+def _block_runs(
+    instruction: Instruction, times: int, runs: Runs, loops: collections.Counter[str]
+) -> tuple[list[int], int]:
+    """How often each block of an instruction that runs `times` does, and the host's reads.
+
+    A site in a Python loop over blocks stands for several like instructions, which share its runs.
+    `loops` has the number of such loops at each site.
+    """
     if instruction.opcode == "call" or not times:
         return [times] * len(instruction.blocks), 0
     if fixed := re.search(r'"known_trip_count":\{"n":"(\d+)"', instruction.attributes):
         return [0, times * int(fixed[1])], 0
-    site = re.findall(r"site\d+", instruction.attribute("op_name"))[-1]
+    site = _site(instruction)
+    assert site, f"{instruction.name} has no site"
     if instruction.opcode == "while":
-        return [times + runs[site, 0], runs[site, 0]], times + runs[site, 0]
+        turns = Fraction(runs[site, 0], loops[site])
+        return [times + turns, turns], times + turns
     each = [runs[site, 0], runs[site, 1]]
-    # A site in a loop over blocks stands for several like branches, which share its runs.
     copies, left = divmod(sum(each), times)
     assert copies and not left, f"the two programmes differ at {instruction.name}"
     return [Fraction(count, copies) for count in each], times
