@@ -71,13 +71,13 @@ def test_an_unfinished_solve_returns_a_point_of_the_cone_with_its_true_residual(
 
 
 def test_a_subclass_with_its_own_projection_keeps_no_basis():
-    class Bounded(sj.PSDCone):
+    class Shifted(sj.PSDCone):
         def project(self, x):
-            return super().project(x) - super().project(x - jnp.eye(N))
+            return super().project(x + jnp.eye(N)) - jnp.eye(N)
 
     Q = symmetric(0, N)
-    solution = sj.solve(sj.Problem(sj.Block(lambda X: X - Q, None, Bounded(), (N, N))))
-    wanted = positive_part(Q) - positive_part(Q - np.eye(N))
+    solution = sj.solve(sj.Problem(sj.Block(lambda X: X - Q, None, Shifted(), (N, N))))
+    wanted = positive_part(Q + np.eye(N)) - np.eye(N)
     assert solution.converged and relative_error(solution.x[0], wanted) < 5e-6
 
 
