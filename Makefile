@@ -19,7 +19,7 @@ test: $(VENV)/has-test
 
 # What `test` leaves out: notebooks, outside data, several processes, and the accelerator's branches.
 # The table in tests/agreement, and the large networks, run with XLA's own optimisers. The other tests switch those off.
-# `test-slow` runs every such test, but only a sample of the cases of the dearest. `test-all` runs every case.
+# `test-slow` runs only a sample of the dearest of these tests and of their cases. `test-all` runs every case.
 test-slow: SAMPLE = and not exhaustive
 test-slow test-all: $(VENV)/has-test
 	$(PYTEST) -m "slow and not optimised $(SAMPLE)"

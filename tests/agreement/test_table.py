@@ -1,6 +1,6 @@
 """Every front end, run in every way, agrees with an independent answer and with its eager self.
 
-`make test-all` runs the whole table with XLA's own optimisers, and `make test-slow` most of it.
+`make test-all` runs the whole table with XLA's own optimisers, and `make test-slow` a part of it.
 """
 
 import functools
@@ -61,7 +61,9 @@ def cell(name, way):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize(("name", "way"), [cell(name, way) for name in ROWS for way in WAYS])
-@pytest.mark.sample("eager", "accelerator", "nearest_matrix", "solve_qp")
+@pytest.mark.sample(
+    "eager", "nearest_matrix-float32", "solve-acc", "first_order-acc", "three_block_problem-acc"
+)
 def test_it_agrees(name, way):
     dtype, tol = (np.float32, 1e-4) if way == "float32" else (np.float64, 1e-6)
     found = zip(ROWS[name].cases(), solutions(name, way), solutions(name, "eager"), strict=True)

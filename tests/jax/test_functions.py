@@ -161,6 +161,7 @@ def test_a_python_exponent_on_a_negative_base_leaves_the_gradient_finite():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_programmes_of_old_functions_are_dropped():
     """A number inside a nested `jit` cannot become data, so each of these compiles."""
 

@@ -51,7 +51,7 @@ QUICK = ("qp", "correlation")
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in WORKS]
 )
 @pytest.mark.slow
-@pytest.mark.sample("Inexact", "newton=Fa", "qp", "matrix", "correlation", "gradient")
+@pytest.mark.sample("Inexact", "newton=Fa", "qp", "matrix")
 def test_an_invalid_member_adds_no_kernel(name):
     clean = np.stack([instances(1, 8)[0][0]] * 2)
     mixed = clean * np.array([1, np.nan])[:, None, None]

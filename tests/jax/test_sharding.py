@@ -9,7 +9,7 @@ from tests.helpers import run_python, run_two_processes
 @pytest.mark.parametrize(
     "work", ["correlation", "ceiling", "singular", "qp", "solve", "game", "traffic", "gradient"]
 )
-@pytest.mark.sample("traffic", "solve")
+@pytest.mark.sample("solve")
 def test_each_device_solves_only_its_share(work):
     run_python("-m", "tests.jax.sharded", work, JAX_PLATFORMS="cpu")
 

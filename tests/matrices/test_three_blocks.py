@@ -41,6 +41,7 @@ def test_it_takes_the_steps_of_nearest_matrix_and_returns_every_block(eigenvalue
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_start_may_come_from_any_method():
     instance = paper_instance(N)
     problem, papers_start = three_blocks(instance)

@@ -81,6 +81,7 @@ def test_ties_among_other_rows_with_bounds_and_weights(traced, branches):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_other_rows_cost_little_whether_they_bind_or_cancel():
     n = 40
     C, w = noisy_toeplitz(n), np.ones(n) / n

@@ -37,6 +37,7 @@ def test_cournot_market():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_cournot_market_with_a_shared_cap():
     costs = cournot_costs()
     solve = jax.jit(

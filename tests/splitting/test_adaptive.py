@@ -102,6 +102,7 @@ def test_the_kkt_check_adds_few_decompositions(method, most):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_published_games_and_braess_with_the_root():
     market = sj.solve_game(cournot_costs(), [1] * 5, method=ROOTED)
     np.testing.assert_allclose(

@@ -68,8 +68,12 @@ def as_bounds(path, case):
 
 @pytest.mark.parametrize(
     ("layouts", "read"),
-    [pytest.param(MATRICES, as_matrix, marks=pytest.mark.slow), (CONSTRAINTS, as_bounds)],
-    ids=["matrices", "constraints"],
+    [
+        pytest.param(MATRICES[::2], as_matrix, marks=pytest.mark.slow),
+        pytest.param(MATRICES[1::2], as_matrix, marks=[pytest.mark.slow, pytest.mark.exhaustive]),
+        (CONSTRAINTS, as_bounds),
+    ],
+    ids=["matrices", "other matrices", "constraints"],
 )
 def test_read_exactly_or_refused(tmp_path, layouts, read):
     found = [outcome for layout in layouts for outcome in outcomes(layout, tmp_path, read)]

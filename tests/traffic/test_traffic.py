@@ -23,6 +23,7 @@ def braess(**changes):
 
 @pytest.mark.optimised
 @pytest.mark.timeout(900)  # the largest takes minutes if XLA's optimisers are off
+@pytest.mark.sample("Braess", "SiouxFalls", "Anaheim", "Winnipeg")
 @pytest.mark.parametrize("name", BECKMANN)
 def test_published_networks(data, name):
     network = read_network(data, name)
@@ -86,6 +87,7 @@ def test_loadings_that_differ_only_by_rounding_keep_their_weights(sign):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_flat_valley_seldom_stalls_a_solve():
     """Rounding decides each solve's path. With short rounds, a third stall at a gap of 4e-8."""
     network = grid_network(0)
