@@ -130,7 +130,8 @@ def farkas_test(
         y = y + slack._support(-y)[1]
     y /= positive_or(largest(y * units.rows), 1)
     parts = [d._support(v) for d, v in zip(problem._domains, problem.adjoint(y), strict=True)]
-    margin = trees.dot(problem.rhs, y) - sum(value for value, _ in parts)
+    # `trees.dot` flattens its arguments, which would gather a stack that is split over devices.
+    margin = jnp.sum(problem.rhs * y) - sum(value for value, _ in parts)
     leak = _total(tuple(leak for _, leak in parts), units.lengths)
     terms = _total(magnitudes(problem).adjoint(jnp.abs(y)), units.lengths)
     # The rounding in the margin is estimated from the data, since the iterate may have drifted far.
