@@ -19,6 +19,7 @@ from sqp_jax._core.verdict.optimality import Residuals
 from sqp_jax._core.verdict.units import Units
 from sqp_jax._jax import trees
 from sqp_jax._jax.control import when
+from sqp_jax._jax.sharding import split_as
 from sqp_jax._jax.trees import Node, select
 
 
@@ -91,10 +92,11 @@ class UnboundedRay(Node):
         nothing = Point(trees.zeros_like(self.direction), problem._zeros().multiplier)
         untried = jnp.array(RUNNING, jnp.int32), nothing, jnp.full_like(tol, jnp.inf)
         status, certificate, error = when(stalled, look, untried)
+        proof = split_as(residuals.point.multiplier, certificate.multiplier)
         found = status == int(Status.UNBOUNDED)
         known = UnboundedRay(select(found, certificate.x, self.direction), self.found | found)
         unbounded = self.found & (residuals.primal <= tol)
         infeasible = status_if(status == int(Status.INFEASIBLE), Status.INFEASIBLE)
         ray = select(unbounded, self.direction, nothing.x)
         status = status_if(unbounded, Status.UNBOUNDED, infeasible)
-        return known, status, certificate._with(x=ray), error
+        return known, status, Point(ray, proof), error
