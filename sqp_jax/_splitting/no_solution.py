@@ -92,6 +92,7 @@ class UnboundedRay(Node):
         nothing = Point(trees.zeros_like(self.direction), problem._zeros().multiplier)
         untried = jnp.array(RUNNING, jnp.int32), nothing, jnp.full_like(tol, jnp.inf)
         status, certificate, error = when(stalled, look, untried)
+        # XLA would otherwise gather the branch's result on every device.
         proof = split_as(residuals.point.multiplier, certificate.multiplier)
         found = status == int(Status.UNBOUNDED)
         known = UnboundedRay(select(found, certificate.x, self.direction), self.found | found)
