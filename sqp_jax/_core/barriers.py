@@ -22,7 +22,7 @@ from jax.typing import ArrayLike
 from sqp_jax._core.problem import Arrays, Block, Problem
 from sqp_jax._core.scaling import magnitudes
 from sqp_jax._core.sets.base import ConvexSet
-from sqp_jax._core.sets.box import Intervals, NonNegative
+from sqp_jax._core.sets.box import NonNegative
 from sqp_jax._core.sets.simplex import Simplex, onto_simplex
 from sqp_jax._jax.control import when
 from sqp_jax._jax.trees import Node, positive_or
@@ -48,9 +48,9 @@ def interior(problem: Problem, x: Arrays) -> Arrays:
 
     def moved(block: Block, x: Array, length: Array) -> Array:
         way = (block.domain._interior(x) - x) / 2
-        if not isinstance(block.domain, Intervals) or block._is_affine(x.dtype):
+        if (box := block.domain._box(x)) is None or block._is_affine(x.dtype):
             return x + way
-        lower, upper = block.domain._bounds(x)
+        lower, upper = box._bounds(x)
         inset = jnp.minimum(positive_or(length, jnp.nan), (upper - lower) / 2)
         inside = jnp.clip(jnp.where(x == 0, inset, x), lower + inset, upper - inset)
         return jnp.where(jnp.isnan(inset), x + way, inside)
@@ -82,9 +82,9 @@ class _Ends(Node):
         Only every other entry is moved at a time. A price that is infinite only if nobody produces
         anything is no barrier.
         """
-        if not isinstance(block.domain, Intervals | Simplex) or block._is_affine(x.dtype):
+        box = NonNegative() if isinstance(block.domain, Simplex) else block.domain._box(x)
+        if box is None or block._is_affine(x.dtype):
             return None
-        box = block.domain if isinstance(block.domain, Intervals) else NonNegative()
         lower, upper = box._bounds(x)
         is_odd = (jnp.arange(x.size, dtype=jnp.int32) % 2 == 1).reshape(x.shape)
         moved = jnp.stack(
@@ -121,8 +121,15 @@ class _Narrowed(ConvexSet):
     lower: Array
     upper: Array
 
+    @property
+    def _has_term(self) -> bool:  # type: ignore[override]
+        return self.box._has_term
+
     def project(self, x: Array) -> Array:
         return jnp.clip(self.box.project(x), self.lower, self.upper)
+
+    def _prox(self, x: Array, step: ArrayLike) -> Array:
+        return jnp.clip(self.box._prox(x, step), self.lower, self.upper)
 
     def _step(self, centre: Array, q: Array, r: ArrayLike, mu: ArrayLike) -> Array:
         return jnp.clip(self.box._step(centre, q, r, mu), self.lower, self.upper)
@@ -134,6 +141,9 @@ class _NarrowedSimplex(ConvexSet):
     simplex: Simplex
     lower: Array
     ease: Array
+
+    def _tied_axes(self, ndim: int) -> int:
+        return 1
 
     def project(self, x: Array) -> Array:
         lower, ease = jnp.maximum(self.lower, 0), jnp.broadcast_to(self.ease, x.shape)

@@ -6,7 +6,7 @@ converge.
 """
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,9 @@ from jax import Array
 
 from sqp_jax._core.problem import Arrays, Problem
 from sqp_jax._core.sets.base import ConvexSet
+from sqp_jax._core.sets.box import Free
 from sqp_jax._core.sets.product import map_sets
-from sqp_jax._core.sets.psd import PSDCone
 from sqp_jax._jax.trees import Node
-from sqp_jax._linalg.kept_basis import KeptBasis
 
 # A step's error may be this share of the length of the last iteration's step. From about three
 # times this, the iterations grow.
@@ -36,7 +35,7 @@ _RELAXATION = 10
 class _Kept(Node):
     """One block's basis, the error allowed in its next steps, and the iterations so far."""
 
-    basis: KeptBasis
+    basis: Any
     allowed: Array
     iterations: Array
     # A factor of at most 1 on the allowed error, while the steps may become a certificate.
@@ -67,7 +66,7 @@ class Bases(Node):
         """
         kept, zero = {}, jnp.zeros((), problem._dtype)
         for i, (block, like) in enumerate(zip(problem.blocks, problem._zeros().x, strict=True)):
-            basis = block.domain._first_basis(like) if isinstance(block.domain, PSDCone) else None
+            basis = block.domain._first_basis(like)
             if basis is not None and block._is_affine(problem._dtype):
                 kept[i] = _Kept(basis, zero, jnp.zeros((), jnp.int32), zero + 1)
         return cls(kept)
@@ -100,63 +99,94 @@ class Bases(Node):
         allowed = {i: jnp.where(running, own.allowed, jnp.inf) for i, own in self.kept.items()}
         return self._with(kept={i: own._with(allowed=allowed[i]) for i, own in self.kept.items()})
 
-    def steps(
-        self, problem: Problem, x: Arrays, forces: dict[int, Array], mu: Array | None
-    ) -> tuple[Arrays, Self]:
-        """The SQP steps with r = 1 of the blocks in `forces`. With no `mu`, projections."""
+    def basis_of(self, i: int) -> Any:
+        return self.kept[i].basis if i in self.kept else None
 
-        def plain(centre: Array, force: Array) -> Array:
-            return centre - 2 * force / (1 if mu is None else 1 + mu)
+    def with_basis(self, i: int, basis: Any) -> Self:
+        if basis is None:
+            return self
+        return self._with(kept=self.kept | {i: self.kept[i]._with(basis=basis)})
+
+    def alone(self, i: int, basis: Any) -> Self:
+        """The bases for a problem whose one block is a part of block i, and has this basis."""
+        return self._with(kept={} if basis is None else {0: self.kept[i]._with(basis=basis)})
+
+    def steps(
+        self,
+        problem: Problem,
+        x: Arrays,
+        forces: dict[int, Array],
+        steps: dict[int, Array],
+        mu: Array | None,
+    ) -> tuple[Arrays, Self]:
+        """The SQP steps with r = 1 of the blocks in `forces`. With no `mu`, proximal steps.
+
+        `steps` holds the factor that each force includes, by which a term is scaled too.
+        """
+        length = 2 if mu is None else 2 / (1 + mu)
 
         def exact(domain: ConvexSet, centre: Array, force: Array) -> Array:
             if mu is None:
-                return domain.project(plain(centre, force))
+                return domain.project(centre - length * force)
             return domain._step(centre, force, 1, mu)
 
-        others = [i for i in forces if i not in self.kept]
+        others = [i for i in forces if i not in self.kept and not problem._domains[i]._has_term]
         domains = [problem._domains[i] for i in others]
         parts = map_sets(exact, domains, [x[i] for i in others], [forces[i] for i in others])
         found, bases = dict(zip(others, parts, strict=True)), self
-        for i in forces:
-            if i in self.kept:
-                found[i], bases = bases._step(problem, i, x[i], plain(x[i], forces[i]), mu)
+        for i in sorted(forces.keys() - others):
+            plain = x[i] - length * forces[i]
+            found[i], bases = bases.step(problem, i, plain, length * steps[i], x[i], mu)
         return tuple(found[i] for i in forces), bases
 
-    def project(self, problem: Problem, i: int, v: Array) -> tuple[Array, Self]:
-        """The projection on the set of block i."""
-        if i in self.kept:
-            return self._step(problem, i, v, v, None)
-        return problem._domains[i].project(v), self
-
-    def _step(
-        self, problem: Problem, i: int, centre: Array, plain: Array, mu: Array | None
+    def step(
+        self,
+        problem: Problem,
+        i: int,
+        plain: Array,
+        step: Array,
+        centre: Array | None = None,
+        mu: Array | None = None,
     ) -> tuple[Array, Self]:
-        own, cone = self.kept[i], problem.blocks[i].domain
-        point, basis = cone._kept_step(own.basis, own.allowed, centre, plain, mu)
-        return point, self._with(kept=self.kept | {i: own._with(basis=basis)})
+        """The prox of block i at `plain`. A cone that keeps a basis takes the root if `mu` is given."""
+        domain = problem._domains[i]
+        if i not in self.kept:
+            return domain._prox(plain, step), self
+        own, centre = self.kept[i], plain if centre is None else centre
+        point, basis = domain._kept_step(own.basis, own.allowed, centre, plain, step, mu)
+        return point, self.with_basis(i, basis)
 
-    def nearly_projected(self, problem: Problem, x: Arrays, otherwise: Arrays) -> Arrays:
-        """`problem.project(x)`, but with no decomposition where a basis is kept.
+    def nearly_prox(self, otherwise: Arrays, problem: Problem, x: Arrays, steps: Arrays) -> Arrays:
+        """`problem.prox(x, steps)`, but with no decomposition where a basis is kept.
 
         A block whose basis is still blank gets its value from `otherwise`.
         """
-        found = list(self._others_projected(problem, x))
-        for i, own in self.kept.items():
-            near = problem.blocks[i].domain._nearly_projected(own.basis, x[i])
+        found, kept = list(self._others(problem).prox(x, steps)), self._cones(problem)
+        for i in kept:
+            near = problem._domains[i]._nearly_prox(self.kept[i].basis, x[i], steps[i])
             found[i] = jnp.where(jnp.isfinite(near), near, otherwise[i])
         # Without the barrier, a GPU fuses this with the caller's sums, and stores all their terms.
-        return jax.lax.optimization_barrier(tuple(found)) if self.kept else tuple(found)
+        return jax.lax.optimization_barrier(tuple(found)) if kept else tuple(found)
 
-    def projected(self, problem: Problem, x: Arrays) -> Arrays:
-        """`problem.project(x)`, by true decompositions."""
-        return self.in_sets(problem, self._others_projected(problem, x))
+    def prox(self, problem: Problem, x: Arrays, steps: Arrays) -> Arrays:
+        """`problem.prox(x, steps)`, by true decompositions."""
+        x = self._others(problem).prox(x, steps)
+        for i in self._cones(problem):
+            # The barrier makes the cones take turns, so that they share their working memory.
+            moved = problem._domains[i]._prox(x[i], steps[i])
+            x = jax.lax.optimization_barrier((*x[:i], moved, *x[i + 1 :]))
+        return x
 
     def in_sets(self, problem: Problem, x: Arrays) -> Arrays:
         """x with the blocks that keep a basis put in their cones, by true decompositions."""
         for i in self.kept:
-            # The barrier makes the cones take turns, so that they share their working memory.
             x = jax.lax.optimization_barrier(problem._project_some(x, [i]))
         return x
 
-    def _others_projected(self, problem: Problem, x: Arrays) -> Arrays:
-        return problem._project_some(x, [i for i in range(len(x)) if i not in self.kept])
+    def _cones(self, problem: Problem) -> list[int]:
+        """The blocks that keep a basis, unless the verdict has set them free."""
+        return [i for i in self.kept if problem._domains[i]._is_spectral]
+
+    def _others(self, problem: Problem) -> Problem:
+        pairs = enumerate(problem._domains)
+        return problem._with_domains([Free() if i in self.kept else domain for i, domain in pairs])

@@ -33,6 +33,8 @@ def as_array(name: str, value: Any, complex_too: bool = False) -> Any:
     """
     if isinstance(value, int | float) and not isinstance(value, np.generic):
         return float(value)
+    if complex_too and isinstance(value, complex) and not isinstance(value, np.generic):
+        return value
     if hasattr(value, "todense"):
         dense = f"{name}, which is made dense here with shape {value.shape},"
         require_memory(dense, math.prod(value.shape) * value.dtype.itemsize)
@@ -59,6 +61,13 @@ def as_inexact(value: Any) -> Array:
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 
+def as_real(value: Any) -> Array:
+    """`as_inexact`, for the argument `x` of a set or a term that has no complex points."""
+    if jnp.iscomplexobj(value):
+        raise ValueError("x must be real: a complex number cannot be compared with a bound")
+    return as_inexact(value)
+
+
 def working_dtype(*trees: Any) -> np.dtype:
     """The widest floating type among the arrays, at least float32, within JAX's x64 setting."""
     sizes = [
@@ -80,6 +89,13 @@ def require_shape(name: str, value: Any, shape: tuple[int, ...], scalar: bool = 
     if found != shape and not (scalar and found == ()):
         either = "be a scalar or " if scalar else ""
         raise ValueError(f"{name} must {either}have shape {shape}, but has shape {found}")
+
+
+def require_broadcast(name: str, what: str, own: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    """Require that an array of the shape `own` broadcasts to a block's `shape`."""
+    ends = zip(own[::-1], shape[::-1], strict=False)
+    if len(own) > len(shape) or any(a not in (1, b) for a, b in ends):
+        raise ValueError(f"{name} has shape {shape}, but {what} has shape {own}")
 
 
 def require_count(name: str, value: Any) -> int:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import jax
@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._core.checks import Checks, as_array
+from sqp_jax._jax import jaxprs
 from sqp_jax._jax.control import is_traced, repeat, varying_like
-from sqp_jax._jax.functions import as_pytree
+from sqp_jax._jax.functions import Staged, as_pytree
 from sqp_jax._jax.trees import Node, positive_or, static
 from sqp_jax._linalg.krylov import pseudorandom
 
@@ -58,6 +59,22 @@ class Coupling(Node):
         units = jnp.eye(n, dtype=dtype).reshape(n, *source)
         return jax.vmap(self.apply)(units).reshape(n, m).T
 
+    def summed(self, x: Array) -> Array:
+        """For a stack of maps and a stack of blocks, the sum of each map's result on its block."""
+        return jnp.sum(jax.vmap(lambda member, part: member.apply(part))(self, x), 0)
+
+    def mapped(self, change: Callable[..., Any], *arrays: Array) -> Any:
+        """The map with `change(part, *arrays)` for each plain part, or None if any gives None.
+
+        The arrays have the block's shape.
+        """
+        return change(self, *arrays)
+
+    def scaled(self, scales: Array) -> "Coupling":
+        """The map x -> A (scales * x)."""
+        target = jax.eval_shape(self.apply, scales).shape
+        return LinearFunction(jax.tree_util.Partial(_of_scaled, self, scales), scales.shape, target)
+
     def meets(self, other: "Coupling") -> bool:
         """Whether the two maps may have nonzero entries in the same row."""
         return not isinstance(self, Absent) and not isinstance(other, Absent)
@@ -68,6 +85,10 @@ class Coupling(Node):
 
     def _check(self, checks: Checks, name: str) -> None:
         """Check the map's data."""
+
+
+def _of_scaled(coupling: Coupling, scales: Array, x: Array) -> Array:
+    return coupling.apply(scales * x)
 
 
 class Matrix(Coupling):
@@ -98,6 +119,12 @@ class Matrix(Coupling):
         return (
             jnp.kron(self._table(), jnp.eye(copies, dtype=dtype)) if copies > 1 else self._table()
         )
+
+    def scaled(self, scales: Array) -> Coupling:
+        if scales.size != self.size[1]:
+            return super().scaled(scales)
+        factors = jnp.take(scales.ravel(), self.coordinates()[1], mode="clip")
+        return self._with(values=self.values * factors)
 
     def _table(self) -> Array:
         return jnp.asarray(self.values)
@@ -151,6 +178,16 @@ class SparseMatrix(Matrix):
         entries = jnp.where(self.rows == self.columns, self.values, 0)
         return jax.ops.segment_sum(entries, self.rows, self.size[0])
 
+    def with_entries(self, count: int) -> Self:
+        """The matrix cut or padded to so many stored entries."""
+
+        def resized(array: Any, fill: int) -> Any:
+            xp = jnp if isinstance(array, jax.Array) else np
+            return xp.pad(array[:count], (0, max(count - len(array), 0)), constant_values=fill)
+
+        rows, columns = resized(self.rows, self.size[0]), resized(self.columns, self.size[1])
+        return self._with(values=resized(self.values, 0), rows=rows, columns=columns, short_rows=0)
+
     def _table(self) -> Array:
         table = jnp.zeros(self.size, self.values.dtype)
         return (
@@ -191,6 +228,13 @@ class Entrywise(Coupling):
         return self._with(scale=function(self.scale))
 
 
+class Diagonal(Entrywise):
+    """A user's function that has been found to multiply each entry by a number."""
+
+    def scaled(self, scales: Array) -> Self:
+        return self._with(scale=self.scale * scales)
+
+
 class Segment(Coupling):
     """x -> value * x, flattened, with rows of zeros before and after it."""
 
@@ -223,6 +267,9 @@ class Absent(Coupling):
     def entries(self, function: EntryMap) -> Self:
         return self
 
+    def scaled(self, scales: Array) -> Self:
+        return self
+
 
 class LinearFunction(Coupling):
     """A linear map known only by its action. JAX finds the adjoint."""
@@ -249,6 +296,17 @@ class LinearFunction(Coupling):
 
     def magnitudes(self) -> Coupling:
         return _Sampled(self, power=1)
+
+    def as_diagonal(self, dtype: Any) -> Coupling:
+        """The same map with its entries known, if its trace shows that it acts entry by entry."""
+        is_staged = isinstance(self.function, Staged)
+        factors = (
+            jaxprs.entrywise_factors(self.function.traced.program.value) if is_staged else None
+        )  # type: ignore[attr-defined]
+        if factors is None or 0 in self.source:
+            return self
+        scale = self.apply(jnp.ones(self.source, dtype))
+        return Diagonal(scale.ravel()[0] if factors <= {()} else scale)
 
     def matrix(self, dtype: Any, most: int) -> Matrix | None:
         """The explicit matrix, or None if finding it needs an array of more than `most` entries."""
@@ -321,7 +379,7 @@ def _mean(samples: Array) -> Array:
     return functools.reduce(jnp.add, list(samples)) / len(samples)
 
 
-def as_matrix(name: str, value: Any) -> Matrix:
+def as_matrix(name: str, value: Any, complex_too: bool = False) -> Matrix:
     """A dense, SciPy sparse or JAX sparse matrix as a coupling. Sparse stays sparse."""
     if isinstance(value, Matrix):
         return value
@@ -333,8 +391,8 @@ def as_matrix(name: str, value: Any) -> Matrix:
         data, rows, columns = _coordinates(name, value)
         shape = tuple(map(int, value.shape))
         short = shape[0] - int(np.sum(np.bincount(rows) > 1)) if hasattr(value, "tocoo") else 0
-        return SparseMatrix(as_array(name, data), rows, columns, shape, short)
-    dense = as_array(name, value)
+        return SparseMatrix(as_array(name, data, complex_too), rows, columns, shape, short)
+    dense = as_array(name, value, complex_too)
     if np.ndim(dense) != 2:
         raise ValueError(f"{name} must be a matrix, but has shape {np.shape(dense)}")
     return Matrix(dense)
@@ -357,8 +415,19 @@ def _coordinates(name: str, sparse: Any) -> tuple[Any, Any, Any]:
         return jnp.where(padding, 0, sparse.data), rows, columns
 
 
-def as_coupling(value: Any) -> Any:
-    """What `Block` keeps of its `coupling`: None, a `Coupling` or a pytree callable."""
+def matrix_target(name: str, matrix: Matrix, source: Shape) -> Shape:
+    """The shape of the matrix's product with a block."""
+    m, n = matrix.size
+    if n != math.prod(source) and (n,) != source[:1]:
+        raise ValueError(f"{name} has {n} columns, but the block has shape {source}")
+    return (m,) if n == math.prod(source) else (m, *source[1:])
+
+
+def as_coupling(value: Any, name: str = "coupling") -> Any:
+    """What `Block` keeps of its `coupling`: None, a `Coupling`, a pytree callable, or a dict."""
     if value is None or isinstance(value, Coupling):
         return value
-    return as_pytree(value) if callable(value) else as_matrix("coupling", value)
+    # SciPy's dok matrices are mappings too.
+    if isinstance(value, Mapping) and name == "coupling" and not hasattr(value, "tocoo"):
+        return {k: as_coupling(v, f"coupling[{k!r}]") for k, v in value.items() if v is not None}
+    return as_pytree(value) if callable(value) else as_matrix(name, value, complex_too=True)

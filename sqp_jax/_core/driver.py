@@ -142,6 +142,7 @@ class Options(Node):
     # its own. None is as long as that needs, and 1 saves nothing.
     saved: Any = None
     saved_length: int | None = static(default=1)
+    differentiate_unconverged: bool = static(default=False)
 
     def tolerance(self, dtype: Any) -> Any:
         if self.tol is not None:

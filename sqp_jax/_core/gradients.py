@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sqp_jax._core.driver import Options
 from sqp_jax._core.method import Form
 from sqp_jax._core.problem import Point, Problem
-from sqp_jax._core.solution import Solution
+from sqp_jax._core.solution import Solution, Status
 from sqp_jax._jax.batching import mesh_of
 from sqp_jax._jax.control import while_loop
 from sqp_jax._jax.trees import Node, largest, norm, positive_or
@@ -31,42 +32,58 @@ _ROUND_STEPS, _MAX_ROUNDS, _STALLED = 300, 300, 0.97
 # For each precision in bits: the relative residual that GMRES aims for, and the largest that is
 # accepted. Beyond that, the derivative is NaN.
 _GOALS = {64: (1e-7, 2e-6), 32: (1e-5, 1e-3)}
+# Away from a solution, the system may have no solution either. So there this share of the residual
+# is added to its diagonal. That bounds the derivative, and its effect vanishes with the residual.
+_DAMPING = 1e-2
 
 
-def with_derivative(form: Form, problem: Problem, solution: Solution) -> Solution:
+class _Standing(Node):
+    """Whether a point gets a derivative, and the damping if it is not a solution."""
+
+    is_usable: Array
+    damping: Array | None
+
+
+def with_derivative(form: Form, problem: Problem, solution: Solution, options: Options) -> Solution:
     """The same solution, with `x` and `multiplier` now functions of the problem's data."""
-    point = _attach(form, problem, Point(solution.x, solution.multiplier), solution.converged)
+    standing = _Standing(solution.converged, None)
+    if options.differentiate_unconverged:
+        ran_out = solution.status == int(Status.MAX_ITERATIONS)
+        damping = jnp.where(ran_out, _DAMPING * jnp.fmin(solution.residual, 1), 0)
+        standing = _Standing(solution.converged | ran_out, damping)
+    point = _attach(form, problem, Point(solution.x, solution.multiplier), standing)
     return solution._with(x=point.x, multiplier=point.multiplier)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(form: Form, problem: Problem, point: Point, converged: Array) -> Point:
+def _attach(form: Form, problem: Problem, point: Point, standing: _Standing) -> Point:
     return point
 
 
 @_attach.defjvp
 def _attach_jvp(
-    form: Form, primals: tuple[Problem, Point, Array], tangents: tuple[Problem, Point, Array]
+    form: Form, primals: tuple[Problem, Point, _Standing], tangents: Any
 ) -> tuple[Point, Point]:
-    problem, point, converged = primals
+    problem, point, standing = primals
     # A second derivative passes through this rule, and must see the point move too.
-    point = _attach(form, problem, point, converged)
+    point = _attach(form, problem, point, standing)
     with mesh_of(primals), jax.default_matmul_precision("highest"):
-        return point, _derivative(form, problem, point, converged, tangents[0])
+        return point, _derivative(form, problem, point, standing, tangents[0])
 
 
 def _derivative(
-    form: Form, problem: Problem, point: Point, converged: Array, change: Problem
+    form: Form, problem: Problem, point: Point, standing: _Standing, change: Problem
 ) -> Point:
     u, advance = form.fixed_point(problem, point)
     _, linear = jax.linearize(advance, problem, u)
-    still = jax.tree.map(_zero_tangent, problem)
-    # A member that did not converge gets a zero right-hand side, so that it does not delay the
+    still, damping = jax.tree.map(_zero_tangent, problem), standing.damping
+    # A member that has no derivative gets a zero right-hand side, so that it does not delay the
     # others. This factor then makes its derivative NaN.
-    mark = jnp.where(converged, 1, jnp.nan).astype(u.dtype)
+    mark = jnp.where(standing.is_usable, 1, jnp.nan).astype(u.dtype)
+    is_rough = False if damping is None else damping > 0
 
     def system(v: Array) -> Array:
-        return v - linear(still, v)[0]
+        return (v if damping is None else v + damping.astype(v.dtype) * v) - linear(still, v)[0]
 
     inverse = form.preconditioner(problem, system, u)
 
@@ -74,7 +91,8 @@ def _derivative(
         def precondition(v: Array) -> Array:
             return v if inverse is None else v @ inverse if transposed else inverse @ v
 
-        return mark * _solve_linear(matvec, jnp.where(converged, rhs, 0), precondition)
+        rhs = jnp.where(standing.is_usable, rhs, 0)
+        return mark * _solve_linear(matvec, rhs, precondition, is_rough)
 
     rhs = linear(change, jnp.zeros_like(u))[0]
     du = jax.lax.custom_linear_solve(system, rhs, solve, functools.partial(solve, transposed=True))
@@ -96,8 +114,10 @@ class _Search(Node):
     cycles: Array
 
 
-def _solve_linear(matvec: Linear, rhs: Array, precondition: Linear) -> Array:
-    """Solve the system by restarted GMRES. The result is NaN if that fails.
+def _solve_linear(
+    matvec: Linear, rhs: Array, precondition: Linear, is_rough: Array | bool
+) -> Array:
+    """Solve the system by restarted GMRES. If that fails the result is NaN, unless it `is_rough`.
 
     I - dT/du may be singular. But T is nonexpansive, so the null space and the range meet only in
     0, and GMRES then finds a solution whenever there is one.
@@ -132,4 +152,4 @@ def _solve_linear(matvec: Linear, rhs: Array, precondition: Linear) -> Array:
         jnp.zeros_like(rhs), rhs, norm(rhs), jnp.zeros((), bool), jnp.zeros((), jnp.int32)
     )
     found = while_loop(unfinished, improve, first)
-    return jnp.where(norm(found.residual) <= accepted, scale * found.x, jnp.nan)
+    return jnp.where((norm(found.residual) <= accepted) | is_rough, scale * found.x, jnp.nan)

@@ -10,6 +10,7 @@ from sqp_jax._core.bases import Bases
 from sqp_jax._core.checks import Checks
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
+from sqp_jax._core.stacks import Grouping
 from sqp_jax._core.verdict.units import Units
 from sqp_jax._jax.trees import Node, static
 from sqp_jax._linalg.krylov import Linear
@@ -109,6 +110,22 @@ class Method(Node):
 
     def _check(self, checks: Checks, problem: Problem | None) -> None:
         """Check the parameters and, if there is a problem, that the method applies to it."""
+
+    def _grouping(self, problem: Problem) -> Grouping:
+        """Which like blocks to stack. A user's method, or subclass, sees them as they were given."""
+        is_own = type(self).__module__.startswith("sqp_jax.")
+        if is_own and self._keeps_order is not None:
+            return Grouping.of(problem, self._keeps_order)
+        return Grouping.none(problem)
+
+    @property
+    def _keeps_order(self) -> bool | None:
+        """Whether the order of the blocks matters, or None if the method cannot take stacks."""
+        return None
+
+    def _grouped(self, grouping: Grouping, problem: Problem) -> Self:
+        """The method for the stacked problem."""
+        return self
 
     def _average(self, state: Any) -> Point | None:
         """The weighted average of Theorem 5.3, if the method keeps one.

@@ -1,12 +1,13 @@
 """Equilibration: scales for the rows and columns of A that undo the user's choice of units."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._core.couplings import EntryMap, Entrywise, LinearFunction
+from sqp_jax._core.couplings import Coupling, EntryMap, Entrywise, LinearFunction
 from sqp_jax._core.problem import Arrays, Problem
 from sqp_jax._jax import trees
 from sqp_jax._jax.control import repeat
@@ -108,11 +109,19 @@ def _on_single_entries(problem: Problem) -> Problem | None:
 
 def written_out(problem: Problem) -> Problem:
     """The problem with a matrix in place of each small linear function."""
-    couplings = [block.coupling for block in problem.blocks]
-    return problem._recoupled([
-        (c.matrix(problem._dtype, _LARGEST_EXPLICIT) or c) if isinstance(c, LinearFunction) else c
-        for c in couplings
-    ])  # fmt: skip
+    return _with_functions(problem, lambda c: c.matrix(problem._dtype, _LARGEST_EXPLICIT) or c)
+
+
+def with_diagonals(problem: Problem) -> Problem:
+    """The problem with the factors in place of each function that acts entry by entry."""
+    return _with_functions(problem, lambda c: c.as_diagonal(problem._dtype))
+
+
+def _with_functions(problem: Problem, change: Callable[[LinearFunction], Coupling]) -> Problem:
+    def changed(part: Coupling) -> Coupling:
+        return change(part) if isinstance(part, LinearFunction) else part
+
+    return problem._recoupled([block.coupling.mapped(changed) for block in problem.blocks])
 
 
 def with_entries(problem: Problem, function: EntryMap) -> Problem | None:

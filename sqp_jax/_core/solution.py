@@ -1,7 +1,8 @@
 """What a solve returns."""
 
 import enum
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 from jax import Array
@@ -47,6 +48,8 @@ _BAD_COST = (
     "NUMERICAL_FAILURE: A link cost was negative or not finite, or the iterates overflowed. Check "
     "the cost at all flows that are not negative."
 )
+# The most blocks whose shapes fit on a line or two.
+_MOST_SHOWN = 8
 _NOT_MONOTONE = "The likely cause: an operator is not monotone."
 _NOT_CONVEX = (
     "INVALID_INPUT: The problem is not convex. In solve_qp, P is not positive semidefinite. In "
@@ -64,7 +67,7 @@ class Solution(Node):
 
     Attributes:
         x: the answer: one array a block from `solve`, and one array from a front end.
-        multiplier: the multiplier of the linear constraints.
+        multiplier: the multiplier of the linear constraints. It is a dict if `rhs` is.
         status: a `Status`, as an integer array.
         iterations: how many iterations were made.
         residual: the last value of the stopping criterion.
@@ -77,7 +80,7 @@ class Solution(Node):
     """
 
     x: Any
-    multiplier: Array
+    multiplier: Any
     status: Array
     iterations: Array
     residual: Array
@@ -95,6 +98,17 @@ class Solution(Node):
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """Open a pickle too that holds no saved state."""
         vars(self).update({"_saved": np.zeros(1, np.int32)} | fields)
+
+    def _mapped(self, change: Callable[[Point], Point]) -> Self:
+        """The solution with each of its points changed."""
+        point, average = (
+            change(Point(self.x, self.multiplier)),
+            self.average and change(self.average),
+        )
+        certificate = change(self.certificate)
+        return self._with(
+            x=point.x, multiplier=point.multiplier, certificate=certificate, average=average
+        )
 
     @property
     def converged(self) -> Array:
@@ -116,7 +130,10 @@ class Solution(Node):
         if self.relative_gap is not None and self.status.ndim == 0:
             head += f", relative gap {float(self.relative_gap):.1e}"
         parts = self.x if isinstance(self.x, tuple) else (self.x,)
-        shapes = ", ".join(f"{part.dtype}{list(part.shape)}" for part in parts)
+        kinds = [f"{part.dtype}{list(part.shape)}" for part in parts]
+        shapes = ", ".join(kinds[:_MOST_SHOWN]) + f", ... ({len(kinds)} blocks)" * (
+            len(kinds) > _MOST_SHOWN
+        )
         return "\n  ".join([f"Solution: {head}", f"x: {shapes}", *self._advice()])
 
     def _advice(self) -> list[str]:

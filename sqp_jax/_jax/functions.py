@@ -19,7 +19,7 @@ from jax.sharding import AbstractMesh
 from sqp_jax._jax import jaxprs
 from sqp_jax._jax.control import is_per_device, varying_like
 from sqp_jax._jax.fingerprints import Keyed, fingerprint
-from sqp_jax._jax.trees import Node, static
+from sqp_jax._jax.trees import Node, static, zeros_of
 
 
 class Opaque(Node):
@@ -109,39 +109,51 @@ class Staged(Node):
     # The shape of the result.
     shape: tuple[int, ...] = static()
 
-    def __call__(self, x: Array) -> Array:
-        return jnp.asarray(self.traced(self.data, varying_like(x, self.varying)), x.dtype)
+    def __call__(self, x: Array, *numbers: Array) -> Array:
+        arguments = varying_like((x, *numbers), self.varying)
+        return jnp.asarray(self.traced(self.data, *arguments), x.dtype)
+
+
+class ComplexResultError(ValueError):
+    """A function of a real array has returned a complex one."""
 
 
 def stage(
-    name: str, function: Callable[..., Any], shape: tuple[int, ...], dtype: Any, context: Any = None
+    name: str,
+    function: Callable[..., Any],
+    shape: tuple[int, ...],
+    dtype: Any,
+    context: Any = None,
+    numbers: int = 0,
 ) -> Staged:
     """Trace a pytree callable, so that `jit` and `grad` can see everything it depends on.
 
     Inside `shard_map`, `context` holds all the data that the function's argument will depend on.
+    After the array, the function may take so many real `numbers`.
     """
     leaves, structure = jax.tree.flatten(function)
     is_data = [isinstance(leaf, jax.Array | np.ndarray | np.number | float) for leaf in leaves]
     data = [leaf for leaf, keep in zip(leaves, is_data, strict=True) if keep]
 
-    def call(data: list[Any], x: Array) -> Any:
+    def call(data: list[Any], *arguments: Array) -> Any:
         remaining = iter(data)
         merged = [next(remaining) if keep else v for v, keep in zip(leaves, is_data, strict=True)]
-        return jax.tree.unflatten(structure, merged)(x)
+        return jax.tree.unflatten(structure, merged)(*arguments)
 
     varying = None
-    argument: Any = jax.ShapeDtypeStruct(shape, dtype)
+    number = jax.ShapeDtypeStruct((), jnp.finfo(dtype).dtype)
+    arguments: Any = [jax.ShapeDtypeStruct(shape, dtype), *[number] * numbers]
     if is_per_device():
         varying = varying_like(jnp.zeros((), bool), context)
-        argument = varying_like(jnp.zeros(shape, dtype), varying)
+        arguments = varying_like(zeros_of(arguments), varying)
     # The trace may later run on one device's share of a batch, so it must not record a whole mesh.
     mesh = jax.sharding.get_abstract_mesh() if is_per_device() else AbstractMesh((), ())
     with jax.default_matmul_precision("highest"), jax.sharding.use_abstract_mesh(mesh):
-        traced, result = trace(call, data, argument)
+        traced, result = trace(call, data, *arguments)
     if not isinstance(result, jax.ShapeDtypeStruct):
         raise ValueError(f"{name} must return one array, but returns {type(result).__name__}")
-    if jnp.issubdtype(result.dtype, jnp.complexfloating):
-        raise ValueError(f"{name} must return real numbers, but returns {result.dtype}")
+    if jnp.iscomplexobj(result) and not jnp.issubdtype(dtype, jnp.complexfloating):
+        raise ComplexResultError(f"{name} must return real numbers, but returns {result.dtype}")
     return Staged(traced, data, varying, tuple(result.shape))
 
 

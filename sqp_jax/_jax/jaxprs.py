@@ -34,18 +34,40 @@ def run(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
 
 def primitive_names(function: Callable[..., Any], *arguments: Any) -> list[str]:
     """The names of the operations in a function's trace, and in the traces within it, in order."""
+    return list(names_in(make(function, *arguments).jaxpr))
 
-    def names(value: Any) -> Iterator[str]:
-        for part in value if isinstance(value, tuple | list) else [value]:
-            if isinstance(part, core.ClosedJaxpr | core.Jaxpr):
-                for equation in getattr(part, "jaxpr", part).eqns:
-                    # Conversions depend on whether the function's numbers were traced.
-                    if equation.primitive is not jax.lax.convert_element_type_p:
-                        yield equation.primitive.name
-                    for parameter in equation.params.values():
-                        yield from names(parameter)
 
-    return list(names(make(function, *arguments).jaxpr))
+def names_in(value: Any) -> Iterator[str]:
+    """The same for a jaxpr, or for any that a parameter of an operation holds."""
+    for part in value if isinstance(value, tuple | list) else [value]:
+        if isinstance(part, core.ClosedJaxpr | core.Jaxpr):
+            for equation in getattr(part, "jaxpr", part).eqns:
+                # Conversions depend on whether the function's numbers were traced.
+                if equation.primitive is not jax.lax.convert_element_type_p:
+                    yield equation.primitive.name
+                for parameter in equation.params.values():
+                    yield from names_in(parameter)
+
+
+_ENTRYWISE = frozenset({"add", "sub", "neg", "mul", "div", "convert_element_type", "copy"})
+
+
+def entrywise_factors(jaxpr: Any) -> set[tuple[int, ...]] | None:
+    """The shapes of the arrays that meet the last argument, if it meets them entry by entry.
+
+    The result is None unless each entry of the result depends on its own entry alone.
+    """
+    moving, shapes = {jaxpr.invars[-1]}, set()
+    for equation in jaxpr.eqns:
+        fixed = [v for v in equation.invars if isinstance(v, core.Literal) or v not in moving]
+        if len(fixed) < len(equation.invars):
+            is_spread = equation.outvars[0].aval.shape != jaxpr.invars[-1].aval.shape
+            if equation.primitive.name not in _ENTRYWISE or is_spread:
+                return None
+            moving.update(equation.outvars)
+            shapes.update(v.aval.shape for v in fixed)
+    result = jaxpr.outvars[0]
+    return None if isinstance(result, core.Literal) or result not in moving else shapes
 
 
 def define_batching(primitive: Any, rule: Callable[..., Any]) -> None:

@@ -1,8 +1,9 @@
 """Eigendecompositions of symmetric and Hermitian matrices, and the projection built on them."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from jax import Array
 from sqp_jax._jax.batching import over_members
 from sqp_jax._jax.sharding import matmul
 from sqp_jax._jax.trees import Node
+
+T = TypeVar("T")
 
 
 def adjoint(matrices: Array) -> Array:
@@ -39,32 +42,43 @@ def _eigh(matrices: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
-def _in_turn(matrices: Array) -> tuple[Array, Array]:
-    values, vectors = jax.lax.map(_eigh, matrices.reshape(-1, *matrices.shape[-2:]))
-    return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
-
-
-@jax.custom_batching.custom_vmap
-def _of_stack(matrices: Array) -> tuple[Array, Array]:
-    if matrices.size == matrices.shape[-1] ** 2:
-        return _eigh(matrices)
-    return jax.lax.platform_dependent(matrices, cpu=_in_turn, default=_eigh)
-
-
-@_of_stack.def_vmap
-def _as_larger_stack(_size: int, _batched: Any, matrices: Array) -> tuple[Any, Any]:
-    return _of_stack(matrices), (True, True)
-
-
-@over_members
-def decompose(matrices: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues, and eigenvectors as columns, of a stack of matrices.
+def _on_stacks(factorise: Callable[[Array], T]) -> Callable[[Array], T]:
+    """Extend a factorisation to stacks and to `vmap`. The result cannot be differentiated.
 
     An accelerator gets one batched call. A CPU gets the matrices in turn, even when it takes the
     accelerator's branches: jaxlib hands a batch to the thread pool and waits, and two such calls
     side by side can wait on each other forever.
     """
-    return _of_stack(matrices)
+
+    def in_turn(matrices: Array) -> T:
+        found = jax.lax.map(factorise, matrices.reshape(-1, *matrices.shape[-2:]))
+        return jax.tree.map(lambda v: v.reshape(matrices.shape[:-2] + v.shape[1:]), found)
+
+    @jax.custom_batching.custom_vmap
+    def of_stack(matrices: Array) -> T:
+        if math.prod(matrices.shape[:-2]) == 1:
+            return factorise(matrices)
+        return jax.lax.platform_dependent(matrices, cpu=in_turn, default=factorise)
+
+    @of_stack.def_vmap
+    def as_larger_stack(_size: int, _batched: Any, matrices: Array) -> tuple[Any, Any]:
+        found = of_stack(matrices)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return over_members(lambda matrices: of_stack(matrices))
+
+
+def _svd(matrices: Array) -> tuple[Array, Array, Array]:
+    left, values, right = jnp.linalg.svd(matrices, full_matrices=False)
+    return left, values, right
+
+
+# Ascending eigenvalues, and eigenvectors as columns.
+decompose = _on_stacks(_eigh)
+# U, the descending singular values, and V'.
+decompose_singular = _on_stacks(_svd)
+# The lower factor, which is NaN unless the matrix is positive definite.
+cholesky = _on_stacks(jnp.linalg.cholesky)
 
 
 @over_members
@@ -194,6 +208,11 @@ def positive_part(matrices: Array) -> Array:
     return _projected(matrices, PositivePart.at(jax.lax.stop_gradient(matrices)))
 
 
+def known_positive_part(matrices: Array, values: Array, vectors: Array) -> Array:
+    """`positive_part`, given the decomposition."""
+    return _projected(matrices, PositivePart.of(values, vectors))
+
+
 @jax.custom_jvp
 def _projected(matrices: Array, at: PositivePart) -> Array:
     return at.value(matrices)
@@ -213,16 +232,33 @@ def _projected_jvp(primals: tuple[Array, PositivePart], tangents: Any) -> tuple[
     spectrum = jnp.abs(at.values) + jnp.maximum(at.values, 0)
 
     def system(Y: Array) -> Array:
-        return _solve_lyapunov(3 * P - A, spectrum, at.vectors, _both_sides(2 * P - A, Y))
+        return solve_lyapunov(3 * P - A, spectrum, at.vectors, _both_sides(2 * P - A, Y))
 
     return P, _solve_self_adjoint(system, D, lambda Y: Y + derivative(Y)) - D
+
+
+def inverse_root(matrices: Array, roots: Array, vectors: Array) -> Array:
+    """The inverse square root, given its inverse's eigenvalues. It has derivatives of every order."""
+    eye = jnp.broadcast_to(jnp.eye(roots.shape[-1], dtype=matrices.dtype), matrices.shape)
+    return solve_lyapunov(_root(matrices, roots, vectors), roots, vectors, 2 * eye)
+
+
+@jax.custom_jvp
+def _root(matrices: Array, roots: Array, vectors: Array) -> Array:
+    return compose(roots, vectors)
+
+
+@_root.defjvp
+def _root_jvp(primals: tuple[Array, Array, Array], tangents: Any) -> tuple[Array, Array]:
+    root = _root(*primals)
+    return root, solve_lyapunov(root, *primals[1:], symmetrise(tangents[0]))
 
 
 def _both_sides(S: Array, Y: Array) -> Array:
     return product(S, Y) + product(Y, S)
 
 
-def _solve_lyapunov(S: Array, values: Array, vectors: Array, rhs: Array) -> Array:
+def solve_lyapunov(S: Array, values: Array, vectors: Array, rhs: Array) -> Array:
     """Solve S Y + Y S = rhs, given the decomposition of the semidefinite S."""
     sums = values[..., :, None] + values[..., None, :]
     weights = jnp.where(sums > 0, 1 / sums, 0).astype(vectors.dtype)

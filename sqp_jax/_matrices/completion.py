@@ -284,7 +284,7 @@ def _solve(
     x = identity if start is None else symmetrise(start.x) / scale
     init = Point((x, x), start and symmetrise(start.multiplier) * scale)
     problem, form = CompletionProblem(blocks, jnp.zeros_like(scale)), InverseNewton()
-    solution = with_derivative(form, problem, search(problem, init, options, valid, form))
+    solution = with_derivative(form, problem, search(problem, init, options, valid, form), options)
 
     def restore(point: Point) -> Point:
         X = symmetrise(point.x[0]) * scale

@@ -92,7 +92,7 @@ def _solve(
     init = _start(data, problem, coordinates, start)
     find = functools.partial(_search, options=options, valid=valid, factors=factors, flags=flags)
     found = search_with_groups(find, data, problem, init) if data.may_tie else find(problem, init)
-    solution = with_derivative(ADMM(), problem, found)
+    solution = with_derivative(ADMM(), problem, found, options)
 
     def restore(point: Point) -> Point:
         X = data.exactly_bounded(coordinates.backward(point.x[0] * coordinates.unit))

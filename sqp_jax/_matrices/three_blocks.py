@@ -120,7 +120,7 @@ def _solve(
         limit = options.max_iterations or options.method._max_iterations
         options = options._with(max_iterations=limit) if options.history else options
         found = one_of(as_posed, ((_as_one_matrix, fixed), (search, fixed)), init, options, valid)
-    return with_derivative(form_for_derivative(problem), problem, found)
+    return with_derivative(form_for_derivative(problem), problem, found, options)
 
 
 def _as_one_matrix(

@@ -14,9 +14,9 @@ from jax import Array
 
 from sqp_jax._core.checks import Checks, as_array, require_shape
 from sqp_jax._core.method import Form, Method, Step
-from sqp_jax._core.problem import Point, Problem
+from sqp_jax._core.problem import Point, Problem, Stack
+from sqp_jax._core.sets.base import Cone, Projected
 from sqp_jax._core.sets.box import Intervals
-from sqp_jax._core.sets.psd import PSDCone
 from sqp_jax._core.sets.simplex import Simplex
 from sqp_jax._interior.flat import dimensions, has_jacobian, is_quadratic
 from sqp_jax._interior.form import unknowns
@@ -78,6 +78,10 @@ class AdaptiveSQP(Method):
             if self.newton:
                 _refuse_newton("mu asks for the paper's iteration, which is another form")
 
+    @property
+    def _keeps_order(self) -> bool:
+        return self.mu is not None
+
     # A solve runs the form itself. The rest serves a user's subclass, which may call on it.
 
     def _running(self, form: Form) -> Method:
@@ -112,7 +116,7 @@ def choose_form(method: AdaptiveSQP, problem: Problem, own: Form | None = None) 
         newton = Quadratic() if is_quadratic(problem) else Handover()
         budget = 0 if method.newton else _trial_budget(problem)
         return Trial(newton, budget) if budget else newton
-    if any(isinstance(domain, PSDCone) for domain in problem._domains):
+    if any(domain._is_spectral for domain in problem._domains):
         return FirstOrder(Ordered(None))
     return FirstOrder(Simultaneous())
 
@@ -155,8 +159,14 @@ def _obstacle(problem: Problem) -> str | None:
     """Why Newton's method cannot run on this problem, if it cannot."""
     for i, block in enumerate(problem.blocks):
         if not isinstance(block.domain, Intervals | Simplex):
-            kind = "a cone" if isinstance(block.domain, PSDCone) else "a set of your own"
-            return f"it needs boxes or simplices, and blocks[{i}] is on {kind}"
+            name = (
+                "a block" if any(isinstance(b, Stack) for b in problem.blocks) else f"blocks[{i}]"
+            )
+            if block.domain._has_term:
+                return f"it takes no nonsmooth term, and {name} has one"
+            kinds = {Cone: "a cone", Projected: "a set of your own"}
+            kind = next((v for k, v in kinds.items() if isinstance(block.domain, k)), "another set")
+            return f"it needs boxes or simplices, and {name} is on {kind}"
     n, m = dimensions(problem)
     needed = _COPIES * problem._dtype.itemsize * (unknowns(problem) ** 2 + m * n)
     if needed > (memory_of(jax.devices()[0]) or needed):

@@ -23,6 +23,7 @@ class SolveOptions(TypedDict, total=False):
     criterion: str
     history: bool
     progress: bool
+    differentiate_unconverged: bool
 
 
 def read_options(
@@ -35,6 +36,7 @@ def read_options(
     criterion: str = "kkt",
     history: bool = False,
     progress: bool = False,
+    differentiate_unconverged: bool = False,
     **unknown: Any,
 ) -> tuple[Options, Point | Solution | None]:
     """Check the options. The start is returned apart, as each front end reads it in its own way."""
@@ -55,7 +57,8 @@ def read_options(
     method._check(checks, None)
     saved, length = _read_saved(init, max_iterations)
     flags = require_flag("history", history), require_flag("progress", progress)
-    return Options(method, tol, max_iterations, criterion, *flags, saved, length), init
+    always = require_flag("differentiate_unconverged", differentiate_unconverged)
+    return Options(method, tol, max_iterations, criterion, *flags, saved, length, always), init
 
 
 def _read_saved(init: Point | Solution | None, limit: int | None) -> tuple[Any, int | None]:

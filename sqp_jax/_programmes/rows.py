@@ -151,7 +151,7 @@ def solve_rows(
         solution = _refuted(solution, solution.converged & is_false(solution.x[0]))
     # Folding has no derivative, so the derivative is taken from the rows as they were given.
     given = _pose(operator, domain, matrix, limits)
-    return _with_usual_signs(with_derivative(form_for_derivative(given), given, solution))
+    return _with_usual_signs(with_derivative(form_for_derivative(given), given, solution, options))
 
 
 def _pose(operator: Any, domain: Box, matrix: Matrix, limits: Box) -> Problem:

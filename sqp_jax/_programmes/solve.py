@@ -10,11 +10,13 @@ from jax import Array
 
 from sqp_jax._core import resuming
 from sqp_jax._core.checks import Checks
+from sqp_jax._core.congruence import Congruence
 from sqp_jax._core.driver import Options, iterate
 from sqp_jax._core.gradients import with_derivative
 from sqp_jax._core.method import Form, Method
 from sqp_jax._core.prepare import prepare
 from sqp_jax._core.problem import Point, Problem
+from sqp_jax._core.scaling import with_diagonals
 from sqp_jax._core.solution import Solution
 from sqp_jax._jax.batching import over_members
 from sqp_jax._jax.compiling import compiled
@@ -46,6 +48,7 @@ def solve(
     criterion: str = "kkt",
     history: bool = False,
     progress: bool = False,
+    differentiate_unconverged: bool = False,
 ) -> Solution:
     """Solve a structured monotone variational inequality.
 
@@ -61,6 +64,8 @@ def solve(
             paper's rule, `max|z - predictor|` over its first value.
         history: whether to record the residual after each iteration.
         progress: whether to show a progress bar, which costs a host callback at each check.
+        differentiate_unconverged: whether a solve that ends in `MAX_ITERATIONS` has a derivative.
+            It is then that of a solution, estimated at the point that was reached, and not NaN.
 
     Returns:
         A `Solution` whose `x` holds one array a block. Each lies in its set, and the linear
@@ -79,13 +84,21 @@ def solve(
         criterion=criterion,
         history=history,
         progress=progress,
+        differentiate_unconverged=differentiate_unconverged,
     )
     point = None if start is None else Point(start.x, start.multiplier)
-    problem, point = prepare(problem, point, checks)
+    prepared = prepare(problem, point, checks)
+    problem, point = prepared.problem, prepared.init
     method._check(checks, problem)
     if isinstance(problem, TopicProblem) and is_fastest(method):
-        return problem._solve_by_default(point, options, checks.passed)
-    return solve_prepared(problem, point, options, checks.passed)
+        found = problem._solve_by_default(point, options, checks.passed)
+    else:
+        grouping = method._grouping(problem)
+        point = point and point._with(x=grouping.joined(point.x))
+        options = options._with(method=method._grouped(grouping, problem))
+        found = solve_prepared(grouping.problem(problem), point, options, checks.passed)
+        found = found._mapped(grouping.restored)
+    return found._mapped(prepared.restored)
 
 
 def solve_prepared(problem: Problem, init: Point | None, options: Options, valid: Any) -> Solution:
@@ -103,9 +116,16 @@ def _order(problem: Problem) -> int:
 def _solve(
     problem: Problem, init: Point | None, options: Options, valid: Array, dtype: Any
 ) -> Solution:
-    problem, init = cast(problem, dtype), cast(init, dtype, jnp.number)
-    return with_derivative(
-        form_for_derivative(problem), problem, search(problem, init, options, valid)
+    problem, init = with_diagonals(cast(problem, dtype)), cast(init, dtype, jnp.number)
+    # Any other method has parameters that refer to the user's own units.
+    congruence = (
+        Congruence.of(problem) if type(options.method) is AdaptiveSQP else Congruence.none(problem)
+    )
+    problem, init = congruence.problem(problem), init and congruence.start(init)
+    found = search(problem, init, options, valid)
+    found = with_derivative(form_for_derivative(problem), problem, found, options)
+    return found._mapped(congruence.restored)._with(
+        certificate=congruence.restored_ray(found.certificate)
     )
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Arrays, Block, Problem
 from sqp_jax._core.scaling import Scaling
+from sqp_jax._core.sets.base import tied_mean
 from sqp_jax._jax.control import repeat
 from sqp_jax._jax.trees import largest, norm, normalised, positive_or, ratio
 from sqp_jax._linalg.krylov import power_method, pseudorandom
@@ -45,6 +46,8 @@ def estimate_curvature(
     if isinstance(block.operator, Operator) and (slope := block.operator.slope) is not None:
         return jnp.asarray(slope, x.dtype)
     force, separable = block.operator(x), block.domain._separable
+    # If the set is a product, each of its parts has a curvature of its own.
+    has_parts = separable or block.domain._tied_axes(x.ndim) < x.ndim
     # An affine operator may be called outside its set, which saves an expensive projection.
     project = block.domain.project if separable or not block._is_affine(x.dtype) else jnp.asarray
     guess = jnp.broadcast_to(guess, x.shape)
@@ -72,18 +75,19 @@ def estimate_curvature(
             return sums[0] + step**2, sums[1] + change**2
 
         steps, changes = repeat(_PROBES, add, (jnp.zeros_like(x), jnp.zeros_like(x)))
+        steps, changes = (tied_mean(block.domain, sums) for sums in (steps, changes))
         profile = positive_or(jnp.sqrt(changes) / jnp.sqrt(steps), 0)
         lowest = _FALL * jnp.maximum(carry[1], rest)
         return profile, jnp.where(profile > 0, jnp.maximum(profile, lowest), guess)
 
-    profile, metric = repeat(rounds, row_norms, (guess, guess)) if separable else (guess, guess)
+    profile, metric = repeat(rounds, row_norms, (guess, guess)) if has_parts else (guess, guess)
 
     def scaled_jacobian(direction: Array) -> Array:
         step, change = respond(direction, metric)
         return ratio(change * jax.lax.rsqrt(metric), norm(step * jnp.sqrt(metric)))
 
     gain = power_method(scaled_jacobian, pseudorandom(x.shape, x.dtype, _PROBES), _POWER_STEPS)
-    result: Array = profile * (jnp.maximum(gain, 1) if separable else gain)
+    result: Array = profile * (jnp.maximum(gain, 1) if has_parts else gain)
     return result
 
 

@@ -14,6 +14,7 @@ from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.scaling import Scaling, equilibrate
 from sqp_jax._core.solution import Status
 from sqp_jax._core.verdict.optimality import estimate, measure_in_sets
+from sqp_jax._core.verdict.sizes import forces_with_terms
 from sqp_jax._core.verdict.units import Units
 from sqp_jax._jax import trees
 from sqp_jax._jax.control import repeat, when
@@ -255,7 +256,9 @@ _MIN_BETA = 1e-2
 def _metric_at(main: Problem, z: Point) -> Metric:
     """A metric for the step. Any metric gives the same derivative, but GMRES needs a good one."""
     scaling = equilibrate(main, Units.of(main, z.x).lengths)
-    force = trees.norm(trees.multiply(scaling.columns, main.evaluate(z.x)))
+    force = trees.norm(
+        trees.multiply(scaling.columns, forces_with_terms(main, z, main.evaluate(z.x)))
+    )
     beta = positive_or(force / trees.norm(trees.divide(z.x, scaling.columns)), 1)
     beta = jnp.clip(
         positive_or(multiplier_ratio(scaling, z), beta), beta / _BETA_RANGE, beta * _BETA_RANGE

@@ -1,7 +1,7 @@
 """Algorithm 2.1 of Bnouhachem and Rassias, as printed, for any number of blocks."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,12 @@ from sqp_jax._core.barriers import Barriers
 from sqp_jax._core.bases import PAPER_ERROR_SHARE, Bases
 from sqp_jax._core.checks import Checks, as_array, require_shape
 from sqp_jax._core.method import ETA, Method, Step, StepReport, status_if
-from sqp_jax._core.problem import Arrays, Point, Problem
+from sqp_jax._core.problem import Arrays, Point, Problem, Stack
 from sqp_jax._core.solution import Status
+from sqp_jax._core.stacks import Grouping
 from sqp_jax._core.verdict.optimality import is_refuted
-from sqp_jax._jax import trees
-from sqp_jax._jax.control import while_loop
+from sqp_jax._jax import stacking, trees
+from sqp_jax._jax.control import repeat, while_loop
 from sqp_jax._jax.reductions import Dot, at_once
 from sqp_jax._jax.trees import Node, ratio, select, static
 from sqp_jax._linalg import rounding
@@ -69,11 +70,62 @@ def root_steps(
     q: Sequence[Array],
     group: Sequence[int],
     bases: Bases,
+    tau: Array | None = None,
 ) -> tuple[Arrays, Bases]:
-    """The SQP steps (2.13) of some blocks, from x against q, and the eigenbases for the next."""
+    """The SQP steps (2.13) of some blocks, from x against q, and the eigenbases for the next.
+
+    A `tau` multiplies q, and with it any nonsmooth term.
+    """
     # The root depends on q and r only through q / r.
-    forces = {i: q[i] / parameters.r[i] for i in group}
-    return bases.steps(problem, x, forces, parameters.mu if parameters.rooted else None)
+    forces = {i: (q[i] if tau is None else tau * q[i]) / parameters.r[i] for i in group}
+    steps = {i: (1 if tau is None else tau) / parameters.r[i] for i in group}
+    return bases.steps(problem, x, forces, steps, parameters.mu if parameters.rooted else None)
+
+
+class _Sweep(NamedTuple):
+    """A prediction under way. A block that has not yet moved holds its old x, and f(x) as q."""
+
+    x: Arrays
+    q: Arrays
+    violation: Array
+    bases: Bases
+
+
+def _together(
+    problem: Problem, parameters: Parameters, multiplier: Array, sweep: _Sweep, group: list[int]
+) -> _Sweep:
+    """Move some blocks at once."""
+    x, q, violation = list(sweep.x), list(sweep.q), sweep.violation
+    bracket = multiplier - parameters.penalty * violation
+    for i in group:
+        q[i] -= problem._adjoint(i, bracket)
+    parts, bases = root_steps(problem, parameters, sweep.x, q, group, sweep.bases)
+    for i, part in zip(group, parts, strict=True):
+        x[i] = part  # (2.10)-(2.12)
+        violation = violation + problem._apply(i, part - sweep.x[i])
+    return _Sweep(tuple(x), tuple(q), violation, bases)
+
+
+def _member_by_member(
+    problem: Problem, parameters: Parameters, multiplier: Array, sweep: _Sweep, group: list[int]
+) -> _Sweep:
+    """Move the members of some stacks one after another, in a loop that is compiled once."""
+
+    def advance(k: Array, sweep: _Sweep) -> _Sweep:
+        for i in group:
+            # The member is a stack of one, and is the only block of a problem of its own.
+            own = sweep.x[i], sweep.q[i], sweep.bases.basis_of(i)
+            block, r, (x, q, basis) = stacking.member((problem.blocks[i], parameters.r[i], own), k)
+            alone = problem._with(blocks=(block._with(shape=x.shape),))
+            start = _Sweep((x,), (q,), sweep.violation, sweep.bases.alone(i, basis))
+            moved = _together(alone, parameters._with(r=(r,)), multiplier, start, [0])
+            found = moved.x[0], moved.q[0], moved.bases.basis_of(0)
+            x, q, basis = stacking.with_member(own, k, found)
+            x, q = ((*old[:i], new, *old[i + 1 :]) for old, new in ((sweep.x, x), (sweep.q, q)))
+            sweep = _Sweep(x, q, moved.violation, sweep.bases.with_basis(i, basis))
+        return sweep
+
+    return repeat(problem.blocks[group[0]].shape[0], advance, sweep)
 
 
 def predict(
@@ -81,19 +133,16 @@ def predict(
 ) -> tuple[Prediction, Bases]:
     """Solve (2.10)-(2.12) block by block, then (2.1d)."""
     violation, forces = problem.violation(z.x), problem.evaluate(z.x)
-    x, used = list(z.x), list(forces)
+    sweep = _Sweep(z.x, forces, violation, bases)
     for group in problem._in_order():
-        bracket = z.multiplier - parameters.penalty * violation
-        for i in group:
-            used[i] = forces[i] - problem._adjoint(i, bracket)
-        parts, bases = root_steps(problem, parameters, z.x, used, group, bases)
-        for i, part in zip(group, parts, strict=True):
-            x[i] = part  # (2.10)-(2.12)
-            violation = violation + problem._apply(i, part - z.x[i])
-    point = Point(tuple(x), z.multiplier - parameters.penalty * violation)  # (2.1d)
+        in_turn = parameters.rooted and isinstance(problem.blocks[group[0]], Stack)
+        advance = _member_by_member if in_turn else _together
+        sweep = advance(problem, parameters, z.multiplier, sweep, group)
+    x, used, violation, bases = sweep
+    point = Point(x, z.multiplier - parameters.penalty * violation)  # (2.1d)
     field = problem._field(point)._with(multiplier=violation)
     # xi is what is left of (2.1a)-(2.1c), whose SQP terms equal -q.
-    xi = trees.subtract(field.x, tuple(used))  # (2.3)
+    xi = trees.subtract(field.x, used)  # (2.3)
     return Prediction(point, xi, field), bases
 
 
@@ -137,8 +186,7 @@ def correct(
     problem: Problem, parameters: Parameters, z: Point, field: Point, tau: Array, bases: Bases
 ) -> tuple[Point, Bases]:
     """Solve (2.5), where tau = gamma alpha (1 - mu) / (1 + mu)."""
-    q = [tau * force for force in field.x]
-    x, bases = root_steps(problem, parameters, z.x, q, range(len(q)), bases)
+    x, bases = root_steps(problem, parameters, z.x, field.x, range(len(z.x)), bases, tau)
     return Point(x, z.multiplier - tau * parameters.penalty * field.multiplier), bases  # (2.5d)
 
 
@@ -200,8 +248,21 @@ class SQPMethod(PaperMethod):
         require_shape("h", self.h, problem.rhs.shape)
         for i, (block, r) in enumerate(zip(problem.blocks, self._diagonals(problem), strict=True)):
             require_shape(f"r for blocks[{i}]", r, block.shape)
-            if np.ndim(r) and not block.domain._separable:
+            if np.ndim(r) and not (block.domain._separable or isinstance(block, Stack)):
                 raise ValueError(f"r for blocks[{i}] must be a scalar, as its set is not a box")
+
+    @property
+    def _keeps_order(self) -> bool:
+        return True
+
+    def _grouped(self, grouping: Grouping, problem: Problem) -> Self:
+        if not isinstance(self.r, tuple) and np.ndim(self.r) == 0:
+            return self
+        r, dtype = list(self._diagonals(problem)), problem._dtype
+        for i in (i for group in grouping.groups if group[1:] for i in group):
+            xp = jnp if isinstance(r[i], jax.Array) else np
+            r[i] = xp.broadcast_to(xp.asarray(r[i], dtype), problem.blocks[i].shape)
+        return self._with(r=grouping.joined(r))
 
     def _diagonals(self, problem: Problem) -> tuple[Any, ...]:
         count = len(problem.blocks)

@@ -131,7 +131,8 @@ class Simultaneous(Iteration):
         centre = _operator_domain(main, z.x)
         force = main.evaluate(centre)
         q = trees.subtract(force, main.adjoint(z.multiplier))
-        predicted = main.project(trees.subtract(z.x, trees.divide(q, g)))  # (2.10)-(2.12)
+        steps = tuple(1 / part for part in g)
+        predicted = main.prox(trees.subtract(z.x, trees.divide(q, g)), steps)  # (2.10)-(2.12)
         error = trees.subtract(main.evaluate(predicted), force)
         corrected = trees.subtract(predicted, trees.divide(error, g))  # z - d, with d of (2.8)
 
@@ -175,15 +176,22 @@ class Simultaneous(Iteration):
         enough = _GROWTH * jnp.minimum(jnp.minimum(excess, jnp.sqrt(excess)), _MAX_GROWTH)
         finite = trees.all_finite(errors)
 
-        def grow(c: Array, g: Array, error: Array, move: Array) -> Array:
+        def grow(domain: ConvexSet, c: Array, g: Array, error: Array, move: Array) -> Array:
             slope = _GROWTH * error / jnp.abs(move)
             secant = jnp.minimum(slope, positive_or(enough, _MAX_GROWTH) * g)
             broke = finite & (error**2 > ETA**2 * (c * move) * (g * move))
             c = jnp.where(broke, jnp.maximum(_GROWTH * c, secant), c)
             grown = jnp.where(jnp.isfinite(error), c, c + _GROWTH * g)
-            return jnp.max(grown).reshape(g.shape) if g.size == 1 else grown
+            return jnp.max(grown).reshape(g.shape) if g.size == 1 else _tied(domain, grown, g)
 
-        return metric.with_curvature(tuple(map(grow, metric.curvature, g, errors, moves)))
+        return metric.with_curvature(
+            tuple(map(grow, problem._domains, metric.curvature, g, errors, moves))
+        )
+
+
+def _tied(domain: ConvexSet, curvature: Array, g: Array) -> Array:
+    """The curvature in the shape of the metric g, which barriers may have given one entry each."""
+    return curvature if curvature.shape == g.shape else domain._metric(curvature)
 
 
 def _significant(metric: Metric, centre: Arrays, force: Arrays, error: Arrays) -> Arrays:

@@ -64,6 +64,7 @@ class UnboundedRay(Node):
         if self.direction is None:
             return problem
         off = self.found
+        problem = problem._with_domains([domain._muted(off) for domain in problem._domains])
         return problem._with(
             blocks=tuple(
                 b if isinstance(b.operator, Zero) else b._with(operator=_Muted(b.operator, off))

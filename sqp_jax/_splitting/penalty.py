@@ -116,7 +116,9 @@ class Penalty(Node):
         length = _expected_norm(problem, units, scaling)
         typical_entry = length / sum(part.size for part in units.anchor) ** 0.5
         away = problem.evaluate(problem.project(trees.add_scaled(units.anchor, typical_entry, d)))
-        near, far = _without_outliers([trees.multiply(d, f) for f in (units.forces, away)])
+        parts = zip(problem._domains, units.forces, units.constants, strict=True)
+        at_anchor = tuple(constant if s._has_term else force for s, force, constant in parts)
+        near, far = _without_outliers([trees.multiply(d, f) for f in (at_anchor, away)])
         near, far = positive_or(trees.norm(near), 0), positive_or(trees.norm(far), 0)
         beta = positive_or(jnp.maximum(near, far) / length, 1)
         return cls._starting(beta, jnp.zeros_like(beta), start)

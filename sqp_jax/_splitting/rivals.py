@@ -83,8 +83,11 @@ class ExactSQP(SQPMethod):
 
         rest = trees.zeros_like(z.x)
         length, steps = jnp.full((), _FIRST_LENGTH, problem._dtype), jnp.zeros((), jnp.int32)
-        # Against no force, the step stays where it is.
-        first = rest, predictor(z.x, rest), length, steps, state.bases
+        # Against no force, the step stays where it is, unless a term moves it.
+        x, bases = z.x, state.bases
+        if problem._has_terms:
+            x, bases = root_steps(problem, parameters, z.x, rest, range(len(rest)), bases)
+        first = rest, predictor(x, rest), length, steps, bases
         _, prediction, _, _, bases = while_loop(unsolved, improve, first)
         state = state._with(bases=bases)
         # Whatever is left of xi enters the step length, so the theory holds if (2.2) does.
@@ -128,7 +131,7 @@ def _solve_subproblem(
 ) -> tuple[Array, Array, Array, Bases]:
     """Solve 0 in force(x) + B(x), for a monotone force, from a warm start.
 
-    `resolve(v, s, bases)` solves 0 in s (x - v) + B(x): for a set, it is the projection. If the
+    `resolve(v, s, bases)` solves 0 in s (x - v) + B(x): for a set, it is the projection, and for a term its prox. If the
     force's Jacobian is `slope` times the identity, as in the paper's experiment, one step is exact.
     Otherwise the extragradient method takes over, if the solve is still `running`.
 
@@ -282,7 +285,7 @@ class ProximalADM(_TwoBlocks):
     def _resolve(
         self, problem: Problem, i: int, centre: Array, r: Any, v: Array, s: Array, bases: Bases
     ) -> tuple[Array, Bases]:
-        return bases.project(problem, i, (s * v + r * centre) / (s + r))
+        return bases.step(problem, i, (s * v + r * centre) / (s + r), 1 / (s + r))
 
 
 class LogQuadraticADM(_TwoBlocks):
@@ -347,7 +350,7 @@ class _Splitting(BlockMethod):
         inner, seen, is_usable = last._with(z=Point(last.z.x, z.multiplier)), list(z.x), []
         for i in range(len(seen)):  # (1.11a)-(1.11c)
             violation = problem.violation((*seen[:i], last.z.x[i], *seen[i + 1 :]))
-            resolve = functools.partial(_project, problem, i)
+            resolve = functools.partial(_prox, problem, i)
             inner, finite = self._solve_block(
                 problem, i, inner, violation, beta, resolve, remaining > 0
             )
@@ -370,8 +373,8 @@ class _Splitting(BlockMethod):
         return (last, successor), report
 
 
-def _project(problem: Problem, i: int, v: Array, _: Array, bases: Bases) -> tuple[Array, Bases]:
-    return bases.project(problem, i, v)
+def _prox(problem: Problem, i: int, v: Array, s: Array, bases: Bases) -> tuple[Array, Bases]:
+    return bases.step(problem, i, v, 1 / s)
 
 
 class PartialSplitting(_Splitting):

@@ -192,6 +192,7 @@ def _solve(data: Any, cost: Staged | None, options: Options, valid: Array, dtype
         Simplicial(),
         problem,
         found._with(status=status_if(negative, Status.NUMERICAL_FAILURE, found.status)),
+        options,
     )
 
     def read(point: Point) -> Point:

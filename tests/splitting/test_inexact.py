@@ -73,7 +73,7 @@ def transcription(instance, mu=0.01, beta=1.0, gamma=1.9, r=10.0, eta=0.95):
 
 def walk(method, problem, start):
     """Yield the states and reports of a method, one step at a time."""
-    problem, start = prepare(problem, start, Checks())
+    problem, start, *_ = prepare(problem, start, Checks())
     state, step = method.init(problem, start), jax.jit(method.step)
     while True:
         successor, report = step(problem, state, 0.0, 1)

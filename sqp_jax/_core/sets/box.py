@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sqp_jax._core.checks import Checks, as_array, as_inexact
+from sqp_jax._core.checks import Checks, as_array, as_inexact, as_real
 from sqp_jax._core.sets.base import ConvexSet
 from sqp_jax._core.sets.root import shrinkage, sqp_root
 from sqp_jax._jax.trees import largest, ratio, static
@@ -22,9 +22,13 @@ class Intervals(ConvexSet):
     """A set of the form lower <= x <= upper."""
 
     _separable: ClassVar[bool] = True
+    _is_real: ClassVar[bool] = True
 
     def _ends(self) -> tuple[Any, Any]:
         raise NotImplementedError
+
+    def _box(self, like: Array) -> "Intervals":
+        return self
 
     def _bounds(self, like: Array) -> tuple[Array, Array]:
         lower, upper = (
@@ -34,9 +38,7 @@ class Intervals(ConvexSet):
 
     def project(self, x: Array) -> Array:
         """The point of the set nearest to `x`."""
-        x = as_inexact(x)
-        if jnp.iscomplexobj(x) and not isinstance(self, Free):
-            raise ValueError("x must be real: a complex number cannot be compared with a bound")
+        x = as_real(x)
         lower, upper = self._bounds(x)
         # `clip` would split the derivative between equal bounds. This gives all of it to one.
         return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
@@ -124,8 +126,23 @@ class NonNegative(Intervals):
 class Free(Intervals):
     """All arrays."""
 
+    _is_real: ClassVar[bool] = False
+
     def _ends(self) -> tuple[Any, Any]:
         return -np.inf, np.inf
+
+    def project(self, x: Array) -> Array:
+        """`x` itself."""
+        return as_inexact(x)
+
+    def _interior(self, like: Array) -> Array:
+        return jnp.ones_like(like)
+
+    def _support(self, v: Array) -> tuple[Array, Array]:
+        return jnp.zeros((), v.real.dtype), v
+
+    def _recession(self, direction: Array) -> Array:
+        return direction
 
 
 class FixedDiagonal(Intervals):

@@ -1,13 +1,14 @@
 """The cone of positive semidefinite matrices."""
 
 from collections.abc import Hashable
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from sqp_jax._core.checks import Checks, as_inexact
-from sqp_jax._core.sets.base import ConvexSet
+from sqp_jax._core.sets.base import Cone
 from sqp_jax._core.sets.root import sqp_root
 from sqp_jax._jax.control import batch_maximum, in_place_if
 from sqp_jax._linalg import spectral
@@ -18,8 +19,10 @@ from sqp_jax._linalg.kept_basis import KeptBasis
 MIN_KEPT_ORDER = 32
 
 
-class PSDCone(ConvexSet):
+class PSDCone(Cone):
     """Symmetric positive semidefinite matrices: a block of shape (n, n), or a stack (k, n, n)."""
+
+    _is_spectral: ClassVar[bool] = True
 
     def project(self, x: Array) -> Array:
         """The point of the set nearest to `x`. For a complex `x` it is Hermitian."""
@@ -55,7 +58,7 @@ class PSDCone(ConvexSet):
 
         The paper takes the root entry by entry, but on this cone that does not satisfy (2.14).
         """
-        plain = self._in_span(centre - 2 * q / (r * (1 + mu)))
+        plain = self._in_span(centre - q * jnp.asarray(2 / (r * (1 + mu)), q.dtype))
         return self._root(centre, *spectral.decompose(plain), mu)
 
     def _root(self, centre: Array, values: Array, vectors: Array, mu: ArrayLike) -> Array:
@@ -80,17 +83,15 @@ class PSDCone(ConvexSet):
             return None
         return KeptBasis.blank(self._matrix(like))
 
-    def _nearly_projected(self, basis: KeptBasis, x: Array) -> Array:
-        """The projection to first order, by matrix products alone. With no basis it is NaN."""
+    def _nearly_prox(self, basis: KeptBasis, x: Array, step: ArrayLike) -> Array:
         return self._point(basis.projected(self._in_span(x))[0])
 
     def _kept_step(
-        self, basis: KeptBasis, allowed: Array, centre: Array, plain: Array, mu: Array | None
+        self, basis: Any, allowed: Array, centre: Array, plain: Array, step: ArrayLike, mu: Any
     ) -> tuple[Array, KeptBasis]:
-        """`_step` to within about `allowed`, given the plain gradient step, and the next basis.
+        """The root agrees with the projection to first order, so only a decomposition takes it.
 
-        With no `mu` it is the projection of `plain`. The root agrees with that to first order, so
-        only a step that decomposes takes it. Under `vmap`, all members decompose if one must.
+        Under `vmap`, all members decompose if one must.
         """
         near, error = basis.projected(self._in_span(plain))
         is_stale = batch_maximum(~(error <= allowed) & (allowed != jnp.inf))
@@ -109,17 +110,14 @@ class PSDCone(ConvexSet):
     def _kind(self, like: Array) -> Hashable:
         return type(self), like.shape  # type: ignore[return-value]
 
-    def _nearest_to_origin(self, zero: Array) -> Array:
-        return zero
-
     def _interior(self, like: Array) -> Array:
         return jnp.broadcast_to(jnp.eye(like.shape[-1], dtype=like.dtype), like.shape)
 
-    def _support(self, v: Array) -> tuple[Array, Array]:
-        return jnp.zeros((), v.dtype), self.project(v)
-
-    def _recession(self, direction: Array) -> Array:
-        return self.project(direction)
+    def _congruence(self, sizes: Array) -> Array | None:
+        if type(self).project is not PSDCone.project:
+            return None
+        roots = jnp.sqrt(jnp.diagonal(sizes, axis1=-2, axis2=-1))
+        return roots[..., :, None] * roots[..., None, :]
 
     def _check(self, checks: Checks, name: str, shape: tuple[int, ...]) -> None:
         if len(shape) < 2 or shape[-1] != shape[-2]:

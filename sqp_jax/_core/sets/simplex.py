@@ -30,13 +30,16 @@ class Simplex(ConvexSet):
     `total` is a scalar, or has one entry for each sum.
     """
 
-    _by_rows: ClassVar[bool] = True
+    _is_real: ClassVar[bool] = True
 
     total: Any = 1.0
 
     def __post_init__(self) -> None:
         vars(self).update(total=as_array("total", self.total))
         Checks().non_negative("total", self.total)
+
+    def _tied_axes(self, ndim: int) -> int:
+        return 1
 
     def _totals(self, like: Array) -> Array:
         return jnp.broadcast_to(jnp.asarray(self.total, like.dtype), like.shape[:-1])[..., None]

@@ -167,10 +167,16 @@ def ray_test(
         units.anchor, 0 if affine else back, trees.subtract(point.x, units.anchor)
     )
     here, far = (problem.evaluate(trees.add_scaled(base, t, ray)) for t in (0.0, _FARTHER * reach))
-    margin = -trees.dot(here if affine else far, ray)
-    steady = jnp.abs(margin + trees.dot(here, ray)) < _STEADY * margin
+    # A term's slope along the ray is nowhere more than its growth.
+    terms = [(d, v) for d, v in zip(problem._domains, ray, strict=True) if d._has_term]
+    descent = -trees.dot(here if affine else far, ray)
+    margin = descent - sum(domain._growth(v) for domain, v in terms)
+    steady = jnp.abs(descent + trees.dot(here, ray)) < _STEADY * margin
 
-    force = largest((trees.multiply(units.lengths, here), point.multiplier * units.rows))
+    costs = [
+        d._cost(u) * u for d, u in zip(problem._domains, units.lengths, strict=True) if d._has_term
+    ]
+    force = largest((trees.multiply(units.lengths, here), costs, point.multiplier * units.rows))
     leak = _total(problem._couple(ray), 1 / units.rows)
     turn = _total(trees.subtract(far, here) if affine else far, units.lengths) / _FARTHER
     noise = force * jnp.finfo(dtype).eps ** 0.5

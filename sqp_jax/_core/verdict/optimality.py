@@ -6,6 +6,7 @@ rescales a variable, a row or the objective. Nothing here depends on a method's 
 length, so a parameter that grows without bound cannot make a solve look converged.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -15,6 +16,8 @@ from jax import Array
 from sqp_jax._core.bases import Bases
 from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Arrays, Block, Point, Problem
+from sqp_jax._core.sets.base import ConvexSet
+from sqp_jax._core.sets.box import Free
 from sqp_jax._core.verdict.sizes import MAX_VIOLATION, Floors, Sizes, find_sizes, rounding_share
 from sqp_jax._core.verdict.units import Units
 from sqp_jax._jax import trees
@@ -51,7 +54,7 @@ def without_multiplier_if(condition: Array, point: Point) -> Point:
 
 def measure(problem: Problem, units: Units, point: Point, tol: Array) -> Residuals:
     """Feasibility, stationarity and the duality gap of a point whose blocks are in their sets."""
-    return _measure(problem, units, point, tol, problem.project)
+    return _measure(problem, units, point, tol, Problem.prox)
 
 
 def estimate(problem: Problem, units: Units, point: Point, tol: Array, bases: Bases) -> Residuals:
@@ -59,9 +62,7 @@ def estimate(problem: Problem, units: Units, point: Point, tol: Array, bases: Ba
 
     A block that has had no step yet counts as stationary, which can only lower the result.
     """
-    return _measure(
-        problem, units, point, tol, lambda v: bases.nearly_projected(problem, v, point.x)
-    )
+    return _measure(problem, units, point, tol, functools.partial(bases.nearly_prox, point.x))
 
 
 def measure_in_sets(
@@ -69,37 +70,64 @@ def measure_in_sets(
 ) -> Residuals:
     """The true residuals of what is returned for a point that steps with `bases` have led to."""
     point = point._with(x=bases.in_sets(problem, point.x))
-    return _measure(problem, units, point, tol, lambda v: bases.projected(problem, v))
+    return _measure(problem, units, point, tol, bases.prox)
 
 
-def _measure(
-    problem: Problem, units: Units, point: Point, tol: Array, project: Callable[[Arrays], Arrays]
-) -> Residuals:
+_Prox = Callable[[Problem, Arrays, Arrays], Arrays]
+
+
+def _measure(problem: Problem, units: Units, point: Point, tol: Array, prox: _Prox) -> Residuals:
     x, forces = point.x, problem.evaluate(point.x)
     sizes = find_sizes(problem, units, point, forces, tol)
     is_unpriced = sizes.least_work == 0
     point, violation = without_multiplier_if(is_unpriced, point), problem.violation(x)
 
-    # Stationarity is measured by the natural residual x - P(x - t g), where P projects on the sets
-    # and g = f(x) - A' multiplier. Each entry's step t is the size of x over the size of g there,
-    # so the residual does not depend on the units of either.
+    # Stationarity is measured by the natural residual x - P(x - t g), where P is the prox of the
+    # sets and the terms, and g = f(x) - A' multiplier. Each entry's step t is the size of x over
+    # the size of g there, so the residual does not depend on the units of either.
     gradient = trees.subtract(forces, problem.adjoint(point.multiplier))
-    steps = jax.tree.map(ratio, gradient, sizes.forces)
-    steps = jax.tree.map(lambda step: step.clip(-_LONGEST_STEP, _LONGEST_STEP), steps)
-    moved = project(trees.subtract(x, trees.multiply(sizes.lengths, steps)))
+    own = [d._imbalance(*given) for d, *given in zip(problem._domains, x, gradient, strict=True)]
+    trials = map(_trial_step, problem._domains, x, gradient, sizes.lengths, sizes.forces)
+    # A block whose term has its own test needs no step.
+    plain = problem._with_domains(
+        [d if v is None else Free() for d, v in zip(problem._domains, own, strict=True)]
+    )
+    moved = prox(plain, *zip(*trials, strict=True))
+    moved = tuple(u if v is None else part for u, v, part in zip(moved, own, x, strict=True))
     natural = trees.subtract(x, moved)
     relative = jax.tree.map(ratio, natural, sizes.lengths)
     unsteady = tuple(map(_unsteady, problem.blocks, x, moved, forces, gradient))
 
     primal, dual, finite = at_once(
         Largest(ratio(violation, sizes.rows)),
-        Largest((relative, jax.tree.map(ratio, unsteady, sizes.forces))),
+        Largest((relative, jax.tree.map(ratio, unsteady, sizes.forces), _imbalances(own, tol))),
         AllFinite((gradient, sizes.rows)),
     )
     unbalanced = trees.multiply(relative, sizes.forces)
     errors = Errors(point, forces, gradient, violation, natural, unbalanced)
     gap = jnp.where(finite, relative_gap(problem, units, sizes, errors, tol), jnp.inf)
     return Residuals(primal, dual, gap, point, sizes.floors, is_unpriced)
+
+
+def _trial_step(
+    domain: ConvexSet, x: Array, gradient: Array, length: Array, force: Array
+) -> tuple[Array, Array]:
+    """x - t g, and t."""
+    if not domain._has_term:
+        return x - length * ratio(gradient, force).clip(-_LONGEST_STEP, _LONGEST_STEP), length
+    # The term's step must have the same t. If there is no force at all, any t will do.
+    step = length / jnp.maximum(force, domain._metric(jnp.abs(gradient)) / _LONGEST_STEP)
+    step = positive_or(step, jnp.finfo(x.dtype).max ** 0.5)
+    return x - step * gradient, step
+
+
+def _imbalances(tests: list[tuple[Array, Array] | None], tol: Array) -> list[Array]:
+    """The errors of the terms' own tests. Terms that cancel excuse their rounding, up to a cap."""
+    most = jnp.maximum(MAX_VIOLATION / tol, 1)
+    found = (test for test in tests if test is not None)
+    return [
+        error / positive_or(rounding_share(tol) * terms, 1).clip(1, most) for error, terms in found
+    ]
 
 
 def _unsteady(block: Block, x: Array, moved: Array, force: Array, gradient: Array) -> Array:
@@ -148,6 +176,9 @@ class Errors(Node):
 def relative_gap(problem: Problem, units: Units, sizes: Sizes, errors: Errors, tol: Array) -> Array:
     x, way = errors.point.x, trees.subtract(errors.point.x, units.anchor)
     costs = tuple(jnp.where(jnp.isfinite(force), force, 0) for force in units.forces)
+    # A term's slope is about -g, so it does its own work against the gradient.
+    parts = zip(problem._domains, errors.forces, errors.gradient, strict=True)
+    errors = errors._with(forces=tuple(f - g if d._has_term else f for d, f, g in parts))
     plain, cancelled, objective, row_gap, set_gap, unbalanced, pull, cost = at_once(
         Sum(_plain_work(problem, units, sizes, errors)),
         Sum(_cancelled_work(sizes, x, tol)),

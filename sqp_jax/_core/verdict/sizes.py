@@ -85,7 +85,8 @@ def find_sizes(problem: Problem, units: Units, point: Point, forces: Arrays, tol
 
     terms = _ForceTerms.at(problem, units, data, point, forces, x, lengths)
     data_forces = _data_forces(units, data)
-    own = _operator_sizes(problem, point.x, forces, terms.slopes, data_forces, tol)
+    loads = forces_with_terms(problem, point, forces)
+    own = _operator_sizes(problem, point.x, loads, terms.slopes, data_forces, tol)
     # If all of a row's entries are 0, their floors still give them weights.
     weights = trees.add_scaled(x, float(jnp.finfo(tol.dtype).eps), lengths)
     accounted = _accounted(problem, weights, own, terms.reactions)
@@ -97,6 +98,16 @@ def find_sizes(problem: Problem, units: Units, point: Point, forces: Arrays, tol
         lengths = (*lengths[:-1], rows)
     floors = Floors(least, work / units.rows, accounted)
     return Sizes(rows, lengths, sizes, data_forces, data.short * work, floors)
+
+
+def forces_with_terms(problem: Problem, point: Point, forces: Arrays) -> Arrays:
+    """The operators' values, or in a block with a term, |f| plus the size of the term's slope."""
+    return tuple(
+        jnp.abs(f) + domain._force(f - problem._adjoint(i, point.multiplier))
+        if domain._has_term
+        else f
+        for i, (domain, f) in enumerate(zip(problem._domains, forces, strict=True))
+    )
 
 
 class _DataLengths(Node):

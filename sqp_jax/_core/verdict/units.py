@@ -10,6 +10,7 @@ units, as in the scaling of Curtis and Reid (1972). That spreads the guesses to 
 no data of their own, and averages away a distant bound or a huge cost.
 """
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -44,7 +45,7 @@ class Units(Node):
     # The unit of each row of A x = b, and the start's largest entry in the units of x.
     rows: Array
     start_length: Array
-    # The next four properties. A block that is tied as a whole stores one number for each.
+    # The next four properties. Entries that a set ties together store one number for each.
     stored: tuple[Arrays, ...]
 
     def _spread(self, k: int) -> Arrays:
@@ -58,7 +59,7 @@ class Units(Node):
 
     @property
     def constants(self) -> Arrays:
-        """The magnitudes of `forces`, or infinity where those are not finite."""
+        """The magnitudes of `forces` and of the terms' slopes, or infinity if not finite."""
         return self._spread(1)
 
     @property
@@ -86,15 +87,16 @@ class Units(Node):
         rows = positive_or(rows, positive_or(row_bounds(problem), 1))
         lengths = lengths if slack is None else (*lengths[:-1], rows)
         start_length = largest(trees.divide(start, lengths))
-        nearby = _nearby(problem, lengths, rows, origin.constants)
+        constants = origin.with_terms(lambda domain, k: domain._cost_over(lengths[k]))
+        nearby = _nearby(problem, lengths, rows, constants)
         slopes = tuple(positive_or(slope, 0) for slope in origin.slopes(lengths))
-        parts = lengths, origin.constants, slopes, nearby
+        parts = lengths, constants, slopes, nearby
         stored = tuple(tuple(map(_compact, problem._domains, part)) for part in parts)
         return cls(anchor, origin.forces, rows, start_length, stored)
 
 
 def _compact(domain: ConvexSet, values: Array) -> Array:
-    return values if domain._separable or domain._by_rows else jnp.max(values)
+    return domain._metric(values)
 
 
 def _nearby(problem: Problem, lengths: Arrays, rows: Array, constants: Arrays) -> Arrays:
@@ -162,8 +164,23 @@ class _Origin(Node):
 
     @property
     def constants(self) -> Arrays:
+        """The magnitudes of the forces, with those of the terms that need no length."""
+        return self.with_terms(lambda domain, k: domain._cost(self.forces[k]))
+
+    def with_terms(self, cost: Callable[[ConvexSet, int], Array]) -> Arrays:
+        domains = self.problem._domains
         sizes = tuple(jnp.where(jnp.isfinite(f), jnp.abs(f), jnp.inf) for f in self.forces)
-        return pooled(self.problem._domains, sizes)[0]
+        pairs = enumerate(zip(domains, pooled(domains, sizes)[0], strict=True))
+        return tuple(size + cost(d, k) if d._has_term else size for k, (d, size) in pairs)
+
+    @property
+    def implied(self) -> list[Array | None]:
+        """The logarithm of the length at which a term such as a log-determinant meets its cost."""
+        works = [d._work(f) for d, f in zip(self.problem._domains, self.forces, strict=True)]
+        if all(work is None for work in works):
+            return works
+        pairs = zip(works, self.constants, strict=True)
+        return [None if work is None else _logarithm(work / cost) for work, cost in pairs]
 
     def changes(self, lengths: Arrays) -> Arrays:
         """How much the operators change over these lengths. It is infinite if they overflow."""
@@ -212,6 +229,9 @@ def _first_guess(origin: _Origin) -> Arrays:
     # A cost implies a length once there is a typical *work*, which is a length times a force.
     costs = tuple(map(_logarithm, constants))
     work = _mean(trees.add_scaled(guess, 1, costs))
+    works = [d._work(x) for d, x in zip(domains, origin.anchor, strict=True)]
+    if any(own is not None for own in works):
+        work = _or_else(work, _mean(jax.tree.map(_logarithm, works)))
     needed = jnp.isnan(work) & ~jnp.isnan(_mean(costs))
     work = when(needed, lambda _: _work_of_operators(origin, needed), work)
     return tuple(_or_else(length, work - cost) for length, cost in zip(guess, costs, strict=True))
@@ -309,6 +329,7 @@ def _swept(origin: _Origin, guess: Arrays, start: Arrays) -> Arrays:
     one, start = jax.lax.optimization_barrier((jnp.ones((), problem._dtype), start))
     column_sums = magnitudes(problem).adjoint(jnp.full_like(problem.rhs, one))
     coupled = [total > 0 for total in pooled(domains, column_sums)[0]]
+    implied = origin.implied
 
     def sweep(last: _Sweeps) -> _Sweeps:
         # Nesterov's momentum lets k sweeps even out about k^2 / 4 times as much as one.
@@ -318,6 +339,7 @@ def _swept(origin: _Origin, guess: Arrays, start: Arrays) -> Arrays:
         # The typical work never rises. If it did, one unit could raise it, and follow it, for ever.
         work = jnp.fmin(last.work, _mean(trees.add_scaled(old, 1, tuple(map(_logarithm, slopes)))))
         own = tuple(map(_for_work, problem.blocks, old, slopes, [work] * len(old), coupled))
+        own = tuple(v if u is None else _or_else(u, v) for u, v in zip(implied, own, strict=True))
         new = means.over_columns(means.over_rows(old), own)
         # Sampled sums are too noisy to iterate on, so they only fill in what is unknown.
         new = tuple(map(_or_else, *((old, new) if means.pattern is None else (new, old))))

@@ -1,0 +1,1 @@
+"""Nonsmooth convex terms, which a method knows only through their proximal steps."""
