@@ -19,12 +19,14 @@ import sqp_jax as sj
 from benchmarks.families import (
     barriers,
     games,
+    graphical,
     loadings,
     nearness,
     operators,
     programmes,
     semidefinite,
     singular,
+    terms,
     traffic,
 )
 
@@ -40,6 +42,8 @@ FAMILIES = {
     "games": (games, 100),
     "nearness": (nearness, 100),
     "semidefinite": (semidefinite, 10),
+    "terms": (terms, 100),
+    "graphical": (graphical, 100),
     "loadings": (loadings, 10),
     "traffic": (traffic, 2),
 }

@@ -163,7 +163,7 @@ class Bases(Node):
         """
         found, kept = list(self._others(problem).prox(x, steps)), self._cones(problem)
         for i in kept:
-            near = problem._domains[i]._nearly_prox(self.kept[i].basis, x[i], steps[i])
+            near = problem._domains[i]._nearly_projected(self.kept[i].basis, x[i])
             found[i] = jnp.where(jnp.isfinite(near), near, otherwise[i])
         # Without the barrier, a GPU fuses this with the caller's sums, and stores all their terms.
         return jax.lax.optimization_barrier(tuple(found)) if kept else tuple(found)
@@ -173,18 +173,18 @@ class Bases(Node):
         x = self._others(problem).prox(x, steps)
         for i in self._cones(problem):
             # The barrier makes the cones take turns, so that they share their working memory.
-            moved = problem._domains[i]._prox(x[i], steps[i])
-            x = jax.lax.optimization_barrier((*x[:i], moved, *x[i + 1 :]))
+            x = jax.lax.optimization_barrier(problem._project_some(x, [i]))
         return x
 
     def in_sets(self, problem: Problem, x: Arrays) -> Arrays:
         """x with the blocks that keep a basis put in their cones, by true decompositions."""
         for i in self.kept:
-            x = jax.lax.optimization_barrier(problem._project_some(x, [i]))
+            polished = problem._domains[i]._polished(x[i])
+            x = jax.lax.optimization_barrier((*x[:i], polished, *x[i + 1 :]))
         return x
 
     def _cones(self, problem: Problem) -> list[int]:
-        """The blocks that keep a basis, unless the verdict has set them free."""
+        """The blocks that keep a basis, but for a log-determinant, which the verdict sets free."""
         return [i for i in self.kept if problem._domains[i]._is_spectral]
 
     def _others(self, problem: Problem) -> Problem:

@@ -1,9 +1,9 @@
-"""The projection on the semidefinite cone by matrix products, from an earlier decomposition.
+"""Steps on the semidefinite cone by matrix products, from an earlier decomposition.
 
 A first-order method projects a sequence of matrices that differ little. The eigenvectors of one of
 them nearly diagonalise the next, whose projection is then found to first order in what is left off
 the diagonal. The error is estimated, so that the caller knows when to decompose again.
-docs/method.md derives both formulas.
+The prox of a log-determinant is found in the same way. docs/method.md derives the formulas.
 
 Everything acts on a stack of symmetric or Hermitian matrices.
 """
@@ -17,13 +17,24 @@ from jax import Array
 from sqp_jax._jax.trees import Node, positive_or, ratio
 from sqp_jax._linalg import rounding
 from sqp_jax._linalg.krylov import pseudorandom
-from sqp_jax._linalg.spectral import adjoint, compose, matching_dtype, product, slopes_between
+from sqp_jax._linalg.shrinkage import raised
+from sqp_jax._linalg.spectral import (
+    adjoint,
+    compose,
+    matching_dtype,
+    product,
+    slopes_between,
+    symmetrise,
+)
 
 # A norm is estimated from the products with this many random vectors. Even for a matrix of rank
 # one, the estimate is then below half of the truth only once in fifty times.
 _PROBES = 8
 # The least c for which max(x - 1, 0) <= c x^4 at every x.
 _QUARTIC = 27 / 256
+# A step stays definite while its error relative to itself is below 1. The estimate of that must be
+# below this.
+_DEFINITE = 0.1
 
 
 class KeptBasis(Node):
@@ -121,8 +132,7 @@ def _remainder(diagonal: Array, rest: Array, linear: Array) -> Array:
     magnitude = jnp.abs(diagonal)[..., None]
     doubt = reach / positive_or(reach + magnitude, 1)
     inverse = 1 / positive_or(jnp.maximum(reach, magnitude), 1)
-    probes = jnp.sign(pseudorandom((diagonal.shape[-1], _PROBES), jnp.float32)) / _PROBES**0.5
-    probes = jnp.broadcast_to(probes, (*diagonal.shape, _PROBES)).astype(rest.dtype)
+    probes = _probes(rest)
 
     def through(image: Array) -> Array:
         return product(rest, _times(inverse, image))
@@ -149,6 +159,72 @@ def _rotated_back(matrices: Array, rows: Array) -> Array:
     top = matrices[..., :half, :] * weights.reshape((1,) * (rows.ndim - 1) + (n,))
     part = product(adjoint(rows[..., :half, :]), product(top, rows))
     return part + adjoint(part)
+
+
+class DefiniteBasis(Node):
+    """The decomposition of a definite matrix X.
+
+    For every t, X is the prox of -t log det at X - t X^-1. So one basis serves steps of any length.
+    """
+
+    # The largest eigenvalue, X itself, and the inverse of X / size.
+    size: Array
+    matrix: Array
+    inverse: Array
+    # In single precision: the eigenvalues of X / size, and the eigenvectors as columns.
+    values: Array
+    vectors: Array
+
+    @classmethod
+    def of(cls, values: Array, vectors: Array) -> Self:
+        size = jnp.max(values, axis=-1, keepdims=True)
+        parts = compose(values, vectors), compose(size / values, vectors)
+        return cls(size[..., None], *parts, _single(values / size), _single(vectors))
+
+    @classmethod
+    def blank(cls, like: Array) -> Self:
+        """No basis yet. Every step from it is NaN."""
+        zero = jnp.zeros_like(like)
+        return cls(zero[..., :1, :1].real, zero, zero, _single(zero[..., 0].real), _single(zero))
+
+    @jax.jit
+    def raised(self, matrices: Array, pull: Array) -> tuple[Array, Array]:
+        """`raise_eigenvalues` to first order, and an estimate of the Frobenius norm of its error.
+
+        The estimate is infinite unless the result is safely definite.
+        """
+        change = matrices - self.matrix + _times(pull / self.size, self.inverse)
+        change, pull = _single(_times(1 / self.size, change)), _single(pull / self.size / self.size)
+        rotated = product(adjoint(self.vectors), change, self.vectors)
+        is_diagonal = jnp.broadcast_to(jnp.eye(rotated.shape[-1], dtype=bool), rotated.shape)
+        shift = jnp.sum(jnp.where(is_diagonal, rotated, 0).real, axis=-1, keepdims=True)
+        old, rest = self.values[..., None], jnp.where(is_diagonal, 0, rotated)
+        new = raised(old - pull / old + shift, pull)
+        # A divided difference of the scalar step is (u + v) / (u + pull / u + v + pull / v). On the
+        # diagonal, v is the old value, which gives the change without cancellation.
+        width, other = new + pull / new, jnp.where(is_diagonal, old, new.mT)
+        moved = _times((new + other) / (width + other + pull / other), rotated)
+        linear = jnp.where(is_diagonal, 0, moved)
+
+        def second_order(scales: Array) -> Array:
+            start = _times(scales, _probes(rest))
+            missed = product(linear, product(linear, start) - product(rest, start))
+            return _norm(_times(scales, missed))
+
+        noise = rounding.of_formula(jnp.float32) * _norm(change)
+        error = second_order(jax.lax.rsqrt(width)) + noise
+        relative = second_order(jax.lax.rsqrt(width * new))
+        error = jnp.where(relative + noise / jnp.min(new, (-2, -1)) < _DEFINITE, error, jnp.inf)
+        moved = symmetrise(product(self.vectors, moved, adjoint(self.vectors)))
+        top = jnp.max(self.size)
+        error = jnp.linalg.norm(error.astype(top.dtype) * (self.size / top)[..., 0, 0])
+        return self.matrix + _times(self.size, moved.astype(matrices.dtype)), top * error
+
+
+def _probes(like: Array) -> Array:
+    """Random columns, whose product with a matrix has about the Frobenius norm of that matrix."""
+    probes = jnp.sign(pseudorandom((like.shape[-1], _PROBES), jnp.float32)) / _PROBES**0.5
+    return jnp.broadcast_to(probes, (*like.shape[:-1], _PROBES)).astype(like.dtype)
 
 
 def _single(array: Array) -> Array:

@@ -11,7 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._jax.control import when
+from sqp_jax._jax.trees import positive_or
 from sqp_jax._linalg import spectral
+from sqp_jax._linalg.norms import euclidean
 from sqp_jax._linalg.spectral import adjoint, product
 
 
@@ -22,9 +25,9 @@ def _times_identity(numbers: Array, like: Array) -> Array:
 
 # The nuclear norm.
 
-
-def singular_values(matrices: Array) -> Array:
-    return spectral.decompose_singular(matrices)[1]
+# The eigenvectors of A'A take less than half of the time of an SVD. But they multiply the step's
+# rounding error by up to |A| over the threshold, so they serve only while that is at most this.
+_MAX_LOSS = 1e4
 
 
 @jax.jit
@@ -32,27 +35,47 @@ def shrink_singular_values(matrices: Array, threshold: Array) -> Array:
     """Each singular value s becomes max(s - threshold, 0). `threshold` has shape (..., 1, 1)."""
     if matrices.shape[-2] < matrices.shape[-1]:
         return jnp.asarray(shrink_singular_values(matrices.mT, threshold)).mT
-    parts = spectral.decompose_singular(jax.lax.stop_gradient(matrices))
+    parts = _right_factors(*jax.lax.stop_gradient((matrices, threshold)))
     return _shrunk(matrices, threshold, parts)
 
 
+def _right_factors(matrices: Array, threshold: Array) -> tuple[Array, Array]:
+    """The ascending singular values of tall matrices, and their right vectors as columns."""
+
+    def by_svd(_: object) -> tuple[Array, Array]:
+        _, values, rows = spectral.decompose_singular(matrices)
+        return values[..., ::-1], adjoint(rows)[..., ::-1]
+
+    if threshold.dtype == jnp.float32:  # it has no digits to lose
+        return by_svd(None)
+    size = euclidean(matrices, 2)
+    scaled = matrices / positive_or(size, 1).astype(matrices.dtype)
+    is_safe = jnp.all(size <= _MAX_LOSS * threshold)
+
+    def by_gram(_: object) -> tuple[Array, Array]:
+        squares, vectors = spectral.decompose(product(adjoint(scaled), scaled))
+        return size[..., 0] * jnp.sqrt(jnp.maximum(squares, 0)), vectors
+
+    blank = jnp.zeros_like(matrices[..., : matrices.shape[-1], :])
+    return when(~is_safe, by_svd, when(is_safe, by_gram, (blank[..., 0].real, blank)))
+
+
 @jax.custom_jvp
-def _shrunk(matrices: Array, threshold: Array, parts: tuple[Array, Array, Array]) -> Array:
-    left, values, right = parts
-    kept = jnp.maximum(values[..., None, :] - threshold, 0)
-    return product(left * kept.astype(left.dtype), right)
+def _shrunk(matrices: Array, threshold: Array, parts: tuple[Array, Array]) -> Array:
+    values, vectors = parts[0][..., None, :], parts[1]
+    kept = jnp.where(values > threshold, (values - threshold) / values, 0)
+    return product(product(matrices, vectors) * kept.astype(vectors.dtype), adjoint(vectors))
 
 
 @_shrunk.defjvp
 def _shrunk_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The step is A - t A / N, where N^2 = t^2 + the positive part of A'A - t^2."""
-    matrices, threshold, (_, values, right) = primals
+    matrices, threshold, (values, vectors) = primals
     # In units of the largest singular value no square overflows. A threshold of 0 would leave N
     # singular, so it is raised to one that changes no digit of the derivative.
-    unit = jnp.maximum(values[..., :1, None], jax.lax.stop_gradient(threshold))
+    unit = jnp.maximum(values[..., -1:, None], jax.lax.stop_gradient(threshold))
     unit = jnp.where(unit > 0, unit, 1)
-    values, vectors = values[..., ::-1] / unit[..., 0], adjoint(right)[..., ::-1]
-    least = jnp.finfo(values.dtype).eps
+    values, least = values / unit[..., 0], jnp.finfo(values.dtype).eps
 
     def formula(A: Array, t: Array) -> Array:
         A, t = A / unit.astype(A.dtype), t / unit

@@ -118,9 +118,13 @@ class ConvexSet(Node):
         """What the first such step starts from, or None if the set takes none."""
         return None
 
-    def _nearly_prox(self, basis: Any, x: Array, step: ArrayLike) -> Array:
-        """`_prox` to first order, by matrix products alone. With no basis yet, it is NaN."""
+    def _nearly_projected(self, basis: Any, x: Array) -> Array:
+        """The projection to first order, by matrix products alone. With no basis it is NaN."""
         raise NotImplementedError
+
+    def _polished(self, x: Array) -> Array:
+        """A point of the set, in place of one that such a step has left only nearly in it."""
+        return self.project(x)
 
     def _kept_step(
         self, basis: Any, allowed: Array, centre: Array, plain: Array, step: ArrayLike, mu: Any

@@ -17,6 +17,8 @@ from sqp_jax._linalg.kept_basis import KeptBasis
 # A cone of lower order than this is decomposed at every step. Keeping its eigenbasis would save
 # milliseconds at most, and take seconds longer to compile. docs/performance.md has the figures.
 MIN_KEPT_ORDER = 32
+# The largest eigenvalue of random errors is seldom this many times the most negative one.
+_SPREAD = 3
 
 
 class PSDCone(Cone):
@@ -83,8 +85,17 @@ class PSDCone(Cone):
             return None
         return KeptBasis.blank(self._matrix(like))
 
-    def _nearly_prox(self, basis: KeptBasis, x: Array, step: ArrayLike) -> Array:
+    def _nearly_projected(self, basis: KeptBasis, x: Array) -> Array:
         return self._point(basis.projected(self._in_span(x))[0])
+
+    def _polished(self, x: Array) -> Array:
+        """The error turns zero eigenvalues into small ones of both signs. Dropping the positive
+        ones too makes a low rank exact."""
+        if type(self) is not PSDCone:
+            return self.project(x)
+        values, vectors = spectral.decompose(spectral.symmetrise(x))
+        noise = -_SPREAD * jnp.minimum(values[..., :1], 0)
+        return spectral.compose(jnp.where(values > noise, values, 0), vectors)
 
     def _kept_step(
         self, basis: Any, allowed: Array, centre: Array, plain: Array, step: ArrayLike, mu: Any

@@ -43,28 +43,28 @@ class _Wrapper(ConvexSet):
         return self._with(inner=self.inner._muted(off))
 
     def project(self, x: Array) -> Array:
-        return jnp.asarray(self._ask(lambda s, v: s.project(v), x))
+        return self._ask(lambda s, v: s.project(v), x)
 
     def _prox(self, x: Array, step: ArrayLike) -> Array:
-        return jnp.asarray(self._ask(lambda s, v, t: s._prox(v, t), x, sizes=_spread(step, x)))
+        return self._ask(lambda s, v, t: s._prox(v, t), x, sizes=_spread(step, x))
 
     def _step(self, centre: Array, q: Array, r: ArrayLike, mu: ArrayLike) -> Array:
         if self._has_term:
             return super()._step(centre, q, r, mu)
-        return jnp.asarray(self._ask(lambda s, a, q: s._step(a, q, 1, mu), centre, q / r))
+        return self._ask(lambda s, a, q: s._step(a, q, 1, mu), centre, q / r)
 
     def _nearest_to_origin(self, zero: Array) -> Array:
-        return jnp.asarray(self._ask(lambda s, v: s._nearest_to_origin(v), zero))
+        return self._ask(lambda s, v: s._nearest_to_origin(v), zero)
 
     def _interior(self, like: Array) -> Array:
-        return jnp.asarray(self._ask(lambda s, v: s._interior(v), like))
+        return self._ask(lambda s, v: s._interior(v), like)
 
     def _support(self, v: Array) -> tuple[Array, Array]:
         values, leak = self._ask(lambda s, v: s._support(v), v)
         return jnp.sum(values), leak
 
     def _recession(self, direction: Array) -> Array:
-        return jnp.asarray(self._ask(lambda s, v: s._recession(v), direction))
+        return self._ask(lambda s, v: s._recession(v), direction)
 
     def _growth(self, direction: Array) -> Array:
         return jnp.sum(self._ask(lambda s, v: s._growth(v), direction))
@@ -93,9 +93,11 @@ class _Wrapper(ConvexSet):
     def _first_basis(self, like: Array) -> Any:
         return self._ask(lambda s, v: s._first_basis(v), like)
 
-    def _nearly_prox(self, basis: Any, x: Array, step: ArrayLike) -> Array:
-        sizes = _spread(step, x)
-        return jnp.asarray(self._ask(lambda s, *rest: s._nearly_prox(*rest), basis, x, sizes=sizes))
+    def _nearly_projected(self, basis: Any, x: Array) -> Array:
+        return self._ask(lambda s, *rest: s._nearly_projected(*rest), basis, x)
+
+    def _polished(self, x: Array) -> Array:
+        return self._ask(lambda s, v: s._polished(v), x)
 
     def _kept_step(
         self, basis: Any, allowed: Array, centre: Array, plain: Array, step: ArrayLike, mu: Any
@@ -121,7 +123,7 @@ class Each(_Wrapper):
         return self.inner._separable
 
     def _tied_axes(self, ndim: int) -> int:
-        return jax.tree.map(_of_a_member, self.inner)._tied_axes(ndim - 1)  # type: ignore[no-any-return]
+        return jax.tree.map(_of_a_member, self.inner)._tied_axes(ndim - 1)
 
     def _box(self, like: Array) -> Intervals | None:
         if not self._separable:

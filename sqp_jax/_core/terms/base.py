@@ -184,8 +184,8 @@ class WithTerm(ConvexSet):
     def _first_basis(self, like: Array) -> Any:
         return self.term._first_basis(like)
 
-    def _nearly_prox(self, basis: Any, x: Array, step: ArrayLike) -> Any:
-        return self.term._nearly_prox(basis, x, self._metric(jnp.asarray(step, x.real.dtype)))
+    def _polished(self, x: Array) -> Array:
+        return x  # the one term that keeps a basis keeps its steps definite
 
     def _kept_step(
         self, basis: Any, allowed: Array, centre: Array, plain: Array, step: ArrayLike, mu: Any

@@ -8,10 +8,12 @@ from jax.typing import ArrayLike
 
 from sqp_jax._core.checks import Checks, as_inexact, require_shape
 from sqp_jax._core.sets.base import ConvexSet
-from sqp_jax._core.sets.psd import PSDCone
+from sqp_jax._core.sets.psd import MIN_KEPT_ORDER, PSDCone
 from sqp_jax._core.terms.base import Term
+from sqp_jax._jax.control import batch_maximum, in_place_if
 from sqp_jax._linalg import spectral
-from sqp_jax._linalg.shrinkage import raise_eigenvalues
+from sqp_jax._linalg.kept_basis import DefiniteBasis
+from sqp_jax._linalg.shrinkage import raise_eigenvalues, raised
 
 
 class NegativeLogDet(Term):
@@ -37,6 +39,24 @@ class NegativeLogDet(Term):
 
     def _pull(self, step: ArrayLike, like: Array) -> Array:
         return jnp.broadcast_to(self._times(step, like), (*like.shape[:-2], 1, 1))
+
+    def _first_basis(self, like: Array) -> DefiniteBasis | None:
+        return DefiniteBasis.blank(like) if like.shape[-1] >= MIN_KEPT_ORDER else None
+
+    def _kept_step(
+        self, basis: DefiniteBasis, allowed: Array, plain: Array, step: Array
+    ) -> tuple[Array, DefiniteBasis]:
+        plain, pull = spectral.symmetrise(plain), self._pull(step, plain)
+        near, error = basis.raised(plain, pull)
+        is_stale = batch_maximum(~(error <= allowed) & (allowed != jnp.inf))
+
+        def decomposed(given: tuple[Array, DefiniteBasis]) -> tuple[Array, DefiniteBasis]:
+            values, vectors = spectral.decompose(given[0])
+            fresh = DefiniteBasis.of(raised(values, pull[..., 0]), vectors)
+            return fresh.matrix, fresh
+
+        # One array holds the step, or else the matrix to decompose.
+        return in_place_if(is_stale, decomposed, (jnp.where(is_stale, plain, near), basis))
 
     def _within(self, domain: ConvexSet) -> ConvexSet:
         return PSDCone()

@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 from sqp_jax._core.checks import Checks, as_inexact, require_broadcast, require_shape
 from sqp_jax._core.terms.base import Term
 from sqp_jax._linalg.norms import euclidean
-from sqp_jax._linalg.shrinkage import shrink_singular_values, singular_values
+from sqp_jax._linalg.shrinkage import shrink_singular_values
+from sqp_jax._linalg.spectral import decompose_singular
 
 
 def _shrunk(x: Array, length: Array, threshold: Array) -> Array:
@@ -18,7 +19,7 @@ def _shrunk(x: Array, length: Array, threshold: Array) -> Array:
     survives = length > threshold
     share = (length - threshold) / jnp.where(survives, length, 1)
     # With no threshold the step is the identity, whose derivative is 1 at 0 too.
-    return jnp.where(survives, share, threshold == 0).astype(x.dtype) * x + 0
+    return jnp.where(survives, share.astype(x.dtype) * x, jnp.where(threshold == 0, x, 0))
 
 
 class L1Norm(Term):
@@ -114,7 +115,7 @@ class NuclearNorm(Term):
         return jnp.asarray(self._weights(like) / max(like.shape[-2:]) ** 0.5)
 
     def _growth(self, direction: Array) -> Array:
-        return jnp.sum(self._weights(direction)[..., 0] * singular_values(direction))
+        return jnp.sum(self._weights(direction)[..., 0] * decompose_singular(direction)[1])
 
     def _check(self, checks: Checks, name: str, shape: tuple[int, ...]) -> None:
         if len(shape) < 2:

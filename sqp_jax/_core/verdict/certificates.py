@@ -18,6 +18,7 @@ from sqp_jax._core.method import status_if
 from sqp_jax._core.operators import Operator
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.scaling import magnitudes
+from sqp_jax._core.sets.base import ConvexSet
 from sqp_jax._core.solution import Status
 from sqp_jax._core.verdict.units import Units
 from sqp_jax._jax import trees
@@ -158,6 +159,7 @@ def ray_test(
     if slack is not None:
         ray = (*ray, slack._recession(main._couple(ray)))
     ray = jax.tree.map(lambda v: v / positive_or(_size(units, ray), 1), ray)
+    ray = _balanced(problem, units, ray)
 
     reach = radius(dtype) * jnp.maximum(largest(units.cost_lengths), 1)
     back = jnp.minimum(_BASE * reach / _size(units, point.x), 1)
@@ -183,6 +185,42 @@ def ray_test(
     error = leak + (turn / (radius(dtype) * force) if affine else 0)
     strength = jnp.where(steady, margin / (noise + force * radius(dtype) * leak + turn), 0)
     return strength, jnp.where(steady & (margin > noise), error, jnp.inf), ray
+
+
+def _balanced(problem: Problem, units: Units, ray: Arrays) -> Arrays:
+    """The ray with A d brought to 0 by those entries of terms that may go either way at finite cost.
+
+    Under a log-determinant, all of a matrix grows as the root of the iterations. Its drift then
+    takes far too long to meet the rows by itself.
+    """
+
+    def freedom(domain: ConvexSet, unit: Array, slope: Array) -> Array:
+        if not domain._has_term or domain._work(unit) is not None:
+            return jnp.zeros_like(unit)
+        is_free = (domain._recession(unit) > 0) & (domain._recession(-unit) < 0) & (slope == 0)
+        return jnp.where(is_free, unit, 0)
+
+    if not problem._has_terms:
+        return ray
+    free = tuple(map(freedom, problem._domains, units.lengths, units.slopes))
+
+    def move(y: Array) -> Arrays:
+        return tuple(
+            u * (u * v) for u, v in zip(free, problem.adjoint(y / units.rows), strict=True)
+        )
+
+    # Jacobi's preconditioner. A row that has no such entry is left as it is.
+    inverse = positive_or(units.rows / magnitudes(problem)._couple(free), 0) ** 2
+    y = conjugate_gradients(
+        lambda y: problem._couple(move(y)) / units.rows,
+        problem._couple(ray) / units.rows,
+        lambda r: inverse * r,
+        jnp.asarray(rounding.of_algorithm(problem._dtype), problem._dtype),
+        _MAX_STEPS,
+    ).x
+    balanced = trees.subtract(ray, move(y))
+    leaks = (_total(problem._couple(d), 1 / units.rows) for d in (balanced, ray))
+    return trees.select(jnp.less(*leaks), balanced, ray)
 
 
 # Makes a nearly exact certificate exact to rounding, on a problem whose sets are boxes.
