@@ -10,6 +10,7 @@ units, as in the scaling of Curtis and Reid (1972). That spreads the guesses to 
 no data of their own, and averages away a distant bound or a huge cost.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -23,7 +24,7 @@ from sqp_jax._core.scaling import magnitudes, with_entries, written_out
 from sqp_jax._core.sets.base import ConvexSet, pooled, tied_mean
 from sqp_jax._jax import trees
 from sqp_jax._jax.control import when, while_loop
-from sqp_jax._jax.reductions import Dot, Sum, at_once
+from sqp_jax._jax.reductions import Dot, Smallest, Sum, at_once
 from sqp_jax._jax.trees import Node, largest, positive_or
 from sqp_jax._linalg import rounding
 from sqp_jax._linalg.krylov import pseudorandom
@@ -33,6 +34,9 @@ _SETTLED = 1.5
 # Each sweep reaches one equation further from the data. On a long chain of equations, they end
 # after this many, so that they cost less than the solve.
 _MAX_SWEEPS = 60
+# At least one unit stays within this factor below its first guess. If all sank much further, the
+# operators' slopes would be lost in rounding, and a bounded problem could look like a ray.
+_MAX_FALL = 10
 
 
 class Units(Node):
@@ -195,7 +199,8 @@ class _Origin(Node):
                 return _change(block, anchor, force, steps * length) / steps
 
             if block._is_affine(force.dtype):
-                return over(long)
+                # Its slope is the same over any step, so one is taken that no unit is too short for.
+                return over(float(jnp.finfo(force.dtype).max) ** 0.25)
             near = over(1)
             # Except on a box, a distant point would lie in the set only to its own rounding.
             return (
@@ -343,6 +348,10 @@ def _swept(origin: _Origin, guess: Arrays, start: Arrays) -> Arrays:
         new = means.over_columns(means.over_rows(old), own)
         # Sampled sums are too noisy to iterate on, so they only fill in what is unknown.
         new = tuple(map(_or_else, *((old, new) if means.pattern is None else (new, old))))
+        # Nothing above holds the units' common level, and noise in the slopes only ever lowers it.
+        falls = jax.tree.map(lambda fall: _or_else(fall, jnp.inf), trees.subtract(guess, new))
+        lift = positive_or(at_once(Smallest(falls))[0] - math.log(_MAX_FALL), 0)
+        new, work = tuple(length + lift for length in new), work + 2 * lift
         reached = largest(trees.subtract(*jax.tree.map(_is_known, (new, last.lengths))))
         moves = tuple(map(_or_zero, trees.subtract(new, last.lengths)))
         is_settled = (reached == 0) & (jnp.exp(largest(moves)) < _SETTLED)
