@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._core.barriers import Barriers
+from sqp_jax._core.operators import Zero
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.scaling import Scaling, without_noise
 from sqp_jax._core.verdict.optimality import Residuals
@@ -85,6 +86,19 @@ def _expected_norm(problem: Problem, units: Units, scaling: Scaling) -> Array:
     return jnp.where(forced > rounding.DATA_NOISE**0.5 * typical, forced, positive_or(typical, own))
 
 
+def _most_reaction(problem: Problem, units: Units, scaling: Scaling) -> Array:
+    """A limit on the norm of A' multiplier, from blocks whose only cost is a norm, or infinity.
+
+    Such a block balances no more than its weight, however large the other blocks' costs are.
+    """
+    most = jnp.full((), jnp.inf, problem._dtype)
+    for i, block in enumerate(problem.blocks):
+        if block.domain._has_term and isinstance(block.operator, Zero):
+            weights = block.domain._cost(units.anchor[i]) * scaling.coupled[i] * scaling.columns[i]
+            most = jnp.minimum(most, positive_or(trees.norm(weights), jnp.inf))
+    return most
+
+
 class Penalty(Node):
     """beta, and what its rule remembers."""
 
@@ -120,7 +134,8 @@ class Penalty(Node):
         at_anchor = tuple(constant if s._has_term else force for s, force, constant in parts)
         near, far = _without_outliers([trees.multiply(d, f) for f in (at_anchor, away)])
         near, far = positive_or(trees.norm(near), 0), positive_or(trees.norm(far), 0)
-        beta = positive_or(jnp.maximum(near, far) / length, 1)
+        force = jnp.minimum(jnp.maximum(near, far), _most_reaction(problem, units, scaling))
+        beta = positive_or(force / length, 1)
         return cls._starting(beta, jnp.zeros_like(beta), start)
 
     def observed(self, residuals: Residuals, step: Array) -> Self:
