@@ -24,6 +24,7 @@ nav:
       - Games and markets: games.md
       - Traffic: traffic.md
       - Your own problem: problems.md
+      - Nonsmooth terms and many blocks: terms.md
   - Running a solve:
       - Options: options.md
       - Statuses: statuses.md

@@ -70,6 +70,7 @@ def main() -> None:
         semidefinite,
         startup,
         structure,
+        terms,
         traffic,
         where,
     )
@@ -88,6 +89,10 @@ def main() -> None:
         "kept-batch": kept_bases.batch,
         "semidefinite": semidefinite.beside_scs,
         "cones": cones.others,
+        "terms": terms.beside_admm,
+        "terms-scs": terms.beside_scs,
+        "lasso": terms.lasso,
+        "many-blocks": terms.many_blocks,
         "ceilings": hard.ceilings,
         "stress": hard.stress,
         "completion": extras.completion,

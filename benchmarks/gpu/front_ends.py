@@ -78,6 +78,20 @@ def _traffic(demand) -> sj.Solution:
     return sj.solve_traffic(network.replace(demand=demand, **fields))
 
 
+def _terms(S, M) -> sj.Solution:
+    """Every spectral step, and a stack of like blocks on a cone, tied by named constraints."""
+    parts = {"term": sj.NuclearNorm()}, {"term": sj.L1Norm(0.1)}
+    blocks = [
+        sj.Block(lambda X: S, {"link": lambda X: X}, shape=S.shape, term=sj.NegativeLogDet()),
+        *(sj.Block(None, {"link": lambda X: X}, shape=S.shape, **part) for part in parts),
+        *(
+            sj.Block(lambda x, q=q: x - q, {"sum": jnp.sum}, sj.ExponentialCone(), 3)
+            for q in M[:3, :3]
+        ),
+    ]
+    return sj.solve(sj.Problem(blocks, {"link": M, "sum": 1.0}))
+
+
 _GENERAL_SHAPES = (_ROW, _SQUARE, (5, ORDER))
 FRONT_ENDS = {
     "nearest_matrix": FrontEnd(nearest, (_SQUARE,) * 4),
@@ -97,6 +111,7 @@ FRONT_ENDS = {
         functools.partial(three_blocks, sj.AdaptiveSQP(mu=0.01)), (_SQUARE,) * 4
     ),
     "solve": FrontEnd(functools.partial(_general, method=sj.InexactSQP()), _GENERAL_SHAPES),
+    "terms": FrontEnd(_terms, (_SQUARE,) * 2),
     "solve_qp": FrontEnd(lambda q, P, A: sj.solve_qp(P, q, A, -1.0, 1.0), _GENERAL_SHAPES),
     "first_order_qp": FrontEnd(_shared_rows, (_ROW,)),
     # A game compiles both the Newton form and the first-order one.

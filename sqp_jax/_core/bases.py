@@ -148,7 +148,7 @@ class Bases(Node):
         centre: Array | None = None,
         mu: Array | None = None,
     ) -> tuple[Array, Self]:
-        """The prox of block i at `plain`. A cone that keeps a basis takes the root if `mu` is given."""
+        """The prox of block i at `plain`. With `mu`, a cone that keeps a basis takes the root."""
         domain = problem._domains[i]
         if i not in self.kept:
             return domain._prox(plain, step), self

@@ -14,7 +14,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from sqp_jax._core.checks import require_shape, working_dtype
-from sqp_jax._core.couplings import Matrix, Shape, matrix_target
+from sqp_jax._core.couplings import Coupling, Matrix, Shape, matrix_target
 from sqp_jax._core.operators import Zero
 from sqp_jax._core.problem import Block, Point, Problem
 from sqp_jax._core.sets.wrappers import Paired, from_pairs, to_pairs
@@ -28,7 +28,7 @@ def _by_name(value: Any) -> dict[Any, Any]:
 
 
 def _as_given(parts: dict[Any, Any]) -> Any:
-    return parts[None] if None in parts else parts or None
+    return parts.get(None, parts or None)
 
 
 def _has_complex(tree: Any) -> bool:
@@ -60,7 +60,7 @@ class Pairing(Node):
         real = working_dtype(problem)
 
         def gives_complex(function: Any, block: Block, is_complex: bool) -> bool:
-            if isinstance(function, Matrix):
+            if isinstance(function, Coupling):
                 return is_complex or _has_complex(function)
             dtype = np.result_type(real, np.complex64) if is_complex else real
             return _has_complex(_traced(function, block.shape, dtype).result)
@@ -84,6 +84,10 @@ class Pairing(Node):
             if reached <= rows:
                 return cls(tuple(blocks), frozenset(rows))
             rows |= reached
+
+    @property
+    def has_complex(self) -> bool:
+        return any(self.blocks) or bool(self.rows)
 
     def problem(self, problem: Problem, rows: dict[Any, Shape]) -> Problem:
         """The real problem. `rows` holds the shape of each constraint."""

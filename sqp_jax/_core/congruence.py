@@ -15,7 +15,7 @@ from jax import Array
 from sqp_jax._core.operators import Operator, Zero
 from sqp_jax._core.problem import Arrays, Point, Problem
 from sqp_jax._core.scaling import magnitudes
-from sqp_jax._jax.trees import Node, normalised, positive_or
+from sqp_jax._jax.trees import Node, add_scaled, normalised, positive_or
 
 
 class Congruence(Node):
@@ -29,38 +29,25 @@ class Congruence(Node):
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
+        problem = jax.lax.stop_gradient(problem)
         domains, zero = problem._domains, problem._zeros().x
         works = [domain._work(x) for domain, x in zip(domains, zero, strict=True)]
         if all(work is None for work in works):
             return cls.none(problem)
-        problem = jax.lax.stop_gradient(problem)
-        terms, anchor = magnitudes(problem), problem._nearest_to_origin()
-        parts = zip(problem._domains, problem.evaluate(anchor), strict=True)
-        costs = [positive_or(jnp.abs(f), 0) + domain._cost(f) for domain, f in parts]
+        terms = magnitudes(problem)
+        forces, stated = _forces(problem, terms), _over_columns(terms, jnp.abs(problem.rhs))
 
-        # The inverse of X balances its own cost, and the price of the separable entries in its rows.
-        # With an l1 term, that gives the known diagonal of the graphical lasso's covariance.
-        def over_separable(values: list[Array]) -> Array:
-            pairs = zip(domains, values, strict=True)
-            return terms._couple(tuple(v if d._separable else 0 * v for d, v in pairs))
+        def own(i: int, work: Array) -> Array | None:
+            """The inverse of X balances the forces. With none, X is as large as its rows ask."""
+            inverse = domains[i]._congruence(forces[i])
+            assert inverse is not None
+            lengths = positive_or(work / inverse, 0)
+            return _graded(domains[i], jnp.where(jnp.all(lengths > 0), lengths, stated[i]))
 
-        sums = terms.adjoint(jnp.ones_like(problem.rhs))
-        prices = positive_or(over_separable(costs) / over_separable(list(sums)), 0)
-        forces = [
-            cost + reaction for cost, reaction in zip(costs, terms.adjoint(prices), strict=True)
-        ]
-        lengths = [
-            0 * f if work is None else positive_or(work / f, 0)
-            for work, f in zip(jax.lax.stop_gradient(works), forces, strict=True)
-        ]
-        # A matrix with no cost is as large as its rows ask, and any other cone is as large as they are.
-        stated = _over_columns(terms, jnp.abs(problem.rhs))
-        own = [
-            None if work is None else _graded(domain, positive_or(length, other))
-            for domain, work, length, other in zip(domains, works, lengths, stated, strict=True)
-        ]
-        rows = terms._couple(tuple(x if s is None else s for x, s in zip(zero, own, strict=True)))
-        others = zip(domains, own, _over_columns(terms, rows), strict=True)
+        found = [None if work is None else own(i, work) for i, work in enumerate(works)]
+        # Any other cone takes the units of the rows that it shares with those matrices.
+        rows = terms._couple(tuple(x if s is None else s for x, s in zip(zero, found, strict=True)))
+        others = zip(domains, found, _over_columns(terms, rows), strict=True)
         return cls(tuple(_graded(domain, v) if s is None else s for domain, s, v in others))
 
     def problem(self, problem: Problem) -> Problem:
@@ -88,13 +75,29 @@ class Congruence(Node):
         return certificate._with(x=normalised(self.restored(certificate).x))
 
 
+def _forces(problem: Problem, terms: Problem) -> Arrays:
+    """Each entry's own cost, plus the mean price that blocks without a cone put on its rows.
+
+    For the graphical lasso, the diagonal of this is exactly that of the answer's inverse.
+    """
+    pairs = zip(problem._domains, problem.evaluate(problem._nearest_to_origin()), strict=True)
+    costs = tuple(positive_or(jnp.abs(f), 0) + domain._cost(f) for domain, f in pairs)
+
+    def by_row(values: Arrays) -> Array:
+        parts = zip(problem._domains, values, strict=True)
+        return terms._couple(tuple(0 * v if domain._is_spectral else v for domain, v in parts))
+
+    prices = positive_or(by_row(costs) / by_row(terms.adjoint(jnp.ones_like(problem.rhs))), 0)
+    return add_scaled(costs, 1, terms.adjoint(prices))
+
+
 def _over_columns(terms: Problem, rows: Array) -> Arrays:
     """About the least length at which each entry fills one of its rows, or 0 if it fills none."""
     return tuple(positive_or(1 / v, 0) for v in terms.adjoint(positive_or(1 / rows, 0)))
 
 
 def _graded(domain: Any, lengths: Array) -> Array | None:
-    """The scales for these lengths. If one on the diagonal is unknown, the block keeps its units."""
+    """The scales for these lengths. They are all 1 if one on the diagonal is unknown."""
     scales: Array | None = domain._congruence(lengths)
     if scales is None:
         return None

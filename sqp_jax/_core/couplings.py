@@ -299,10 +299,9 @@ class LinearFunction(Coupling):
 
     def as_diagonal(self, dtype: Any) -> Coupling:
         """The same map with its entries known, if its trace shows that it acts entry by entry."""
-        is_staged = isinstance(self.function, Staged)
-        factors = (
-            jaxprs.entrywise_factors(self.function.traced.program.value) if is_staged else None
-        )  # type: ignore[attr-defined]
+        if not isinstance(self.function, Staged):
+            return self
+        factors = jaxprs.entrywise_factors(self.function.traced.program.value)
         if factors is None or 0 in self.source:
             return self
         scale = self.apply(jnp.ones(self.source, dtype))

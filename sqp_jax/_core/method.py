@@ -112,7 +112,7 @@ class Method(Node):
         """Check the parameters and, if there is a problem, that the method applies to it."""
 
     def _grouping(self, problem: Problem) -> Grouping:
-        """Which like blocks to stack. A user's method, or subclass, sees them as they were given."""
+        """Which like blocks to stack. A user's method or subclass sees them as they were."""
         is_own = type(self).__module__.startswith("sqp_jax.")
         if is_own and self._keeps_order is not None:
             return Grouping.of(problem, self._keeps_order)

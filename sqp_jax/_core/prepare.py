@@ -27,7 +27,7 @@ from sqp_jax._core.stacks import Grouping, members_of
 from sqp_jax._core.terms.base import Proximal, WithTerm
 from sqp_jax._core.terms.norms import NuclearNorm
 from sqp_jax._jax.control import is_per_device, is_traced
-from sqp_jax._jax.functions import ComplexResultError, Staged, stage
+from sqp_jax._jax.functions import Staged, stage
 
 Stage = Callable[..., Staged]
 
@@ -56,8 +56,9 @@ def prepare(problem: Problem, init: Point | None, checks: Checks) -> Prepared:
     if not shows_complex(problem, init):
         try:
             return _prepare_real(problem, init, checks)
-        except ComplexResultError:
-            pass
+        except ValueError:  # a function may have given complex numbers for real ones
+            if not Pairing.of(problem, init).has_complex:
+                raise
     pairing, rows = Pairing.of(problem, init), row_shapes(problem)
     init = init and pairing.start(init, problem, rows)
     return _prepare_real(pairing.problem(problem, rows), init, checks)._replace(pairing=pairing)

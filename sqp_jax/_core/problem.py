@@ -127,8 +127,8 @@ class Problem(Node):
 
     Args:
         blocks: one `Block`, or a sequence of them.
-        rhs: the right-hand side; zero if omitted. A dict gives constraints of different shapes their
-            own names, and the multiplier is then a dict too.
+        rhs: the right-hand side; zero if omitted. A dict gives constraints of different shapes
+            their own names, and the multiplier is then a dict too.
     """
 
     blocks: Any

@@ -95,7 +95,7 @@ def _with_sparse(block: Block, change: Callable[[SparseMatrix], SparseMatrix]) -
     def is_sparse(node: Any) -> bool:
         return isinstance(node, SparseMatrix) and node.values.ndim == 1
 
-    return jax.tree.map(lambda v: change(v) if is_sparse(v) else v, block, is_leaf=is_sparse)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda v: change(v) if is_sparse(v) else v, block, is_leaf=is_sparse)
 
 
 def members_of(blocks: Sequence[Block]) -> Block:
@@ -131,7 +131,7 @@ def _each_set(first: ConvexSet, members: Any, ndim: int) -> ConvexSet:
     if type(first) in (Free, NonNegative):
         return first
     if type(first) in (Box, Simplex):
-        return jax.tree.map(lambda data: aligned(data, ndim - (type(first) is Simplex)), members)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda data: aligned(data, ndim - (type(first) is Simplex)), members)
     return Each(members, stacking.needs_turns(first))
 
 

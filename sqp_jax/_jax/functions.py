@@ -114,10 +114,6 @@ class Staged(Node):
         return jnp.asarray(self.traced(self.data, *arguments), x.dtype)
 
 
-class ComplexResultError(ValueError):
-    """A function of a real array has returned a complex one."""
-
-
 def stage(
     name: str,
     function: Callable[..., Any],
@@ -153,7 +149,7 @@ def stage(
     if not isinstance(result, jax.ShapeDtypeStruct):
         raise ValueError(f"{name} must return one array, but returns {type(result).__name__}")
     if jnp.iscomplexobj(result) and not jnp.issubdtype(dtype, jnp.complexfloating):
-        raise ComplexResultError(f"{name} must return real numbers, but returns {result.dtype}")
+        raise ValueError(f"{name} must return real numbers, but returns {result.dtype}")
     return Staged(traced, data, varying, tuple(result.shape))
 
 

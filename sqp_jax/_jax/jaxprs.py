@@ -57,7 +57,7 @@ def entrywise_factors(jaxpr: Any) -> set[tuple[int, ...]] | None:
 
     The result is None unless each entry of the result depends on its own entry alone.
     """
-    moving, shapes = {jaxpr.invars[-1]}, set()
+    moving, shapes = {jaxpr.invars[-1]}, set[tuple[int, ...]]()
     for equation in jaxpr.eqns:
         fixed = [v for v in equation.invars if isinstance(v, core.Literal) or v not in moving]
         if len(fixed) < len(equation.invars):

@@ -1,6 +1,6 @@
 """Pytrees that differ only in their arrays, joined into one, and maps over its members."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -35,7 +35,7 @@ _UNVECTORISED = frozenset(
 )
 
 
-def kind(tree: Any) -> Hashable:
+def kind(tree: Any) -> tuple[Any, ...]:
     """A key that is equal for pytrees that can be stacked."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)

@@ -238,7 +238,7 @@ def _projected_jvp(primals: tuple[Array, PositivePart], tangents: Any) -> tuple[
 
 
 def inverse_root(matrices: Array, roots: Array, vectors: Array) -> Array:
-    """The inverse square root, given its inverse's eigenvalues. It has derivatives of every order."""
+    """The inverse square root, given the eigenvalues' `roots`, with derivatives of every order."""
     eye = jnp.broadcast_to(jnp.eye(roots.shape[-1], dtype=matrices.dtype), matrices.shape)
     return solve_lyapunov(_root(matrices, roots, vectors), roots, vectors, 2 * eye)
 

@@ -121,8 +121,8 @@ def _member_by_member(
             moved = _together(alone, parameters._with(r=(r,)), multiplier, start, [0])
             found = moved.x[0], moved.q[0], moved.bases.basis_of(0)
             x, q, basis = stacking.with_member(own, k, found)
-            x, q = ((*old[:i], new, *old[i + 1 :]) for old, new in ((sweep.x, x), (sweep.q, q)))
-            sweep = _Sweep(x, q, moved.violation, sweep.bases.with_basis(i, basis))
+            xs, qs = ((*old[:i], new, *old[i + 1 :]) for old, new in ((sweep.x, x), (sweep.q, q)))
+            sweep = _Sweep(xs, qs, moved.violation, sweep.bases.with_basis(i, basis))
         return sweep
 
     return repeat(problem.blocks[group[0]].shape[0], advance, sweep)

@@ -131,9 +131,9 @@ def _solve_subproblem(
 ) -> tuple[Array, Array, Array, Bases]:
     """Solve 0 in force(x) + B(x), for a monotone force, from a warm start.
 
-    `resolve(v, s, bases)` solves 0 in s (x - v) + B(x): for a set, it is the projection, and for a term its prox. If the
-    force's Jacobian is `slope` times the identity, as in the paper's experiment, one step is exact.
-    Otherwise the extragradient method takes over, if the solve is still `running`.
+    `resolve(v, s, bases)` solves 0 in s (x - v) + B(x): it is a projection, or a term's prox. If
+    the force's Jacobian is `slope` times the identity, as in the paper's experiment, one step is
+    exact. Otherwise the extragradient method takes over, if the solve is still `running`.
 
     Returns:
         The solution, a new estimate of the slope, whether all stayed finite, and the next bases.

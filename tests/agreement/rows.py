@@ -9,7 +9,7 @@ import numpy as np
 
 import sqp_jax as sj
 from benchmarks import problems, sweep
-from benchmarks.families import loadings, nearness, traffic
+from benchmarks.families import graphical, loadings, nearness, traffic
 from benchmarks.reference import least_shrinking
 
 FIRST_ORDER = sj.AdaptiveSQP(newton=False)
@@ -180,10 +180,21 @@ def toeplitz_cases():
     return cases
 
 
+def lasso_cases():
+    made = [graphical.generate(seed, "latent", 8) for seed in range(3)]
+    # The variables are in mixed units, so each entry is compared with its own diagonal ones.
+    units = [np.sqrt(np.outer(np.diag(case.X), np.diag(case.X))) for case in made]
+    return [
+        Case(case[:3], distance_from(case.X, unit), lambda X, unit=unit: X / unit)
+        for case, unit in zip(made, units, strict=True)
+    ]
+
+
 TOEPLITZ = sj.LinearConstraint(lambda X: X[1:, 1:] - X[:-1, :-1], 0, 0)
 
 ROWS = {
     "solve": Row(solve_general, general_cases),
+    "terms": Row(lambda data: sj.solve(graphical.problem(*data)), lasso_cases),
     "solve_qp": Row(lambda data: sj.solve_qp(*data), qp_cases),
     "first_order": Row(lambda data: sj.solve_qp(*data, method=FIRST_ORDER), qp_cases),
     "solve_game": Row(solve_game, game_cases),

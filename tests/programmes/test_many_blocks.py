@@ -1,4 +1,4 @@
-"""Blocks that differ only in their data are compiled once, and keep their order where it matters."""
+"""Blocks that differ only in their data are compiled once, and keep their order."""
 
 import jax
 import jax.numpy as jnp

@@ -55,7 +55,10 @@ def test_agents_with_their_own_names_and_a_warm_start(method):
     answer = np.sign(mean) * (abs(mean) - 0.5).clip(0)
     np.testing.assert_allclose(solution.x, [answer] * 13, atol=1e-4)
     np.testing.assert_allclose(solution.multiplier["agent 10"], answer - targets[10], atol=1e-4)
-    assert sj.solve(consensus(targets), method=method, init=solution).iterations < solution.iterations // 10
+    assert (
+        sj.solve(consensus(targets), method=method, init=solution).iterations
+        < solution.iterations // 10
+    )
 
 
 @slow

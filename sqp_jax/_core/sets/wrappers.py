@@ -32,11 +32,11 @@ class _Wrapper(ConvexSet):
         return self._ask(question, sizes=sizes)
 
     @property
-    def _has_term(self) -> bool:
+    def _has_term(self) -> bool:  # type: ignore[override]
         return self.inner._has_term
 
     @property
-    def _is_spectral(self) -> bool:
+    def _is_spectral(self) -> bool:  # type: ignore[override]
         return self.inner._is_spectral
 
     def _muted(self, off: Array) -> Self:

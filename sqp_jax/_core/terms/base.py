@@ -119,7 +119,7 @@ class WithTerm(ConvexSet):
 
     def _prox(self, x: Array, step: ArrayLike) -> Array:
         moved: Array = self.term.prox(x, self._metric(jnp.asarray(step, x.real.dtype)))
-        # In one dimension, the least point of a convex function on an interval is found by clipping.
+        # On an interval, a convex function is least at the point nearest to its own minimum.
         return self.domain.project(moved) if self._separable else moved
 
     def _muted(self, off: Array) -> Self:
@@ -198,6 +198,8 @@ class WithTerm(ConvexSet):
 
 # A term may be flat near the origin, as a hinge is. It is then probed this many times further out.
 _FARTHER = 1024
+# A step stays within this power of the extreme floats, as a formula may divide by it or square it.
+_STEP_POWER = 0.45
 
 
 class Proximal(Term):
@@ -207,14 +209,18 @@ class Proximal(Term):
     is_complex: bool = static(default=False)
 
     def prox(self, x: Array, step: ArrayLike) -> Array:
-        # A user's formula may divide by the step, or square it.
         info = jnp.finfo(x.dtype)
-        step = jnp.clip(self._times(step, x).reshape(()), info.tiny**0.45, info.max**0.45)
+        step = jnp.clip(
+            self._times(step, x).reshape(()), info.tiny**_STEP_POWER, info.max**_STEP_POWER
+        )
         result: Array = self.function(x, step)
         return result
 
     def _within(self, domain: ConvexSet) -> ConvexSet:
         return _Finite(self)
+
+    def _as_argument(self, real: Array) -> Array:
+        return jax.lax.complex(real, 0 * real) if self.is_complex else real
 
     def _cost_over(self, lengths: Array) -> Array:
         """The slope on the way from a point of about these lengths to the term's least point."""
@@ -223,8 +229,8 @@ class Proximal(Term):
         return positive_or(near, far) / lengths.size**0.5
 
     def _slope_from(self, x: Array) -> Array:
-        """Find by bisection the power of 2 that steps half of the way to there, or to the origin."""
-        x = jax.lax.complex(x, 0 * x) if self.is_complex else x
+        """Find by bisection the step that goes half of the way there, or half the length of x."""
+        x = self._as_argument(x)
         start, info = self.prox(x, 0), jnp.finfo(x.dtype)
 
         def size(v: Array) -> Array:
@@ -252,6 +258,21 @@ class _Finite(ConvexSet):
 
     def project(self, x: Array) -> Array:
         return self.term.prox(x, 0)
+
+    def _nearest_to_origin(self, zero: Array) -> Array:
+        return self._limit(zero, jnp.finfo(zero.dtype).tiny ** _STEP_POWER)
+
+    def _extent(self, like: Array) -> Array:
+        """The size of the term's least point, which states a length as a bound does."""
+        zero = self.term._as_argument(jnp.zeros_like(like))
+        least = self._limit(zero, jnp.finfo(like.dtype).max ** _STEP_POWER / 4)
+        size = euclidean(least, least.ndim) / like.size**0.5
+        return jnp.broadcast_to(positive_or(size, jnp.inf), like.shape)
+
+    def _limit(self, zero: Array, step: float) -> Array:
+        """The prox at 0 for an extreme step, but 0 wherever that still depends on the step."""
+        one, other = self.term.prox(zero, step), self.term.prox(zero, 4 * step)
+        return jnp.where(jnp.abs(one - other) < jnp.abs(one) / 4, one, 0)
 
 
 def as_term(term: Any) -> Term:

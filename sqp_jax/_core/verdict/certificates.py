@@ -188,7 +188,7 @@ def ray_test(
 
 
 def _balanced(problem: Problem, units: Units, ray: Arrays) -> Arrays:
-    """The ray with A d brought to 0 by those entries of terms that may go either way at finite cost.
+    """The ray with A d brought to 0 by the entries that a norm lets go either way.
 
     Under a log-determinant, all of a matrix grows as the root of the iterations. Its drift then
     takes far too long to meet the rows by itself.

@@ -83,8 +83,10 @@ class Units(Node):
 
     @classmethod
     def of(cls, problem: Problem, start: Arrays) -> Self:
-        anchor = problem._nearest_to_origin()
-        origin = _Origin(problem, anchor, problem.evaluate(anchor))
+        # XLA would reduce large constant arrays while compiling, and very slowly. This hides them.
+        zero = jax.lax.optimization_barrier(jnp.zeros((), problem._dtype))
+        anchor = tuple(x + zero for x in problem._nearest_to_origin())
+        origin = _Origin(problem, anchor, tuple(f + zero for f in problem.evaluate(anchor)))
         lengths = _swept(origin, _first_guess(origin), start)
         main, slack = problem._without_slack()
         rows = magnitudes(main)._couple(lengths[: len(main.blocks)])
@@ -179,7 +181,7 @@ class _Origin(Node):
 
     @property
     def implied(self) -> list[Array | None]:
-        """The logarithm of the length at which a term such as a log-determinant meets its cost."""
+        """The logarithm of the length at which a log-determinant's slope meets its cost."""
         works = [d._work(f) for d, f in zip(self.problem._domains, self.forces, strict=True)]
         if all(work is None for work in works):
             return works
@@ -199,7 +201,7 @@ class _Origin(Node):
                 return _change(block, anchor, force, steps * length) / steps
 
             if block._is_affine(force.dtype):
-                # Its slope is the same over any step, so one is taken that no unit is too short for.
+                # Its slope is the same over any step, and this one is long enough for any unit.
                 return over(float(jnp.finfo(force.dtype).max) ** 0.25)
             near = over(1)
             # Except on a box, a distant point would lie in the set only to its own rounding.
