@@ -4,6 +4,7 @@ A spectral step has one length for all entries, but a covariance in raw units ha
 size. Writing X = D Y D, for a diagonal D, changes the log-determinant only by a constant, and keeps
 the semidefinite cone. So the default method solves for Y, with the D that brings its diagonal near
 a constant. Blocks on boxes need no such help, as each of their entries has its own step length.
+Where the data does not show that D, the block keeps the user's units.
 """
 
 from typing import Any, Self
@@ -13,9 +14,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._core.operators import Operator, Zero
-from sqp_jax._core.problem import Arrays, Point, Problem
+from sqp_jax._core.problem import Arrays, Block, Point, Problem
 from sqp_jax._core.scaling import magnitudes
 from sqp_jax._jax.trees import Node, add_scaled, normalised, positive_or
+
+# An entry counts as alone in its rows if they are filled fewer times than this. That allows for a
+# row that holds an entry and its mirror image.
+_ALONE = 2.5
 
 
 class Congruence(Node):
@@ -35,20 +40,21 @@ class Congruence(Node):
         if all(work is None for work in works):
             return cls.none(problem)
         terms = magnitudes(problem)
-        forces, stated = _forces(problem, terms), _over_columns(terms, jnp.abs(problem.rhs))
+        forces, bounds = _forces(problem, terms), jnp.abs(problem.rhs)
 
         def own(i: int, work: Array) -> Array | None:
-            """The inverse of X balances the forces. With none, X is as large as its rows ask."""
-            inverse = domains[i]._congruence(forces[i])
-            assert inverse is not None
-            lengths = positive_or(work / inverse, 0)
-            return _graded(domains[i], jnp.where(jnp.all(lengths > 0), lengths, stated[i]))
+            """X is as large as its rows state. If they state nothing, its inverse meets the costs."""
+            is_unstated = jnp.all(terms._adjoint(i, bounds) == 0)
+            by_costs = _by_costs(problem.blocks[i], work, forces[i])
+            return _graded(domains[i], jnp.where(is_unstated, by_costs, _by_rows(terms, i, bounds)))
 
         found = [None if work is None else own(i, work) for i, work in enumerate(works)]
         # Any other cone takes the units of the rows that it shares with those matrices.
         rows = terms._couple(tuple(x if s is None else s for x, s in zip(zero, found, strict=True)))
-        others = zip(domains, found, _over_columns(terms, rows), strict=True)
-        return cls(tuple(_graded(domain, v) if s is None else s for domain, s, v in others))
+        for i, domain in enumerate(domains):
+            if found[i] is None:
+                found[i] = _graded(domain, _by_rows(terms, i, rows))
+        return cls(tuple(found))
 
     def problem(self, problem: Problem) -> Problem:
         blocks = list(problem.blocks)
@@ -91,9 +97,24 @@ def _forces(problem: Problem, terms: Problem) -> Arrays:
     return add_scaled(costs, 1, terms.adjoint(prices))
 
 
-def _over_columns(terms: Problem, rows: Array) -> Arrays:
-    """About the least length at which each entry fills one of its rows, or 0 if it fills none."""
-    return tuple(positive_or(1 / v, 0) for v in terms.adjoint(positive_or(1 / rows, 0)))
+def _by_costs(block: Block, work: Array, forces: Array) -> Array:
+    """The lengths at which the inverse of X meets the forces, or 0 where the operator's slope rules."""
+    inverse, zero = block.domain._congruence(forces), jnp.zeros_like(forces)
+    lengths = positive_or(work / inverse, 0)
+    near, far = block.operator(zero), block.operator(lengths * block.domain._interior(zero))
+    return jnp.where(jnp.abs(far - near) <= jnp.maximum(near, 0), lengths, 0)
+
+
+def _by_rows(terms: Problem, i: int, rows: Array) -> Array:
+    """The lengths at which the entries of block i fill rows of these sizes.
+
+    A row says little about any one of several entries in it, so their lengths are 0.
+    """
+    inverses = positive_or(1 / rows, 0)
+    lengths = positive_or(1 / terms._adjoint(i, inverses), 0)
+    # Each row is filled this many times over, and this is the mean of that over an entry's rows.
+    sharing = lengths * terms._adjoint(i, terms._apply(i, lengths) * inverses * inverses)
+    return jnp.where(sharing < _ALONE, lengths, 0)
 
 
 def _graded(domain: Any, lengths: Array) -> Array | None:

@@ -92,7 +92,12 @@ def equilibrate(problem: Problem, lengths: Arrays) -> Scaling:
     rows = 1 / positive_or(magnitudes(problem)._couple(trees.multiply(ones, columns)), 1)
     rows, columns = repeat(_NORM_PASSES, even_out, (rows, columns))
     coupled = tuple((sums > 0).astype(rows.dtype) for sums in column_sums(rows))
-    return Scaling(rows / _spectral_norm(problem, rows, columns), columns, coupled)
+    rows /= _spectral_norm(problem, rows, columns)
+    # A power of two brings the middle of the scales to 1. It changes no step, but if they spread
+    # widely it keeps beta within the range of float32.
+    middle = sum(jnp.mean(jnp.log2(unit)) for unit in columns if unit.size) / len(columns)
+    shift = jnp.ldexp(jnp.ones((), rows.dtype), jnp.nan_to_num(jnp.round(middle)).astype(jnp.int32))
+    return Scaling(rows * shift, tuple(unit / shift for unit in columns), coupled)
 
 
 def _on_single_entries(problem: Problem) -> Problem | None:
