@@ -43,7 +43,7 @@ class Congruence(Node):
         forces, bounds = _forces(problem, terms), jnp.abs(problem.rhs)
 
         def own(i: int, work: Array) -> Array | None:
-            """X is as large as its rows state. If they state nothing, its inverse meets the costs."""
+            """X is as large as its rows state, or else its inverse meets the costs."""
             is_unstated = jnp.all(terms._adjoint(i, bounds) == 0)
             by_costs = _by_costs(problem.blocks[i], work, forces[i])
             return _graded(domains[i], jnp.where(is_unstated, by_costs, _by_rows(terms, i, bounds)))
@@ -98,7 +98,7 @@ def _forces(problem: Problem, terms: Problem) -> Arrays:
 
 
 def _by_costs(block: Block, work: Array, forces: Array) -> Array:
-    """The lengths at which the inverse of X meets the forces, or 0 where the operator's slope rules."""
+    """The lengths at which the inverse of X meets the forces, or 0 where f changes much by then."""
     inverse, zero = block.domain._congruence(forces), jnp.zeros_like(forces)
     lengths = positive_or(work / inverse, 0)
     near, far = block.operator(zero), block.operator(lengths * block.domain._interior(zero))

@@ -13,7 +13,7 @@ from sqp_jax._jax.control import when
 from sqp_jax._jax.reductions import Norm, at_once
 from sqp_jax._jax.trees import Node, positive_or, select
 from sqp_jax._linalg.anderson import Anderson
-from sqp_jax._splitting.iterations import Iteration, Metric
+from sqp_jax._splitting.iterations import Iteration, Metric, Ordered
 
 # One iteration with Anderson acceleration, and the safeguard that keeps it convergent.
 #
@@ -177,11 +177,19 @@ def _accelerated(epoch: Epoch, step: Point, counts: Array, barriers: Barriers) -
 
 # A restart empties Anderson's memory, so a shorter epoch would never fill it.
 _SHORTEST_EPOCH = 16
+# A norm's weight gives only a rough first beta. So with terms, and with the shorter memory of the
+# blocks in order, the first epochs and waits are this many times shorter. That saves a quarter of
+# the iterations of robust PCA.
+_HASTE = 2
 # After this many restarts the metric can only grow, which the proof of convergence needs.
 _MAX_RESTARTS = 500
 # An epoch ends when it makes up a fifth of the whole run. So epochs grow geometrically, and a hard
 # problem is not restarted too often for acceleration to work.
 _LONGEST_SHARE = 5
+
+
+def haste(iteration: Iteration, problem: Problem) -> int:
+    return _HASTE if isinstance(iteration, Ordered) and problem._has_terms else 1
 
 
 class Restarts(Node):
@@ -192,8 +200,8 @@ class Restarts(Node):
     def first(cls) -> Self:
         return cls(jnp.ones((), bool), jnp.zeros((), jnp.int32))
 
-    def reviewed(self, epoch: Epoch, iterations: Array) -> Self:
-        long = epoch.length >= jnp.maximum(_SHORTEST_EPOCH, iterations // _LONGEST_SHARE)
+    def reviewed(self, epoch: Epoch, iterations: Array, haste: int) -> Self:
+        long = epoch.length >= jnp.maximum(_SHORTEST_EPOCH // haste, iterations // _LONGEST_SHARE)
         due = long & (epoch.first_size > 0) & (self.count < _MAX_RESTARTS)
         return self._with(due=due)
 
@@ -229,7 +237,13 @@ class Schedule(Node):
         return self._with(iterations=self.iterations + count, until_check=self.until_check - count)
 
     def after(
-        self, count: Array, residual: Array, tol: Array, expensive: bool, estimated: bool
+        self,
+        count: Array,
+        residual: Array,
+        tol: Array,
+        expensive: bool,
+        estimated: bool,
+        haste: int,
     ) -> Self:
         """The schedule after a check, which found this residual or else `estimated` it."""
         iterations = self.iterations + count
@@ -247,4 +261,5 @@ class Schedule(Node):
             # A solve goes on from within `tol` only if an estimate has just missed.
             needed = jnp.where(residual <= tol, 0, needed)
             wait = jnp.ceil(jnp.clip(needed, _SHORTEST_WAIT, LONGEST_WAIT)).astype(jnp.int32)
+        wait = jnp.minimum(wait, jnp.maximum(LONGEST_WAIT // haste, iterations // _LONGEST_SHARE))
         return type(self)(iterations, wait, iterations, residual)

@@ -27,6 +27,7 @@ from sqp_jax._splitting.acceleration import (
     Epoch,
     Restarts,
     Schedule,
+    haste,
     iterate,
     with_barriers,
 )
@@ -137,11 +138,12 @@ class FirstOrder(Form):
             tol,
             expensive=not problem._on_boxes,
             estimated=bool(epoch.bases.kept),
+            haste=haste(iteration, problem),
         )
         progressed = residuals.worst < _PROGRESS * state.best
         checked = (
             state.penalty.observed(residuals, last.size),
-            state.restarts.reviewed(epoch, schedule.iterations),
+            state.restarts.reviewed(epoch, schedule.iterations, haste(iteration, problem)),
             schedule,
         )
         # A check that only the limit on iterations brought on changes nothing. A solve that goes on
