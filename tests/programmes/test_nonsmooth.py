@@ -1,5 +1,7 @@
 """Solves with nonsmooth terms, and on balls and cones."""
 
+from typing import NamedTuple
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -30,7 +32,7 @@ def assert_all_solved(family, size, kinds, most_error=1e-4, seeds=4, **options):
 
 
 @pytest.mark.parametrize(
-    "kind", cases(terms.KINDS, ["l1 in a box"], ["entropy", "own prox", "complex nuclear"])
+    "kind", cases(terms.KINDS, ["l1 in a box"], ["entropy", "complex log det"])
 )
 def test_planted_answers(kind):
     assert_all_solved(terms, terms.SIZES[1], [kind])
@@ -44,7 +46,7 @@ def test_planted_answers_and_proofs_on_an_accelerators_branches(kind):
         assert_all_solved(terms, terms.SIZES[0], [kind] + ["infeasible cone"] * ("exp" in kind))
 
 
-@pytest.mark.parametrize("n", [12, pytest.param(40, marks=slow)])
+@pytest.mark.parametrize("n", [12, pytest.param(40, marks=exhaustive)])
 def test_the_graphical_lasso_in_raw_units(n):
     assert_all_solved(graphical, n, ["lasso", "small penalty", "negative variance"])
     case = graphical.generate(0, "lasso", n)
@@ -52,7 +54,7 @@ def test_the_graphical_lasso_in_raw_units(n):
 
     case = graphical.generate(0, "negative variance", n)
     D, Z = map(np.asarray, graphical.solve(case).certificate.x)
-    units = np.sqrt(np.outer(np.diag(case.S), np.diag(case.S)).__abs__())
+    units = np.sqrt(abs(np.outer(np.diag(case.S), np.diag(case.S))))
     assert np.linalg.eigvalsh(D * units)[0] >= -1e-12 * abs(D * units).max()
     np.testing.assert_allclose(D * units, Z * units, atol=1e-9 * abs(D * units).max())
     assert np.vdot(case.S, D) + np.sum(case.alpha * abs(D)) < 0
@@ -91,7 +93,7 @@ METHODS = {
 }
 
 
-@pytest.mark.parametrize("name", cases(METHODS, ["inexact"], ["exact", "partial"]))
+@pytest.mark.parametrize("name", cases(METHODS, ["inexact"], ["exact"]))
 def test_robust_pca_agrees_with_cvxpy(name):
     M, (L, S) = corrupted(), (cp.Variable((10, 8)) for _ in range(2))
     cost, limit = cp.normNuc(L) + 0.3 * cp.sum(cp.abs(S)), cp.norm(M - L - S, "fro") <= 0.2
@@ -104,6 +106,7 @@ def test_robust_pca_agrees_with_cvxpy(name):
 
 
 @slow
+@pytest.mark.exhaustive
 def test_the_proximal_adm_takes_terms():
     case = graphical.generate(0, "lasso", 5)
     d = np.sqrt(np.outer(np.diag(case.X), np.diag(case.X)))
@@ -118,6 +121,43 @@ def test_the_proximal_adm_takes_terms():
 def test_float32(kind):
     with jax.enable_x64(False):
         assert_all_solved(terms, terms.SIZES[0], [kind], 1e-2)
+
+
+@slow
+@pytest.mark.exhaustive
+def test_raw_units_in_float32():
+    with jax.enable_x64(False):
+        assert_all_solved(graphical, 20, ["lasso", "small penalty"], 1e-2, max_iterations=300)
+
+
+@slow
+@pytest.mark.exhaustive
+def test_a_log_determinant_under_dense_rows_keeps_its_units():
+    """Its costs may be near 0 by chance, and so say nothing of its size."""
+    assert_all_solved(terms, terms.SIZES[2], ["log det"], seeds=8, max_iterations=500)
+
+
+class Hinge(NamedTuple):
+    margin: float
+
+    def prox(self, x, step):
+        return jnp.where(x > self.margin, x, jnp.minimum(x + step, self.margin))
+
+
+@slow
+def test_a_problem_whose_only_datum_is_in_ones_own_term():
+    """A support vector machine. Scaling its margin and dividing its curvature scales its answer."""
+    rng, w = np.random.default_rng(0), cp.Variable(4)
+    A = rng.normal(size=(30, 4)) + np.eye(1, 4)
+    cp.Problem(cp.Minimize(cp.sum_squares(w) / 2 + cp.sum(cp.pos(1 - A @ w)))).solve(cp.CLARABEL)
+    for unit in (1.0, 1e-6, 1e6):
+        blocks = [
+            sj.Block(lambda w, unit=unit: w / unit, A, sj.Free()),
+            sj.Block(None, lambda z: -z, shape=30, term=Hinge(unit)),
+        ]
+        solution = sj.solve(sj.Problem(blocks), max_iterations=3000)
+        assert solution.converged
+        np.testing.assert_allclose(solution.x[0] / unit, w.value, atol=1e-4)
 
 
 def lasso_data():
@@ -195,7 +235,7 @@ DIFFERENTIABLE = {
 }
 
 
-@pytest.mark.parametrize("name", cases(DIFFERENTIABLE, sampled=["robust pca", "latent lasso"]))
+@pytest.mark.parametrize("name", cases(DIFFERENTIABLE, sampled=["robust pca"]))
 def test_gradients_agree_with_differences(name):
     def loss(t):
         x = sj.solve(DIFFERENTIABLE[name](t), tol=1e-11).x[0]
@@ -230,6 +270,7 @@ def test_the_residual_does_not_depend_on_units(kind):
 
 
 @slow
+@pytest.mark.exhaustive
 def test_the_units_of_the_variables_hardly_matter_to_a_graphical_lasso():
     case = graphical.generate(0, "lasso", 12)
     d = random_units(np.random.default_rng(0), 12, 4)

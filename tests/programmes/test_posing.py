@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import sqp_jax as sj
+from benchmarks.families import graphical
 from sqp_jax._jax.jaxprs import primitive_names
 from tests.helpers import symmetric
 
@@ -164,6 +165,20 @@ def test_a_sparse_signal_from_part_of_its_spectrum(dtype):
     np.testing.assert_allclose(
         reaction.real if dtype else reaction, x[[3, 20]] / abs(x[[3, 20]]), atol=1e-4
     )
+
+
+@slow
+@pytest.mark.exhaustive
+def test_a_complex_graphical_lasso():
+    """Its diagonal has imaginary parts of the size of rounding, which must set no units."""
+    rng = np.random.default_rng(0)
+    Y = rng.normal(size=(40, 6)) + 1j * rng.normal(size=(40, 6))
+    S, alpha = Y.T @ Y.conj() / 40 + 1e-17j * np.eye(6), 0.2 * (1 - np.eye(6))
+    solution = sj.solve(graphical.problem(S, alpha), max_iterations=200)
+    Z = np.asarray(solution.x[1])
+    force = np.linalg.inv(Z) - S
+    assert solution.converged and 6 < np.count_nonzero(Z) < 36 and np.all(abs(force) < alpha + 1e-4)
+    np.testing.assert_allclose(force * abs(Z), alpha * Z, atol=1e-5)
 
 
 @slow
