@@ -120,6 +120,18 @@ def test_an_entry_whose_answer_underflows():
     np.testing.assert_allclose(solution.x[0], jax.nn.softmax(-costs), rtol=1e-5, atol=1e-280)
 
 
+def test_a_pole_on_a_cone_does_not_excuse_a_wrong_answer():
+    """A rounding error at a pole gives the force the wrong sign, and a size that hides errors."""
+    noise = 1e-13 * np.eye(2)
+    inverse = sj.Block(lambda X: -jnp.linalg.inv(X - noise), lambda X: X, sj.PSDCone(), (2, 2))
+    slack = sj.Block(jnp.zeros_like, lambda S: S, sj.PSDCone(), (2, 2))
+    problem = sj.Problem([inverse, slack], np.eye(2))
+    X = np.full((2, 2), 0.25)
+    start = sj.Point((X, np.eye(2) - X), -np.eye(2))
+    method = sj.AdaptiveSQP(newton=False)
+    assert not sj.solve(problem, method=method, init=start, max_iterations=1).converged
+
+
 @pytest.mark.slow
 def test_a_log_determinant_is_right_or_not_converged():
     """The largest log det X below A and below I is at X = A."""

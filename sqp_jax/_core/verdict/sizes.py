@@ -19,7 +19,7 @@ from jax import Array
 
 from sqp_jax._core.problem import Arrays, Block, Point, Problem
 from sqp_jax._core.scaling import magnitudes
-from sqp_jax._core.sets.base import pooled
+from sqp_jax._core.sets.base import Cone, pooled
 from sqp_jax._core.verdict.units import (
     Units,
     geometric_mean,
@@ -91,7 +91,8 @@ def find_sizes(problem: Problem, units: Units, point: Point, forces: Arrays, tol
     weights = trees.add_scaled(x, float(jnp.finfo(tol.dtype).eps), lengths)
     accounted = _accounted(problem, weights, own, terms.reactions)
     sizes = trees.add_scaled(own, 1, _reactions(problem, accounted * jnp.abs(point.multiplier)))
-    work = _small_work(units, terms, sizes)
+    lasting = tuple(map(_lasting_force, problem.blocks, point.x, lengths, sizes))
+    work = _small_work(units, terms, lasting)
     sizes = _with_floors(problem, units, terms, sizes, work, tol)
 
     if problem._without_slack()[1] is not None:
@@ -223,6 +224,19 @@ def _operator_sizes(
     parts = zip(forces, slopes, data_forces, strict=True)
     sizes = tuple(abs(f) + jnp.minimum(slope, _most(datum, tol)) for f, slope, datum in parts)
     return _pooled_forces(problem, x, sizes)
+
+
+def _lasting_force(block: Block, x: Array, length: Array, size: Array) -> Array:
+    """The size of a force, capped by the operator's value one `length` further inside a cone.
+
+    Near a pole on the cone's boundary, f is huge in one direction, and so is its pooled size. But
+    it is so only over a tiny distance, and does no such work.
+    """
+    is_cone = isinstance(getattr(block.domain, "inner", block.domain), Cone)
+    if not is_cone or block._is_affine(x.dtype):
+        return size
+    inside = jnp.abs(block.operator(x + length * block.domain._interior(x)))
+    return jnp.minimum(size, positive_or(block.domain._metric(inside) / MAX_VIOLATION, jnp.inf))
 
 
 def _small_work(units: Units, terms: _ForceTerms, sizes: Arrays) -> Array:
