@@ -33,10 +33,12 @@ from sqp_jax._matrices.shrinking import shrink_correlation as shrink_correlation
 from sqp_jax._matrices.three_blocks import random_instance as random_instance
 from sqp_jax._matrices.three_blocks import three_block_problem as three_block_problem
 from sqp_jax._programmes.choice import AdaptiveSQP as AdaptiveSQP
+from sqp_jax._programmes.conic import solve_conic as solve_conic
 from sqp_jax._programmes.constraints import LinearConstraint as LinearConstraint
 from sqp_jax._programmes.games import solve_game as solve_game
 from sqp_jax._programmes.options import SolveOptions as SolveOptions
 from sqp_jax._programmes.qp import solve_qp as solve_qp
+from sqp_jax._programmes.sdpa import read_sdpa as read_sdpa
 from sqp_jax._programmes.solve import solve as solve
 from sqp_jax._splitting.inexact import InexactSQP as InexactSQP
 from sqp_jax._splitting.rivals import ExactSQP as ExactSQP

@@ -85,11 +85,11 @@ def _derivative(
     def system(v: Array) -> Array:
         return (v if damping is None else v + damping.astype(v.dtype) * v) - linear(still, v)[0]
 
-    inverse = form.preconditioner(problem, system, u)
+    inverse = form.preconditioner(problem, point, system, u)
 
     def solve(matvec: Linear, rhs: Array, transposed: bool = False) -> Array:
         def precondition(v: Array) -> Array:
-            return v if inverse is None else v @ inverse if transposed else inverse @ v
+            return jax.linear_transpose(inverse, v)(v)[0] if transposed else inverse(v)
 
         rhs = jnp.where(standing.is_usable, rhs, 0)
         return mark * _solve_linear(matvec, rhs, precondition, is_rough)

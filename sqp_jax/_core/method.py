@@ -168,6 +168,6 @@ class Form(Method):
         """The solution as a fixed point u of a step T, and (problem, u) -> (T(u), solution)."""
         raise NotImplementedError
 
-    def preconditioner(self, problem: Any, linear: Linear, like: Array) -> Array | None:
-        """An approximate inverse of the map `linear`, which is I - dT/du, if one can be formed."""
-        return None
+    def preconditioner(self, problem: Any, point: Point, linear: Linear, like: Array) -> Linear:
+        """An approximate inverse of the map `linear`, which is I - dT/du at the vector `like`."""
+        return lambda v: v

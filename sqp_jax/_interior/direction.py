@@ -1,4 +1,4 @@
-"""The direction of one interior-point step: Mehrotra's predictor and corrector.
+"""The direction of one interior-point step on boxes.
 
 Each bound has a *gap*, the distance to it, and a *dual*, its multiplier. Newton's method is applied
 to these equations, while the `aim` of the complementarity products falls to 0.
@@ -17,9 +17,9 @@ from jax import Array
 
 from sqp_jax._interior.flat import Flat, is_quadratic
 from sqp_jax._interior.iterate import Iterate, Scales
-from sqp_jax._jax import trees
+from sqp_jax._interior.mehrotra import Path, predict_and_correct
 from sqp_jax._jax.control import when
-from sqp_jax._jax.trees import Node, ratio
+from sqp_jax._jax.trees import Node
 from sqp_jax._linalg.dense import by_cholesky, by_lu
 
 # The linear system of a Newton step, factorised once and then solved for several right sides.
@@ -77,7 +77,7 @@ class System(Node):
         return corner + jax.lax.dot(self.A.T * weights[None, :], self.A)
 
 
-# The predictor and the corrector.
+# Newton's equations, for Mehrotra's predictor and corrector.
 
 # The linear system is singular if the solution is not unique, or if some rows depend on others. A
 # small proximal term on its diagonal cures that. For each precision in bits, this is the share of
@@ -119,18 +119,9 @@ def find_direction(
     lost *= jnp.finfo(products.dtype).eps
     unfinished, least = products > lost, jnp.minimum(products, lost / 10)
 
-    predictor = towards(least, 0)
-    reach = jnp.minimum(z.longest_step(predictor), 1)
-    ahead = trees.add_scaled(z, reach, predictor)
     counted = jnp.where(unfinished, (1 / weights)[None], 0)
-    now, then = (jnp.sum(jnp.add(*(counted * p))) for p in (products, ahead.gaps * ahead.duals))
-    count = jnp.sum(unfinished, dtype=now.dtype)
-    centring = jnp.minimum(ratio(then, now), 1) ** 3  # Mehrotra's rule
-    aim = jnp.maximum(centring * ratio(now, count) * weights[None], least)
-    # The second-order term is that of a full step. After a short one it can cause a cycle.
-    second_order = jnp.minimum(2 * reach, 1) * predictor.gaps * predictor.duals
-    corrector = towards(aim - second_order, jnp.minimum(centring, _MAX_LEFT))
-    return corrector, count > 0
+    path = Path(weights[None], counted, jnp.sum(unfinished, dtype=counted.dtype), least)
+    return predict_and_correct(z.pair, path, towards)[0], path.count > 0
 
 
 def _newton_step(
@@ -138,12 +129,10 @@ def _newton_step(
 ) -> Callable[[Array, Array | int], Iterate]:
     """Factorise the system, and return a function that solves it.
 
-    That function takes the products to aim for, and the share of the residuals to leave.
+    That function takes the products to aim for, and their share of the present ones.
     """
     z, n, fixed = at.z, flat.n, flat.lower == flat.upper
-    closeness = jnp.where(flat.bounded, 1 / z.gaps, 0)
-    rates = z.duals * closeness
-    barrier, stiffness = jnp.add(*rates), at.scales.forces / at.scales.lengths
+    barrier, stiffness = jnp.add(*z.pair.dual_for(z.duals)), at.scales.forces / at.scales.lengths
     # The inverse of each row's barrier term, in that row's own scale. It is 0 for an equality.
     softness = jnp.where(fixed[n:], 0, stiffness[n:] / barrier[n:])
     solve, proximal = _factorised(flat, at, barrier, softness, damping)
@@ -154,8 +143,9 @@ def _newton_step(
     violation = at.violation + give * (1 - accounted) * z.multiplier
     residual = jnp.concatenate([at.field, z.multiplier])
 
-    def towards(products: Array, left: Array | int) -> Iterate:
-        pulls = products * closeness
+    def towards(products: Array, centring: Array | int) -> Iterate:
+        pulls = z.pair.dual_for(products)
+        left = centring if isinstance(centring, int) else jnp.minimum(centring, _MAX_LEFT)
         force = jnp.subtract(*(pulls - left * z.duals)) - (1 - left) * residual
         dx, dy = solve(force[:n], share * force[n:] - (1 - left) * weights * violation)
         # Either of the slack's two equations gives its step. The one that cancels less is used.
@@ -163,7 +153,7 @@ def _newton_step(
         ds = jnp.where(softness < 1, (force[n:] - dy) / barrier[n:], by_row)
         values = jnp.where(fixed, 0, jnp.concatenate([dx, ds]))
         gaps = jnp.where(flat.bounded, jnp.stack([values, -values]), 0)
-        return Iterate(values, dy, gaps, pulls - z.duals - rates * gaps)
+        return Iterate(values, dy, gaps, pulls - z.duals - z.pair.weighted(gaps))
 
     return towards
 

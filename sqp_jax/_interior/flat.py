@@ -148,6 +148,10 @@ class Flat(Node):
         J = jax.scipy.linalg.block_diag(*(jacobian(b.operator, part) for b, part in pairs))
         return jnp.where(jnp.isfinite(J), J, 0)
 
+    def in_box(self, x: Array) -> Array:
+        """The operator's value at an x that rounding may have taken just outside its bounds."""
+        return self.operator(jnp.clip(x, self.lower[: self.n], self.upper[: self.n]))
+
     def terms(self, J: Array) -> Array:
         """The magnitudes of J, and below them those of A."""
         return jnp.abs(jnp.concatenate([J, self.matrix]))

@@ -1,4 +1,4 @@
-"""The base class of the interior-point forms.
+"""The base class of the interior-point forms on boxes and simplices.
 
 For their derivative, a solution is a fixed point of one projected step on x and one on the
 multiplier. Each unknown is measured in its natural scale, so the Jacobian is as well conditioned as
@@ -58,12 +58,12 @@ class Interior(Form):
 
         return jnp.concatenate([z.x[0], z.multiplier]) / units, advance
 
-    def preconditioner(self, problem: Problem, linear: Linear, like: Array) -> Array:
-        """A matrix that nearly inverts the Jacobian, which is given by its action."""
+    def preconditioner(self, problem: Problem, point: Point, linear: Linear, like: Array) -> Linear:
+        """The inverse of the Jacobian, which is formed from its action."""
         shift = _PROXIMAL[jnp.finfo(like.dtype).bits] * jnp.eye(like.size, dtype=like.dtype)
         matrix = jax.lax.stop_gradient(matrix_of(linear, like) + shift)
         inverse: Array = over_members(jnp.linalg.inv)(matrix)
-        return inverse
+        return lambda v: inverse @ v
 
 
 def unknowns(problem: Problem) -> int:

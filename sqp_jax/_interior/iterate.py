@@ -9,6 +9,7 @@ from jax import Array
 from sqp_jax._core.problem import Point
 from sqp_jax._core.verdict.sizes import Floors
 from sqp_jax._core.verdict.units import Units
+from sqp_jax._interior.cones import OrthantPair
 from sqp_jax._interior.flat import Flat
 from sqp_jax._jax import trees
 from sqp_jax._jax.control import while_loop
@@ -26,10 +27,9 @@ class Iterate(Node):
     gaps: Array
     duals: Array
 
-    def longest_step(self, direction: Self) -> Array:
-        """How far it can go until a gap or a dual reaches 0."""
-        duals = jnp.where(self.duals > 0, direction.duals / self.duals, 0)
-        return 1 / jnp.abs(jnp.min(jnp.minimum(direction.gaps / self.gaps, duals), initial=0))
+    @property
+    def pair(self) -> OrthantPair:
+        return OrthantPair(self.gaps, self.duals)
 
     def moved(self, flat: Flat, length: Array, direction: Self) -> Self:
         """The point after a step.

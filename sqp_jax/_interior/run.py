@@ -12,7 +12,8 @@ from sqp_jax._core.verdict.sizes import Floors
 from sqp_jax._core.verdict.units import Units
 from sqp_jax._interior.flat import Flat, is_quadratic
 from sqp_jax._interior.iterate import Iterate, connected_parts, first_iterate, on_bounds
-from sqp_jax._interior.steps import Model, Progress, take_steps
+from sqp_jax._interior.line_search import Model
+from sqp_jax._interior.steps import Progress, take_steps
 from sqp_jax._jax import trees
 from sqp_jax._jax.control import when
 from sqp_jax._jax.trees import Node, largest, positive_or, select

@@ -9,76 +9,10 @@ from sqp_jax._core.verdict.sizes import Floors
 from sqp_jax._interior.direction import Linearisation, find_direction
 from sqp_jax._interior.flat import Flat
 from sqp_jax._interior.iterate import Iterate, Scales
+from sqp_jax._interior.line_search import Model, is_refuted, trusted_length
 from sqp_jax._jax import trees
 from sqp_jax._jax.control import when, while_loop
 from sqp_jax._jax.trees import Node, largest, select
-from sqp_jax._linalg import rounding
-
-# The line search for a nonlinear operator: how far its linearisation can be trusted.
-
-# A step is taken if the linearisation errs by at most this share of what the step should achieve. A
-# full step on 1 / x, far from the root, errs by 1/2, so a lower limit would reject good steps.
-_MAX_ERROR = 0.6
-# An exponential operator can need a step as short as 1e-12.
-_MAX_HALVINGS = 40
-# An operator is not monotone if <J d, d> is below minus this share of its terms. The margin keeps
-# rounding in a skew J from being taken for that.
-_NEGATIVE = 1e-2
-
-
-class Model(Node):
-    """A linearisation: f(x + d) is about `value` + `jacobian` @ d.
-
-    If f is affine, the error is at most `rounding`.
-    """
-
-    jacobian: Array
-    value: Array
-    rounding: Array
-
-    @classmethod
-    def at(cls, jacobian: Array, value: Array, sizes: Array) -> Self:
-        return cls(jacobian, value, rounding.of_sum(value.dtype) * sizes)
-
-    def after(self, move: Array) -> Self:
-        """The same model, about x + `move`."""
-        more = self.at(self.jacobian, self.value, jnp.abs(self.jacobian) @ jnp.abs(move)).rounding
-        return self._with(value=self.value + self.jacobian @ move, rounding=self.rounding + more)
-
-    def predicts(self, value: Array) -> Array:
-        """Whether the model predicted this value, so that its Jacobian can be used again."""
-        return jnp.all(jnp.abs(value - self.value) <= self.rounding)
-
-
-def is_refuted(J: Array, move: Array) -> Array:
-    """Whether the move shows the operator not to be monotone."""
-    return move @ J @ move < -_NEGATIVE * (jnp.abs(move) @ jnp.abs(J) @ jnp.abs(move))
-
-
-def _trusted_length(
-    flat: Flat, model: Model, x: Array, dx: Array, longest: Array, error: Array, wanted: Array
-) -> Array:
-    """The longest step, by halving, at which the operator is finite and close to its model.
-
-    A step of length t should remove the share t of the relative `error`. Each entry is judged in
-    its own scale, so units do not matter.
-    """
-    change = model.jacobian @ dx
-    gain = jnp.abs(change) + jnp.minimum(error, 1) * model.rounding / rounding.of_sum(x.dtype)
-    lower, upper = flat.lower[: flat.n], flat.upper[: flat.n]
-
-    def halve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        length = carry[0] / 2
-        value = flat.operator(jnp.clip(x + length * dx, lower, upper))
-        miss = jnp.abs(value - model.value - length * change)
-        return length, jnp.all(miss <= _MAX_ERROR * length * gain + model.rounding), carry[2] + 1
-
-    first = (2 * longest, ~wanted, jnp.zeros((), jnp.int32))
-    length, trusted, _ = while_loop(lambda c: ~c[1] & (c[2] < _MAX_HALVINGS), halve, first)
-    return jnp.where(trusted, length, 0)
-
-
-# The steps.
 
 # A step goes the first share of the way to the nearest bound. As the error falls, that share rises
 # to the second, which saves a tenth of the steps.
@@ -162,14 +96,14 @@ def _step(
     direction, unfinished = find_direction(flat, at, weights, floors.accounted, now.damping)
 
     share = jnp.clip(1 - now.error, _TO_BOUNDARY, _NEAREST_BOUNDARY)
-    length = jnp.minimum(share * z.longest_step(direction), 1)
+    length = jnp.minimum(share * z.pair.longest_step(direction.gaps, direction.duals), 1)
     moves = jnp.concatenate([direction.values[:n], direction.multiplier])
     move_length = largest(moves / jnp.concatenate([scales.lengths[:n], scales.forces[n:]]))
     is_usable = jnp.isfinite(move_length) & (length > 0)
     if model is not None:
         dx, here = direction.values[:n], Model.at(J, force, scales.forces[:n])
         is_usable &= ~is_refuted(J, dx)
-        length = _trusted_length(flat, here, x, dx, length, now.error, running & is_usable)
+        length = trusted_length(flat.in_box, here, x, dx, length, now.error, running & is_usable)
         model = here.after(jnp.where(is_usable, length * dx, 0))
 
     # A step of length t removes the share t of the linear equations' residuals. A row's residual

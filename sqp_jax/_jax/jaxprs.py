@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 from jax.extend import core
-from jax.interpreters import batching
+from jax.interpreters import batching, partial_eval
 
 
 class Trace(NamedTuple):
@@ -68,6 +68,12 @@ def entrywise_factors(jaxpr: Any) -> set[tuple[int, ...]] | None:
             shapes.update(v.aval.shape for v in fixed)
     result = jaxpr.outvars[0]
     return None if isinstance(result, core.Literal) or result not in moving else shapes
+
+
+def is_constant(function: Callable[[Any], Any], like: Any) -> bool:
+    """Whether the function's trace shows that its result does not depend on its argument."""
+    jaxpr = make(lambda own, x: own(x), function, like).jaxpr
+    return not partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][-1]
 
 
 def define_batching(primitive: Any, rule: Callable[..., Any]) -> None:

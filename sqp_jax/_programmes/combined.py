@@ -1,161 +1,171 @@
-"""The two forms that combine the interior-point method with the first-order one."""
+"""An interior-point form, with the first-order form before it or after it.
 
-from typing import Any
+- **A trial before it.** An easy, large problem takes the first-order form less time than Newton's
+  method. So that form may first get a budget of iterations, which count as one.
+- **A fallback after it.** Newton's method may get stuck at a kink, on an operator that is not
+  monotone, or on a problem with no interior or no solution. The first-order form then takes over,
+  and solves the problem or finds a certificate.
+"""
+
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._core.method import RUNNING, StepReport
+from sqp_jax._core.bases import Bases
+from sqp_jax._core.method import RUNNING, FixedPoint, Form, StepReport
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Status
-from sqp_jax._interior.flat import Flat
-from sqp_jax._interior.form import Interior
-from sqp_jax._interior.run import Run
+from sqp_jax._core.verdict.optimality import measure_in_sets
 from sqp_jax._jax.control import when, while_loop
 from sqp_jax._jax.functions import bounded_jit
 from sqp_jax._jax.trees import Node, all_finite, select, static, zeros_of
+from sqp_jax._linalg.krylov import Linear
 from sqp_jax._splitting.first_order import FirstOrder, FirstOrderState
-from sqp_jax._splitting.iterations import Simultaneous
 
-# The interior-point form on the user's own operators, with the first-order form as a fallback.
-#
-# Newton's method may get stuck at a kink, on an operator that is not monotone, or on a problem with
-# no solution. The first-order form then takes over, and solves the problem or finds a certificate.
-
-# The first-order form goes on from Newton's best answer if its residual is below this, and the
-# iterates did not diverge. A worse answer may be far from the solution, so the user's start is used
-# instead.
+# The fallback goes on from Newton's best answer if its residual is below this. A worse answer may
+# be far from the solution, so the user's start is used instead.
 _USEFUL = 1e-3
-_FIRST_ORDER = FirstOrder(Simultaneous())
-_first_order_init = bounded_jit(_FIRST_ORDER.init)
+_TRIAL, _NEWTON, _FALLBACK = range(3)
 
 
-class HandoverState(Node):
-    run: Run
+class State(Node):
+    stage: Array
+    # Whether the stage has just begun, so that its form's state is still zeros, and its start.
+    is_new: Array
     start: Point
-    # The best answer so far, and the residual that a better one must beat.
-    best: Point
+    # The residual of the fallback's start, if that is Newton's answer.
     least: Array
+    newton: Any
     first_order: FirstOrderState
-    handed_over: Array
 
 
-class Handover(Interior):
-    def init(self, problem: Problem, start: Point) -> HandoverState:
-        flat = Flat.of(problem)
-        shapes = jax.eval_shape(_first_order_init, problem, start)
-        blank = zeros_of(shapes)
-        bar = jnp.full((), _USEFUL, problem._dtype)
-        return HandoverState(
-            Run.at(flat, flat.flattened(start)), start, start, bar, blank, jnp.zeros((), bool)
+class Combined(Form):
+    newton: Form
+    first_order: FirstOrder
+    # The most iterations of the trial, which is skipped if this is 0.
+    budget: int = static()
+    falls_back: bool = static()
+
+    _max_iterations: ClassVar[int] = FirstOrder._max_iterations
+
+    def init(self, problem: Problem, start: Point) -> State:
+        def blank(form: Form) -> Any:
+            return zeros_of(jax.eval_shape(_init, form, problem, start))
+
+        return State(
+            stage=jnp.int32(_TRIAL if self.budget else _NEWTON),
+            is_new=jnp.ones((), bool),
+            start=start,
+            least=jnp.full((), jnp.inf, problem._dtype),
+            newton=blank(self.newton) if self.budget else _init(self.newton, problem, start),
+            first_order=blank(self.first_order),
         )
 
     def step(
-        self, problem: Problem, state: HandoverState, tol: Array, remaining: Array
-    ) -> tuple[HandoverState, StepReport]:
-        flat, running = Flat.of(problem), remaining > 0
-        by_newton, by_first_order = running & ~state.handed_over, running & state.handed_over
-
-        def newton(_: object) -> tuple[Run, StepReport]:
-            most = jnp.where(by_newton, remaining, 0)
-            run, report = state.run.advanced(flat, tol, most, jnp.ones_like(tol), self.one_step)
-            return run, report._with(point=flat.restored(report.point)).filled(problem)
-
-        def first_order(_: object) -> tuple[FirstOrderState, StepReport]:
-            most = jnp.where(by_first_order, remaining, 0)
-            inner, report = _FIRST_ORDER.step(problem, state.first_order, tol, most)
-            return inner, report.filled(problem)
-
-        blank = StepReport(state.best, jnp.zeros_like(tol), residual=state.least).filled(problem)
-        run, report = when(by_newton, newton, (state.run, blank))
-        assert report.residual is not None
-        better = ~report.provisional & (report.residual < state.least)
-        best, least = select(better, (report.point, report.residual), (state.best, state.least))
-        stuck = by_newton & run.is_stuck(tol)
-        inner, report = when(by_first_order, first_order, (state.first_order, report))
-        begin = select(run.progress.ran_off, state.start, best)
-        inner = when(stuck, lambda _: _first_order_init(problem, begin), inner)
-        return HandoverState(
-            run, state.start, best, least, inner, state.handed_over | stuck
-        ), report
-
-
-# A short trial of the first-order form, before the interior-point form factorises anything.
-#
-# An easy sparse problem takes the first-order form less time than one dense factorisation. So that
-# form first gets about so much time. The trial counts as one iteration, as a factorisation does.
-
-
-class TrialState(Node):
-    start: Point
-    tried: Array
-    # The interior-point form's state. It is zeros until the trial has failed.
-    newton: Any
-
-
-class Trial(Interior):
-    newton: Interior
-    # The most first-order iterations.
-    budget: int = static()
-
-    def init(self, problem: Problem, start: Point) -> TrialState:
-        shapes = jax.eval_shape(_newton_init, self.newton, problem, start)
-        blank = zeros_of(shapes)
-        return TrialState(start, jnp.zeros((), bool), blank)
-
-    def step(
-        self,
-        problem: Problem,
-        state: TrialState,
-        tol: Array,
-        remaining: Array,
-    ) -> tuple[TrialState, StepReport]:
-        by_trial, by_newton = (remaining > 0) & ~state.tried, (remaining > 0) & state.tried
+        self, problem: Problem, state: State, tol: Array, remaining: Array
+    ) -> tuple[State, StepReport]:
+        by_trial, by_newton, by_fallback = (
+            (remaining > 0) & (state.stage == stage) for stage in (_TRIAL, _NEWTON, _FALLBACK)
+        )
         unknown = jnp.full_like(tol, jnp.inf)
         blank = StepReport(state.start, unknown, residual=unknown).filled(problem)
 
-        def newton(_: object) -> tuple[Any, StepReport]:
-            form = self.newton._with(one_step=self.one_step)
-            inner, report = form.step(
-                problem, state.newton, tol, jnp.where(by_newton, remaining, 0)
-            )
-            return inner, report.filled(problem)
+        def begun(form: Form, own: Any, wanted: Array) -> Any:
+            return when(wanted & state.is_new, lambda _: _init(form, problem, state.start), own)
+
+        def newton(given: tuple[Any, StepReport]) -> tuple[Any, StepReport]:
+            own = begun(self.newton, given[0], by_newton) if self.budget else given[0]
+            own, report = self.newton.step(problem, own, tol, jnp.where(by_newton, remaining, 0))
+            return own, report.filled(problem)
+
+        def first_order(given: tuple[Any, StepReport]) -> tuple[Any, StepReport]:
+            own = begun(self.first_order, given[0], by_trial | by_fallback)
+            most = jnp.where(by_trial, self.budget, jnp.where(by_fallback, remaining, 0))
+            return self._iterated(problem, own, blank, tol, most, by_trial)
 
         inner, report = when(by_newton, newton, (state.newton, blank))
-        budget = jnp.where(by_trial, jnp.int32(self.budget), 0)
-        report = when(by_trial, lambda _: _trial(problem, state.start, tol, budget, blank), report)
-        failed = by_trial & _is_open(report, tol)
-        inner = when(failed, lambda _: _newton_init(self.newton, problem, state.start), inner)
-        return TrialState(state.start, state.tried | by_trial, inner), report
+        outer, report = when(by_trial | by_fallback, first_order, (state.first_order, report))
+        assert report.residual is not None
+
+        # A numerical failure is no verdict on the problem, so Newton's method still gets its turn.
+        is_broken = (report.failure == int(Status.NUMERICAL_FAILURE)) | ~all_finite(report.point)
+        tried = select(is_broken, blank, report._with(iterations=blank.iterations))
+        report = select(by_trial, tried, report)
+        assert report.residual is not None
+        stuck = by_newton & (report.failure == int(Status.MAX_ITERATIONS)) & self.falls_back
+        start, least = select(
+            stuck & (report.residual < _USEFUL),
+            (report.point, report.residual),
+            (state.start, state.least),
+        )
+        # If the fallback runs out of iterations without doing better, Newton's answer stands.
+        is_worse = by_fallback & (report.iterations >= remaining) & (least < report.residual)
+        is_worse &= report.failure == RUNNING
+        point, residual = select(is_worse, (start, least), (report.point, report.residual))
+        moves_on = by_trial | stuck
+        successor = State(
+            state.stage + moves_on.astype(jnp.int32), moves_on, start, least, inner, outer
+        )
+        failure = jnp.where(stuck, RUNNING, report.failure)
+        return successor, report._with(point=point, residual=residual, failure=failure)
+
+    def _iterated(
+        self,
+        problem: Problem,
+        state: FirstOrderState,
+        blank: StepReport,
+        tol: Array,
+        most: Array,
+        to_the_end: Array,
+    ) -> tuple[FirstOrderState, StepReport]:
+        """One step of the first-order form or, `to_the_end`, up to `most` iterations."""
+        Carry = tuple[FirstOrderState, StepReport, Array]
+
+        def is_unfinished(carry: Carry) -> Array:
+            _, report, left = carry
+            assert report.residual is not None
+            return (left > 0) & ~(report.residual <= tol) & (report.failure == RUNNING)
+
+        def advance(carry: Carry) -> Carry:
+            left = jnp.where(is_unfinished(carry), carry[2], 0)
+            state, report = self.first_order.step(problem, carry[0], tol, left)
+            report = _confirmed(problem, report.filled(problem), tol, left)
+            return state, report, jnp.where(to_the_end, left - report.iterations, 0)
+
+        first = state, blank, most
+        return (while_loop(is_unfinished, advance, first) if self.budget else advance(first))[:2]
+
+    def _reporting_each_step(self) -> Self:
+        return self._with(newton=self.newton._reporting_each_step())
+
+    def _members_at_once(self, problem: Problem) -> int | None:
+        return self.newton._members_at_once(problem)
+
+    def fixed_point(self, problem: Problem, point: Point) -> FixedPoint:
+        return self.newton.fixed_point(problem, point)
+
+    def preconditioner(self, problem: Problem, point: Point, linear: Linear, like: Array) -> Linear:
+        return self.newton.preconditioner(problem, point, linear, like)
 
 
-@bounded_jit  # it is called in two places, and is traced once
-def _newton_init(form: Interior, problem: Problem, start: Point) -> Any:
+@bounded_jit  # it is called for its shapes too, and is traced once
+def _init(form: Form, problem: Problem, start: Point) -> Any:
     return form.init(problem, start)
 
 
-def _is_open(report: StepReport, tol: Array) -> Array:
-    assert report.residual is not None
-    return ~(report.residual <= tol) & (report.failure == RUNNING)
+def _confirmed(problem: Problem, report: StepReport, tol: Array, remaining: Array) -> StepReport:
+    """The report without its eigenbases. If it may be the last, it is checked without them."""
+    bases, units = report.bases, report.units
+    if not bases.kept:
+        return report
+    assert units is not None and report.residual is not None
 
+    def exact(given: tuple[Point, Array]) -> tuple[Point, Array]:
+        found = measure_in_sets(problem, units, given[0], tol, bases)
+        return found.point, found.worst
 
-def _trial(
-    problem: Problem, start: Point, tol: Array, budget: Array, blank: StepReport
-) -> StepReport:
-    """The first-order form's report, once it has ended or has spent its budget."""
-    Carry = tuple[FirstOrderState, StepReport, Array]
-
-    def is_unfinished(carry: Carry) -> Array:
-        return (carry[2] > 0) & _is_open(carry[1], tol)
-
-    def advance(carry: Carry) -> Carry:
-        left = jnp.where(is_unfinished(carry), carry[2], 0)
-        inner, report = _FIRST_ORDER.step(problem, carry[0], tol, left)
-        return inner, report.filled(problem), left - report.iterations
-
-    first = _FIRST_ORDER.init(problem, start), blank, budget
-    report = while_loop(is_unfinished, advance, first)[1]
-    # A numerical failure is no verdict on the problem, so Newton's method still gets its turn.
-    is_broken = (report.failure == int(Status.NUMERICAL_FAILURE)) | ~all_finite(report.point)
-    return select(is_broken, blank, report._with(iterations=blank.iterations))
+    ends = (report.residual <= tol) | (report.failure != RUNNING) | (report.iterations >= remaining)
+    point, residual = when(ends & (remaining > 0), exact, (report.point, report.residual))
+    return report._with(point=point, residual=residual, bases=Bases.none(), units=None)

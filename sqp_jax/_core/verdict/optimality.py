@@ -157,7 +157,7 @@ _CANCELLED_SHARE = 1e-3
 # The gap must be within `tol` of these shares of <x, f(x)> and of the work, added together. For a
 # quadratic objective <x, f(x)> is twice its value, so the objective is right to `tol`, unless it is
 # a small difference of large terms.
-_OBJECTIVE_SHARE, _WORK_SHARE = 0.25, 1e-2
+_OBJECTIVE_SHARE, WORK_SHARE = 0.25, 1e-2
 
 
 class Errors(Node):
@@ -192,7 +192,7 @@ def relative_gap(problem: Problem, units: Units, sizes: Sizes, errors: Errors, t
     plain += sizes.least_work
     gap, work, cost = jnp.abs(row_gap) + jnp.abs(set_gap), plain + cancelled, jnp.abs(cost)
     objective = _OBJECTIVE_SHARE * jnp.abs(objective)
-    objective += jnp.maximum(_WORK_SHARE, rounding_share(tol)) * work
+    objective += jnp.maximum(WORK_SHARE, rounding_share(tol)) * work
     # Far along a ray, the whole fall in the linear cost is unbalanced, however gently it falls. So
     # the gap must also be a small share of that cost, unless the cost itself is negligible.
     on_ray = jnp.fmin(tol / MAX_VIOLATION * (gap + jnp.abs(pull)) / cost, ratio(cost, plain))

@@ -39,7 +39,7 @@ MAX_VIOLATION = 1e-2
 _MAX_REACTION = 10
 # If all of x tends to 0, it counts as the data's length times eps to this power, which is about the
 # default `tol`. Without that, a solution at 0 could never pass.
-_VANISHING_POWER = 0.4
+VANISHING_POWER = 0.4
 # An operator's slope is estimated over this share of a length, which is local but far above
 # rounding.
 _PROBE = 1 / 256
@@ -138,7 +138,7 @@ class _DataLengths(Node):
         short = harmonic_mean((_above(rhs, noise), [_above(v, noise) for v in bounds], costs))
         # If all of x tends to 0, it has vanished once it is tiny beside the data, or the start.
         before = jnp.minimum(short, positive_or(longest, positive_or(units.start_length, 1)))
-        short = jnp.minimum(short, span + eps**_VANISHING_POWER * before)
+        short = jnp.minimum(short, span + eps**VANISHING_POWER * before)
         is_seen = largest(row_bounds(problem) / units.rows) > eps * scale / 4
         return cls(short, noise, jnp.where(is_seen, widest, 0))
 
