@@ -28,6 +28,7 @@ _PURPOSES = {
     "check": "say whether a matrix is a valid correlation or covariance matrix",
     "nearest": "find the nearest matrix between semidefinite and entrywise bounds",
     "traffic": "find the user equilibrium of a road network",
+    "sdp": "solve a semidefinite programme in SDPA's sparse format",
     "demo": "solve the paper's problem in three ways, and check the answers",
 }
 _EXAMPLES = {
@@ -39,6 +40,7 @@ _EXAMPLES = {
     "check": "sqp-jax check valid.csv",
     "nearest": "sqp-jax nearest Q.npy --ceiling M.npy --lower -0.1 --upper U.csv --output X.npy",
     "traffic": "sqp-jax traffic city_net.tntp city_trips.tntp --output flows.csv",
+    "sdp": "sqp-jax sdp control1.dat-s --output control1.sol",
     "demo": "sqp-jax demo",
 }
 _JSON = "print the report as JSON"
@@ -102,6 +104,7 @@ def parser() -> ArgumentParser:
         "check": (_add_input, _add_validity),
         "nearest": (_add_input, _add_entries, _add_cones, _add_matrix_output),
         "traffic": (_add_traffic,),
+        "sdp": (_add_sdp,),
         "demo": (),
     }
     for name, text in _PURPOSES.items():
@@ -203,6 +206,12 @@ def _add_traffic(command: ArgumentParser) -> None:
     add("--nodes", metavar="FILE", help=nodes)
     add("--zone-times", metavar="FILE", help="write the least cost from each zone to each there")
     _add_output(command, "a .csv of link flows", required=False)
+
+
+def _add_sdp(command: ArgumentParser) -> None:
+    command.add_argument("input", metavar="INPUT", help="a .dat-s file, perhaps gzipped")
+    formats = "x as .csv, or with the dual matrix as .npz or as CSDP's .sol"
+    _add_output(command, formats, required=False)
 
 
 def _add_matrix_output(command: ArgumentParser) -> None:

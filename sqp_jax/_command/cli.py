@@ -24,7 +24,7 @@ from sqp_jax._jax import memory
 from sqp_jax._tables.output import atomic
 
 # The module of each command, which is loaded only when it is run.
-_MODULES = {"traffic": "traffic", "demo": "demo"} | dict.fromkeys(
+_MODULES = {"traffic": "traffic", "sdp": "sdp", "demo": "demo"} | dict.fromkeys(
     ("repair", "check", "nearest"), "matrices"
 )
 

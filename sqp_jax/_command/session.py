@@ -110,6 +110,8 @@ def conclude(
         lines += [f"{k.replace('_', ' ').capitalize()}: {v:.8g}" for k, v in figures.items()]
     elif status == sj.Status.INFEASIBLE:
         lines.append(conflict)
+    elif status == sj.Status.UNBOUNDED:
+        lines.append("There is no solution: the objective falls without bound")
     else:
         lines.append("Try a larger --max-iterations or --tol")
     say(arguments, printable(lines), facts | (figures if solved else {}) | more, solved, written)
