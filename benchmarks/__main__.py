@@ -59,6 +59,7 @@ def main() -> None:
     from benchmarks import (
         accelerator,
         cones,
+        conic,
         extras,
         files,
         forms,
@@ -89,6 +90,9 @@ def main() -> None:
         "kept-batch": kept_bases.batch,
         "semidefinite": semidefinite.beside_scs,
         "cones": cones.others,
+        "sdplib": conic.sdplib,
+        "inequalities": conic.inequalities,
+        "conic-batch": conic.batches,
         "terms": terms.beside_admm,
         "terms-scs": terms.beside_scs,
         "lasso": terms.lasso,

@@ -105,7 +105,13 @@ def _gain(function, *arguments) -> float:
 def orders(quick: bool) -> list[dict]:
     """The gain on one small cone, which decides the order from which a basis is kept."""
     return [
-        {"n": n, "max-cut": _gain(sj.solve, cones.max_cut(n).problem)}
+        {
+            "n": n,
+            "max-cut": _gain(
+                functools.partial(sj.solve, method=sj.AdaptiveSQP(newton=False)),
+                cones.max_cut(n).problem,
+            ),
+        }
         for n in ((32,) if quick else (12, 20, 32, 64))
     ]
 

@@ -8,6 +8,12 @@ import sys
 _CALLS = {
     "solve_qp": "sj.solve_qp(np.eye(5), np.arange(5.0), np.ones((1, 5)), 1, 1)",
     "solve_qp, n = 50": "sj.solve_qp(M, Q[0], Q[1:41], -1, 1)",
+    "solve_conic": "sj.solve_conic([1.0], -np.array([[1, 0, 1.0]]).T, [0, 1, 0], {'s': [2]})",
+    "solve_conic, four kinds of cone": "sj.solve_conic(Q[0, :5], Q[:22, 5:10], Q[1, :22], "
+    "{'z': 2, 'l': 6, 'q': [4], 's': [4]})",
+    "solve, on two cones": "sj.solve(sj.Problem([sj.Block(lambda P: np.eye(8), "
+    "lambda P: -M[:8, :8] @ P - P @ M[:8, :8], sj.PSDCone(), (8, 8)), "
+    "sj.Block(None, lambda S: S, sj.PSDCone(), (8, 8))], -np.eye(8)))",
     "solve_game": "sj.solve_game([lambda x: x[0] * (x.sum() - 9), lambda x: x[1] * (x.sum() - 9)], "
     "[1, 1])",
     "nearest_matrix": "sj.nearest_matrix(Q, lower=lower, upper=upper, ceiling=M)",

@@ -18,6 +18,8 @@ import numpy as np
 import sqp_jax as sj
 from benchmarks.families import (
     barriers,
+    conic,
+    control,
     games,
     graphical,
     loadings,
@@ -42,6 +44,8 @@ FAMILIES = {
     "games": (games, 100),
     "nearness": (nearness, 100),
     "semidefinite": (semidefinite, 10),
+    "conic": (conic, 100),
+    "control": (control, 10),
     "terms": (terms, 100),
     "graphical": (graphical, 100),
     "loadings": (loadings, 10),

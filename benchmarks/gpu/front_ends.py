@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 import sqp_jax as sj
 from benchmarks.problems import grid_network
@@ -65,6 +66,20 @@ def _shared_rows(q) -> sj.Solution:
     return sj.solve_qp(A.T @ A, q, A, -1.0, 1.0, method=sj.AdaptiveSQP(newton=False))
 
 
+def _conic(c, b) -> sj.Solution:
+    """A is sparse, and has every kind of row that Newton's method takes."""
+    A = scipy.sparse.random_array((len(b), len(c)), density=0.01, dtype=c.dtype, rng=0)
+    return sj.solve_conic(c, A, b, {"z": 2, "l": 4, "q": [3, 3], "s": [ORDER]})
+
+
+def _on_a_cone(C, A) -> sj.Solution:
+    blocks = [
+        sj.Block(lambda P: C, lambda P: A.T @ P + P @ A, sj.PSDCone(), C.shape),
+        sj.Block(lambda S: S, lambda S: S, sj.PSDCone(), C.shape),
+    ]
+    return sj.solve(sj.Problem(blocks, -C))
+
+
 def _game(prices) -> sj.Solution:
     costs = [lambda x, i=i: x[i] * (x.sum() - prices[i]) for i in range(3)]
     return sj.solve_game(costs, [1, 1, 1], shared=np.ones((1, 3), prices.dtype), limit=1.0)
@@ -114,6 +129,8 @@ FRONT_ENDS = {
     "terms": FrontEnd(_terms, (_SQUARE,) * 2),
     "solve_qp": FrontEnd(lambda q, P, A: sj.solve_qp(P, q, A, -1.0, 1.0), _GENERAL_SHAPES),
     "first_order_qp": FrontEnd(_shared_rows, (_ROW,)),
+    "solve_conic": FrontEnd(_conic, (_ROW, (12 + ORDER * (ORDER + 1) // 2,))),
+    "cone_blocks": FrontEnd(_on_a_cone, ((6, 6),) * 2),
     # A game compiles both the Newton form and the first-order one.
     "solve_game": FrontEnd(_game, ((3,),)),
     "solve_traffic": FrontEnd(_traffic, ((4, 4),)),

@@ -9,7 +9,7 @@ import numpy as np
 
 import sqp_jax as sj
 from benchmarks import problems, sweep
-from benchmarks.families import graphical, loadings, nearness, traffic
+from benchmarks.families import conic, graphical, loadings, nearness, traffic
 from benchmarks.reference import least_shrinking
 
 FIRST_ORDER = sj.AdaptiveSQP(newton=False)
@@ -67,6 +67,19 @@ def qp_cases():
         P = B @ B.T + (seed % 2 == 0) * np.eye(n)
         data = (P, -P @ x - A.T @ y, rows[:, None] * A, rows * lower, rows * upper)
         cases.append(Case(data, distance_from(x)))
+    return cases
+
+
+def conic_cases():
+    """Each has all four kinds of row, in random units. A definite P makes x unique."""
+    cases = []
+    for seed in range(4):
+        case = conic.generate(seed, "quadratic", conic.SIZES[0])
+        c, A, b, _, P = case.tame
+        c, A, b, _, P = case._replace(
+            tame=conic.Programme(c - case.x, A, b, {}, P + np.eye(6))
+        ).posed
+        cases.append(Case((c, A, b, P), distance_from(case.x / case.columns, 1 / case.columns)))
     return cases
 
 
@@ -197,6 +210,7 @@ ROWS = {
     "terms": Row(lambda data: sj.solve(graphical.problem(*data)), lasso_cases),
     "solve_qp": Row(lambda data: sj.solve_qp(*data), qp_cases),
     "first_order": Row(lambda data: sj.solve_qp(*data, method=FIRST_ORDER), qp_cases),
+    "solve_conic": Row(lambda v: sj.solve_conic(*v[:3], conic.SIZES[0][1], v[3]), conic_cases),
     "solve_game": Row(solve_game, game_cases),
     "complete_matrix": Row(lambda data: sj.complete_matrix(*data), completion_cases),
     "plain_correlation": nearness_row("plain", seeds=4),

@@ -197,7 +197,7 @@ def on(domain, shape, operator=jnp.tanh):
 @pytest.mark.parametrize(
     ("solve", "reason"),
     [
-        (on(sj.PSDCone(), (2, 2)), r"blocks\[0\] is on a cone"),
+        (on(sj.ExponentialCone(), 3), r"blocks\[0\] is on an exponential cone"),
         (on(Ball(), 2), "a set of your own"),
         (on(sj.Free(), 10**6), "1000000 variables .* GB"),
         (on(sj.Free(), 2, opaque), "cannot differentiate"),

@@ -139,7 +139,8 @@ def test_the_root_certifies_through_a_front_end():
 @pytest.mark.slow
 def test_the_theta_number_of_a_pentagon():
     """Lovasz (1979) found it to be the square root of 5."""
-    solution = sj.solve(cones.theta(np.array([(i, (i + 1) % 5) for i in range(5)]), 5).problem)
+    pentagon = cones.theta(np.array([(i, (i + 1) % 5) for i in range(5)]), 5).problem
+    solution = sj.solve(pentagon, method=sj.AdaptiveSQP(newton=False))
     assert solution.converged and float(solution.x[0].sum()) == pytest.approx(5**0.5, rel=1e-5)
 
 
@@ -162,7 +163,10 @@ def test_an_operator_that_is_not_affine_is_called_only_inside_its_cone():
         jax.debug.callback(lambda v: lowest.append(float(v)), jnp.linalg.eigvalsh(X)[0])
         return X + X @ X @ X - Q
 
-    solution = sj.solve(sj.Problem(sj.Block(watched, None, sj.PSDCone(), (4, 4))))
+    solution = sj.solve(
+        sj.Problem(sj.Block(watched, None, sj.PSDCone(), (4, 4))),
+        method=sj.AdaptiveSQP(newton=False),
+    )
     jax.effects_barrier()
     X = np.asarray(solution.x[0])
     np.testing.assert_allclose(X + X @ X @ X, positive_part(Q), atol=1e-5)

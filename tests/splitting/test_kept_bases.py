@@ -14,7 +14,7 @@ from benchmarks.tables import counting, paper_run
 from sqp_jax._core.sets.psd import MIN_KEPT_ORDER as N
 from tests.helpers import answer, correlations, instances, symmetric
 
-ROOTED = sj.AdaptiveSQP(mu=0.01)
+ROOTED, FIRST_ORDER = sj.AdaptiveSQP(mu=0.01), sj.AdaptiveSQP(newton=False)
 
 
 def counted(tally, solve, *arguments, **options):
@@ -50,7 +50,9 @@ def test_keep_basis_is_a_flag():
 
 def test_planted_problems_get_their_verdicts_in_any_units():
     kinds = [kind for kind in semidefinite.KINDS if kind != "stack"]
-    for run in sweep.family_runs(semidefinite, range(3), [(20, N)], 1e-5, kinds):
+    for run in sweep.family_runs(
+        semidefinite, range(3), [(20, N)], 1e-5, kinds, method=FIRST_ORDER
+    ):
         assert run.outcome == "solved", run.kind
         assert is_in_cone(run.solution.x[0]), run.kind
 
@@ -58,14 +60,14 @@ def test_planted_problems_get_their_verdicts_in_any_units():
 @pytest.mark.slow
 def test_an_unfinished_solve_returns_a_point_of_the_cone_with_its_true_residual():
     case = semidefinite.generate(0, "rank one", (20, N))
-    recorded = semidefinite.solve(case, history=True)
+    recorded = semidefinite.solve(case, method=FIRST_ORDER, history=True)
     history = np.asarray(recorded.history)[: recorded.iterations]
     assert np.isfinite(history).all() and len(set(history)) > 0.8 * len(history)
-    assert recorded.iterations == semidefinite.solve(case).iterations
+    assert recorded.iterations == semidefinite.solve(case, method=FIRST_ORDER).iterations
     # The same iterations, in pieces that end between the checks.
     piece = sj.Point((np.zeros((N, N)),), np.zeros(20))
     for k in range(13, 70, 13):
-        piece = semidefinite.solve(case, max_iterations=13, init=piece)
+        piece = semidefinite.solve(case, method=FIRST_ORDER, max_iterations=13, init=piece)
         assert is_in_cone(piece.x[0])
         np.testing.assert_allclose(piece.residual, history[k - 1], rtol=1e-4)
 
@@ -84,7 +86,7 @@ def test_a_subclass_with_its_own_projection_keeps_no_basis():
 @pytest.mark.slow
 def test_orthogonal_rows_of_a_large_function_are_scaled_exactly():
     # With random estimates of their norms, this takes over 500 iterations.
-    solution = sj.solve(cones.random_graph(50).problem)
+    solution = sj.solve(cones.random_graph(50).problem, method=FIRST_ORDER)
     assert solution.converged and solution.iterations < 300
 
 
