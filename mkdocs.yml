@@ -21,6 +21,7 @@ nav:
       - Nearest matrices: nearness.md
       - Shrinking, rank and factors: structure.md
       - Quadratic programmes: qp.md
+      - Conic programmes: conic.md
       - Games and markets: games.md
       - Traffic: traffic.md
       - Your own problem: problems.md
