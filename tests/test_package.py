@@ -62,7 +62,7 @@ def signatures():
 
 def flags():
     """Each command with its arguments, read from its own help."""
-    for command in ("", "repair", "check", "nearest", "traffic", "demo"):
+    for command in ("", "repair", "check", "nearest", "traffic", "sdp", "demo"):
         with contextlib.redirect_stdout(io.StringIO()) as shown, pytest.raises(SystemExit):
             main([*command.split(), "--help"])
         names = re.findall(r"^  (?:-\w(?: \w+)?, )?(--[\w-]+|[A-Z]+\b)", shown.getvalue(), re.M)

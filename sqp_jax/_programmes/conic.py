@@ -6,7 +6,6 @@ import reprlib
 from collections.abc import Mapping
 from typing import Any, Unpack
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +18,7 @@ from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
 from sqp_jax._interior.cones import Cones, Orthant, SecondOrder, Semidefinite
 from sqp_jax._jax.compiling import compiled
+from sqp_jax._jax.control import is_traced
 from sqp_jax._jax.trees import Node, normalised, static
 from sqp_jax._programmes.choice import form_for_derivative
 from sqp_jax._programmes.hessian import inspected, read_hessian
@@ -130,7 +130,7 @@ def _read_cones(cones: Any) -> _Sizes:
             )
 
     def count(name: str, value: Any) -> int:
-        if isinstance(value, jax.core.Tracer):
+        if is_traced(value):
             raise ValueError(
                 f"{name} must not be traced: close over cones, and do not pass it to jit"
             )

@@ -11,7 +11,7 @@ import sqp_jax as sj
 from benchmarks.families import random_units
 from benchmarks.problems import maros_meszaros
 from sqp_jax._core.couplings import as_matrix
-from sqp_jax._programmes import qp as hessians
+from sqp_jax._programmes import hessian as hessians
 
 NAMES = "HS21 HS53 HS118 GENHS28 QAFIRO DUAL1 DUALC1 CVXQP1_S QPCBLEND QSC205 MOSARQP2 AUG3DCQP"
 NAMES += " QCAPRI QFORPLAN QSHARE2B QSCORPIO"
