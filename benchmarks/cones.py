@@ -107,7 +107,7 @@ def others(quick: bool) -> list[dict]:
         answer = np.asarray(sj.solve(conic.problem, tol=1e-10).x[0])
         ours, rooted = (
             clock(functools.partial(sj.solve, conic.problem, method=method), 3, 5)
-            for method in (sj.AdaptiveSQP(), sj.AdaptiveSQP(mu=0.01))
+            for method in (sj.AdaptiveSQP(newton=False), sj.AdaptiveSQP(mu=0.01))
         )
         error = reference.relative_error(ours.result.x[0], answer)
         for eps in (1e-5, 1e-6, 1e-7, 1e-8):
@@ -121,7 +121,7 @@ def others(quick: bool) -> list[dict]:
                 "n": len(answer),
                 "iterations": int(ours.result.iterations),
                 "error": error,
-                "default s": ours.seconds,
+                "first-order s": ours.seconds,
                 "mu = 0.01 s": rooted.seconds,
                 "SCS s": peer.solver_stats.solve_time + peer.solver_stats.setup_time,
                 "its error": reached,
