@@ -80,11 +80,13 @@ class StepReport(Step):
 
     def filled(self, problem: Problem) -> Self:
         """The report with an array in every field, so that those of two forms have one type."""
+        zero = problem._zeros()
+        proof = self.certificate or zero
         return self._with(
             iterations=jnp.asarray(self.iterations, jnp.int32),
             provisional=jnp.asarray(self.provisional),
             failure=jnp.asarray(self.failure, jnp.int32),
-            certificate=self.certificate or problem._zeros(),
+            certificate=Point(proof.x or zero.x, proof.multiplier),
             not_monotone=jnp.asarray(self.not_monotone),
         )
 
