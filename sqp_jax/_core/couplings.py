@@ -210,6 +210,11 @@ class SparseMatrix(Matrix):
             raise ValueError(f"{name} must be finite: {entry}")
 
 
+def no_entries(rows: int, columns: int, dtype: Any) -> SparseMatrix:
+    index = np.zeros(0, np.int32)
+    return SparseMatrix(np.zeros(0, dtype), index, index, (rows, columns))
+
+
 class Entrywise(Coupling):
     """x -> scale * x. A `scale` with one more axis than x stacks several scaled copies."""
 

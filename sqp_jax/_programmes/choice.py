@@ -56,7 +56,7 @@ _PRODUCTS_AN_ITERATION = 10
 # 10 ms, and pays for this many iterations. Otherwise the trial is not worth its compiling.
 _MIN_OPERATIONS, _MIN_BUDGET = 2e8, 100
 # The trial gets the time of one Newton step or, on cones, of this many. That is about a whole
-# solve, so neither form's best case is slowed by more than a factor of two.
+# Newton solve, so a trial that fails roughly doubles the time.
 _TRIAL_STEPS_ON_CONES = 10
 
 

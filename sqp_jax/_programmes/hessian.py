@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._core.checks import Checks, symmetry_tolerance
-from sqp_jax._core.couplings import Matrix, SparseMatrix, as_matrix
-from sqp_jax._interior.conic.programme import no_entries
+from sqp_jax._core.couplings import Matrix, SparseMatrix, as_matrix, no_entries
 from sqp_jax._jax.batching import over_members
 from sqp_jax._jax.control import is_traced
 from sqp_jax._jax.trees import largest, norm, positive_or

@@ -5,19 +5,13 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._core.couplings import Coupling, EntryMap, Matrix, Segment, SparseMatrix
+from sqp_jax._core.couplings import Coupling, EntryMap, Matrix, Segment, SparseMatrix, no_entries
 from sqp_jax._core.operators import Affine, Zero
 from sqp_jax._core.problem import Block, Point, Problem
 from sqp_jax._core.sets.box import Free
 from sqp_jax._core.sets.exponential import ExponentialCone
 from sqp_jax._interior.cones import Cones, Semidefinite
-from sqp_jax._interior.conic.programme import (
-    Dimensions,
-    Iterate,
-    Programme,
-    Statement,
-    no_entries,
-)
+from sqp_jax._interior.conic.programme import Dimensions, Iterate, Programme, Statement
 from sqp_jax._jax.trees import static
 
 

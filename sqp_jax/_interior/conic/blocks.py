@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._core.couplings import Matrix, SparseMatrix
+from sqp_jax._core.couplings import Matrix, SparseMatrix, no_entries
 from sqp_jax._core.problem import Block, Point
 from sqp_jax._core.sets.box import Free, Intervals, NonNegative
 from sqp_jax._core.sets.psd import PSDCone
@@ -23,13 +23,7 @@ from sqp_jax._core.sets.second_order import SecondOrderCone
 from sqp_jax._core.sets.simplex import Simplex
 from sqp_jax._core.sets.wrappers import Each
 from sqp_jax._interior.cones import Cones, Orthant, SecondOrder, Semidefinite, SymmetricCone
-from sqp_jax._interior.conic.programme import (
-    Dimensions,
-    Iterate,
-    Programme,
-    Statement,
-    no_entries,
-)
+from sqp_jax._interior.conic.programme import Dimensions, Iterate, Programme, Statement
 from sqp_jax._interior.flat import jacobian
 from sqp_jax._jax.control import varying_like
 from sqp_jax._jax.jaxprs import is_constant
@@ -262,11 +256,8 @@ class Blocks(Statement):
         return self._rescaled(x), jnp.pad(is_in_force, (0, layout.on_y.rows))
 
     def on_sets(self, x: Array, gaps: Array) -> Array:
-        layout, (lower, upper), (is_in_force, bounds) = (
-            self._layout,
-            self._bounds(),
-            self._row_bounds(),
-        )
+        layout, (lower, upper) = self._layout, self._bounds()
+        is_in_force, bounds = self._row_bounds()
         gaps, in_cone = gaps[: layout.on_x.rows], layout.in_cone[layout.entries]
         is_read = is_in_force & (in_cone | (gaps == 0))
         x = jnp.where(lower == upper, 0, jnp.clip(x, lower, upper))

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._core.couplings import EntryMap, Matrix, SparseMatrix
+from sqp_jax._core.couplings import EntryMap, Matrix
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._interior.cones import Cones
 from sqp_jax._jax.trees import Node
@@ -115,11 +115,6 @@ class Programme(Node):
             constants=jnp.where(condition & self.is_x, 0, self.constants),
             offsets=jnp.where(condition & ~self.is_on_x, 0, self.offsets),
         )
-
-
-def no_entries(rows: int, columns: int, dtype: Any) -> SparseMatrix:
-    index = np.zeros(0, np.int32)
-    return SparseMatrix(np.zeros(0, dtype), index, index, (rows, columns))
 
 
 class Statement(Node):
