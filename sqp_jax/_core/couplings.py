@@ -123,7 +123,14 @@ class Matrix(Coupling):
     def scaled(self, scales: Array) -> Coupling:
         if scales.size != self.size[1]:
             return super().scaled(scales)
-        factors = jnp.take(scales.ravel(), self.coordinates()[1], mode="clip")
+        return self.rescaled(jnp.ones(self.size[0], scales.dtype), scales.ravel())
+
+    def rescaled(self, rows: Array, columns: Array) -> Self:
+        """The matrix with each of its rows and its columns multiplied by a number."""
+        if not self.values.size:
+            return self
+        i, j = self.coordinates()
+        factors = jnp.take(rows, i, mode="clip") * jnp.take(columns, j, mode="clip")
         return self._with(values=self.values * factors)
 
     def _table(self) -> Array:

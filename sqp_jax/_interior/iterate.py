@@ -9,7 +9,7 @@ from jax import Array
 from sqp_jax._core.problem import Point
 from sqp_jax._core.verdict.sizes import Floors
 from sqp_jax._core.verdict.units import Units
-from sqp_jax._interior.cones import OrthantPair
+from sqp_jax._interior.cones.orthant import OrthantPair
 from sqp_jax._interior.flat import Flat
 from sqp_jax._jax import trees
 from sqp_jax._jax.control import while_loop

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._interior.cones import Pair
+from sqp_jax._interior.cones.base import Pair
 from sqp_jax._jax import trees
 from sqp_jax._jax.trees import Node, ratio
 

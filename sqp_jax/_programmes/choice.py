@@ -19,7 +19,8 @@ from sqp_jax._core.sets.base import Projected
 from sqp_jax._core.sets.box import Intervals
 from sqp_jax._core.sets.exponential import ExponentialCone
 from sqp_jax._core.sets.simplex import Simplex
-from sqp_jax._interior.cones import SecondOrder, Semidefinite
+from sqp_jax._interior.cones.second_order import SecondOrder
+from sqp_jax._interior.cones.semidefinite import Semidefinite
 from sqp_jax._interior.conic.blocks import Blocks, cone_of
 from sqp_jax._interior.conic.form import Conic
 from sqp_jax._interior.conic.programme import Dimensions, Statement

@@ -16,7 +16,10 @@ from sqp_jax._core.driver import Options
 from sqp_jax._core.gradients import with_derivative
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
-from sqp_jax._interior.cones import Cones, Orthant, SecondOrder, Semidefinite
+from sqp_jax._interior.cones.orthant import Orthant
+from sqp_jax._interior.cones.product import Cones
+from sqp_jax._interior.cones.second_order import SecondOrder
+from sqp_jax._interior.cones.semidefinite import Semidefinite
 from sqp_jax._jax.compiling import compiled
 from sqp_jax._jax.control import is_traced
 from sqp_jax._jax.trees import Node, normalised, static

@@ -10,7 +10,8 @@ from sqp_jax._core.operators import Affine, Zero
 from sqp_jax._core.problem import Block, Point, Problem
 from sqp_jax._core.sets.box import Free
 from sqp_jax._core.sets.exponential import ExponentialCone
-from sqp_jax._interior.cones import Cones, Semidefinite
+from sqp_jax._interior.cones.product import Cones
+from sqp_jax._interior.cones.semidefinite import Semidefinite
 from sqp_jax._interior.conic.programme import Dimensions, Iterate, Programme, Statement
 from sqp_jax._jax.trees import static
 

@@ -8,7 +8,10 @@ import scipy.sparse
 
 from benchmarks.families.conic import outside
 from sqp_jax._core.couplings import as_matrix
-from sqp_jax._interior.cones import Cones, Orthant, SecondOrder, Semidefinite
+from sqp_jax._interior.cones.orthant import Orthant
+from sqp_jax._interior.cones.product import Cones
+from sqp_jax._interior.cones.second_order import SecondOrder
+from sqp_jax._interior.cones.semidefinite import Semidefinite
 from sqp_jax._interior.conic import system
 
 CONES = Cones((Orthant(5), SecondOrder(3, 4), Semidefinite(2, 3), Semidefinite(1, 20)))

@@ -22,7 +22,11 @@ from sqp_jax._core.sets.psd import PSDCone
 from sqp_jax._core.sets.second_order import SecondOrderCone
 from sqp_jax._core.sets.simplex import Simplex
 from sqp_jax._core.sets.wrappers import Each
-from sqp_jax._interior.cones import Cones, Orthant, SecondOrder, Semidefinite, SymmetricCone
+from sqp_jax._interior.cones.base import SymmetricCone
+from sqp_jax._interior.cones.orthant import Orthant
+from sqp_jax._interior.cones.product import Cones
+from sqp_jax._interior.cones.second_order import SecondOrder
+from sqp_jax._interior.cones.semidefinite import Semidefinite
 from sqp_jax._interior.conic.programme import Dimensions, Iterate, Programme, Statement
 from sqp_jax._interior.flat import jacobian
 from sqp_jax._jax.control import varying_like

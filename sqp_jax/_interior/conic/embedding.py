@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sqp_jax._interior.cones import OrthantPair, Pairs
+from sqp_jax._interior.cones.orthant import OrthantPair
+from sqp_jax._interior.cones.product import Pairs
 from sqp_jax._interior.conic.newton import Change, Newton
 from sqp_jax._interior.conic.programme import Iterate
 from sqp_jax._interior.mehrotra import Path, predict_and_correct

@@ -17,7 +17,7 @@ from sqp_jax._core.verdict.sizes import MAX_VIOLATION
 from sqp_jax._interior.conic import derivative
 from sqp_jax._interior.conic.embedding import find_step
 from sqp_jax._interior.conic.newton import Newton
-from sqp_jax._interior.conic.programme import Iterate, Programme, Statement, rescaled
+from sqp_jax._interior.conic.programme import Iterate, Programme, Statement
 from sqp_jax._interior.conic.scales import DataSizes, find_units
 from sqp_jax._interior.conic.system import arranged, factorised
 from sqp_jax._interior.conic.verdict import Sizes, proofs
@@ -71,7 +71,7 @@ class Scaled(Node):
     def linearised(self, statement: Statement, at: Iterate) -> "Scaled":
         """The same with the Jacobian at this point."""
         J = statement.jacobian(self.lengths * at.unknowns[: self.programme.n])
-        J = rescaled(J, self.lengths / self.work, self.lengths)
+        J = J.rescaled(self.lengths / self.work, self.lengths)
         return self._with(programme=self.programme._with(J=J))
 
     def at(self, statement: Statement, at: Iterate) -> Programme:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._interior.cones import Pairs
+from sqp_jax._interior.cones.product import Pairs
 from sqp_jax._interior.conic.programme import Programme
 from sqp_jax._jax import trees
 from sqp_jax._jax.control import while_loop

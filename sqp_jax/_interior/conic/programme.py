@@ -18,7 +18,7 @@ from jax import Array
 
 from sqp_jax._core.couplings import EntryMap, Matrix
 from sqp_jax._core.problem import Point, Problem
-from sqp_jax._interior.cones import Cones
+from sqp_jax._interior.cones.product import Cones
 from sqp_jax._jax.trees import Node
 
 
@@ -28,15 +28,6 @@ class Iterate(Node):
     unknowns: Array
     gaps: Any
     duals: Any
-
-
-def rescaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
-    """The matrix with each of its rows and its columns multiplied by a number."""
-    if not matrix.values.size:
-        return matrix
-    i, j = matrix.coordinates()
-    factors = jnp.take(rows, i, mode="clip") * jnp.take(columns, j, mode="clip")
-    return matrix._with(values=matrix.values * factors)
 
 
 class Programme(Node):
@@ -96,10 +87,10 @@ class Programme(Node):
         u, rows, first = units.unknowns, 1 / units.gaps, self.on_x.size[0]
         x, y = u[: self.n], u[self.n :]
         return self._with(
-            J=rescaled(self.J, x / work, x),
-            A=rescaled(self.A, y / work, x),
-            on_x=rescaled(self.on_x, rows[:first], x),
-            on_y=rescaled(self.on_y, rows[first:], y),
+            J=self.J.rescaled(x / work, x),
+            A=self.A.rescaled(y / work, x),
+            on_x=self.on_x.rescaled(rows[:first], x),
+            on_y=self.on_y.rescaled(rows[first:], y),
             constants=self.constants * (u / work),
             offsets=self.offsets * rows,
         )

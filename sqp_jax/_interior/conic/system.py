@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._core.couplings import Matrix, SparseMatrix
-from sqp_jax._interior.cones import Cones, Pair, Pairs, SymmetricCone
+from sqp_jax._interior.cones.base import Pair, SymmetricCone
+from sqp_jax._interior.cones.product import Cones, Pairs
 from sqp_jax._interior.conic.programme import Dimensions, Programme
 from sqp_jax._interior.conic.scales import Sides
 from sqp_jax._jax.control import repeat, while_loop
