@@ -23,7 +23,7 @@ from benchmarks.families import control
 from benchmarks.families.conic import Programme, pack, pieces
 from benchmarks.output import Target
 from benchmarks.problems import DATA
-from benchmarks.timing import clock
+from benchmarks.timing import clock, in_turns
 
 _TOLERANCES = 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7, 1e-8
 _TIGHT = 1e-10
@@ -246,11 +246,11 @@ def _batch(name: str, members: list[Programme], most: float) -> dict:
 
         return sj.solve_batch(member, c, b, np.full(count, tol))
 
-    its = clock(lambda: peer.solve(c, b[:, order]), 3)
-    row = {"problem": name, "members": count} | _at_accuracy(solve, members, its.result.x)
-    seconds = clock(lambda: solve(row["tol"]), 3, compiled=True).seconds
-    row |= {"ms each": 1e3 * seconds / count, "peer": "Moreau"}
-    return row | {"its ms": 1e3 * its.seconds / count, "ratio": Target(seconds / its.seconds, most)}
+    by_peer = functools.partial(peer.solve, c, b[:, order])
+    row = {"problem": name, "members": count} | _at_accuracy(solve, members, by_peer().x)
+    ours, its = in_turns({"ours": lambda: solve(row["tol"]), "its": by_peer}, 7).values()
+    row |= {"ms each": 1e3 * ours / count, "peer": "Moreau"}
+    return row | {"its ms": 1e3 * its / count, "ratio": Target(ours / its, most)}
 
 
 def _single(name: str, p: Programme) -> dict:

@@ -18,10 +18,12 @@ from tqdm import tqdm
 from sqp_jax._core.checks import as_array, require_count, require_flag
 from sqp_jax._core.solution import Solution
 from sqp_jax._jax import jaxprs
-from sqp_jax._jax.compiling import sharing_cores
+from sqp_jax._jax.batching import grouped_order, map_in_groups
+from sqp_jax._jax.compiling import quick_options, sharing_cores
 from sqp_jax._jax.control import has_tracer
 from sqp_jax._jax.devices import cores, memory_of, takes_cpu_branches
 from sqp_jax._jax.fingerprints import Keyed, contents, fingerprint
+from sqp_jax._linalg.dense import factorised_at_once
 
 _SPLIT = PartitionSpec("members")
 
@@ -36,6 +38,7 @@ def solve_batch(
     """Apply `function` to each member of a batch, and stack the solutions in order.
 
     On a CPU every core solves members in turn, so a member costs only its own iterations.
+    Small problems on cones are quicker in groups of a few members, and are solved so.
     On an accelerator the members of a chunk advance together, and wait only for that chunk.
     Under `jax.distributed`, every process makes the same call and gets the whole result.
 
@@ -67,7 +70,7 @@ def solve_batch(
     key += (jax.tree.structure((member, shapes)),)
     weight = sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves((member, shapes)))
     in_turn = takes_cpu_branches(chosen[0])
-    compile_for = functools.partial(_compile, Keyed((function, member), key), chosen, in_turn)
+    compile_for = functools.partial(_compile, Keyed((function, member, jaxpr), key), chosen, in_turn)
     size, threads = plan_chunks(
         length, weight, chosen, chunk_size, lambda size: _memory_needed(compile_for(size)[0])
     )
@@ -127,6 +130,7 @@ def _launch(run: Callable[..., Solution], placed: Iterable[Any], threads: int) -
             yield waiting.popleft()()
 
 
+@functools.lru_cache(maxsize=8)  # the analysis may take as long as a whole batch
 def _memory_needed(run: Any) -> int:
     """The bytes that a compiled chunk needs on each device, if the backend can tell."""
     if (found := run.memory_analysis()) is None:
@@ -176,13 +180,18 @@ def _sliceable(array: jax.Array) -> jax.Array:
 def _compile(
     traced: Keyed, devices: tuple[Any, ...], in_turn: bool, size: int
 ) -> tuple[Any, NamedSharding]:
-    function, member = traced.value
+    function, member, jaxpr = traced.value
+    width = None
+    if in_turn:
+        order = grouped_order(jaxpr)
+        width = 1 if order is None else factorised_at_once(order)
     sharding = NamedSharding(Mesh(np.array(devices), ("members",)), _SPLIT)
 
     def shard(*arguments: Any) -> Solution:
-        if in_turn:
+        if width == 1:
             return jax.lax.map(lambda member: function(*member), arguments)
-        return jax.vmap(function)(*arguments)
+        solution: Solution = map_in_groups(lambda member: function(*member), arguments, width)
+        return solution
 
     # Each device runs its own loop, and never waits for another's members.
     run = jax.shard_map(
@@ -191,7 +200,8 @@ def _compile(
     chunk = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct((size, *a.shape), a.dtype, sharding=sharding), member
     )
-    return jax.jit(run).lower(*chunk).compile(), sharding
+    options = None if width in (1, None) else quick_options()
+    return jax.jit(run).lower(*chunk).compile(options), sharding
 
 
 # How `solve_batch` cuts a batch into chunks, and how many it runs at once.

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
@@ -60,6 +61,32 @@ def on_own_device(function: Callable[..., T]) -> Callable[..., T]:
     Without this, the devices would exchange the loop's condition at every step.
     """
     return over_members(function, cpu_width=None)
+
+
+_IN_GROUPS = "sqp_jax.in_groups"
+
+
+def asking_for_groups(value: Array) -> Array:
+    """`value`, with a mark in the trace: even `solve_batch` on a CPU should vectorise this solve.
+
+    That pays if a step is many short kernels, and all members take about as many steps.
+    """
+    return checkpoint_name(value, _IN_GROUPS)
+
+
+def grouped_order(jaxpr: Any) -> int | None:
+    """The order of a matrix that costs as much as the trace's largest factorisation.
+
+    It is None unless the trace asks for groups, and is sure to mean the same under `vmap`.
+    """
+    equations = list(jaxprs.equations_in(jaxpr))
+    if jaxpr.effects or not any(e.params.get("name") == _IN_GROUPS for e in equations):
+        return None
+    if any(e.primitive.name in ("pure_callback", "ffi_call") for e in equations):
+        return None
+    lapack = {p for p in vars(jax.lax.linalg).values() if isinstance(p, core.Primitive)}
+    shapes = (e.invars[0].aval.shape for e in equations if e.primitive in lapack)
+    return round(max((math.prod(shape) * shape[-1] for shape in shapes), default=1) ** (1 / 3))
 
 
 def mesh_of(*arguments: Any) -> contextlib.AbstractContextManager[Any]:
@@ -133,14 +160,15 @@ def _show_no_mesh(arrays: list[Array]) -> bool:
 
 
 def _on_any_platform(function: Callable[..., Any], members: Any, width: int | None) -> Any:
-    in_groups, together = (functools.partial(_plain_map, function, width=w) for w in (width, None))
+    in_groups, together = (functools.partial(map_in_groups, function, width=w) for w in (width, None))
     if width is None:
         return together(members)
     return by_platform(members, cpu=in_groups, accelerator=together)
 
 
-def _plain_map(function: Callable[..., Any], members: Any, width: int | None) -> Any:
-    count = len(members[0])
+def map_in_groups(function: Callable[..., Any], members: Any, width: int | None) -> Any:
+    """Map over a batch, `width` members at a time, or all at once if that is None."""
+    count = len(jax.tree.leaves(members)[0])
     if width == 1:
         return jax.lax.map(functools.partial(_never_vectorised, function), members)
     if width is None or count <= width:
@@ -180,7 +208,7 @@ def _result_types(*arrays: Any, jaxpr: Any, **_: Any) -> tuple[list[Any], Any]:
 
 def _lowered(context: Any, *arrays: Any, shared: int, **settings: Any) -> Any:
     run: Callable[..., Any] = functools.partial(
-        _evaluate, shared=shared, how=_plain_map, **settings
+        _evaluate, shared=shared, how=map_in_groups, **settings
     )
     devices = getattr(context.module_context.axis_context, "num_devices", 1)
     if devices > 1 and context.avals_in[-1].shape[0] % devices == 0:

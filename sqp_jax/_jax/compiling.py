@@ -86,6 +86,11 @@ def _require_memory(jitted: Any, *arguments: Any, dtype: Any) -> None:
         memory.require_memory("this solve", needed, touched=_TOUCHED)
 
 
+def quick_options() -> dict[str, Any]:
+    """The options that shorten compiling, and change no result."""
+    return {name: value for name, value in _QUICK.items() if _is_known(name, value)}
+
+
 @functools.cache
 def _is_known(name: str, value: Any) -> bool:
     """Whether this version of XLA has the option. Each is tried alone, as versions drop some."""

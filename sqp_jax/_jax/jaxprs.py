@@ -37,16 +37,21 @@ def primitive_names(function: Callable[..., Any], *arguments: Any) -> list[str]:
     return list(names_in(make(function, *arguments).jaxpr))
 
 
-def names_in(value: Any) -> Iterator[str]:
-    """The same for a jaxpr, or for any that a parameter of an operation holds."""
+def names_in(jaxpr: Any) -> Iterator[str]:
+    """The same for a jaxpr."""
+    # Conversions depend on whether the function's numbers were traced.
+    primitives = (equation.primitive for equation in equations_in(jaxpr))
+    return (p.name for p in primitives if p is not jax.lax.convert_element_type_p)
+
+
+def equations_in(value: Any) -> Iterator[Any]:
+    """The operations of a jaxpr, or of any that a parameter holds, with those within them."""
     for part in value if isinstance(value, tuple | list) else [value]:
         if isinstance(part, core.ClosedJaxpr | core.Jaxpr):
             for equation in getattr(part, "jaxpr", part).eqns:
-                # Conversions depend on whether the function's numbers were traced.
-                if equation.primitive is not jax.lax.convert_element_type_p:
-                    yield equation.primitive.name
+                yield equation
                 for parameter in equation.params.values():
-                    yield from names_in(parameter)
+                    yield from equations_in(parameter)
 
 
 _ENTRYWISE = frozenset({"add", "sub", "neg", "mul", "div", "convert_element_type", "copy"})

@@ -13,6 +13,8 @@ import sqp_jax as sj
 from benchmarks import conic as bench
 from benchmarks.families import conic, control
 from benchmarks.families.conic import Programme, outside, pack
+from sqp_jax._jax import jaxprs
+from sqp_jax._jax.batching import grouped_order
 
 SMALL = conic.SIZES[0]
 
@@ -171,6 +173,19 @@ def test_each_member_of_a_batch_has_its_own_status(branches):
     found = sj.solve_batch(lambda c, A, b, P: sj.solve_conic(c, A, b, SMALL[1], P), c, A, b, P)
     assert found.status.tolist() == [0, 2, 3, 4]
     np.testing.assert_allclose(found.x[0], sj.solve_conic(*cases[0]).x, rtol=1e-4)
+
+
+def test_a_cpu_groups_small_members_unless_that_could_hang_or_fail():
+    p = planted("plain").tame
+
+    def order(change, solve=lambda c: sj.solve_conic(c, *p[1:])):
+        return grouped_order(jaxprs.make(lambda c: solve(change(c)), p.c).jaxpr)
+
+    assert order(lambda c: c) < 20
+    # jaxlib may deadlock on a batch of large factorisations, and a callback has no rule for `vmap`.
+    assert order(lambda c: jnp.linalg.solve(jnp.eye(90) + c[0], jnp.ones(90))[: len(c)]) == 90
+    assert order(lambda c: jax.pure_callback(np.abs, c, c)) is None
+    assert order(jnp.diag, sj.nearest_correlation) is None
 
 
 @pytest.mark.slow

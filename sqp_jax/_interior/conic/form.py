@@ -23,6 +23,7 @@ from sqp_jax._interior.conic.system import arranged, factorised
 from sqp_jax._interior.conic.verdict import Sizes, proofs
 from sqp_jax._interior.line_search import Model, is_refuted, trusted_length
 from sqp_jax._jax import trees
+from sqp_jax._jax.batching import asking_for_groups
 from sqp_jax._jax.control import when
 from sqp_jax._jax.trees import Node, all_finite, largest, normalised, select, static
 from sqp_jax._linalg import rounding
@@ -129,7 +130,7 @@ class Conic(Form):
         u, z = statement.flattened(start)
         programme = arranged(statement.programme(u))
         units, work = find_units(programme)
-        programme = programme.scaled(units, work)
+        programme = programme.scaled(units, asking_for_groups(work))
         scaled, u = Scaled(programme, units, work, DataSizes.of(programme)), u / units.unknowns
         given = Iterate(u, programme.offsets + programme.apply(u), z / units.duals)
         return State(scaled, _first_run(statement, scaled, given), trees.zeros_like(given))

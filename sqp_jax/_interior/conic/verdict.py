@@ -95,34 +95,31 @@ class Proof(Node):
 
 
 def proofs(programme: Programme, data: DataSizes, at: Iterate) -> tuple[Proof, Proof]:
-    """The iterate's forces as a proof of infeasibility, and its lengths as a ray."""
-    sides = jnp.array([False, True])
-    both = jax.vmap(lambda side: _proof(programme, data, _part_of(programme, at, side)))(sides)
-    return jax.tree.map(lambda v: v[0], both), jax.tree.map(lambda v: v[1], both)
+    """The iterate's forces as a proof of infeasibility, and its lengths as a ray.
 
-
-def _part_of(programme: Programme, at: Iterate, lengths: Array) -> Iterate:
-    masks = Sides(lengths, ~lengths).of_unknowns(programme)
-    return jax.tree.map(lambda mask, part: jnp.where(mask, part, 0), masks, at)
-
-
-def _proof(programme: Programme, data: DataSizes, proof: Iterate) -> Proof:
-    """Test a direction.
-
-    It needs s = G u, (J'x + A'y, -A x) + G'z = 0, and <constants, u> + <h, z> < 0. If the equations
-    hold only nearly, it shows that a solution would have to be `radius` times the data.
+    Each needs s = G u, (J'x + A'y, -A x) + G'z = 0, and <constants, u> + <h, z> < 0. If the
+    equations *leak*, it shows only that a solution would have to be `radius` times the data.
     """
-    n, u = programme.n, proof.unknowns
-    x, y = u[:n], u[n:]
-    turned = programme.J.adjoint(x) + programme.A.adjoint(y), -programme.A.apply(x)
-    leaks = (
-        jnp.concatenate(turned) + programme.adjoint(proof.duals),
-        programme.apply(u) - proof.gaps,
-    )
-    lengths = data.large.of_unknowns(programme)
-    leak = jnp.abs(leaks[0]) @ lengths.unknowns + jnp.abs(leaks[1]) @ lengths.duals
-    terms = jnp.concatenate([programme.constants * u, programme.offsets * proof.duals])
-    noise = rounding.of_algorithm(u.dtype) * jnp.sum(jnp.abs(terms))
-    margin = -jnp.sum(terms)
-    strength = positive_or(margin / (noise + radius(u.dtype) * leak), 0)
-    return Proof(proof, strength, margin / largest(proof))
+    (x, y), first = jnp.split(at.unknowns, [programme.n]), programme.on_x.size[0]
+    # Each of these sums holds only forces or only lengths, so it serves just one of the proofs.
+    multiplied = jnp.concatenate([programme.A.adjoint(y), -programme.A.apply(x)])
+    by_unknown = jnp.abs(multiplied + programme.adjoint(at.duals))
+    by_row = jnp.abs(programme.apply(at.unknowns) - at.gaps)
+    terms = programme.constants * at.unknowns, programme.offsets * at.duals
+    large = data.large
+
+    def total(*parts: Array) -> Array:
+        return jnp.sum(jnp.concatenate(parts))
+
+    def proof(is_ray: bool, leak: Array) -> Proof:
+        kept = Sides(jnp.asarray(is_ray), jnp.asarray(not is_ray)).of_unknowns(programme)
+        direction = jax.tree.map(lambda mask, part: jnp.where(mask, part, 0), kept, at)
+        own = jnp.where(jnp.concatenate([kept.unknowns, kept.duals]), jnp.concatenate(terms), 0)
+        noise, margin = rounding.of_algorithm(x.dtype) * jnp.sum(jnp.abs(own)), -jnp.sum(own)
+        strength = positive_or(margin / (noise + radius(x.dtype) * leak), 0)
+        return Proof(direction, strength, margin / largest(direction))
+
+    of_forces = large.length * total(by_unknown[: programme.n], by_row[first:])
+    of_lengths = large.force * total(by_unknown[programme.n :], by_row[:first])
+    of_lengths += large.length * total(jnp.abs(programme.J.adjoint(x)))
+    return proof(False, of_forces), proof(True, of_lengths)
