@@ -70,7 +70,9 @@ def solve_batch(
     key += (jax.tree.structure((member, shapes)),)
     weight = sum(math.prod(a.shape) * a.dtype.itemsize for a in jax.tree.leaves((member, shapes)))
     in_turn = takes_cpu_branches(chosen[0])
-    compile_for = functools.partial(_compile, Keyed((function, member, jaxpr), key), chosen, in_turn)
+    compile_for = functools.partial(
+        _compile, Keyed((function, member, jaxpr), key), chosen, in_turn
+    )
     size, threads = plan_chunks(
         length, weight, chosen, chunk_size, lambda size: _memory_needed(compile_for(size)[0])
     )

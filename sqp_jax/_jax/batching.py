@@ -160,7 +160,9 @@ def _show_no_mesh(arrays: list[Array]) -> bool:
 
 
 def _on_any_platform(function: Callable[..., Any], members: Any, width: int | None) -> Any:
-    in_groups, together = (functools.partial(map_in_groups, function, width=w) for w in (width, None))
+    in_groups, together = (
+        functools.partial(map_in_groups, function, width=w) for w in (width, None)
+    )
     if width is None:
         return together(members)
     return by_platform(members, cpu=in_groups, accelerator=together)

@@ -1,5 +1,6 @@
 """Conic programmes, in the standard form of SCS."""
 
+import collections
 import functools
 import numbers
 import reprlib
@@ -29,6 +30,9 @@ from sqp_jax._programmes.options import SolveOptions, read_options, read_start
 from sqp_jax._programmes.qp import solve_qp
 from sqp_jax._programmes.slacks import SlackProblem
 from sqp_jax._programmes.solve import cast, search
+
+# So many more rows cost a step less than one more stack of cones does.
+_FEW_ROWS = 32
 
 
 def solve_conic(
@@ -106,12 +110,30 @@ class _Sizes(Node):
         return {"z": self.z, "l": self.l, "q": sum(self.q), "s": semidefinite, "ep": 3 * self.ep}
 
     def stacked(self) -> tuple[Cones, np.ndarray]:
-        """The symmetric cones in stacks, and for each row the one that it was."""
-        given = [Orthant(self.l), *(SecondOrder(1, size) for size in self.q)]
-        cones, order = Cones.stacking(given + [Semidefinite(1, order) for order in self.s])
-        rows = np.arange(sum(self.rows.values()), dtype=np.int32)
-        rows[self.z : self.z + cones.rows] = self.z + order
-        return cones, rows
+        """The symmetric cones in stacks, and the new place of each row. Other places hold 0."""
+        padded = _padded_sizes(self.q)
+        given = [Orthant(self.l), *(SecondOrder(1, padded[size]) for size in self.q)]
+        given += [Semidefinite(1, order) for order in self.s]
+        cones, order = Cones.stacking(given)
+        lengths = [self.l, *self.q, *(cone.rows for cone in given[1 + len(self.q) :])]
+        is_given = [np.arange(cone.rows) < k for cone, k in zip(given, lengths, strict=True)]
+        within = np.argsort(order)[np.concatenate(is_given)]
+        places = np.arange(self.z), self.z + within, self.z + cones.rows + np.arange(3 * self.ep)
+        return cones, np.concatenate(places).astype(np.int32)
+
+
+def _padded_sizes(sizes: tuple[int, ...]) -> dict[int, int]:
+    """For each size of second-order cone, the size to which rows of zeros bring it.
+
+    Each size is compiled apart. So cones join the next larger stack if that at most doubles their
+    rows, or adds only a few.
+    """
+    padded, top = {0: 0, 1: 1}, 0
+    for size, count in sorted(collections.Counter(sizes).items(), reverse=True):
+        if top == 0 or count * (top - size) > max(count * size, _FEW_ROWS):
+            top = size
+        padded.setdefault(size, top)
+    return padded
 
 
 # SCS's other cones. Programs that write its data often list them, empty.
@@ -167,14 +189,14 @@ def _require_rows(sizes: _Sizes, m: int) -> None:
 def _solve(
     data: Any, sizes: _Sizes, start: Point | None, options: Options, valid: Array, dtype: Any
 ) -> Solution:
-    (hessian, c, matrix, b), (cones, order) = data, sizes.stacked()
+    (hessian, c, matrix, b), (cones, places) = data, sizes.stacked()
     c, b, start = cast((c, b, start), dtype, jnp.generic)
     hessian, symmetric, convex = inspected(hessian.astype(dtype), valid)
-    places = np.argsort(order).astype(np.int32)
-    is_in_order = bool(np.all(np.diff(order) > 0))
+    m = sizes.z + cones.rows + 3 * sizes.ep
+    is_in_order = np.array_equal(places, np.arange(m))
     if not is_in_order:
-        b, matrix = b[order], _reordered(matrix, order, places)
-        start = start and start._with(multiplier=start.multiplier[order])
+        b, matrix = _placed(b, places, m), _with_rows_placed(matrix, places, m)
+        start = start and start._with(multiplier=_placed(start.multiplier, places, m))
     problem = SlackProblem.of(hessian, c, matrix.astype(dtype), b, sizes.z, cones, sizes.ep)
     init = start and problem.point(start.x, -start.multiplier)
     found = search(problem, init, options, valid & symmetric & convex)
@@ -195,8 +217,15 @@ def _solve(
     )
 
 
-def _reordered(matrix: Matrix, order: np.ndarray, places: np.ndarray) -> Matrix:
-    """The matrix whose row k is row `order[k]`. `places` is the inverse of `order`."""
-    if isinstance(matrix, SparseMatrix):
-        return matrix._with(rows=jnp.take(places, matrix.rows, mode="fill", fill_value=len(places)))
-    return Matrix(matrix.values[order])
+def _placed(rows: Array, places: np.ndarray, m: int) -> Array:
+    """An array of m rows, with these at their `places`, and zeros elsewhere."""
+    sources = np.full(m, len(places), np.int32)
+    sources[places] = np.arange(len(places))
+    return jnp.take(rows, sources, axis=0, mode="fill", fill_value=0)
+
+
+def _with_rows_placed(matrix: Matrix, places: np.ndarray, m: int) -> Matrix:
+    if not isinstance(matrix, SparseMatrix):
+        return Matrix(_placed(matrix.values, places, m))
+    rows = jnp.take(places, matrix.rows, mode="fill", fill_value=m)
+    return matrix._with(rows=rows, dimensions=(m, matrix.size[1]))

@@ -15,6 +15,7 @@ from benchmarks.families import conic, control
 from benchmarks.families.conic import Programme, outside, pack
 from sqp_jax._jax import jaxprs
 from sqp_jax._jax.batching import grouped_order
+from sqp_jax._programmes.conic import _Sizes
 
 SMALL = conic.SIZES[0]
 
@@ -173,6 +174,13 @@ def test_each_member_of_a_batch_has_its_own_status(branches):
     found = sj.solve_batch(lambda c, A, b, P: sj.solve_conic(c, A, b, SMALL[1], P), c, A, b, P)
     assert found.status.tolist() == [0, 2, 3, 4]
     np.testing.assert_allclose(found.x[0], sj.solve_conic(*cases[0]).x, rtol=1e-4)
+
+
+def test_second_order_cones_of_many_sizes_share_a_few_stacks():
+    sizes = (*range(40), *[3] * 500)
+    cones, places = _Sizes(z=2, l=1, q=sizes, s=(2,), ep=1).stacked()
+    assert len(cones.stacks) <= 6 and cones.rows < 2 * sum(sizes)
+    assert len(set(places)) == len(places) == sum(sizes) + 9
 
 
 def test_a_cpu_groups_small_members_unless_that_could_hang_or_fail():
