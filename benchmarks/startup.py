@@ -5,6 +5,9 @@ import statistics
 import subprocess
 import sys
 
+from benchmarks.output import Target
+
+_MOST_ON_CONES = 10
 _CALLS = {
     "solve_qp": "sj.solve_qp(np.eye(5), np.arange(5.0), np.ones((1, 5)), 1, 1)",
     "solve_qp, n = 50": "sj.solve_qp(M, Q[0], Q[1:41], -1, 1)",
@@ -43,7 +46,11 @@ def first_calls(quick: bool) -> list[dict]:
         return statistics.median(runs)
 
     choices = ["all cores", *["one core"] * hasattr(os, "sched_setaffinity")]
-    return [
+    rows = [
         {"call": name} | {f"s, {cores}": seconds(call, cores) for cores in choices}
         for name, call in _CALLS.items()
     ]
+    for row in rows:
+        if "con" in row["call"]:
+            row["s, all cores"] = Target(row["s, all cores"], _MOST_ON_CONES)
+    return rows

@@ -59,6 +59,9 @@ _MIN_OPERATIONS, _MIN_BUDGET = 2e8, 100
 # The trial gets the time of one Newton step or, on cones, of this many. That is about a whole
 # Newton solve, so a trial that fails roughly doubles the time.
 _TRIAL_STEPS_ON_CONES = 10
+# Newton's method takes only milliseconds on a programme with this many entries in P and A, or on
+# blocks on cones with this many unknowns. Such a *brief* solve is compiled without optimisation.
+_MAX_BRIEF_ENTRIES, _MAX_BRIEF_UNKNOWNS = 5000, 500
 
 
 class AdaptiveSQP(Method):
@@ -164,6 +167,15 @@ def is_fastest(method: Method) -> bool:
 
 def allows_newton(method: Method) -> bool:
     return isinstance(method, AdaptiveSQP) and method.mu is None and method.newton is not False
+
+
+def is_brief_programme(method: Method, variables: int, rows: int) -> bool:
+    return allows_newton(method) and variables * (variables + rows) <= _MAX_BRIEF_ENTRIES
+
+
+def is_brief(method: Method, problem: Problem) -> bool:
+    is_small = problem._size <= _MAX_BRIEF_UNKNOWNS
+    return is_small and allows_newton(method) and _has_cone(problem) and not _unfit_set(problem)
 
 
 def _refuse_newton(reason: str) -> None:

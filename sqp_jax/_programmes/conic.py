@@ -24,7 +24,7 @@ from sqp_jax._interior.cones.semidefinite import Semidefinite
 from sqp_jax._jax.compiling import compiled
 from sqp_jax._jax.control import is_traced
 from sqp_jax._jax.trees import Node, normalised, static
-from sqp_jax._programmes.choice import form_for_derivative
+from sqp_jax._programmes.choice import form_for_derivative, is_brief_programme
 from sqp_jax._programmes.hessian import inspected, read_hessian
 from sqp_jax._programmes.options import SolveOptions, read_options, read_start
 from sqp_jax._programmes.qp import solve_qp
@@ -82,6 +82,7 @@ def solve_conic(
         settings,
         checks.passed,
         dtype=working_dtype(data),
+        brief=is_brief_programme(settings.method, n, m) and not sizes.ep,
         order=max(n, *sizes.s, 0),
     )
     return solution

@@ -15,16 +15,12 @@ from sqp_jax._core.problem import Point
 from sqp_jax._core.sets.box import interval
 from sqp_jax._core.solution import Solution
 from sqp_jax._jax.compiling import compiled
-from sqp_jax._programmes.choice import allows_newton
+from sqp_jax._programmes.choice import is_brief_programme
 from sqp_jax._programmes.constraints import LinearConstraint, Rows, constraint_rows, stacked
 from sqp_jax._programmes.hessian import inspected, read_hessian
 from sqp_jax._programmes.options import SolveOptions, read_options, read_start
 from sqp_jax._programmes.rows import read_bound, solve_rows
 from sqp_jax._programmes.solve import cast
-
-# A QP with at most this many entries in P and A is solved in a few milliseconds, so it is compiled
-# without optimisation.
-_MAX_BRIEF_ENTRIES = 5000
 
 
 def solve_qp(
@@ -81,14 +77,13 @@ def solve_qp(
     m += sum(rows.matrix.size[0] for rows in further)
     start = read_start(checks, init, (n,), (m,))
     data = (hessian, q, matrix, lower, upper, further)
-    brief = n * (n + m) <= _MAX_BRIEF_ENTRIES and allows_newton(settings.method)
     solution: Solution = _solve(
         data,
         start,
         settings,
         checks.passed,
         dtype=working_dtype(data),
-        brief=brief,
+        brief=is_brief_programme(settings.method, n, m),
         order=n + min(m, n),
     )
     return solution

@@ -23,7 +23,13 @@ from sqp_jax._jax.compiling import compiled
 from sqp_jax._jax.control import varying_like
 from sqp_jax._jax.functions import Staged, bounded_jit
 from sqp_jax._jax.sharding import is_on_mesh
-from sqp_jax._programmes.choice import AdaptiveSQP, choose_form, form_for_derivative, is_fastest
+from sqp_jax._programmes.choice import (
+    AdaptiveSQP,
+    choose_form,
+    form_for_derivative,
+    is_brief,
+    is_fastest,
+)
 from sqp_jax._programmes.options import read_options
 
 _Solver = Callable[[Any, Point | None, Options, Array], Solution]
@@ -102,7 +108,8 @@ def solve(
 
 
 def solve_prepared(problem: Problem, init: Point | None, options: Options, valid: Any) -> Solution:
-    return _solve(problem, init, options, valid, dtype=problem._dtype, order=_order(problem))
+    brief, order = is_brief(options.method, problem), _order(problem)
+    return _solve(problem, init, options, valid, dtype=problem._dtype, brief=brief, order=order)
 
 
 def _order(problem: Problem) -> int:
