@@ -1,4 +1,4 @@
-"""Mehrotra's (1992) predictor and corrector, on any symmetric cone.
+"""Mehrotra's (1992) predictor and corrector, on any cone.
 
 Newton's method is applied to the optimality conditions, with the product of the gap and the dual
 set to an *aim*. The predictor aims for 0. How far it gets shows how low the corrector may aim.
@@ -36,7 +36,7 @@ class Path(Node):
     # The mean product is the sum of `counted` * gaps * duals, over `count`.
     counted: Any
     count: Array
-    # No step aims lower than this.
+    # No step aims lower than this, if it is given.
     least: Any
 
 
@@ -56,13 +56,14 @@ def predict_and_correct(
         products = jax.tree.map(lambda c, g, d: jnp.sum(c * (g * d)), path.counted, gaps, duals)
         return jnp.asarray(sum(jax.tree.leaves(products)))
 
-    predictor = towards(path.least, 0)
+    predictor = towards(trees.zeros_like(path.unit) if path.least is None else path.least, 0)
     reach = jnp.minimum(pair.longest_prediction(predictor.gaps, predictor.duals), 1)
     here, change = (pair.gaps, pair.duals), (predictor.gaps, predictor.duals)
     now, then = total(*here), total(*trees.add_scaled(here, reach, change))
     centring = jnp.where(only_centre, 1, jnp.minimum(ratio(then, now), 1) ** 3)  # Mehrotra's rule
     mean = centring * ratio(now, path.count)
-    aim = jax.tree.map(lambda unit, least: jnp.maximum(mean * unit, least), path.unit, path.least)
+    aim = jax.tree.map(lambda unit: mean * unit, path.unit)
+    aim = aim if path.least is None else jax.tree.map(jnp.maximum, aim, path.least)
     # The second-order term is that of a full step. After a short one it can cause a cycle.
     share = jnp.where(only_centre, 0, jnp.minimum(2 * reach, 1))
     return towards(trees.add_scaled(aim, -share, pair.product(*change)), centring), centring

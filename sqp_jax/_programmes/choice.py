@@ -76,8 +76,9 @@ class AdaptiveSQP(Method):
             paper's prediction with its root, block after block, but a plain correction in place of
             (2.5), with restarts, acceleration, and beta, R and H adapted to the data.
         newton: whether to take an interior-point Newton form, which is not the paper's algorithm.
-            It needs boxes, simplices, or second-order or semidefinite cones. None takes it for a
-            problem of moderate size, after a short trial of the first-order form if it is large.
+            It needs boxes, simplices, or second-order or semidefinite cones; `solve_conic` takes
+            exponential cones too. None takes it for a problem of moderate size, after a short trial
+            of the first-order form if it is large.
     """
 
     mu: Any = None
@@ -155,7 +156,7 @@ def choose_form(method: AdaptiveSQP, problem: Problem, own: Form | None = None) 
 def form_for_derivative(problem: Problem) -> Form:
     """The form that supplies a general problem's derivative, whichever method solved it."""
     # On boxes, an interior-point form factorises the Jacobian, in which no row is eliminated.
-    if _has_cone(problem) or sum(dimensions(problem)) <= 2 * _MAX_UNKNOWNS:
+    if _conic_statement(problem) or sum(dimensions(problem)) <= 2 * _MAX_UNKNOWNS:
         return choose_form(AdaptiveSQP(), problem)
     return FirstOrder(Simultaneous())
 
@@ -236,12 +237,10 @@ def _trial_budget(problem: Problem) -> int:
 
 def _unfit_set(problem: Problem) -> str | None:
     """Why Newton's method cannot run on this problem's sets, if it cannot."""
-    for i, block in enumerate(problem.blocks):
+    for i, block in enumerate(() if isinstance(problem, SlackProblem) else problem.blocks):
         if not isinstance(block.domain, Intervals | Simplex) and cone_of(block) is None:
             is_renumbered = any(isinstance(b, Stack) for b in problem.blocks)
-            name = (
-                "a block" if is_renumbered or isinstance(problem, SlackProblem) else f"blocks[{i}]"
-            )
+            name = "a block" if is_renumbered else f"blocks[{i}]"
             if block.domain._has_term:
                 return f"it takes no nonsmooth term, and {name} has one"
             kinds = {ExponentialCone: "an exponential cone", Projected: "a set of your own"}

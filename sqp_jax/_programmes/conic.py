@@ -7,6 +7,7 @@ import reprlib
 from collections.abc import Mapping
 from typing import Any, Unpack
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +18,7 @@ from sqp_jax._core.driver import Options
 from sqp_jax._core.gradients import with_derivative
 from sqp_jax._core.problem import Point
 from sqp_jax._core.solution import Solution
+from sqp_jax._interior.cones.exponential import Exponential
 from sqp_jax._interior.cones.orthant import Orthant
 from sqp_jax._interior.cones.product import Cones
 from sqp_jax._interior.cones.second_order import SecondOrder
@@ -28,6 +30,7 @@ from sqp_jax._programmes.choice import form_for_derivative, is_brief_programme
 from sqp_jax._programmes.hessian import inspected, read_hessian
 from sqp_jax._programmes.options import SolveOptions, read_options, read_start
 from sqp_jax._programmes.qp import solve_qp
+from sqp_jax._programmes.rows import Folding
 from sqp_jax._programmes.slacks import SlackProblem
 from sqp_jax._programmes.solve import cast, search
 
@@ -82,7 +85,7 @@ def solve_conic(
         settings,
         checks.passed,
         dtype=working_dtype(data),
-        brief=is_brief_programme(settings.method, n, m) and not sizes.ep,
+        brief=is_brief_programme(settings.method, n, m),
         order=max(n, *sizes.s, 0),
     )
     return solution
@@ -111,16 +114,15 @@ class _Sizes(Node):
         return {"z": self.z, "l": self.l, "q": sum(self.q), "s": semidefinite, "ep": 3 * self.ep}
 
     def stacked(self) -> tuple[Cones, np.ndarray]:
-        """The symmetric cones in stacks, and the new place of each row. Other places hold 0."""
+        """The cones in stacks, and the new place of each row. Other places hold 0."""
         padded = _padded_sizes(self.q)
         given = [Orthant(self.l), *(SecondOrder(1, padded[size]) for size in self.q)]
-        given += [Semidefinite(1, order) for order in self.s]
+        given += [Semidefinite(1, order) for order in self.s] + [Exponential(self.ep)]
         cones, order = Cones.stacking(given)
         lengths = [self.l, *self.q, *(cone.rows for cone in given[1 + len(self.q) :])]
         is_given = [np.arange(cone.rows) < k for cone, k in zip(given, lengths, strict=True)]
         within = np.argsort(order)[np.concatenate(is_given)]
-        places = np.arange(self.z), self.z + within, self.z + cones.rows + np.arange(3 * self.ep)
-        return cones, np.concatenate(places).astype(np.int32)
+        return cones, np.concatenate([np.arange(self.z), self.z + within]).astype(np.int32)
 
 
 def _padded_sizes(sizes: tuple[int, ...]) -> dict[int, int]:
@@ -193,14 +195,16 @@ def _solve(
     (hessian, c, matrix, b), (cones, places) = data, sizes.stacked()
     c, b, start = cast((c, b, start), dtype, jnp.generic)
     hessian, symmetric, convex = inspected(hessian.astype(dtype), valid)
-    m = sizes.z + cones.rows + 3 * sizes.ep
+    m = sizes.z + cones.rows
     is_in_order = np.array_equal(places, np.arange(m))
     if not is_in_order:
         b, matrix = _placed(b, places, m), _with_rows_placed(matrix, places, m)
         start = start and start._with(multiplier=_placed(start.multiplier, places, m))
-    problem = SlackProblem.of(hessian, c, matrix.astype(dtype), b, sizes.z, cones, sizes.ep)
+    problem = SlackProblem.of(hessian, c, matrix.astype(dtype), b, sizes.z, cones)
     init = start and problem.point(start.x, -start.multiplier)
     found = search(problem, init, options, valid & symmetric & convex)
+    x = jnp.where(found.converged, _within_bounds(problem, found.x[0]), found.x[0])
+    found = found._with(x=(x, *found.x[1:]))
     found = with_derivative(form_for_derivative(problem), problem, found, options)
 
     def restored(point: Point) -> Point:
@@ -216,6 +220,19 @@ def _solve(
         ),
         _not_monotone=found._not_monotone | (symmetric & ~convex),
     )
+
+
+def _within_bounds(problem: SlackProblem, x: Array) -> Array:
+    """x, moved by the little that it takes to meet its simple bounds exactly.
+
+    Those come from rows with one entry, whose slack cannot be negative. Beyond them, a model's
+    objective may be undefined, as an entropy is at -1e-12.
+    """
+    matrix, b, x = jax.lax.stop_gradient((problem.blocks[0].coupling, problem.rhs, x))
+    is_signed = np.pad(problem.cones.unit(b.dtype) > 0, (problem.equalities, 0))
+    free = jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf)
+    limits = jnp.full_like(b, -jnp.inf), jnp.where(is_signed, b, jnp.inf)
+    return jnp.clip(x, *Folding.of(matrix, free, limits).box)
 
 
 def _placed(rows: Array, places: np.ndarray, m: int) -> Array:

@@ -9,7 +9,6 @@ from sqp_jax._core.couplings import Coupling, EntryMap, Matrix, Segment, SparseM
 from sqp_jax._core.operators import Affine, Zero
 from sqp_jax._core.problem import Block, Point, Problem
 from sqp_jax._core.sets.box import Free
-from sqp_jax._core.sets.exponential import ExponentialCone
 from sqp_jax._interior.cones.product import Cones
 from sqp_jax._interior.cones.semidefinite import Semidefinite
 from sqp_jax._interior.conic.programme import Dimensions, Iterate, Programme, Statement
@@ -41,22 +40,13 @@ class _Triangles(Coupling):
 
 
 class SlackProblem(Problem):
-    """Its rows are the equalities, then the symmetric cones, and then the exponential ones."""
+    """Its rows are the equalities, and then the cones."""
 
     equalities: int = static(default=0)
     cones: Cones = Cones(())
 
     @classmethod
-    def of(
-        cls,
-        P: Matrix,
-        c: Array,
-        A: Matrix,
-        b: Array,
-        equalities: int,
-        cones: Cones,
-        exponential: int,
-    ) -> Self:
+    def of(cls, P: Matrix, c: Array, A: Matrix, b: Array, equalities: int, cones: Cones) -> Self:
         m, one = len(b), jnp.ones((), b.dtype)
         blocks = [Block(Affine(P, c), A, Free(), c.shape)]
         for stack, first in zip(cones.stacks, cones.starts, strict=False):
@@ -65,9 +55,6 @@ class SlackProblem(Problem):
             if isinstance(stack, Semidefinite):
                 coupling = _Triangles(jnp.array([1, 0.5**0.5], b.dtype), stack, *around)
             blocks.append(Block(Zero(), coupling, stack.domain, stack.shape))
-        if exponential:
-            coupling = Segment(one, m - 3 * exponential, 0)
-            blocks.append(Block(Zero(), coupling, ExponentialCone(), (exponential, 3)))
         return cls(blocks, b, equalities, cones)
 
     def point(self, x: Array, multiplier: Array) -> Point:

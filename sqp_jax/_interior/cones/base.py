@@ -1,6 +1,6 @@
-"""The interface of a symmetric cone.
+"""The interface of a cone.
 
-A `SymmetricCone` says how a stack of like cones is stored, as a run of *rows* in a flat vector. A
+A `ConeStack` says how a stack of like cones is stored, as a run of *rows* in a flat vector. A
 `Pair` is a gap and a dual, with the arithmetic of a Newton step from there.
 """
 
@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array
 
 from sqp_jax._core.sets.base import ConvexSet
-from sqp_jax._jax.trees import Node, static
+from sqp_jax._jax.trees import Node, ratio, static
 
 
 class Pair(Node):
     """A gap and a dual inside a cone, in a *frame* in which their product is easy to linearise.
 
-    On the orthant, that is the user's own frame. On the other cones it is given by the scaling of
-    Nesterov and Todd (1997), in which the gap and the dual are the same point.
+    On the orthant, that is the user's own frame. On the other cones, the gap and the dual are the
+    same point in it. For a symmetric cone, that is the scaling of Nesterov and Todd (1997).
     """
 
     gaps: Any
@@ -32,6 +32,10 @@ class Pair(Node):
     def unframed(self, change: Any) -> Any:
         """A change in the dual, out of the frame. This is the adjoint of `framed`."""
         raise NotImplementedError
+
+    def unit(self, usual: Any) -> Any:
+        """The product on the central path. It is the cone's `usual` unit, if that is symmetric."""
+        return usual
 
     def product(self, left: Any, right: Any) -> Any:
         raise NotImplementedError
@@ -57,7 +61,7 @@ class Pair(Node):
         raise NotImplementedError
 
 
-class SymmetricCone(Node):
+class ConeStack(Node):
     """A stack of `count` cones of one `size`."""
 
     count: int = static()
@@ -76,6 +80,11 @@ class SymmetricCone(Node):
     @property
     def rows(self) -> int:
         return self.count * self.width
+
+    @property
+    def degree(self) -> int:
+        """The inner product of the stack's unit with itself."""
+        return self.count * int(self.unit().sum())
 
     @property
     def operations(self) -> int:
@@ -100,6 +109,22 @@ class SymmetricCone(Node):
         Those are the *diagonal* rows, in which the unit is 1.
         """
         return np.zeros((2, self.width), np.int32)
+
+    def ties(self) -> np.ndarray:
+        """For each row of one cone, two whose scales it must follow to keep the cone's shape."""
+        return self.diagonals()
+
+    def unit(self) -> np.ndarray:
+        """The rows of one cone's unit."""
+        return np.all(self.diagonals() == np.arange(self.width), 0).astype(float)
+
+    def split(self, point: Array, product: float) -> tuple[Array, Array]:
+        """The gap and the dual whose difference is `point`, and whose product is so many units."""
+        values, composed = self.spectrum(point)
+        larger = (jnp.abs(values) + jnp.hypot(values, 2 * product**0.5)) / 2
+        smaller = ratio(jnp.full_like(larger, product), larger)
+        gaps, duals = jnp.where(values > 0, larger, smaller), jnp.where(values > 0, smaller, larger)
+        return composed(gaps), composed(duals)
 
     def spectrum(self, point: Array) -> tuple[Array, Callable[[Array], Array]]:
         """The point's eigenvalues, and a function that gives it other eigenvalues."""

@@ -7,7 +7,7 @@ from jax import Array
 
 from sqp_jax._core.sets.base import ConvexSet
 from sqp_jax._core.sets.box import NonNegative
-from sqp_jax._interior.cones.base import Pair, SymmetricCone, broadcastable, step_to_boundary
+from sqp_jax._interior.cones.base import ConeStack, Pair, broadcastable, step_to_boundary
 from sqp_jax._jax.trees import static
 
 
@@ -38,7 +38,7 @@ class OrthantPair(Pair):
         return jnp.where(rows[:, None] == columns[None], rates[None], 0)
 
 
-class Orthant(SymmetricCone):
+class Orthant(ConeStack):
     """Each entry is a cone of its own, so `size` is 1."""
 
     size: int = static(default=1)

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sqp_jax._interior.cones.base import Pair, SymmetricCone
+from sqp_jax._interior.cones.base import ConeStack, Pair
 from sqp_jax._interior.cones.orthant import Orthant
-from sqp_jax._jax.trees import Node, ratio
+from sqp_jax._jax.trees import Node
 
 
 class Cones(Node):
     """Stacks of cones, whose rows follow one another. Their points are tuples."""
 
-    stacks: tuple[SymmetricCone, ...]
+    stacks: tuple[ConeStack, ...]
 
     @classmethod
-    def stacking(cls, cones: Sequence[SymmetricCone]) -> tuple[Self, np.ndarray]:
+    def stacking(cls, cones: Sequence[ConeStack]) -> tuple[Self, np.ndarray]:
         """One stack for all cones of one kind and size, and where each row was among `cones`."""
-        places: dict[tuple[type[SymmetricCone], int], list[np.ndarray]] = {}
+        places: dict[tuple[type[ConeStack], int], list[np.ndarray]] = {}
         for cone, first in zip(cones, cls(tuple(cones)).starts, strict=False):
             if cone.rows:  # every cone of size 1 is the orthant
                 kind = Orthant if cone.size == 1 else type(cone)
@@ -51,16 +51,27 @@ class Cones(Node):
         pairs = zip(self.stacks, points, strict=True)
         return jnp.concatenate([stack.packed(point) for stack, point in pairs], -1)
 
+    @property
+    def degree(self) -> int:
+        return sum(stack.degree for stack in self.stacks)
+
     def diagonals(self) -> np.ndarray:
-        """`SymmetricCone.diagonals`, for every row."""
+        """`ConeStack.diagonals`, for every row."""
+        return self._for_every_row([stack.diagonals() for stack in self.stacks])
+
+    def ties(self) -> np.ndarray:
+        """`ConeStack.ties`, for every row."""
+        return self._for_every_row([stack.ties() for stack in self.stacks])
+
+    def _for_every_row(self, of_one: list[np.ndarray]) -> np.ndarray:
         parts = [
-            (first + stack.width * np.arange(stack.count)[:, None] + stack.diagonals()[:, None])
-            for stack, first in zip(self.stacks, self.starts, strict=False)
+            first + stack.width * np.arange(stack.count)[:, None] + rows[:, None]
+            for stack, rows, first in zip(self.stacks, of_one, self.starts, strict=False)
         ]
         return np.concatenate([part.reshape(2, -1) for part in parts], 1).astype(np.int32)
 
     def unit(self, dtype: Any) -> np.ndarray:
-        return np.all(self.diagonals() == np.arange(self.rows), 0).astype(dtype)
+        return np.concatenate([np.tile(s.unit(), s.count) for s in self.stacks]).astype(dtype)
 
     def bounds(self, sizes: Array) -> Array:
         """The most that each row can hold, in a point of the cones with these diagonal rows."""
@@ -72,16 +83,11 @@ class Cones(Node):
         pairs = zip(self.stacks, self.unpacked(rows), strict=True)
         return self.packed(tuple(stack.domain.project(point) for stack, point in pairs))
 
-    def split(self, rows: Array, product: Array | float = 0.0) -> tuple[Array, Array]:
-        """The gap and the dual whose difference is `rows`, and whose product is so many units."""
-        gaps, duals = [], []
-        for stack, point in zip(self.stacks, self.unpacked(rows), strict=True):
-            values, composed = stack.spectrum(point)
-            larger = (jnp.abs(values) + jnp.hypot(values, 2 * product**0.5)) / 2
-            smaller = ratio(jnp.full_like(larger, product), larger)
-            gaps.append(composed(jnp.where(values > 0, larger, smaller)))
-            duals.append(composed(jnp.where(values > 0, smaller, larger)))
-        return self.packed(tuple(gaps)), self.packed(tuple(duals))
+    def split(self, rows: Array, product: float = 0.0) -> tuple[Array, Array]:
+        """`ConeStack.split`, on rows."""
+        points = zip(self.stacks, self.unpacked(rows), strict=True)
+        gaps, duals = zip(*(stack.split(point, product) for stack, point in points), strict=True)
+        return self.packed(gaps), self.packed(duals)
 
     def pair(self, gaps: Array, duals: Array) -> "Pairs":
         points = zip(self.stacks, self.unpacked(gaps), self.unpacked(duals), strict=True)
@@ -105,6 +111,9 @@ class Pairs(Pair):
 
     def unframed(self, change: Any) -> Any:
         return self._each("unframed", change)
+
+    def unit(self, usual: Any) -> Any:
+        return self._each("unit", usual)
 
     def product(self, left: Any, right: Any) -> Any:
         return self._each("product", left, right)

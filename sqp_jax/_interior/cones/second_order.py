@@ -8,7 +8,7 @@ from jax import Array
 
 from sqp_jax._core.sets.base import ConvexSet
 from sqp_jax._core.sets.second_order import SecondOrderCone
-from sqp_jax._interior.cones.base import Pair, SymmetricCone, broadcastable, step_to_boundary
+from sqp_jax._interior.cones.base import ConeStack, Pair, broadcastable, step_to_boundary
 from sqp_jax._jax.trees import ratio
 
 
@@ -74,7 +74,7 @@ class SecondOrderPair(Pair):
         return jnp.where((rows // size)[:, None] == (columns // size)[None], found, 0)
 
 
-class SecondOrder(SymmetricCone):
+class SecondOrder(ConeStack):
     @property
     def domain(self) -> ConvexSet:
         return SecondOrderCone()

@@ -14,7 +14,7 @@ from jax import Array
 
 from sqp_jax._core.sets.base import ConvexSet
 from sqp_jax._core.sets.psd import PSDCone
-from sqp_jax._interior.cones.base import Pair, SymmetricCone, broadcastable, step_to_boundary
+from sqp_jax._interior.cones.base import ConeStack, Pair, broadcastable, step_to_boundary
 from sqp_jax._linalg import spectral
 
 
@@ -76,7 +76,7 @@ def _rows_of_entries(order: int) -> np.ndarray:
     return places
 
 
-class Semidefinite(SymmetricCone):
+class Semidefinite(ConeStack):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.count, self.size, self.size

@@ -22,7 +22,7 @@ from sqp_jax._core.sets.psd import PSDCone
 from sqp_jax._core.sets.second_order import SecondOrderCone
 from sqp_jax._core.sets.simplex import Simplex
 from sqp_jax._core.sets.wrappers import Each
-from sqp_jax._interior.cones.base import SymmetricCone
+from sqp_jax._interior.cones.base import ConeStack
 from sqp_jax._interior.cones.orthant import Orthant
 from sqp_jax._interior.cones.product import Cones
 from sqp_jax._interior.cones.second_order import SecondOrder
@@ -33,7 +33,7 @@ from sqp_jax._jax.control import varying_like
 from sqp_jax._jax.jaxprs import is_constant
 
 
-def cone_of(block: Block) -> SymmetricCone | None:
+def cone_of(block: Block) -> ConeStack | None:
     """The block's set as a stack of cones, if it is a symmetric cone."""
     kind = type(block.domain.inner if isinstance(block.domain, Each) else block.domain)
     if kind is PSDCone:
@@ -43,7 +43,7 @@ def cone_of(block: Block) -> SymmetricCone | None:
     return Orthant(math.prod(block.shape)) if kind is NonNegative else None
 
 
-def _stack_of(block: Block) -> SymmetricCone:
+def _stack_of(block: Block) -> ConeStack:
     """The stack that says how the block is stored. A box's entries are stored as an orthant's."""
     return cone_of(block) or Orthant(math.prod(block.shape))
 

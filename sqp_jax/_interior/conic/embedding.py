@@ -56,7 +56,7 @@ def find_step(
     programme, one = newton.programme, jnp.ones_like(kappa)
     pair = Pairs.of((*newton.pair.parts, OrthantPair(one, kappa)))
     unit = programme.cones.unit(kappa.dtype)
-    units = (*programme.cones.unpacked(jnp.asarray(unit)), one)
+    units = pair.unit((*programme.cones.unpacked(jnp.asarray(unit)), one))
     total = trees.dot(pair.gaps, pair.duals)
 
     # The plain predictor, and the response to a change in tau. Both are solved in one pass.
@@ -66,19 +66,20 @@ def find_step(
     resistance = total - newton.work(response)
 
     def towards(aim: Any, centring: Array | int) -> _Direction:
-        *duals, last = trees.subtract(pair.dual_for(aim), pair.duals)
+        aimed = pair.dual_for(aim)
+        *duals, last = trees.subtract(aimed, pair.duals)
         share = one - centring
         is_predictor = isinstance(centring, int)
         plain = predictor if is_predictor else newton.solved(solve, share, tuple(duals), allowed)
         # The embedding's own equation, less a combination of the others.
-        tau = (newton.work(plain) + trees.dot(units, aim) - centring * total) / resistance
+        tau = (newton.work(plain) + trees.dot(pair.gaps, aimed) - centring * total) / resistance
         plain = trees.add_scaled(plain, tau, response)
         gaps = *trees.add_scaled(plain.gaps, tau, newton.pair.gaps), tau
         duals = *trees.add_scaled(plain.duals, tau, newton.pair.duals), last - kappa * tau
         return _Direction(gaps, duals, plain, share + tau)
 
-    count = jnp.asarray(unit.sum() + 1, kappa.dtype)
-    path = Path(units, jax.tree.map(lambda _: one, units), count, trees.zeros_like(units))
+    count = jnp.asarray(programme.cones.degree + 1, kappa.dtype)
+    path = Path(units, jax.tree.map(lambda _: one, units), count, None)
     found, centring = predict_and_correct(pair, path, towards, only_centre)
     plain, tau, longest = found.plain, found.gaps[-1], pair.longest_step(found.gaps, found.duals)
     nearness = _TO_BOUNDARY + (_NEAREST_BOUNDARY - _TO_BOUNDARY) * jnp.minimum(longest, 1)

@@ -203,7 +203,7 @@ def _first_run(statement: Statement, scaled: Scaled, start: Iterate) -> Run:
     x, is_met = statement.inside(gaps * scaled.units.gaps)
     u = jnp.pad(x / scaled.lengths, (0, programme.A.size[0]))
     gaps = jnp.where(is_met, programme.offsets + programme.apply(u), gaps)
-    at = Iterate(u, gaps, jnp.where(unit > 0, kappa / gaps, 0))
+    at = Iterate(u, gaps, jnp.where(unit != 0, kappa * unit**2 / gaps, 0))
     zero, count = jnp.zeros_like(kappa), jnp.zeros((), jnp.int32)
     damping = zero + rounding.of_algorithm(kappa.dtype)
     return Run(at, kappa, damping, start, zero + jnp.inf, zero, zero, count, count, count)

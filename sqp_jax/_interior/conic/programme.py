@@ -1,4 +1,4 @@
-"""The standard form of a problem on symmetric cones.
+"""The standard form of a problem on cones.
 
 The unknowns are u = (x, y), where y is the multiplier of the equations, and a gap s and a dual z:
 

@@ -2,7 +2,7 @@
 
 Newton's steps do not depend on units. But the start does, and so do the smallest sizes that the
 verdict allows for. A semidefinite cone keeps its shape under X -> D X D for a diagonal D, so each
-of its diagonal entries has a unit of its own. A second-order cone has one unit.
+of its diagonal entries has a unit of its own. Any other cone has one unit.
 
 Equation i of the programme pairs with unknown i, and the constants pair with one more unknown that
 is fixed at 1. So the data form one square matrix, which is scaled alike on both sides.
@@ -42,8 +42,8 @@ def _sums(programme: Programme, v: Array) -> Array:
 
 
 def _tying(programme: Programme) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-    """The map that gives each row the mean of its two diagonal rows, and its adjoint."""
-    first, second = programme.cones.diagonals() + len(programme.constants)
+    """The map that gives each row the mean of the two that it is tied to, and its adjoint."""
+    first, second = programme.cones.ties() + len(programme.constants)
     rows = slice(len(programme.constants), -1)
 
     def spread(v: Array) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sqp_jax._core.couplings import Matrix, SparseMatrix
-from sqp_jax._interior.cones.base import Pair, SymmetricCone
+from sqp_jax._interior.cones.base import ConeStack, Pair
 from sqp_jax._interior.cones.product import Cones, Pairs
 from sqp_jax._interior.conic.programme import Dimensions, Programme
 from sqp_jax._interior.conic.scales import Sides
@@ -146,7 +146,7 @@ def _sparse_schur(G: Sorted, cones: Cones, pair: Pairs, wanted: Array) -> Array:
 
 
 def _with_pairs(
-    schur: Array, G: Sorted, stack: SymmetricCone, pair: Pair, first: int, wanted: Array
+    schur: Array, G: Sorted, stack: ConeStack, pair: Pair, first: int, wanted: Array
 ) -> Array:
     """Add the terms of the light columns' entries in one stack, whose rows start at `first`."""
     side = min(_TILE, len(G.keys))
