@@ -26,6 +26,7 @@ LAYERS = {
     "_programmes": ["_splitting", "_interior"],
     "_matrices": ["_programmes"],
     "_traffic": ["_programmes"],
+    "_cvxpy": ["_programmes"],
     "_tables": ["_matrices"],
     "_command": ["_tables", "_traffic"],
 }
@@ -34,6 +35,7 @@ RESTRICTED = {
     ("jax._src",): [],
     ("jax.core", "jax.extend", "jax.interpreters", "jaxlib"): ["_jax"],
     ("pandas", "matplotlib", "openpyxl", "pyarrow"): ["_tables", "_command"],
+    ("cvxpy",): ["_cvxpy"],
 }
 RESULTS = ("Fit", "Report", "Shrunk", "Solution", "SolveOptions", "Status")
 
