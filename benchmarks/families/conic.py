@@ -1,7 +1,7 @@
 """Conic programmes with a planted answer, or a planted proof that there is none, in random units.
 
-Each has equalities, inequalities, and second-order and semidefinite cones. Its answer is checked in
-the tame units in which it was planted.
+They have equalities, inequalities, and second-order, semidefinite and exponential cones. An answer
+is checked in the tame units in which it was planted.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,11 @@ SIZES = (
     (6, {"z": 2, "l": 3, "q": [3], "s": [3]}),
     (30, {"z": 5, "l": 10, "q": [4, 7, 4], "s": [5, 8, 5]}),
     (60, {"s": [20]}),
+    (6, {"z": 2, "l": 3, "q": [3], "ep": 3}),
+    (30, {"z": 4, "l": 4, "ep": 25}),
 )
+# A point that is inside both the exponential cone and its dual.
+_INSIDE = np.array([-1.0, 1, 1])
 
 
 def pack(matrix: np.ndarray) -> np.ndarray:
@@ -56,7 +60,18 @@ def pieces(cones: dict) -> list[tuple[str, int, slice]]:
             last = first + (size * (size + 1) // 2 if key == "s" else size)
             found.append((key, size, slice(first, last)))
             first = last
-    return found
+    return found + [("ep", 3, slice(k, k + 3)) for k in first + 3 * np.arange(cones.get("ep", 0))]
+
+
+def _depth(v: np.ndarray, dual: bool) -> float:
+    """The largest multiple of an inner point that leaves v in the exponential cone, or its dual."""
+    low, high = 20 * np.abs(v).max() * np.array([-1, 1])
+    for _ in range(60):
+        x, y, z = v - (middle := (low + high) / 2) * _INSIDE
+        x, y = (x - y, -x) if dual else (x, y)
+        is_inside = y > 0 and z > 0 and x <= y * np.log(z / y)
+        low, high = (middle, high) if is_inside else (low, middle)
+    return low
 
 
 def outside(cones: dict, v: np.ndarray, dual: bool = False) -> float:
@@ -66,6 +81,7 @@ def outside(cones: dict, v: np.ndarray, dual: bool = False) -> float:
         "l": lambda v: v.min(initial=0),
         "q": lambda v: v[0] - np.linalg.norm(v[1:]),
         "s": lambda v: np.linalg.eigvalsh(unpack(v))[0],
+        "ep": lambda v: _depth(v, dual),
     }
     return max(0, *(-lowest[key](v[rows]) for key, _, rows in pieces(cones)))
 
@@ -114,10 +130,24 @@ class Case(NamedTuple):
         return Programme(d * c / self.cost, A, b / self.rows, cones, P)
 
 
+def _on_exponential(rng: np.random.Generator, kind: str) -> np.ndarray:
+    """A pair on the curved boundary, or with one of them inside, or on the flat face."""
+    rho, zero = rng.uniform(-1, 1) * (6 if kind == "graded" else 2), np.zeros(3)
+    gap, dual = np.array([rho, 1, np.exp(rho)]), np.array([-1, rho - 1, np.exp(-rho)])
+    pairs = [(gap, dual)] * 3 + [(gap + _INSIDE, zero), (zero, dual + _INSIDE)]
+    pairs += [([-1, 0, 1], [0, 1, 0])] + [(gap, zero), (zero, dual)] * kind.startswith("not")
+    pair = np.array(pairs[rng.integers(len(pairs))], float)
+    pair *= rng.uniform(0.5, 2, (2, 1)) / np.maximum(np.abs(pair).max(1, keepdims=True), 1)
+    return np.vstack([pair, _INSIDE])
+
+
 def _complementary(rng: np.random.Generator, kind: str, cones: dict) -> np.ndarray:
     """A slack and a multiplier whose product is 0, and the cones' unit."""
     parts = []
     for key, size, _ in pieces(cones):
+        if key == "ep":
+            parts.append(_on_exponential(rng, kind))
+            continue
         count = 2 if key == "q" else size
         values = 10 ** rng.uniform(-3 if kind == "graded" else -0.3, 0.3, count)
         side = rng.choice(3 if kind == "not strictly complementary" else 2, count)
@@ -170,7 +200,8 @@ def generate(seed: int, kind: str, size: tuple[int, dict]) -> Case:
     tame, status, x = _plant(rng, kind, n, cones)
     decades, rows = np.log10(widest_ratio()) / 2 * rng.choice([0, 0.5, 1]), []
     for key, order, place in pieces(cones):
-        units = random_units(rng, 1 if key == "q" else order, decades / (2 if key == "s" else 1))
+        count = 1 if key in ("q", "ep") else order
+        units = random_units(rng, count, decades / (2 if key == "s" else 1))
         units = np.outer(units, units)[np.triu_indices(order)] if key == "s" else units
         rows.append(np.broadcast_to(units, place.stop - place.start))
     columns, (cost,) = random_units(rng, n, decades), random_units(rng, 1, decades)

@@ -69,7 +69,7 @@ def _shared_rows(q) -> sj.Solution:
 def _conic(c, b) -> sj.Solution:
     """A is sparse, and has every kind of row that Newton's method takes."""
     A = scipy.sparse.random_array((len(b), len(c)), density=0.01, dtype=c.dtype, rng=0)
-    return sj.solve_conic(c, A, b, {"z": 2, "l": 4, "q": [3, 3], "s": [ORDER]})
+    return sj.solve_conic(c, A, b, {"z": 2, "l": 4, "q": [3, 3], "s": [ORDER], "ep": 2})
 
 
 def _on_a_cone(C, A) -> sj.Solution:
@@ -129,7 +129,7 @@ FRONT_ENDS = {
     "terms": FrontEnd(_terms, (_SQUARE,) * 2),
     "solve_qp": FrontEnd(lambda q, P, A: sj.solve_qp(P, q, A, -1.0, 1.0), _GENERAL_SHAPES),
     "first_order_qp": FrontEnd(_shared_rows, (_ROW,)),
-    "solve_conic": FrontEnd(_conic, (_ROW, (12 + ORDER * (ORDER + 1) // 2,))),
+    "solve_conic": FrontEnd(_conic, (_ROW, (18 + ORDER * (ORDER + 1) // 2,))),
     "cone_blocks": FrontEnd(_on_a_cone, ((6, 6),) * 2),
     # A game compiles both the Newton form and the first-order one.
     "solve_game": FrontEnd(_game, ((3,),)),

@@ -133,9 +133,8 @@ def softmax():
 def test_the_hessian_of_a_softmax(softmax):
     scores = np.array([0.3, -1, 2])
     found = jax.jit(jax.hessian(lambda s: softmax(s, tol=1e-10).x[0][0]))(scores)
-    np.testing.assert_allclose(
-        found, jax.hessian(lambda s: jax.nn.softmax(s)[0])(scores), atol=1e-6
-    )
+    expected = jax.hessian(lambda s: jax.nn.softmax(s)[0])(scores)
+    np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""What a Newton step assumes of each symmetric cone, checked against NumPy."""
+"""What a Newton step assumes of each cone, checked against NumPy."""
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import scipy.sparse
 
 from benchmarks.families.conic import outside
 from sqp_jax._core.couplings import as_matrix
+from sqp_jax._interior.cones.exponential import Exponential
 from sqp_jax._interior.cones.orthant import Orthant
 from sqp_jax._interior.cones.product import Cones
 from sqp_jax._interior.cones.second_order import SecondOrder
@@ -64,6 +65,46 @@ def test_a_point_splits_into_its_projections():
     gaps, duals = map(np.asarray, jax.jit(CONES.split)(v))
     np.testing.assert_allclose(gaps - duals, v, atol=1e-13)
     assert max(outside(AS_DICT, gaps), outside(AS_DICT, duals), abs(gaps @ duals)) < 1e-12
+
+
+def barrier(point):
+    x, y, z = point
+    return -jnp.log(y * jnp.log(z / y) - x) - jnp.log(y) - jnp.log(z)
+
+
+@jax.jit
+def on_the_exponential_cone(gap, other, a, b):
+    """The dual is the one that belongs to the gap `other`."""
+    dual, slope = -jax.grad(barrier)(other), jax.grad(barrier)
+    pair, rows = Exponential(1).pair(gap[None], dual[None]), jnp.arange(3, dtype=jnp.int32)
+    H, local = pair.hessian(rows, rows), jax.hessian(barrier)(gap)
+    # In the frame, a change in the dual is that of the gap which H takes to it.
+    changes = pair.framed(a[None]), pair.framed(jnp.linalg.solve(H, b)[None])
+    third = jax.jacfwd(jax.hessian(barrier))(gap) @ a @ jnp.linalg.solve(local, b)
+    return pair.longest_step(*changes), dual, [
+        (H @ gap, dual),
+        (pair.unframed(pair.duals)[0], dual),
+        (pair.unframed(pair.unit(None))[0], -slope(gap)),
+        (pair.unframed(pair.product(*changes))[0], -third / 2),
+        (H @ other, -slope(gap)),
+    ]  # fmt: skip
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_exponential_frame_has_the_derivatives_of_the_barrier(seed):
+    rng = np.random.default_rng(seed)
+    y, z, room = 10 ** rng.uniform(-1.5, 1.5, (3, 2))
+    gap, other = np.stack([y * np.log(z / y) - room, y, z], 1)
+    other, (a, b) = other if seed else 3 * gap, rng.normal(size=(2, 3))  # the first is central
+    longest, dual, equal = on_the_exponential_cone(gap, other, a, b)
+    for found, expected in equal:
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+    def worst(t):
+        points = np.asarray(gap + t * a), np.asarray(dual + t * b)
+        return max(outside({"ep": 1}, point, k == 1) for k, point in enumerate(points))
+
+    assert worst(longest) == 0 < worst(1.01 * longest + 1e-4)
 
 
 def test_the_sparse_schur_complement_is_the_dense_one():

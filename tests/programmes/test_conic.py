@@ -11,6 +11,7 @@ from jax.experimental import sparse
 
 import sqp_jax as sj
 from benchmarks import conic as bench
+from benchmarks import sweep
 from benchmarks.families import conic, control
 from benchmarks.families.conic import Programme, outside, pack
 from sqp_jax._jax import jaxprs
@@ -52,6 +53,11 @@ def test_a_ray_holds_and_comes_with_a_feasible_point():
         assert c @ d < 0 and outside(cones, -A @ d) < -1e-7 * (c @ d)
         assert outside(cones, b - A @ x) < 1e-5 * np.abs(b).max()
     assert len(cases) > 5
+
+
+def test_exponential_cones_in_random_units():
+    for run in sweep.family_runs(conic, range(3), conic.SIZES[3:4], 1e-5):
+        assert run.outcome == "solved" and run.solution.iterations <= 50, run.kind
 
 
 def test_an_unbounded_quadratic_is_never_solved():
@@ -197,9 +203,13 @@ def test_a_cpu_groups_small_members_unless_that_could_hang_or_fail():
 
 
 @pytest.mark.slow
-@pytest.mark.sample("default")
-@pytest.mark.parametrize("method", [sj.AdaptiveSQP(), sj.InexactSQP()], ids=["default", "paper"])
-def test_exponential_cones_take_the_first_order_form(method):
+@pytest.mark.sample("first")
+@pytest.mark.parametrize(
+    "method",
+    [sj.AdaptiveSQP(newton=True), sj.AdaptiveSQP(newton=False), sj.InexactSQP()],
+    ids=["newton", "first", "paper"],
+)
+def test_each_method_takes_an_exponential_cone(method):
     """The least z with exp(x) <= z, [[x, 1], [1, 1]] semidefinite, and |z| <= 5, is e."""
     A = np.zeros((8, 2))
     A[1, 1] = A[2, 0] = A[5, 0] = A[7, 1] = -1
@@ -208,8 +218,6 @@ def test_exponential_cones_take_the_first_order_form(method):
     assert solution.converged
     np.testing.assert_allclose(solution.x, [1, np.e], atol=1e-4)
     np.testing.assert_allclose(A.T @ solution.multiplier, [0, -1], atol=1e-4)
-    with pytest.raises(ValueError, match="exponential cone"):
-        sj.solve_conic([0.0, 1], A, b, cones, method=sj.AdaptiveSQP(newton=True))
 
 
 @pytest.mark.slow
