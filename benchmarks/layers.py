@@ -1,12 +1,13 @@
 """Value and gradient of a batch of CVXPY models, beside cvxpylayers and its two back ends for CPUs.
 
-The errors are relative distances from a far tighter solve, which is checked against Clarabel and
+The errors are relative distances from a far tighter solve, which is checked against SCS and
 by a finite difference. We take the loosest `tol` at which x is as accurate as the faster peer's.
 """
 
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
+from unittest import mock
 
 import cvxpy as cp
 import jax
@@ -69,7 +70,7 @@ def _check(layer: Layer, ours: Callable, weights: np.ndarray) -> None:
     gradient, x = ours(layer.values, _TIGHT)
     for parameter, values in zip(layer.parameters, layer.values, strict=True):
         parameter.value = values[0]
-    layer.problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    layer.problem.solve(cp.SCS, eps=1e-11)
     assert _distance(layer.variable.value, x[0]) < 1e-5
     move = 1e-7 * np.random.default_rng(0).normal(size=layer.values[0].shape)
     ends = [ours([layer.values[0] + t * move, *layer.values[1:]], _TIGHT)[1] for t in (1, -1)]
@@ -77,6 +78,7 @@ def _check(layer: Layer, ours: Callable, weights: np.ndarray) -> None:
 
 
 def _row(name: str, layer: Layer) -> dict:
+    from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
     from cvxpylayers.jax import CvxpyLayer
 
     model, values = (layer.problem, layer.parameters, [layer.variable]), layer.values
@@ -88,12 +90,17 @@ def _row(name: str, layer: Layer) -> dict:
         return _with_gradient(jax.vmap(lambda *v: function(*v, tol=tol).x[0]), weights)(values)
 
     def by(solver: str) -> Callable:
-        peer = CvxpyLayer(*model, solver=solver)
+        # CVXPY 1.9.4 gives Moreau some cones apart from A, and cvxpylayers 1.2.0 then loses them.
+        with mock.patch.object(MOREAU, "DIR_CONE_KINDS", frozenset(), create=True):
+            fresh = cp.Problem(layer.problem.objective, layer.problem.constraints)
+            peer = CvxpyLayer(fresh, *model[1:], solver=solver)
         return _with_gradient(lambda *v: peer(*v)[0], weights)
 
     _check(layer, ours, weights)
     values, truth = list(map(jnp.asarray, values)), ours(values, _TIGHT)
-    peers = {"Moreau": jax.jit(by("MOREAU")), "diffcp": by("DIFFCP")}
+    peers = {"diffcp": by("DIFFCP")}
+    if layer.variable.ndim == 1:  # cvxpylayers gives Moreau no semidefinite cone
+        peers["Moreau"] = jax.jit(by("MOREAU"))
     first = {label: clock(functools.partial(peer, values), 1) for label, peer in peers.items()}
     its = min(first.values(), key=lambda timing: timing.seconds).result
     for tol in _TOLERANCES:
@@ -104,6 +111,9 @@ def _row(name: str, layer: Layer) -> dict:
     row = {"problem": name, "tol": tol, "ms": 1e3 * seconds["ours"]}
     row |= {"error": _distance(found[1], truth[1]), "of gradient": _distance(found[0], truth[0])}
     for label, least in ("Moreau", 1), ("diffcp", 2):
+        if label not in peers:
+            row |= {f"{label}'s time over ours": "not run", f"{label}'s errors": ""}
+            continue
         gradient, x = first[label].result
         row[f"{label}'s time over ours"] = Target(seconds[label] / seconds["ours"], least, True)
         errors = _distance(x, truth[1]), _distance(gradient, truth[0])

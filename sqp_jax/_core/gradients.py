@@ -24,7 +24,8 @@ from sqp_jax._jax.trees import Node, largest, norm, positive_or
 from sqp_jax._linalg.krylov import Linear, gmres_cycle
 
 # GMRES restarts when its basis has this many entries, so that the basis stays in cache. But it
-# takes at least the second number of steps, or it would stagnate.
+# takes at least the second number of steps, or it would stagnate. That many are also enough
+# if the preconditioner is a factorisation.
 _BASIS_ENTRIES, _SHORTEST_CYCLE = 2**18, 10
 # Progress is reviewed after each round of this many steps. GMRES gives up after this many rounds,
 # or if a round leaves more than this share of the residual, as when the system has no solution.
@@ -92,7 +93,9 @@ def _derivative(
             return jax.linear_transpose(inverse, v)(v)[0] if transposed else inverse(v)
 
         rhs = jnp.where(standing.is_usable, rhs, 0)
-        return mark * _solve_linear(matvec, rhs, precondition, is_rough)
+        entries = 0 if form._is_factorised else _BASIS_ENTRIES
+        length = min(rhs.size, max(_SHORTEST_CYCLE, entries // rhs.size))
+        return mark * _solve_linear(matvec, rhs, precondition, length, is_rough)
 
     rhs = linear(change, jnp.zeros_like(u))[0]
     du = jax.lax.custom_linear_solve(system, rhs, solve, functools.partial(solve, transposed=True))
@@ -115,9 +118,9 @@ class _Search(Node):
 
 
 def _solve_linear(
-    matvec: Linear, rhs: Array, precondition: Linear, is_rough: Array | bool
+    matvec: Linear, rhs: Array, precondition: Linear, length: int, is_rough: Array | bool
 ) -> Array:
-    """Solve the system by restarted GMRES. If that fails the result is NaN, unless it `is_rough`.
+    """Solve the system by cycles of GMRES. If that fails the result is NaN, unless it `is_rough`.
 
     I - dT/du may be singular. But T is nonexpansive, so the null space and the range meet only in
     0, and GMRES then finds a solution whenever there is one.
@@ -126,7 +129,6 @@ def _solve_linear(
     top = positive_or(largest(rhs), 1)
     scale = top * positive_or(norm(rhs / top), 1)
     rhs = rhs / scale
-    length = min(rhs.size, max(_SHORTEST_CYCLE, _BASIS_ENTRIES // rhs.size))
     per_round = max(2, _ROUND_STEPS // length)
 
     def unfinished(s: _Search) -> Array:

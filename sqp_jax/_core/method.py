@@ -166,6 +166,9 @@ class Form(Method):
     ) -> tuple[Any, StepReport]:
         raise NotImplementedError
 
+    # Whether `preconditioner` factorises the Jacobian, or a matrix near it.
+    _is_factorised: ClassVar[bool] = False
+
     def fixed_point(self, problem: Any, point: Point) -> FixedPoint:
         """The solution as a fixed point u of a step T, and (problem, u) -> (T(u), solution)."""
         raise NotImplementedError

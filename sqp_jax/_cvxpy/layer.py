@@ -14,6 +14,7 @@ from sqp_jax._core.solution import Solution
 from sqp_jax._cvxpy.data import DataMap
 from sqp_jax._cvxpy.internals import compile_model
 from sqp_jax._cvxpy.parameters import read_value
+from sqp_jax._cvxpy.presolve import without_copies
 from sqp_jax._jax.control import is_traced
 from sqp_jax._programmes.conic import solve_conic
 from sqp_jax._programmes.options import SolveOptions, read_options
@@ -52,7 +53,7 @@ def as_function(
     _require_usable(problem, parameters)
     read_options(Checks(), **options)
     try:
-        model = compile_model(problem, parameters, variables)
+        model = without_copies(compile_model(problem, parameters, variables))
     except cp.error.DPPError:
         raise ValueError(
             "the model is not DPP, so its data are not affine in its parameters. Make each product "

@@ -35,6 +35,7 @@ class Interior(Form):
     one_step: bool = static(default=False, kw_only=True)
 
     _max_iterations: ClassVar[int] = 100_000
+    _is_factorised: ClassVar[bool] = True
 
     def _reporting_each_step(self) -> Self:
         return self._with(one_step=True)

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax.linalg import triangular_solve
 
+from sqp_jax._jax.control import varying_like
+from sqp_jax._jax.devices import by_platform
 from sqp_jax._jax.trees import positive_or
 from sqp_jax._linalg.krylov import Linear
 
@@ -31,6 +33,17 @@ def by_cholesky(matrix: Array) -> Linear:
     return solve
 
 
+def _order_of_rows(pivots: Array) -> Array:
+    """LAPACK's swaps as a permutation. On a CPU, JAX's own loop takes seven kernels for each."""
+
+    def unswap(rows: Array, swap: tuple[Array, Array]) -> tuple[Array, None]:
+        a, b = swap
+        return jnp.where(rows == a, b, jnp.where(rows == b, a, rows)), None
+
+    rows = varying_like(jnp.arange(len(pivots), dtype=pivots.dtype), pivots)
+    return jax.lax.scan(unswap, rows, (rows, pivots), reverse=True)[0]
+
+
 def by_lu(matrix: Array, sizes: Array) -> Linear:
     """Factorise any square matrix, given the expected magnitudes (`sizes`) of the unknowns.
 
@@ -39,7 +52,8 @@ def by_lu(matrix: Array, sizes: Array) -> Linear:
     """
     matrix = matrix * sizes[None, :]
     scales = 1 / positive_or(jnp.abs(matrix) @ jnp.ones_like(sizes), 1)
-    factors, _, order = jax.lax.linalg.lu(scales[:, None] * matrix)
+    factors, pivots, usual = jax.lax.linalg.lu(scales[:, None] * matrix)
+    order = by_platform(cpu=lambda: _order_of_rows(pivots), accelerator=lambda: usual)
 
     def solve(rhs: Array) -> Array:
         half = (scales * rhs).at[order].get(mode="promise_in_bounds")[:, None]

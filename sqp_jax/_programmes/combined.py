@@ -49,6 +49,7 @@ class Combined(Form):
     falls_back: bool = static()
 
     _max_iterations: ClassVar[int] = FirstOrder._max_iterations
+    _is_factorised: ClassVar[bool] = True
 
     def init(self, problem: Problem, start: Point) -> State:
         def blank(form: Form) -> Any:

@@ -10,6 +10,7 @@ import sqp_jax as sj
 from sqp_jax._cvxpy import layer as adapter
 from sqp_jax._cvxpy.data import DataMap
 from sqp_jax._cvxpy.internals import compile_model
+from sqp_jax._cvxpy.presolve import without_copies
 from sqp_jax.cvxpy import Solver, as_function
 
 KINDS = {
@@ -65,6 +66,27 @@ def test_the_data_are_those_of_cvxpy_traced_or_not(n):
         for name, found in zip("cbAP", (c, b, A._table(), hessian._table()), strict=True):
             own = expected[name]
             np.testing.assert_allclose(found, own if name in "cb" else own.toarray(), atol=1e-12)
+
+
+def test_copies_are_removed_but_not_the_residuals_of_a_regression():
+    rng, x, z = np.random.default_rng(0), cp.Variable(4), cp.Variable(2, complex=True)
+    y, a, g = cp.Parameter(4), cp.Parameter(4), cp.Parameter(nonneg=True)
+    copies = 3 * cp.sum_squares(y - 2 * x[[0, 0, 1, 3]]) + cp.sum_squares(cp.imag(z) / 5 + 2)
+    copies += cp.sum_squares(cp.real(z) + y[:2] + 1) + cp.sum_squares(cp.hstack([x[2], y[0]]))
+    others = cp.sum_squares(rng.normal(size=(5, 4)) @ x - 1) + g * cp.sum_squares(x - 1)
+    others += cp.sum_squares(cp.multiply(a, x) - 1) + cp.sum_squares(x[:2] - x[2:])
+    problem = cp.Problem(cp.Minimize(copies + others + a @ x), [cp.sum(x) == g, z[0] == x[1] + 1j])
+    whole = compile_model(problem, [y, a, g], [z, x])
+    small = without_copies(whole)
+    assert whole.cones["z"] - small.cones["z"] == 10
+
+    y.value, a.value, g.value = values = *rng.normal(size=(2, 4)), 0.7
+    problem.solve(cp.CLARABEL)
+    c, A, b, _, P = DataMap.of(small).at(np.hstack(values))
+    system = np.block([[P.values, A.values.T], [A.values, np.zeros((len(b),) * 2)]])
+    found = jnp.asarray(np.linalg.solve(system, np.r_[-c, b]))
+    for variable, places in zip((z, x), small.places, strict=True):
+        np.testing.assert_allclose(adapter._gathered(found, places), variable.value, atol=1e-7)
 
 
 @pytest.fixture(scope="module")

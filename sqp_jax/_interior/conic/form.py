@@ -121,6 +121,7 @@ class Conic(Form):
     order: int = static()
 
     _max_iterations: ClassVar[int] = 100_000
+    _is_factorised: ClassVar[bool] = True
 
     def _members_at_once(self, problem: Problem) -> int:
         return factorised_at_once(self.order)
