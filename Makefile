@@ -65,7 +65,7 @@ $(RUN):
 
 $(GPU_VENV)/has-compiler: pyproject.toml
 	$(PYTHON) -m venv $(GPU_VENV)
-	$(GPU_VENV)/bin/python -m pip install --quiet --editable . nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12
+	$(GPU_VENV)/bin/python -m pip install --quiet --editable '.[cvxpy]' nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12
 	$(GPU_VENV)/bin/python -m pip install --quiet \
 		"jax-cuda12-plugin==$$($(GPU_VENV)/bin/python -c 'import jaxlib.version as v; print(v.__version__)')"
 	@touch $@

@@ -62,6 +62,12 @@ def signatures():
                     yield describe(f"    .{attribute}", member)
 
 
+def adapter():
+    import sqp_jax.cvxpy as module
+
+    return [describe(f"cvxpy.{name}", getattr(module, name)) for name in module.__all__]
+
+
 def flags():
     """Each command with its arguments, read from its own help."""
     for command in ("", "repair", "check", "nearest", "traffic", "sdp", "demo"):
@@ -73,12 +79,12 @@ def flags():
 
 def test_no_signature_or_flag_changes_by_accident():
     """`interface.txt` may gain names and optional arguments, and must lose nothing."""
-    assert INTERFACE.read_text().splitlines() == [*signatures(), "", *flags()]
+    assert INTERFACE.read_text().splitlines() == [*signatures(), *adapter(), "", *flags()]
 
 
 def test_the_reference_has_every_public_name_and_field():
     page = (ROOT / "docs" / "reference.md").read_text()
-    assert sorted(re.findall(r"^::: sqp_jax\.(\w+)", page, re.MULTILINE)) == sorted(sj.__all__)
+    assert sorted(re.findall(r"^::: sqp_jax\.(\w+)$", page, re.MULTILINE)) == sorted(sj.__all__)
     for kind in (sj.Solution, sj.Report):
         fields = {field.name for field in dataclasses.fields(kind) if field.name[0] != "_"}
         assert set(re.findall(r"^    (\w+):", inspect.getdoc(kind), re.MULTILINE)) == fields

@@ -72,6 +72,18 @@ def _conic(c, b) -> sj.Solution:
     return sj.solve_conic(c, A, b, {"z": 2, "l": 4, "q": [3, 3], "s": [ORDER], "ep": 2})
 
 
+def _layer(C, a) -> sj.Solution:
+    """A CVXPY model with parameters in c, A and b."""
+    import cvxpy as cp
+
+    from sqp_jax.cvxpy import as_function
+
+    X, given = cp.Variable(C.shape, PSD=True), [cp.Parameter(C.shape), cp.Parameter(a.shape)]
+    cost = cp.sum_squares(X - given[0]) - cp.log(X[0, 0])
+    problem = cp.Problem(cp.Minimize(cost), [cp.norm(X @ given[1]) <= given[1][0]])
+    return as_function(problem, given, [X])(C, a)
+
+
 def _on_a_cone(C, A) -> sj.Solution:
     blocks = [
         sj.Block(lambda P: C, lambda P: A.T @ P + P @ A, sj.PSDCone(), C.shape),
@@ -131,6 +143,7 @@ FRONT_ENDS = {
     "first_order_qp": FrontEnd(_shared_rows, (_ROW,)),
     "solve_conic": FrontEnd(_conic, (_ROW, (18 + ORDER * (ORDER + 1) // 2,))),
     "cone_blocks": FrontEnd(_on_a_cone, ((6, 6),) * 2),
+    "as_function": FrontEnd(_layer, ((4, 4), (4,))),
     # A game compiles both the Newton form and the first-order one.
     "solve_game": FrontEnd(_game, ((3,),)),
     "solve_traffic": FrontEnd(_traffic, ((4, 4),)),

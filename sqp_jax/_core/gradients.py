@@ -19,7 +19,7 @@ from sqp_jax._core.method import Form
 from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution, Status
 from sqp_jax._jax.batching import mesh_of
-from sqp_jax._jax.control import while_loop
+from sqp_jax._jax.control import varying_like, while_loop
 from sqp_jax._jax.trees import Node, largest, norm, positive_or
 from sqp_jax._linalg.krylov import Linear, gmres_cycle
 
@@ -69,7 +69,40 @@ def _attach_jvp(
     # A second derivative passes through this rule, and must see the point move too.
     point = _attach(form, problem, point, standing)
     with mesh_of(primals), jax.default_matmul_precision("highest"):
-        return point, _derivative(form, problem, point, standing, tangents[0])
+        # In reverse mode this drops whatever an unusable member has computed, even if that is NaN.
+        change = jax.tree.map(
+            lambda v: jnp.where(standing.is_usable, v, 0) if _is_inexact(v) else v, tangents[0]
+        )
+        found = _derivative(form, problem, point, standing, change)
+        return point, _nan_unless(standing.is_usable, found, tangents[0])
+
+
+def _nan_unless(is_usable: Array, derivative: Point, change: Problem) -> Point:
+    """The derivative along `change`, or NaN if it is not usable.
+
+    A gradient is then NaN only if it asks about this member. So a loss that masks the member out
+    has a gradient, even in what the members share. A factor of NaN would spoil that too.
+    """
+    every = [jnp.sum(jnp.real(v)) for v in jax.tree.leaves(change) if _is_inexact(v)]
+
+    def mark(is_nan: Array, like: Array) -> Array:
+        return jnp.where(is_nan, jnp.nan, jnp.zeros_like(like))
+
+    def marked(part: Array) -> Array:
+        link = jnp.broadcast_to(sum(v.astype(part.dtype) for v in every), part.shape)
+        # A linear solve is JAX's way to state a map and its transpose separately.
+        return part + jax.lax.custom_linear_solve(
+            lambda same: same,
+            varying_like(link, is_usable),
+            solve=lambda _, v: mark(~is_usable, v),
+            transpose_solve=lambda _, v: mark(~is_usable & (v != 0), v),
+        )
+
+    return jax.tree.map(marked, derivative)
+
+
+def _is_inexact(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jnp.inexact))
 
 
 def _derivative(
@@ -78,9 +111,6 @@ def _derivative(
     u, advance = form.fixed_point(problem, point)
     _, linear = jax.linearize(advance, problem, u)
     still, damping = jax.tree.map(_zero_tangent, problem), standing.damping
-    # A member that has no derivative gets a zero right-hand side, so that it does not delay the
-    # others. This factor then makes its derivative NaN.
-    mark = jnp.where(standing.is_usable, 1, jnp.nan).astype(u.dtype)
     is_rough = False if damping is None else damping > 0
 
     def system(v: Array) -> Array:
@@ -92,18 +122,19 @@ def _derivative(
         def precondition(v: Array) -> Array:
             return jax.linear_transpose(inverse, v)(v)[0] if transposed else inverse(v)
 
+        # A member that has no derivative must not delay the others.
         rhs = jnp.where(standing.is_usable, rhs, 0)
         entries = 0 if form._is_factorised else _BASIS_ENTRIES
         length = min(rhs.size, max(_SHORTEST_CYCLE, entries // rhs.size))
-        return mark * _solve_linear(matvec, rhs, precondition, length, is_rough)
+        return _solve_linear(matvec, rhs, precondition, length, is_rough)
 
     rhs = linear(change, jnp.zeros_like(u))[0]
     du = jax.lax.custom_linear_solve(system, rhs, solve, functools.partial(solve, transposed=True))
-    return jax.tree.map(lambda part: mark * part, linear(change, du)[1])
+    return linear(change, du)[1]
 
 
 def _zero_tangent(leaf: Array) -> Any:
-    if jnp.issubdtype(leaf.dtype, jnp.inexact):
+    if _is_inexact(leaf):
         return jnp.zeros_like(leaf)
     return np.zeros(jnp.shape(leaf), jax.dtypes.float0)
 

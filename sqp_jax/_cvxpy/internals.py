@@ -189,7 +189,7 @@ def _places(form: Any, reductions: Any, variables: Sequence[cp.Variable]) -> lis
 
     def dense(variable: cp.Variable) -> np.ndarray:
         # CVXPY drops a variable that has no entries.
-        found = values[variable.id] if math.prod(variable.shape) else np.zeros(variable.shape)
+        found: Any = values[variable.id] if math.prod(variable.shape) else np.zeros(variable.shape)
         found = found.toarray() if scipy.sparse.issparse(found) else found
         return np.asarray(found, complex if variable.is_complex() else float).reshape(
             variable.shape

@@ -15,6 +15,7 @@ from sqp_jax._cvxpy.data import DataMap
 from sqp_jax._cvxpy.internals import compile_model
 from sqp_jax._cvxpy.parameters import read_value
 from sqp_jax._cvxpy.presolve import without_copies
+from sqp_jax._jax.batching import mesh_of
 from sqp_jax._jax.control import is_traced
 from sqp_jax._programmes.conic import solve_conic
 from sqp_jax._programmes.options import SolveOptions, read_options
@@ -65,12 +66,17 @@ def as_function(
         if len(values) != len(parameters):
             names = ", ".join(parameter.name() for parameter in parameters) or "it has none"
             raise ValueError(f"give one value for each parameter ({names}), and not {len(values)}")
-        checks, given = Checks(), {**options, **own}
-        inputs = _inputs(parameters, [*map(read_value, [checks] * len(values), parameters, values)])
-        c, *rest = data.at(inputs)
+        checks = Checks()
+        arrays = [read_value(checks, *pair) for pair in zip(parameters, values, strict=True)]
+        with mesh_of(arrays):
+            return solved(checks, _inputs(parameters, arrays), {**options, **own})
+
+    def solved(checks: Checks, inputs: Any, given: dict[str, Any]) -> Solution:
+        c, A, b, cones, P = data.at(inputs)
         if is_traced(inputs):  # a NaN makes the status INVALID_INPUT
-            c = jnp.where(checks.passed, c, jnp.nan)
-        found = solve_conic(c, *rest, **given | {"init": _canonical(given.get("init"))})
+            c = c + jnp.where(checks.passed, 0, jnp.nan).astype(c.dtype)
+        given["init"] = _canonical(given.get("init"))
+        found = solve_conic(c, A, b, cones, P, **given)
         return found._with(_hidden=found.x)._mapped(
             lambda point: point._with(x=tuple(_gathered(point.x, own) for own in places))
         )

@@ -62,6 +62,7 @@ def _require_bounds(checks: Checks, name: str, value: Any, bounds: Any) -> None:
 
 
 def _require_semidefinite(checks: Checks, name: str, value: Any, sign: int) -> None:
+    eigenvalues: Any
     if is_traced(value):
         inexact = value if jnp.issubdtype(value.dtype, jnp.inexact) else value.astype(float)
         eigenvalues = spectral.decompose(jax.lax.stop_gradient(inexact))[0]

@@ -74,11 +74,12 @@ class Solver(Interface):
         last = cache.get(self.name()) if warm_start and cache else None
         if last is not None and (len(last.x), len(last.multiplier)) == (len(c), len(b)):
             start = last
+        options.setdefault("init", start)
         if verbose:
             print(f"sqp_jax: {len(c)} variables, {len(b)} rows, {A.nnz} entries; cones {cones}")
         began = time.perf_counter()
         with jax.enable_x64(True):
-            found = jax.device_get(solve_conic(c, A, b, cones, P, **{"init": start} | options))
+            found = jax.device_get(solve_conic(c, A, b, cones, P, **options))
         seconds = time.perf_counter() - began
         if verbose:
             print(found)

@@ -12,6 +12,7 @@ from sqp_jax._cvxpy.data import DataMap
 from sqp_jax._cvxpy.internals import compile_model
 from sqp_jax._cvxpy.presolve import without_copies
 from sqp_jax.cvxpy import Solver, as_function
+from tests.helpers import run_python
 
 KINDS = {
     "plain": {},
@@ -172,6 +173,41 @@ def test_a_scan_in_float32_with_warm_starts_and_no_callback(softmax):
     assert found.dtype == jnp.float32 and iterations[1] < iterations[0]
     np.testing.assert_allclose(found, jax.nn.softmax(scores), atol=1e-3)
     assert "callback" not in run.lower(first).as_text()
+
+
+@pytest.mark.slow
+def test_a_member_that_is_masked_out_leaves_a_shared_gradient_alone():
+    x, target, least = cp.Variable(2), cp.Parameter(2), cp.Parameter(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [cp.norm(x) <= 1, x[0] >= least])
+    layer = jax.vmap(as_function(problem, [target, least], [x], tol=1e-9), (None, 0))
+
+    @jax.jit
+    @jax.grad
+    def gradient(target, counts):
+        return jnp.where(counts, layer(target, np.array([0, 2, -1.0])).x[0][:, 0], 0).sum()
+
+    target, masks = np.array([3.0, 4]), np.eye(3, dtype=bool)
+    np.testing.assert_allclose(gradient(target, masks[0]), [0.128, -0.096], atol=1e-6)
+    assert np.isnan([gradient(target, mask) for mask in masks[1:]]).all()
+
+
+SHARDED = """
+import cvxpy as cp, jax, numpy as np
+from sqp_jax.cvxpy import as_function
+jax.config.update("jax_num_cpu_devices", 2)
+x, y, least = cp.Variable(2), cp.Parameter(2), cp.Parameter(nonneg=True)
+problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [cp.norm(x) <= 1, x[0] >= least])
+split = jax.NamedSharding(jax.make_mesh((2,), ("members",)), jax.P("members"))
+values = jax.device_put((np.tile([3.0, 4], (4, 1)), np.array([0, 0.8, 2, -1])), split)
+found = jax.jit(jax.vmap(as_function(problem, [y, least], [x])))(*values)
+assert found.status.tolist() == [0, 0, 2, 4] and not found.x[0].is_fully_replicated
+np.testing.assert_allclose(np.asarray(found.x[0])[:2], [[0.6, 0.8], [0.8, 0.6]], atol=1e-3)
+"""
+
+
+@pytest.mark.slow
+def test_a_batch_that_is_split_over_devices():
+    run_python("-c", SHARDED)
 
 
 def test_lists_that_do_not_fit_the_model(model):
