@@ -10,29 +10,34 @@ validation:
 
 nav:
   - Home: index.md
-  - Tutorials:
-      - From a spreadsheet to a valid matrix: tutorials/spreadsheet.md
+  - Get started:
       - The paper's problem in JAX: tutorials/jax.md
-  - Tables and files:
+      - From a spreadsheet to a valid matrix: tutorials/spreadsheet.md
+  - Solve a model:
+      - CVXPY models: cvxpy.md
+      - Quadratic programmes: qp.md
+      - Conic programmes: conic.md
+  - Split a problem into blocks:
+      - Your own problem: problems.md
+      - Nonsmooth terms and many blocks: terms.md
+  - Find a nearest matrix:
+      - Nearest matrices: nearness.md
+      - Shrinking, rank and factors: structure.md
+  - Repair a table:
       - Repairing a matrix: repair.md
       - The command line: command.md
       - Files: files.md
-  - Models:
-      - Nearest matrices: nearness.md
-      - Shrinking, rank and factors: structure.md
-      - Quadratic programmes: qp.md
-      - Conic programmes: conic.md
+  - Find an equilibrium:
       - Games and markets: games.md
       - Traffic: traffic.md
-      - Your own problem: problems.md
-      - Nonsmooth terms and many blocks: terms.md
-  - Running a solve:
-      - Options: options.md
-      - Statuses: statuses.md
+  - Differentiate or batch:
       - Gradients: gradients.md
       - Precision, batches and devices: devices.md
-  - Reference: reference.md
-  - Background:
+  - Control or check a solve:
+      - Options: options.md
+      - Statuses: statuses.md
+      - Reference: reference.md
+  - See how it works:
       - Which form runs when: forms.md
       - The method: method.md
       - The paper, checked: paper.md

@@ -84,12 +84,12 @@ def as_function(
     return layer
 
 
-def _read_list(name: str, given: Any, kind: type, present: list[Any]) -> list[Any]:
+def _read_list(name: str, given: Any, kind: Any, present: list[Any]) -> list[Any]:
     if not isinstance(given, list | tuple):
         raise ValueError(f"{name} must be a list, but is {type(given).__name__}")
     known, seen = {leaf.id for leaf in present}, set[int]()
     for k, leaf in enumerate(given):
-        if not isinstance(leaf, cp.Parameter | cp.Variable) or not isinstance(leaf, kind):
+        if not isinstance(leaf, kind):
             found = type(leaf).__name__
             raise ValueError(f"{name}[{k}] must be a cvxpy.{kind.__name__}, but is {found}")
         if leaf.id not in known:
