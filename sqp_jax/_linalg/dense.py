@@ -1,10 +1,15 @@
-"""Dense factorisations. Each returns a function that solves for any right-hand side."""
+"""Dense factorisations. Each returns a pytree function that solves for any right-hand side."""
+
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax.linalg import triangular_solve
+from jax.tree_util import Partial
 
+from sqp_jax._jax.batching import over_members
 from sqp_jax._jax.control import varying_like
 from sqp_jax._jax.devices import by_platform
 from sqp_jax._jax.trees import positive_or
@@ -24,13 +29,12 @@ def factorised_at_once(order: int) -> int:
 def by_cholesky(matrix: Array) -> Linear:
     """Factorise a symmetric matrix. Every solution is NaN unless it is positive definite."""
     # LAPACK reads by columns. Given the transpose, XLA need not copy the matrix into that order.
-    factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return Partial(_with_cholesky, jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False))
 
-    def solve(rhs: Array) -> Array:
-        half = triangular_solve(factor, rhs[:, None], left_side=True, lower=True)
-        return triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)[:, 0]
 
-    return solve
+def _with_cholesky(factor: Array, rhs: Array) -> Array:
+    half = triangular_solve(factor, rhs[:, None], left_side=True, lower=True)
+    return triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)[:, 0]
 
 
 def _order_of_rows(pivots: Array) -> Array:
@@ -54,10 +58,28 @@ def by_lu(matrix: Array, sizes: Array) -> Linear:
     scales = 1 / positive_or(jnp.abs(matrix) @ jnp.ones_like(sizes), 1)
     factors, pivots, usual = jax.lax.linalg.lu(scales[:, None] * matrix)
     order = by_platform(cpu=lambda: _order_of_rows(pivots), accelerator=lambda: usual)
+    return Partial(_with_lu, factors, order, scales, sizes)
 
-    def solve(rhs: Array) -> Array:
-        half = (scales * rhs).at[order].get(mode="promise_in_bounds")[:, None]
-        half = triangular_solve(factors, half, left_side=True, lower=True, unit_diagonal=True)
-        return sizes * triangular_solve(factors, half, left_side=True)[:, 0]
 
-    return solve
+def _with_lu(factors: Array, order: Array, scales: Array, sizes: Array, rhs: Array) -> Array:
+    half = (scales * rhs).at[order].get(mode="promise_in_bounds")[:, None]
+    half = triangular_solve(factors, half, left_side=True, lower=True, unit_diagonal=True)
+    return sizes * triangular_solve(factors, half, left_side=True)[:, 0]
+
+
+def in_groups(factorise: Callable[..., Linear], order: int, *arguments: Any) -> Linear:
+    """`factorise(*arguments)`, for use outside a solve's loop, where `vmap` takes a whole batch.
+
+    A CPU then factorises and solves in groups. The result can be transposed.
+    """
+    width = factorised_at_once(order)
+    solver = over_members(factorise, width)(*arguments)
+    forward = over_members(lambda own, v: own(v), width)
+    backward = over_members(lambda own, v: jax.linear_transpose(own, v)(v)[0], width)
+    # A linear solve is JAX's way to state a map and its transpose separately.
+    return lambda rhs: jax.lax.custom_linear_solve(
+        lambda same: same,
+        varying_like(rhs, solver),
+        solve=lambda _, v: forward(solver, v),
+        transpose_solve=lambda _, v: backward(solver, v),
+    )

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sqp_jax._jax.batching import over_members
 from sqp_jax._jax.control import repeat, while_loop
 from sqp_jax._jax.trees import Node, dot, norm, positive_or, zero_stack
 
@@ -105,6 +106,11 @@ class _Arnoldi(Node):
     steps: Array
 
 
+@over_members  # jaxlib would hand a large batch to its thread pool, where it can deadlock
+def _back_substituted(upper: Array, rhs: Array) -> Array:
+    return jax.scipy.linalg.solve_triangular(upper, rhs)
+
+
 def gmres_cycle(matvec: Linear, rhs: Array, length: int, goal: Array) -> Array:
     """One cycle of GMRES. It ends after `length` steps, or once the residual is below `goal`."""
     size = norm(rhs)
@@ -143,7 +149,7 @@ def gmres_cycle(matvec: Linear, rhs: Array, length: int, goal: Array) -> Array:
         )
         used = jnp.arange(length, dtype=jnp.int32) < s.steps
         target = jnp.where(used, size * s.rotations[:-1, 0], 0)
-        weights = jax.scipy.linalg.solve_triangular(s.triangle.T, target)
+        weights = _back_substituted(s.triangle.T, target)
         return jnp.append(weights, jnp.zeros(1, rhs.dtype)) @ s.basis
 
 

@@ -189,6 +189,16 @@ def test_second_order_cones_of_many_sizes_share_a_few_stacks():
     assert len(set(places)) == len(places) == sum(sizes) + 9
 
 
+@pytest.mark.slow
+def test_the_gradient_of_a_batch_hands_lapack_only_small_groups():
+    """Two calls on whole batches, as from two layers of a network, could wait on each other."""
+    p = planted("quadratic").tame
+    gradient = jax.jit(jax.vmap(jax.grad(lambda c: sj.solve_conic(c, *p[1:]).x[0])))
+    lines = gradient.lower(np.tile(p.c, (257, 1))).as_text().splitlines()
+    calls = [line for line in lines if "custom_call @lapack" in line]
+    assert calls and not any("tensor<257x" in line for line in calls)
+
+
 def test_a_cpu_groups_small_members_unless_that_could_hang_or_fail():
     p = planted("plain").tame
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from sqp_jax._core.method import FixedPoint
 from sqp_jax._core.problem import Point, Problem
+from sqp_jax._interior.cones.product import Pairs
 from sqp_jax._interior.conic.newton import Newton
 from sqp_jax._interior.conic.programme import Iterate, Programme, Statement
 from sqp_jax._interior.conic.scales import DataSizes, Sides, find_units
@@ -18,6 +19,7 @@ from sqp_jax._interior.conic.system import arranged, factorised
 from sqp_jax._jax import trees
 from sqp_jax._jax.functions import bounded_jit
 from sqp_jax._linalg import rounding
+from sqp_jax._linalg.dense import in_groups
 from sqp_jax._linalg.krylov import Linear
 
 
@@ -59,8 +61,12 @@ def preconditioner(statement: Statement, point: Point, like: Array) -> Linear:
     cones, one = programme.cones, jnp.ones_like(work)
     # This product balances the distance from the limit against the rounding in the system.
     pair = cones.pair(*cones.split(like[count:], float(jnp.finfo(like.dtype).eps) ** 0.5))
-    damping = rounding.of_cancellation(like.dtype) * one
-    solve = factorised(programme, pair, Sides(one, one), damping, statement.is_symmetric, one > 0)
+
+    def factorise(programme: Programme, pair: Pairs, one: Array) -> Linear:
+        sizes, damping = Sides(one, one), rounding.of_cancellation(one.dtype) * one
+        return factorised(programme, pair, sizes, damping, statement.is_symmetric, one > 0)
+
+    solve = in_groups(factorise, count, programme, pair, one)
 
     def inverse(errors: Array) -> Array:
         field, violation = jnp.split(errors, [count])
