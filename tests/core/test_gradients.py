@@ -89,7 +89,7 @@ def test_all_modes_agree_and_a_failed_member_gets_nan():
     wanted = [(theirs(0.8 + 1e-5) - theirs(0.8 - 1e-5)) / 2e-5, np.nan, np.nan]
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.jacfwd(entry)))(points), wanted, rtol=1e-4)
     np.testing.assert_allclose(
-        jax.grad(lambda t: jnp.nansum(jax.vmap(jax.jit(entry))(t)))(points), wanted, rtol=1e-4
+        jax.grad(lambda t: jnp.sum(jax.vmap(jax.jit(entry))(t)))(points), wanted, rtol=1e-4
     )
 
 
