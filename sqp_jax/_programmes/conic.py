@@ -232,7 +232,8 @@ def _within_bounds(problem: SlackProblem, x: Array) -> Array:
     is_signed = np.pad(problem.cones.unit(b.dtype) > 0, (problem.equalities, 0))
     free = jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf)
     limits = jnp.full_like(b, -jnp.inf), jnp.where(is_signed, b, jnp.inf)
-    return jnp.clip(x, *Folding.of(matrix, free, limits).box)
+    # Without the barrier, XLA would fold constant data while compiling, and very slowly.
+    return jnp.clip(x, *Folding.of(*jax.lax.optimization_barrier((matrix, free, limits))).box)
 
 
 def _placed(rows: Array, places: np.ndarray, m: int) -> Array:
