@@ -57,7 +57,7 @@ def test_the_data_are_those_of_cvxpy_traced_or_not(n):
     rng, x = np.random.default_rng(0), cp.Variable(n)
     a, g, P = cp.Parameter(n), cp.Parameter(nonneg=True), cp.Parameter((3, 3), PSD=True)
     cost = cp.quad_form(x[:3], P) + g * cp.norm1(x) + (a + g) @ x - cp.log(x[0])
-    rules = [cp.multiply(a, x) + g * x <= a[::-1] + 2 * g + 1, cp.diag(x[:3]) >> g]
+    rules = [cp.multiply(a, x) + g * x <= 2 * a[::-1] + 1, cp.diag(x[:3]) >> g]
     problem = cp.Problem(cp.Minimize(cost), rules)
     values = a.value, g.value, P.value = rng.normal(size=n), 0.5, member_of("PSD", rng)
     data = DataMap.of(compile_model(problem, [a, g, P], [x]))
