@@ -217,6 +217,11 @@ class SparseMatrix(Matrix):
             raise ValueError(f"{name} must be finite: {entry}")
 
 
+def count_short_rows(rows: np.ndarray, height: int) -> int:
+    """How many rows have at most one entry, given the row of each entry."""
+    return height - int(np.sum(np.bincount(rows) > 1))
+
+
 def no_entries(rows: int, columns: int, dtype: Any) -> SparseMatrix:
     index = np.zeros(0, np.int32)
     return SparseMatrix(np.zeros(0, dtype), index, index, (rows, columns))
@@ -401,7 +406,7 @@ def as_matrix(name: str, value: Any, complex_too: bool = False) -> Matrix:
             raise ValueError(f"{name} must be a matrix, but has shape {value.shape}")
         data, rows, columns = _coordinates(name, value)
         shape = tuple(map(int, value.shape))
-        short = shape[0] - int(np.sum(np.bincount(rows) > 1)) if hasattr(value, "tocoo") else 0
+        short = count_short_rows(rows, shape[0]) if hasattr(value, "tocoo") else 0
         return SparseMatrix(as_array(name, data, complex_too), rows, columns, shape, short)
     dense = as_array(name, value, complex_too)
     if np.ndim(dense) != 2:

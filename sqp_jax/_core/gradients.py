@@ -20,7 +20,7 @@ from sqp_jax._core.problem import Point, Problem
 from sqp_jax._core.solution import Solution, Status
 from sqp_jax._jax.batching import mesh_of
 from sqp_jax._jax.control import varying_like, while_loop
-from sqp_jax._jax.trees import Node, largest, norm, positive_or
+from sqp_jax._jax.trees import Node, largest, norm, positive_or, with_transpose
 from sqp_jax._linalg.krylov import Linear, gmres_cycle
 
 # GMRES restarts when its basis has this many entries, so that the basis stays in cache. But it
@@ -90,12 +90,10 @@ def _nan_unless(is_usable: Array, derivative: Point, change: Problem) -> Point:
 
     def marked(part: Array) -> Array:
         link = jnp.broadcast_to(sum(v.astype(part.dtype) for v in every), part.shape)
-        # A linear solve is JAX's way to state a map and its transpose separately.
-        return part + jax.lax.custom_linear_solve(
-            lambda same: same,
+        return part + with_transpose(
+            lambda v: mark(~is_usable, v),
+            lambda v: mark(~is_usable & (v != 0), v),
             varying_like(link, is_usable),
-            solve=lambda _, v: mark(~is_usable, v),
-            transpose_solve=lambda _, v: mark(~is_usable & (v != 0), v),
         )
 
     return jax.tree.map(marked, derivative)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.sparse
 
-from sqp_jax._core.couplings import Matrix, SparseMatrix
+from sqp_jax._core.couplings import Matrix, SparseMatrix, count_short_rows
 from sqp_jax._cvxpy.internals import Model
 from sqp_jax._interior.conic.system import stays_sparse
 
@@ -71,7 +71,7 @@ class _MatrixMap(NamedTuple):
         values = self.values.at(inputs)
         if self.where is None:
             return Matrix(values.reshape(self.size))
-        short_rows = self.size[0] - int(np.sum(np.bincount(self.where[0]) > 1))
+        short_rows = count_short_rows(self.where[0], self.size[0])
         return SparseMatrix(values, *self.where, self.size, short_rows)
 
 
@@ -84,9 +84,10 @@ class DataMap(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> Self:
-        (m, n), b = (model.b.shape[0], model.c.shape[0]), _Affine.of(model.b)
+        m, n, b = model.b.shape[0], model.c.shape[0], _Affine.of(model.b)
         kept, constant = without_infinities(b.constant, model.cones)
-        b = _Affine.of(model.b * kept[:, None])._replace(constant=constant) if ~kept.all() else b
+        if not kept.all():
+            b = _Affine.of(model.b * kept[:, None])._replace(constant=constant)
         P = None if model.P is None else _MatrixMap.of(model.P, (n, n), np.ones(n, bool))
         return cls(_Affine.of(model.c), _MatrixMap.of(model.A, (m, n), kept), b, model.cones, P)
 

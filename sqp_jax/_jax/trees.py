@@ -5,7 +5,7 @@ The most used functions are jitted, so that a solve traces them once for each sh
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -144,6 +144,14 @@ def with_value(moving: Array, value: Array) -> Array:
     return jax.lax.stop_gradient(value) + (moving - jax.lax.stop_gradient(moving))
 
 
+def with_transpose(apply: Callable[[T], T], transpose: Callable[[T], T], value: T) -> T:
+    """`apply(value)`, for which reverse mode calls `transpose`."""
+    # A linear solve is JAX's way to state a map and its transpose separately.
+    return jax.lax.custom_linear_solve(
+        lambda same: same, value, lambda _, v: apply(v), lambda _, v: transpose(v)
+    )
+
+
 def normalised(tree: T) -> T:
     """The tree scaled so that its largest magnitude is 1. A tree of zeros is unchanged."""
     size = positive_or(largest(tree), 1)
@@ -166,10 +174,8 @@ def without_derivative(value: Array, missing: Array) -> Array:
 @without_derivative.defjvp
 def _mark_missing(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
     value, missing = primals
-    # A linear solve is JAX's way to state a map and its transpose separately.
-    return without_derivative(value, missing), jax.lax.custom_linear_solve(
-        lambda same: same,
+    return without_derivative(value, missing), with_transpose(
+        lambda change: jnp.where(missing & (change != 0), jnp.nan, change),
+        lambda gradient: jnp.where(missing, jnp.nan, gradient),
         tangents[0],
-        solve=lambda _, change: jnp.where(missing & (change != 0), jnp.nan, change),
-        transpose_solve=lambda _, gradient: jnp.where(missing, jnp.nan, gradient),
     )

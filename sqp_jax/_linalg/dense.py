@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from sqp_jax._jax.batching import over_members
 from sqp_jax._jax.control import varying_like
 from sqp_jax._jax.devices import by_platform
-from sqp_jax._jax.trees import positive_or
+from sqp_jax._jax.trees import positive_or, with_transpose
 from sqp_jax._linalg.krylov import Linear
 
 # A CPU factorises a batch in groups, limited to this many operations and this many members. A group
@@ -76,10 +76,6 @@ def in_groups(factorise: Callable[..., Linear], order: int, *arguments: Any) -> 
     solver = over_members(factorise, width)(*arguments)
     forward = over_members(lambda own, v: own(v), width)
     backward = over_members(lambda own, v: jax.linear_transpose(own, v)(v)[0], width)
-    # A linear solve is JAX's way to state a map and its transpose separately.
-    return lambda rhs: jax.lax.custom_linear_solve(
-        lambda same: same,
-        varying_like(rhs, solver),
-        solve=lambda _, v: forward(solver, v),
-        transpose_solve=lambda _, v: backward(solver, v),
+    return lambda rhs: with_transpose(
+        lambda v: forward(solver, v), lambda v: backward(solver, v), varying_like(rhs, solver)
     )

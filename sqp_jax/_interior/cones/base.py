@@ -84,7 +84,7 @@ class ConeStack(Node):
     @property
     def degree(self) -> int:
         """The inner product of the stack's unit with itself."""
-        return self.count * int(self.unit().sum())
+        return self.count * round(float(self.unit() @ self.unit()))
 
     @property
     def operations(self) -> int:

@@ -125,10 +125,6 @@ class Exponential(ConeStack):
     def domain(self) -> ConvexSet:
         return ExponentialCone()
 
-    @property
-    def degree(self) -> int:
-        return 3 * self.count
-
     def unit(self) -> np.ndarray:
         return _CENTRE
 
